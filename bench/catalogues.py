@@ -8,8 +8,8 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
-from ares_hpc.survey.mock import paper
-from ares_hpc.survey.mock.lognormal import thin, write_catalogue
+from ares_hpc.mock import paper
+from ares_hpc.mock.lognormal import thin, write_catalogue
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 

@@ -17,10 +17,10 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
+from ares_hpc.mock import paper
+from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
-from ares_hpc.survey.mock import paper
-from ares_hpc.survey.mock.lognormal_field import Lognormal
 from bench.catalogues import grid_each, write_realisations
 from bench.common import result_path, write_result
 
@@ -78,7 +78,7 @@ def posterior_mean(model, steps):
     state, powers = sampler.start(0), []
     for _ in range(30 + steps):
         state, draw = sampler.step(state)
-        powers.append(draw.power)
+        powers.append(draw.values["power"])
     return np.mean(powers[30:], axis=0) / model.bins.reference
 
 

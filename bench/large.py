@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.chain import numbered
-from ares_hpc.survey.mock import write_paper_mock
 from bench.models import update_result
 from tests.support.launch import Job, start_ares
 

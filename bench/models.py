@@ -19,13 +19,13 @@ from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
+from ares_hpc.mock import gaussian_survey
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import State
-from ares_hpc.survey.mock import gaussian_survey
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
-from ares_hpc.survey.spectra import eisenstein_hu
+from ares_hpc.theory.spectra import eisenstein_hu
 from bench.common import data_file, result_path, write_result
 
 
@@ -68,7 +68,7 @@ def run_chain(model: Model, settings: SamplerSettings, chain: int = 0) -> Chain:
     began, kept = time.process_time(), []
     for _ in range(settings.steps):
         state, draw = sampler.step(state)
-        kept.append((draw.power, draw.nuisance, draw.stats))
+        kept.append((draw.values.pop("power"), {k: v for k, v in draw.values.items() if k != "sigma"}, draw.stats))
     power, nuisance, stats = zip(*kept, strict=True)
     return Chain(np.array(power), _stacked(nuisance), _stacked(stats), time.process_time() - began, state)
 

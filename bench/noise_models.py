@@ -14,10 +14,10 @@ from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
+from ares_hpc.mock import paper
+from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
-from ares_hpc.survey.mock import paper
-from ares_hpc.survey.mock.lognormal_field import Lognormal
 from bench.catalogues import grid_each, write_realisations
 from bench.common import write_result
 
@@ -34,7 +34,7 @@ def mean_log_power(mesh, survey, truth, steps, **keys):
     state, powers = sampler.start(0), []
     for _ in range(WARMUP + steps):
         state, draw = sampler.step(state)
-        powers.append(draw.power)
+        powers.append(draw.values["power"])
     return np.mean(np.log(powers[WARMUP:]), axis=0)
 
 

@@ -7,8 +7,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
+from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
-from ares_hpc.survey.mock import write_paper_mock
 from bench.common import write_result
 from tests.support.launch import ares
 

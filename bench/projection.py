@@ -16,7 +16,7 @@ import numpy as np
 import tomli_w
 from astropy.io import fits
 
-from ares_hpc.survey.mock import paper
+from ares_hpc.mock import paper
 from bench.common import write_result
 
 CHILD = """

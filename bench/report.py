@@ -19,9 +19,9 @@ from scipy import signal
 from ares_hpc.config import load_config
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.team import Team
-from ares_hpc.sampling.bins import make_bins
-from ares_hpc.sampling.prior import make_prior
-from ares_hpc.survey.mock import paper, write_paper_mock
+from ares_hpc.mock import paper, write_paper_mock
+from ares_hpc.model.bins import make_bins
+from ares_hpc.model.prior import make_prior
 from ares_hpc.survey.prepare import prepare_survey
 from bench.common import write_result
 from tests.support.archives import write_archive

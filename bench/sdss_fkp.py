@@ -20,7 +20,7 @@ from triumvirate.dataobjs import Binning
 from triumvirate.twopt import compute_powspec
 
 from ares_hpc import open_archive
-from ares_hpc.survey.spectra import reference_spectrum
+from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from bench.common import data_file, result_path, write_result
 from bench.real_runs import parser, run_on_two_ranks, workspace
 

@@ -16,11 +16,11 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.sampling.bins import make_bins
+from ares_hpc.mock.paper import paper_response
+from ares_hpc.model.bins import make_bins
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Foreground, Survey, Tracer
-from ares_hpc.survey.mock.paper import paper_response
-from ares_hpc.survey.spectra import eisenstein_hu
+from ares_hpc.theory.spectra import eisenstein_hu
 from bench.common import result_path, write_result
 from bench.models import Chain, run_chain
 

@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from ares_hpc import open_archive
-from ares_hpc.survey.cosmology import Cosmology
+from ares_hpc.theory.cosmology import Cosmology
 from bench.common import data_file, result_path, write_result
 from bench.real_runs import ROOT, parser, run_on_two_ranks, workspace
 

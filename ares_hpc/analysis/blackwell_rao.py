@@ -10,8 +10,8 @@ from scipy import special
 
 from ares_hpc.analysis.samples import SpectrumSamples, independent_draws
 from ares_hpc.errors import AresError
-from ares_hpc.sampling.bins import Bins
-from ares_hpc.sampling.prior import Prior
+from ares_hpc.model.bins import Bins
+from ares_hpc.model.prior import Prior
 
 MOST_DRAWS = 50_000
 FEWEST_EFFECTIVE_DRAWS = 50

@@ -13,15 +13,15 @@ from ares_hpc.analysis.samples import SpectrumSamples
 from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.config.schema import build
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.sampling.bins import Bins
-from ares_hpc.sampling.prior import SAFE_MODES, Prior, make_prior, name_bins
+from ares_hpc.model.bins import Bins
+from ares_hpc.model.prior import SAFE_MODES, Prior, make_prior, name_bins
 
 _OUT_OF_REACH = 4.0
 
 
 def other_prior(old: Prior, bins: Bins, chosen: np.ndarray, keys: Mapping[str, Any]) -> Prior:
     """The prior that these `[spectrum]` keys describe in the `chosen` bins, and the old one in the rest."""
-    from ares_hpc.survey.spectra import prior_shells
+    from ares_hpc.inputs.spectrum_tables import prior_shells
 
     table = {key: str(value) if isinstance(value, Path) else value for key, value in keys.items() if value is not None}
     try:

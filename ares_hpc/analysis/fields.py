@@ -108,7 +108,7 @@ class Fields:
 
     def velocity_of(self, field: np.ndarray, axis: str, redshift: float = 0.0) -> np.ndarray:
         """One component, "x", "y" or "z", of a field's linear peculiar velocity, in km/s."""
-        from ares_hpc.survey.cosmology import Cosmology
+        from ares_hpc.theory.cosmology import Cosmology
 
         if axis not in AXES:
             raise InputError(f'the axis of a velocity is "x", "y" or "z", not {axis!r}')
@@ -131,7 +131,7 @@ class Fields:
             raise InputError(f"{self._archive.path} has no draw {draw} in chain {chain}; both count from 0")
         posterior = self._archive.file["posterior"]
         values = {name: posterior[name][chain, draw] for name in self._archive.names if name != "sigma"}
-        return self._model.wiener_mean(values.pop("power"), values)
+        return self._model.wiener_mean(values)
 
     def wiener(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """A stored sample as the sum of its Wiener mean and its fluctuation."""
@@ -142,16 +142,11 @@ class Fields:
 
     @cached_property
     def _model(self) -> "Model":
-        from ares_hpc.mesh.mesh import Mesh
+        from ares_hpc.mesh.team import Team
         from ares_hpc.sampling.model import Model
         from ares_hpc.survey.projected import ProjectedSurvey
 
-        config = self._archive.config
-        survey = ProjectedSurvey(self._archive.file["survey"])
-        mesh = Mesh(self._archive.box, precision=config.sampler.precision)
-        return Model(
-            mesh, survey.read(survey.planes), config.spectrum, survey.reference, survey.scale_bias, survey.prior_shells
-        )
+        return Model.of_survey(self._archive.config, ProjectedSurvey(self._archive.file["survey"]), Team())
 
     def _read(self, name: MapName, where: tuple[object, ...]) -> np.ndarray:
         if not self.available:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ares_hpc.analysis.samples import SpectrumSamples, thinned
-from ares_hpc.sampling.prior import SAFE_MODES, Prior
+from ares_hpc.model.prior import SAFE_MODES, Prior
 
 ALIASED_SHARE = 0.2
 _FEWEST_DRAWS = 100

@@ -16,7 +16,7 @@ from ares_hpc.analysis import density
 from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.samples import independent_draws
 from ares_hpc.errors import AresError
-from ares_hpc.sampling.prior import name_bins
+from ares_hpc.model.prior import name_bins
 
 BLOCKS = 12
 ESTIMATES = BLOCKS + 2

@@ -15,8 +15,8 @@ from scipy import special
 from ares_hpc.analysis.blackwell_rao import FEWEST_EFFECTIVE_DRAWS, BlackwellRao, select
 from ares_hpc.analysis.gaussianised import BLOCKS, ESTIMATES, GaussianisedPosterior, leave_one_out
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.sampling.bins import Bins, Function
-from ares_hpc.sampling.prior import name_bins
+from ares_hpc.model.bins import Bins, Function
+from ares_hpc.model.prior import name_bins
 
 TOLERANCE = 0.3
 RELATIVE_TOLERANCE = 0.1

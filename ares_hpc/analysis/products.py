@@ -19,7 +19,7 @@ from ares_hpc.analysis.likelihood import Method
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
 from ares_hpc.errors import InputError
-from ares_hpc.survey.spectra import reference_spectrum
+from ares_hpc.inputs.spectrum_tables import reference_spectrum
 
 log = logging.getLogger(__name__)
 

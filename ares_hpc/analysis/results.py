@@ -16,8 +16,8 @@ from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, t
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import Verdict, judge
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.sampling.bins import Bins
-from ares_hpc.sampling.prior import Prior
+from ares_hpc.model.bins import Bins
+from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
 
 NUISANCE = ("bias", "mean_density", "foreground")

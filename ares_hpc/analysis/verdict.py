@@ -10,8 +10,8 @@ import numpy as np
 from ares_hpc.analysis.convergence import Diagnostics
 from ares_hpc.analysis.flags import ALIASED_SHARE, Flags
 from ares_hpc.analysis.traces import SHORTEST_CHAIN
-from ares_hpc.sampling.bins import Bins
-from ares_hpc.sampling.prior import name_bins
+from ares_hpc.model.bins import Bins
+from ares_hpc.model.prior import name_bins
 
 TRUSTED_ESS = 400
 TRUSTED_RHAT = 1.01

@@ -47,8 +47,8 @@ def _provide_inputs(cells: int | None, chains: int) -> None:
     import tomli_w
 
     from ares_hpc.config import load_config
+    from ares_hpc.mock import write_gaussian_mock
     from ares_hpc.store.files import replacing
-    from ares_hpc.survey.mock import write_gaussian_mock
 
     if CONFIG.exists():
         if not CONFIG.read_bytes().startswith(TITLE.encode()):

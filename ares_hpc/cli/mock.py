@@ -51,7 +51,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _write_gaussian(args: argparse.Namespace) -> Path:
-    from ares_hpc.survey.mock import paper, write_gaussian_mock
+    from ares_hpc.mock import paper, write_gaussian_mock
 
     density, *others = args.density or [paper.DENSITY]
     if others:
@@ -61,7 +61,7 @@ def _write_gaussian(args: argparse.Namespace) -> Path:
 
 
 def _write_lognormal(args: argparse.Namespace) -> Path:
-    from ares_hpc.survey.mock.lognormal import write_lognormal_mock
+    from ares_hpc.mock.lognormal import write_lognormal_mock
 
     options = {"densities": args.density, "biases": args.bias, "refine": args.refine, "nonlinear": args.nonlinear}
     given = {name: value for name, value in options.items() if value is not None}

@@ -21,14 +21,8 @@ _FLUSH_SECONDS = 0.25
 
 def columns(sampler: Sampler) -> dict[str, tuple[str | None, int]]:
     """What is recorded of each step: the name, the dimension and the width of every column."""
-    likelihood, bins = sampler.model.likelihood, len(sampler.model.bins)
-    nuisance = likelihood.values(likelihood.start)
     return {
-        **{f"posterior/{name}": ("bin", bins) for name in ("power", "sigma")},
-        **{
-            f"posterior/{name}": ("template" if name == "foreground" else "tracer", len(values))
-            for name, values in nuisance.items()
-        },
+        **{f"posterior/{each.name}": (each.axis, len(each.entries)) for each in sampler.parameters},
         **{f"sample_stats/{name}": (None, 1) for name in sampler.stat_names},
         **{f"timing/{name}": (None, 1) for name in ACTIVITIES},
     }
@@ -44,7 +38,7 @@ class Chain:
         self, number: int, step: int, files: ChainFiles, sampler: Sampler, field_every: int, fence: Callable[[], None]
     ) -> None:
         self._files, self._sampler, self._field_every, self._fence = files, sampler, field_every, fence
-        self._mesh = sampler.model.mesh
+        self._mesh = sampler.mesh
         self._leads = self._mesh.team.rank == 0
         self._moments = Moments.empty(self._mesh.field_shape)
         self._log_crc = 0
@@ -79,8 +73,7 @@ class Chain:
             facts = {"chain": self._state.chain, "draw": index}
             write_spread(self._mesh.team, self._files.sample_path(index), facts, {}, {"density": draw.field})
         if self._leads:
-            posterior = {"power": draw.power, "sigma": draw.sigma, **draw.nuisance}
-            groups: dict[str, Mapping] = {"posterior": posterior, "sample_stats": draw.stats, "timing": timing}
+            groups: dict[str, Mapping] = {"posterior": draw.values, "sample_stats": draw.stats, "timing": timing}
             values = {f"{group}/{name}": value for group, items in groups.items() for name, value in items.items()}
             self._rows.append(self._files.row.pack(values))
             if time.monotonic() - self._flushed_at >= _FLUSH_SECONDS:
@@ -118,12 +111,11 @@ class Chain:
 
     def _restore(self, number: int, checkpoint: Bundle) -> None:
         """Each rank reads its own part."""
-        mine = self._sampler.model.observed
         arrays: dict[str, dict[str, np.ndarray]] = {"shared": {}, "observed": {}}
         for key in checkpoint.shapes:
             kind, _, name = key.partition("/")
             if name:
-                arrays[kind][name] = checkpoint.read(key, range(mine.start, mine.stop) if kind == "observed" else None)
+                arrays[kind][name] = checkpoint.read(key, self._sampler.share if kind == "observed" else None)
         self._state = self._sampler.restore(number, checkpoint.facts["step"], arrays["shared"], arrays["observed"])
         self._log_crc = checkpoint.facts["log_crc"]
         if count := checkpoint.facts["count"]:

@@ -9,11 +9,11 @@ from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.slabs import require_slabs
+from ares_hpc.model.bins import Bins, make_bins
+from ares_hpc.model.prior import PriorShells, make_prior
 from ares_hpc.run import machine, resources
 from ares_hpc.run.resources import Problem, in_units
 from ares_hpc.run.resume import examine
-from ares_hpc.sampling.bins import Bins, make_bins
-from ares_hpc.sampling.prior import PriorShells, make_prior
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
 from ares_hpc.survey.prepare import inspect_survey

@@ -12,8 +12,6 @@ import numpy as np
 
 from ares_hpc import signals
 from ares_hpc.config import Config
-from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.chain import columns
 from ares_hpc.run.launch import on_all, on_root
@@ -57,7 +55,7 @@ def set_up(
         survey = ProjectedSurvey(file)
         voxels = [tracer["voxels"] for tracer in survey.summary["tracers"]]
         _require_fit(config, world, Problem(observed=max(voxels), tracer_voxels=sum(voxels)), resuming=old is not None)
-        sampler = _make_sampler(config, survey, group)
+        sampler = Sampler(Model.of_survey(config, survey, group, config.sampler.threads), config.sampler)
         spectrum = _describe_bins(sampler.model, survey)
     for warning in sampler.model.warnings():
         logger.warning("%s", warning)
@@ -104,14 +102,6 @@ def _project(config: Config, folder: StateFolder, world: Team, again: bool) -> N
         logger.warning("%s is lost or damaged, so the survey is projected again", folder.survey)
     on_root(world, folder.expect_survey)
     prepare_survey(config, Team(world.comm, should_stop=lambda: bool(signals.received())), folder.new_survey)
-
-
-def _make_sampler(config: Config, survey: ProjectedSurvey, group: Team) -> Sampler:
-    box = Box(config.box.cells, config.box.length, config.box.corner)
-    mesh = Mesh(box, group, config.sampler.precision, config.sampler.threads)
-    mine = survey.read(mesh.share(survey.planes))
-    model = Model(mesh, mine, config.spectrum, survey.reference, survey.scale_bias, survey.prior_shells)
-    return Sampler(model, config.sampler)
 
 
 def _describe_bins(model: Model, survey: ProjectedSurvey) -> dict[str, np.ndarray]:

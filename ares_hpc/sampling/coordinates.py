@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ares_hpc.sampling.prior import Prior
+from ares_hpc.model.prior import Prior
 
 # An improper prior lets θ wander for ever. Paths end within these limits, which keep e^θ and S representable.
 THETA_RANGE = (-600.0, 40.0)

@@ -4,14 +4,20 @@ from collections import Counter
 
 import numpy as np
 
+from ares_hpc.config import Config
 from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.sampling.bins import Function, make_bins
-from ares_hpc.sampling.likelihood import Data, Likelihood
-from ares_hpc.sampling.prior import SAFE_MODES, PriorShells, make_prior, name_bins
-from ares_hpc.sampling.signal import Signal
+from ares_hpc.mesh.team import Team
+from ares_hpc.model.bins import Function, make_bins
+from ares_hpc.model.likelihood import Data, Likelihood
+from ares_hpc.model.nuisance import describe_nuisance
+from ares_hpc.model.parameters import BIN_AXIS, Parameter
+from ares_hpc.model.prior import SAFE_MODES, PriorShells, make_prior, name_bins
+from ares_hpc.model.signal import Signal
 from ares_hpc.sampling.wiener import Wiener
 from ares_hpc.survey.data import Survey
+from ares_hpc.survey.projected import ProjectedSurvey
 
 _WEIGHT_STEPS = np.geomspace(1e-6, 1, 49)
 
@@ -38,6 +44,29 @@ class Model:
         self._latest = self.likelihood.start, self.likelihood.data(self.likelihood.start)
         self._weights, self._shares = self._weight_histogram(self._latest[1])
 
+    @classmethod
+    def of_survey(cls, config: Config, survey: ProjectedSurvey, team: Team, threads: int = 1) -> "Model":
+        """The model of a config on its projected survey. Each rank of the team reads its own planes."""
+        box = Box(config.box.cells, config.box.length, config.box.corner)
+        mesh = Mesh(box, team, config.sampler.precision, threads)
+        mine = survey.read(mesh.share(survey.planes))
+        return cls(mesh, mine, config.spectrum, survey.reference, survey.scale_bias, survey.prior_shells)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What a draw holds: the power first, and its shell sums `sigma`, which are derived."""
+        survey, count = self.likelihood.survey, len(self.bins)
+        bins = tuple(map(str, range(count)))
+        return (
+            Parameter("power", BIN_AXIS, bins, ("see the bins",) * count, "Power spectrum", "P", "(Mpc/h)^3"),
+            Parameter("sigma", BIN_AXIS, bins, ("",) * count, "Shell sums", r"\sigma", "(Mpc/h)^3"),
+            *describe_nuisance(
+                {tracer.name: tracer.sample_density for tracer in survey.tracers},
+                {tracer.name: tracer.sample_bias for tracer in survey.tracers},
+                {foreground.name: foreground.width for foreground in survey.foregrounds},
+            ),
+        )
+
     def data(self, phi: np.ndarray) -> Data:
         if not np.array_equal(phi, self._latest[0]):
             self._latest = phi, self.likelihood.data(phi)
@@ -46,10 +75,10 @@ class Model:
     def wiener(self, theta: np.ndarray, phi: np.ndarray, tilt: np.ndarray) -> Wiener:
         return Wiener(self.signal, self.observed, self.data(phi), theta, tilt, self.effort)
 
-    def wiener_mean(self, power: np.ndarray, nuisance: dict[str, np.ndarray] | None = None) -> np.ndarray:
-        """This rank's planes of the field's mean, given one draw's spectrum and nuisance parameters."""
-        phi = self.likelihood.parameters(nuisance) if nuisance else self.likelihood.start
-        wiener = self.wiener(np.log(power / self.bins.reference), phi, np.zeros(2))
+    def wiener_mean(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """This rank's planes of the field's mean, given one draw's `values`."""
+        phi = self.likelihood.parameters(values)
+        wiener = self.wiener(np.log(values["power"] / self.bins.reference), phi, np.zeros(2))
         modes = wiener.modes(wiener.solve(wiener.data.d, 1e-6 * self.observed.total))
         return self.signal.density(self.signal.scaled(modes, wiener.variance))
 

@@ -20,10 +20,17 @@ PATH_STATS = ("acceptance_rate", "energy_error", "diverging")
 
 
 class Sampler:
-    """Steps are collective over the mesh's team, and depend on nothing but the state that they are given."""
+    """Steps are collective over the mesh's team, and depend on nothing but the state that they are given.
+
+    A run needs only `start`, `step`, `save` and `restore`, and the attributes that say what those exchange: the
+    `parameters` and `stat_names` of a draw, the `mesh` of its field, and this rank's `share` of the `vector_size`
+    entries of a saved vector.
+    """
 
     def __init__(self, model: Model, settings: SamplerSettings) -> None:
         self.model, self.settings = model, settings
+        self.mesh, self.parameters = model.mesh, model.parameters
+        self.share, self.vector_size = range(model.observed.start, model.observed.stop), model.observed.total
         self.moves = Moves(model, settings)
         self.warmup = Warmup(self.moves, settings)
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
@@ -69,7 +76,7 @@ class Sampler:
         stats.update({name: float(model.effort[name] - effort[name]) for name in ("solves", "iterations")})
         stats.update(ffts=float(model.mesh.transforms - transforms), seconds=time.perf_counter() - began)
         power = np.clip(model.bins.reference * np.exp(drawn_at.theta), model.prior.low, model.prior.high)
-        draw = Draw(power, field.sigma, model.likelihood.values(drawn_at.phi), stats, field.field)
+        draw = Draw({"power": power, "sigma": field.sigma, **model.likelihood.values(drawn_at.phi)}, stats, field.field)
         return replace(state, step=state.step + 1, theta=theta, phi=phi), draw
 
     def save(self, state: State) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

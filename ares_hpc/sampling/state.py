@@ -63,11 +63,9 @@ class State:
 
 @dataclass(frozen=True)
 class Draw:
-    """One joint sample: power and shell sums per bin in (Mpc/h)³, and this rank's planes of the density contrast."""
+    """One joint sample: each parameter's values by name, and this rank's planes of the density contrast."""
 
-    power: np.ndarray
-    sigma: np.ndarray
-    nuisance: dict[str, np.ndarray]
+    values: dict[str, np.ndarray]
     stats: dict[str, float]
     field: np.ndarray | None
 

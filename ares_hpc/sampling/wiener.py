@@ -13,8 +13,8 @@ import numpy as np
 from ares_hpc.errors import AresError
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
-from ares_hpc.sampling.likelihood import Data
-from ares_hpc.sampling.signal import Signal
+from ares_hpc.model.likelihood import Data
+from ares_hpc.model.signal import Signal
 from ares_hpc.sampling.solver import conjugate_gradients
 
 MAX_ITERATIONS = 3000

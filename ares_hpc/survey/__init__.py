@@ -1,1 +1,1 @@
-"""From catalogues, masks and selections to counts and a response on the voxels of a box."""
+"""From the inputs to counts and a response on the voxels of a box."""

@@ -14,6 +14,10 @@ class Tracer:
     `variance` is that of the noise. It is fixed during a run, even where λ or α are sampled.
     `mean_count` is λ, the mean density times the volume of a voxel. Where λ or b is sampled, the value here is the
     starting point and the centre of its prior. `templates` maps the name of a foreground to its T.
+
+    Where the response's run with distance was taken from the galaxies themselves, `radial_step` is positive. The mean
+    is then multiplied by an unknown function of distance, linear between knots that far apart (Mpc/h), which the
+    posterior integrates out.
     """
 
     name: str
@@ -26,6 +30,7 @@ class Tracer:
     sample_density: bool = False
     sample_bias: bool = False
     templates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    radial_step: float = 0.0
 
 
 @dataclass(frozen=True)

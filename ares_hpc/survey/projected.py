@@ -10,8 +10,8 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.survey.data import Foreground, Survey, Tracer
 from ares_hpc.survey.projected_format import FORMAT_VERSION
-from ares_hpc.survey.spectra import Spectrum
 from ares_hpc.survey.truth import read_realised, read_spectrum
+from ares_hpc.theory.spectra import Spectrum
 
 
 @dataclass(frozen=True)

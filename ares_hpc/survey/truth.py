@@ -11,7 +11,7 @@ import numpy as np
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.projected_format import attach, put_axis, put_table
-from ares_hpc.survey.spectra import Spectrum
+from ares_hpc.theory.spectra import Spectrum
 
 ATTRIBUTE = "ares_hpc_truth"
 MAX_COPIED_FIELD = 256**3

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ares_hpc.survey.mock import paper, write_gaussian_mock
-from ares_hpc.survey.mock.files import CONFIG
-from ares_hpc.survey.mock.lognormal import write_lognormal_mock
+from ares_hpc.mock import paper, write_gaussian_mock
+from ares_hpc.mock.files import CONFIG
+from ares_hpc.mock.lognormal import write_lognormal_mock
 
 GALAXY_DENSITY = 1e-2
 FINE = {"spectrum.bin_width": 2 * math.pi / paper.LENGTH / 5}

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from ares_hpc.config.output import OutputSettings
+from ares_hpc.mock import write_paper_mock
 from ares_hpc.run.resources import OVERRIDE
 from ares_hpc.store.archive import Archive
-from ares_hpc.survey.mock import write_paper_mock
 from ares_hpc.survey.projected import ProjectedSurvey
 
 PARTS = ("fft", "transpose", "reductions", "collector", "io", "other")

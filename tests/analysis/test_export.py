@@ -7,8 +7,8 @@ from support.posteriors import noiseless_archive, problem
 from ares_hpc import open_archive
 from ares_hpc.cli.export import PRODUCTS
 from ares_hpc.cli.main import main
-from ares_hpc.sampling.prior import make_prior
-from ares_hpc.survey.spectra import prior_shells
+from ares_hpc.inputs.spectrum_tables import prior_shells
+from ares_hpc.model.prior import make_prior
 
 
 def export(archive, product, output, *options):

@@ -7,7 +7,7 @@ from support.launch import python
 from support.runs import run_here, snapshot
 
 from ares_hpc.cli.main import main
-from ares_hpc.survey.mock import write_paper_mock
+from ares_hpc.mock import write_paper_mock
 
 CATALOGUE = """
 [box]

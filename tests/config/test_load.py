@@ -166,5 +166,6 @@ def test_mending_leaves_strings_alone(tmp_path):
 
 
 def test_loading_and_spectra_import_nothing_heavy():
-    code = "import sys, ares_hpc.survey.spectra; print({'astropy', 'scipy', 'healpy', 'mpi4py'} & set(sys.modules))"
+    heavy = {"astropy", "scipy", "healpy", "mpi4py"}
+    code = f"import sys, ares_hpc.inputs.spectrum_tables; print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -12,7 +12,7 @@ from support import slurm
 from support.launch import ares
 from support.runs import assert_identical, results, run_here, steps_done
 
-from ares_hpc.survey.mock import write_paper_mock
+from ares_hpc.mock import write_paper_mock
 
 pytestmark = pytest.mark.slurm
 

@@ -5,7 +5,7 @@ import tomli_w
 from support.pages import AWKWARD_NAME
 from support.runs import run_here
 
-from ares_hpc.survey.mock.lognormal import write_lognormal_mock
+from ares_hpc.mock.lognormal import write_lognormal_mock
 
 
 @pytest.fixture(scope="package")

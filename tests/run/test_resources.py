@@ -6,10 +6,10 @@ from support.runs import run_here, stop_after
 
 from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
+from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
 from ares_hpc.run.resources import Problem, in_units, memory_per_rank, require_fit, suggest_layout
 from ares_hpc.store.archive import Archive
-from ares_hpc.survey.mock import write_paper_mock
 
 
 @pytest.fixture(autouse=True)

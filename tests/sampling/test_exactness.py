@@ -18,7 +18,7 @@ LIMIT, VOXEL_LIMIT, VOXEL_RMS = 4.0, 5.0, 1.35
 
 def scores(model, prior, method, steps=None):
     exact, draws = small.exact(prior), small.chain(model, steps or STEPS[method], method=method)
-    theta = np.log(np.array([draw.power for draw in draws]) / exact.field.reference)
+    theta = np.log(np.array([draw.values["power"] for draw in draws]) / exact.field.reference)
     fields = np.concatenate(model.mesh.team.gather(np.array([draw.field for draw in draws])), axis=1)
     (mean, variance), centre = exact.field_moments, exact.mean(exact.theta)
     return {

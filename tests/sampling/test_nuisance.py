@@ -103,13 +103,13 @@ class Case:
         return Model(mesh, Survey(tracers, PLANES, foregrounds), settings, small.reference)
 
     def point(self, draw):
-        density = draw.nuisance["mean_density"] * small.BOX.voxel_volume / MEAN_COUNTS[: self.tracers]
+        density = draw.values["mean_density"] * small.BOX.voxel_volume / MEAN_COUNTS[: self.tracers]
         ratios = (
-            draw.power / small.dense_field().reference,
+            draw.values["power"] / small.dense_field().reference,
             density[list(self.densities)],
-            draw.nuisance.get("bias", [])[1:],
+            draw.values.get("bias", [])[1:],
         )
-        return np.append(np.log(np.concatenate(ratios)), draw.nuisance.get("foreground", []))
+        return np.append(np.log(np.concatenate(ratios)), draw.values.get("foreground", []))
 
     def worst_score(self, method, steps):
         """Over the means and variances of all parameters, with the errors of both sides."""

@@ -9,9 +9,9 @@ from support.dense import wavenumbers
 from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.sampling.bins import make_bins
-from ares_hpc.sampling.gamma import log_gamma_integral, truncated_gamma_quantile
-from ares_hpc.sampling.prior import Prior, make_prior
+from ares_hpc.model.bins import make_bins
+from ares_hpc.model.gamma import log_gamma_integral, truncated_gamma_quantile
+from ares_hpc.model.prior import Prior, make_prior
 
 BINNINGS = [
     {},

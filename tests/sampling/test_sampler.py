@@ -55,7 +55,7 @@ def test_a_solve_keeps_its_error_bound_or_fails(precision, seed):
 
 def test_wiener_mean_matches_the_dense_one():
     theta = np.array([0.3, -0.5])
-    found = small.model().wiener_mean(small.dense_field().reference * np.exp(theta))
+    found = small.model().wiener_mean({"power": small.dense_field().reference * np.exp(theta)})
     np.testing.assert_allclose(found, small.exact().wiener(theta)[0], atol=2e-3)
 
 
@@ -73,7 +73,9 @@ def test_sigma_and_the_field_follow_the_shape_and_the_scale_dependent_bias(shape
     for member in members if shape == "flat" else []:
         f[member] = f[member].mean()
     power = np.abs(np.fft.fftn(draw.field, norm="ortho")) ** 2 * box.voxel_volume
-    np.testing.assert_allclose(draw.sigma, [f[m].mean() * (power[m] / f[m]).sum() for m in members], rtol=1e-4)
+    np.testing.assert_allclose(
+        draw.values["sigma"], [f[m].mean() * (power[m] / f[m]).sum() for m in members], rtol=1e-4
+    )
 
     variance = f / box.voxel_volume
     variance[0, 0, 0] = 0
@@ -82,7 +84,7 @@ def test_sigma_and_the_field_follow_the_shape_and_the_scale_dependent_bias(shape
     mean = dense.covariance(variance * bias(k))[:, seen] @ np.linalg.solve(
         data_covariance, counts.flat[seen] / expected - 1
     )
-    np.testing.assert_allclose(model.wiener_mean(model.bins.reference).ravel(), mean, atol=2e-3)
+    np.testing.assert_allclose(model.wiener_mean({"power": model.bins.reference}).ravel(), mean, atol=2e-3)
 
 
 def wavenumbers_without_zero():
@@ -99,7 +101,7 @@ def test_a_chain_restored_before_every_step_is_bit_identical(method, prior):
         sampler, saved = Sampler(small.model(prior), settings), sampler.save(state)
         state, draw = sampler.step(sampler.restore(0, state.step, *saved))
     undisturbed = small.chain(small.model(prior), 5, method=method, warmup=45)[-1]
-    np.testing.assert_array_equal(draw.power, undisturbed.power)
+    np.testing.assert_array_equal(draw.values["power"], undisturbed.values["power"])
     np.testing.assert_array_equal(draw.field, undisturbed.field)
 
 
@@ -161,7 +163,7 @@ def test_a_stop_interrupts_a_solve():
 @pytest.mark.parametrize("prior", small.PRIORS)
 def test_warm_up_recovers_from_a_wild_start(prior, start):
     draws, exact = small.chain(small.model(prior), 30, warmup=30, start=start), small.exact(prior)
-    theta = np.log([draw.power for draw in draws]) - np.log(exact.field.reference)
+    theta = np.log([draw.values["power"] for draw in draws]) - np.log(exact.field.reference)
     assert np.all(np.abs(theta.mean(axis=0) - exact.mean(exact.theta)) < 1.5 * np.sqrt(exact.variance(exact.theta)))
     assert np.mean([draw.stats["acceptance_rate"] for draw in draws]) > 0.6
 

@@ -6,8 +6,8 @@ from support.archives import write_archive
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.box import Box
-from ares_hpc.sampling.bins import make_bins
-from ares_hpc.sampling.prior import make_prior
+from ares_hpc.model.bins import make_bins
+from ares_hpc.model.prior import make_prior
 
 
 def reference(k):

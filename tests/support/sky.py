@@ -4,10 +4,10 @@ import healpy as hp
 import numpy as np
 
 from ares_hpc.config import Config
-from ares_hpc.survey.catalog import CatalogReader
-from ares_hpc.survey.cosmology import Cosmology
-from ares_hpc.survey.masks import load_mask
-from ares_hpc.survey.selection import load_selection
+from ares_hpc.inputs.catalog import CatalogReader
+from ares_hpc.inputs.masks import load_mask
+from ares_hpc.inputs.selection import load_selection
+from ares_hpc.theory.cosmology import Cosmology
 
 
 def config_of(**catalog):

@@ -6,9 +6,9 @@ import pytest
 from support.surveys import chi2, config_for, cube, project, uniform_points, write_points
 
 from ares_hpc.config.sky import MaskSettings
+from ares_hpc.inputs.masks import Mask, geometric_mask
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.response import Layer, Projector
-from ares_hpc.survey.masks import Mask, geometric_mask
 from ares_hpc.survey.prepare import inspect_survey
 
 BOX = Box((15, 18, 16), (330.0, 340.0, 350.0), (-160.0, -175.0, -170.0))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.source import FEWEST_DRAWS, NotApplicable, Plot, Source
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, ONE_SIGMA, TWO_SIGMA, SpectrumSamples
-from ares_hpc.survey.spectra import eisenstein_hu
+from ares_hpc.theory.spectra import eisenstein_hu
 
 WIGGLE_RANGE = (0.03, 0.35)
 """Where baryon wiggles can be seen, in h/Mpc."""

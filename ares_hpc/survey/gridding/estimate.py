@@ -9,7 +9,7 @@ import numpy as np
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.inputs import Inputs, nothing_observed
 from ares_hpc.survey.gridding.ready import ReadyGrid
-from ares_hpc.survey.spectra import Spectrum
+from ares_hpc.theory.spectra import Spectrum
 
 if TYPE_CHECKING:
     from ares_hpc.survey.gridding.sample import Sample

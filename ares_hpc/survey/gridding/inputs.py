@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
+from ares_hpc.inputs import spectrum_tables
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey import spectra
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.ready import ReadyGrid
 from ares_hpc.survey.truth import find_truth
 
 if TYPE_CHECKING:
+    from ares_hpc.inputs.templates import Template
     from ares_hpc.survey.gridding.sample import Sample
-    from ares_hpc.survey.templates import Template
 
 _SUSPECT_RATIO = 1.5
 
@@ -31,9 +31,11 @@ class Inputs:
             raise InputError(f"{config.path or 'config'}: there is no [[catalog]] section: add one, with file or grid")
         self.config = config
         self.box = Box(config.box.cells, config.box.length, config.box.corner)
-        self.reference = spectra.reference_spectrum(config)
-        self.scale_bias = spectra.scale_bias(config)
-        self.prior_shells = spectra.prior_shells(config.spectrum.prior_file) if config.spectrum.prior_file else None
+        self.reference = spectrum_tables.reference_spectrum(config)
+        self.scale_bias = spectrum_tables.scale_bias(config)
+        self.prior_shells = (
+            spectrum_tables.prior_shells(config.spectrum.prior_file) if config.spectrum.prior_file else None
+        )
         self._templates = self._load_templates()
         grids = [settings for settings in config.catalogs if settings.grid]
         self.grids = [ReadyGrid(self.box, grid, self._acting(grid.foregrounds)) for grid in grids]
@@ -90,12 +92,12 @@ class Inputs:
     def _load_templates(self) -> "dict[str, Template]":
         if not self.config.foregrounds:
             return {}
-        from ares_hpc.survey.templates import load_template
+        from ares_hpc.inputs.templates import load_template
 
         return {foreground.name: load_template(foreground) for foreground in self.config.foregrounds}
 
     def _load_samples(self) -> "list[list[Sample]]":
-        from ares_hpc.survey.catalog import CatalogReader
+        from ares_hpc.inputs.catalog import CatalogReader
         from ares_hpc.survey.gridding.sample import load_sample
 
         reader = CatalogReader(self.config)

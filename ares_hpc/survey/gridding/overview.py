@@ -5,7 +5,7 @@ from collections.abc import Callable
 import h5py
 import numpy as np
 
-from ares_hpc.survey.frames import unit_vectors
+from ares_hpc.inputs.frames import unit_vectors
 from ares_hpc.survey.gridding.stored import StoredTracer
 from ares_hpc.survey.gridding.voxels import SkyFunction, centres, distance_range, lengths
 from ares_hpc.survey.projected_format import attach, put_axis, put_table

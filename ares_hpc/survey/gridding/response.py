@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ares_hpc.inputs.masks import Mask
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.rules import gauss_rule, sobol_points
 from ares_hpc.survey.gridding.voxels import SkyFunction, lengths
 from ares_hpc.survey.gridding.zones import RadialZones, SkyZones
-from ares_hpc.survey.masks import Mask
 
 EXCESS_CHI2 = 0.02
 """The error of a voxel's expected count, squared, is refined down to this share of its Poisson variance."""

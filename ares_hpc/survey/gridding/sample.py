@@ -9,17 +9,17 @@ from ducc0.healpix import Healpix_Base
 from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.catalog import CatalogReader, Galaxies
+from ares_hpc.inputs.frames import SQUARE_DEGREES
+from ares_hpc.inputs.masks import Mask, check_outside, load_mask
+from ares_hpc.inputs.selection import Selection, load_selection
+from ares_hpc.inputs.templates import Template
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.catalog import CatalogReader, Galaxies
-from ares_hpc.survey.frames import SQUARE_DEGREES
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.placement import Placed, check_padding, inside_box, wrap
 from ares_hpc.survey.gridding.response import Layer
 from ares_hpc.survey.gridding.voxels import distance_range
-from ares_hpc.survey.masks import Mask, check_outside, load_mask
 from ares_hpc.survey.noise import Weighting
-from ares_hpc.survey.selection import Selection, load_selection
-from ares_hpc.survey.templates import Template
 from ares_hpc.survey.truth import find_truth
 
 RESPONSE_FLOOR = 1e-5

@@ -8,7 +8,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ares_hpc.survey import spectra
 from ares_hpc.survey.gridding.fiducial import Fiducial
 from ares_hpc.survey.gridding.inputs import Inputs, nothing_observed
 from ares_hpc.survey.gridding.overview import write_overview
@@ -17,6 +16,7 @@ from ares_hpc.survey.gridding.voxels import Voxels
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.projected_format import FORMAT_VERSION, put_table
 from ares_hpc.survey.truth import copy_truth
+from ares_hpc.theory import spectra
 
 
 def write_projected(inputs: Inputs, file: h5py.File, scratch: Path, poll: Callable[[], None]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
+from ares_hpc.inputs.masks import Mask
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.voxels import distance_range, lengths
-from ares_hpc.survey.masks import Mask
 
 _NSIDES = (32, 64, 128, 256, 512)
 _PIXELS_AT_A_TIME = 2**16

@@ -1,0 +1,1 @@
+"""From files to tables, sky maps, catalogues, masks and selections."""

@@ -1,0 +1,192 @@
+"""Reading HEALPix maps from FITS and NumPy files."""
+
+import math
+import warnings
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ares_hpc.config.sky import Frame
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.skymap import Ordering, SkyMap
+from ares_hpc.text import open_bytes
+
+MAX_PIXELS = 12 * 8192**2
+_UNSEEN_BELOW = -1e30  # UNSEEN is -1.6375e30, rounded in various ways
+_FITS, _NUMPY = b"SIMPLE", b"\x93NUMPY"
+_ACCEPTED = "Accepted are HEALPix maps (a FITS table or a .npy array) and, for masks, mangle polygons as text"
+_FRAMES: dict[str, Frame] = {
+    **dict.fromkeys(("C", "Q", "CEL", "CELESTIAL", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"), "equatorial"),
+    **dict.fromkeys(("G", "GAL", "GALACTIC"), "galactic"),
+    **dict.fromkeys(("E", "ECL", "ECLIPTIC"), "ecliptic"),
+}
+_ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
+_PIXEL_COLUMNS = ("PIXEL", "PIX", "HPXPIXEL", "IPIX")
+
+Header = Mapping[str, Any]
+Choice = TypeVar("Choice")
+
+
+def is_binary_map(path: Path) -> bool:
+    """Whether the file is FITS or NumPy, gzipped or not, whatever its name."""
+    return _magic(path) in (_FITS, _NUMPY)
+
+
+def read_sky_map(
+    path: Path, frame: Frame | None = None, ordering: Ordering | None = None, column: int | str | None = None
+) -> SkyMap:
+    """One column of a HEALPix file, by default the first, with NaN in its unobserved pixels.
+
+    `frame` and `ordering` are needed where the header is silent, and must agree with it elsewhere.
+    """
+    magic = _magic(path)
+    if magic not in (_FITS, _NUMPY):
+        raise InputError(f"{path} is neither a FITS nor a NumPy file. {_ACCEPTED}")
+    try:
+        header, source, values, pixels = _read_fits(path, column) if magic == _FITS else _read_numpy(path, column)
+    except (OSError, ValueError, TypeError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}): copy or download it again") from None
+    nside = _nside(path, header, len(values), pixels)
+    scheme: Ordering = _settle(path, "ordering", ordering, header.get("ORDERING"), _ORDERINGS)
+    axes: Frame = _settle(path, "frame", frame, header.get("COORDSYS") or header.get("COORD"), _FRAMES)
+    if scheme == "nested" and nside & (nside - 1):
+        raise InputError(f"{path}: a NESTED map needs an NSIDE that is a power of 2, not {nside}; it may be RING")
+    if pixels is None and len(values) < 12 * nside**2:
+        pixels = header["FIRSTPIX"] + np.arange(len(values))
+    if pixels is not None:
+        values, pixels = _sort_pixels(path, nside, values, pixels)
+    return SkyMap(source, nside, scheme, axes, values, pixels)
+
+
+def _magic(path: Path) -> bytes:
+    with open_bytes(path) as file:
+        return file.read(6)
+
+
+def _read_numpy(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, None]:
+    with open_bytes(path) as file:
+        array = np.load(file)
+    if array.ndim != 1 or array.dtype.names or column not in (None, 1):
+        raise InputError(f"{path} holds an array of shape {array.shape}: save one map as a plain 1-D array")
+    return {}, path.name, _as_float(path, array, None), None
+
+
+def _read_fits(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, np.ndarray | None]:
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+        filled = [hdu for hdu in hdus if hdu.header.get("NAXIS") and hdu.size]
+        if not filled:
+            raise InputError(f"{path} is a FITS file without data. {_ACCEPTED}")
+        hdu = next((hdu for hdu in filled if "ORDERING" in hdu.header or "NSIDE" in hdu.header), filled[0])
+        header = {**hdus[0].header, **hdu.header}
+        _require_healpix(path, header, hdu)
+        if hdu.is_image:
+            return header, path.name, _as_float(path, hdu.data, header.get("BAD_DATA")), None
+        names = list(hdu.columns.names)
+        listed = _pixel_column(header, names)
+        name = _value_column(path, names, listed, column)
+        null = hdu.columns[name].null
+        values = _as_float(path, hdu.data[name], header.get("BAD_DATA") if null is None else null)
+        pixels = np.array(hdu.data[listed], dtype=np.int64).ravel() if listed else None
+    several = len(names) > 1 + bool(listed)
+    return header, f"{path.name}, column {name}" if several else path.name, values, pixels
+
+
+def _require_healpix(path: Path, header: Header, hdu: Any) -> None:
+    kind = None
+    if str(header.get("PIXTYPE", "HEALPIX")).strip().upper() != "HEALPIX":
+        kind = f"a map with PIXTYPE {header['PIXTYPE']}"
+    elif str(header.get("ORDERING")).strip().upper() in ("NUNIQ", "RANGE"):
+        kind = "a multi-order coverage map (MOC)"
+    elif hdu.is_image and len(hdu.shape) != 1:
+        kind = f"a FITS image of {' × '.join(map(str, hdu.shape[::-1]))} pixels"
+    elif not hdu.is_image and not {"PIXTYPE", "NSIDE", "ORDERING"} & header.keys():
+        size = hdu.data.field(0).size
+        if 12 * math.isqrt(size // 12) ** 2 != size:
+            kind = f"a FITS table of {len(hdu.data):,} rows with the columns {', '.join(hdu.columns.names[:12])}"
+            kind += " (if these are random points, give the file as `randoms`)"
+    if kind:
+        raise InputError(f"{path} is not a HEALPix map but {kind}. {_ACCEPTED}")
+    if not hdu.is_image and hdu.header["NAXIS2"] * max(hdu.columns[0].format.repeat, 1) > MAX_PIXELS:
+        raise InputError(f"{path} has more than {MAX_PIXELS:,} pixels: degrade it to NSIDE 8192 or less")
+
+
+def _pixel_column(header: Header, names: list[str]) -> str | None:
+    named = next((name for name in names if name.strip().upper() in _PIXEL_COLUMNS), None)
+    return named or (names[0] if str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" else None)
+
+
+def _value_column(path: Path, names: list[str], listed: str | None, column: int | str | None) -> str:
+    """Numbers count the maps from 1, leaving out the column of pixel numbers."""
+    maps = [name for name in names if name != listed]
+    for number, name in enumerate(maps, 1):
+        if column in (None, number) or str(column).strip().lower() == name.strip().lower():
+            return name
+    choices = ", ".join(f'{number} "{name}"' for number, name in enumerate(maps, 1)) or "none but pixel numbers"
+    raise InputError(f"{path} has no map in column {column or 1!r}. Its columns are: {choices}")
+
+
+def _as_float(path: Path, raw: np.ndarray, null: float | None) -> np.ndarray:
+    if raw.dtype.kind not in "biuf":
+        raise InputError(f"{path}: the map holds text or records, not numbers: choose another `column`")
+    with np.errstate(over="ignore"):
+        values = np.array(raw, dtype=np.float32).ravel()
+    values[~np.isfinite(values) | (values < _UNSEEN_BELOW)] = np.nan
+    if isinstance(null, int | float):
+        values[values == np.float32(null)] = np.nan
+    return values
+
+
+def _nside(path: Path, header: Header, size: int, pixels: np.ndarray | None) -> int:
+    stated = header.get("NSIDE") or header.get("HPXNSIDE")
+    if stated is None and pixels is not None:
+        raise InputError(f"{path} lists pixels but has no NSIDE in its header: add that keyword")
+    if stated is not None and not (str(stated).strip().isdigit() and 1 <= int(stated) <= 1 << 29):
+        raise InputError(f"{path}: NSIDE is {stated!r} in the header: it must be a positive whole number")
+    nside = int(stated or max(math.isqrt(size // 12), 1))
+    is_run = size < 12 * nside**2 and size == header.get("LASTPIX", -2) - header.get("FIRSTPIX", math.inf) + 1
+    if pixels is None and size != 12 * nside**2 and not is_run:
+        expected = f"NSIDE {nside} needs {12 * nside**2:,}" if stated else "a HEALPix map has 12 NSIDE²"
+        raise InputError(f"{path} holds {size:,} values, but {expected}. {_ACCEPTED}")
+    return nside
+
+
+def _settle(path: Path, key: str, given: Choice | None, card: Any, meanings: Mapping[str, Choice]) -> Choice:
+    """What the header and the config say together."""
+    stated = meanings.get(str(card).strip().upper())
+    if stated is not None and given not in (None, stated):
+        raise InputError(
+            f'{path}: the header says that the {key} is {stated}, but the config says {key} = "{given}". '
+            f"Remove `{key}` from the config, or correct the header"
+        )
+    settled = stated or given
+    if settled is None:
+        choices = " or ".join(f'"{choice}"' for choice in dict.fromkeys(meanings.values()))
+        raise InputError(f"{path} does not state its {key}: add {key} = {choices} beside `file` in the config")
+    return settled
+
+
+def _sort_pixels(
+    path: Path, nside: int, values: np.ndarray, pixels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The listed pixels in order, or spread over the full sky where that is small, as it is faster to look up."""
+    total = 12 * nside**2
+    if len(pixels) != len(values):
+        raise InputError(f"{path} lists {len(pixels):,} pixels for {len(values):,} values: choose another `column`")
+    order = np.argsort(pixels, kind="stable")
+    values, pixels = values[order], pixels[order]
+    if pixels[0] < 0 or pixels[-1] >= total:
+        bad = pixels[0] if pixels[0] < 0 else pixels[-1]
+        raise InputError(f"{path} lists pixel {bad}, but NSIDE {nside} has pixels 0 to {total - 1}: check NSIDE")
+    repeated = pixels[1:][pixels[1:] == pixels[:-1]]
+    if len(repeated):
+        raise InputError(f"{path} lists pixel {repeated[0]} more than once: keep one row for each pixel")
+    if total > max(3 * len(pixels), 12 * 512**2):
+        return values, pixels
+    full = np.full(total, np.nan, dtype=np.float32)
+    full[pixels] = values
+    return full, None

@@ -1,0 +1,175 @@
+"""Working out from the top of a text table how it is laid out: separator, decimal mark, header and first row."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from ares_hpc.inputs.table.base import SPREADSHEET_ERRORS, is_missing
+
+_COMMENT_MARKS = ("#", "%", "!", "//", "\\", "```")
+_SAMPLE_ROWS = 200
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
+_ANGLE = re.compile(r"[-+]?\d+[:hd° ] ?\d[\d.,:ms'\"′″ ]*")
+_SPACED_ANGLE = re.compile(r"[-+]?\d+ \d\d \d\d(\.\d*)?")
+_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_UNIT = re.compile(
+    r"[-=_ ]*|[(\[].*|deg(rees?)?|rad(ians?)?|mag|km/s|(h/|1/)?mpc.*|h:m:s|d:m:s|double|float|real|int|long|char|null",
+    re.IGNORECASE,
+)
+_ECSV_UNIT = re.compile(r"- \{name: '?([^,']+)'?, unit: '?([^,'}]+)")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`separator` is None for runs of white space. `start` is the index of the first line of data."""
+
+    separator: str | None
+    decimal_comma: bool
+    start: int
+    width: int
+    header: str = ""
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+
+
+def find_layout(lines: list[str]) -> Layout | None:
+    """The layout of a table that starts with these lines, or None if they hold no row of numbers."""
+    live = (line for line in lines if not is_blank(line) and _has_numbers(line))
+    sample = [line for line, _ in zip(live, range(_SAMPLE_ROWS), strict=False)]
+    if not sample:
+        return None
+    separator = _separator(sample, lines)
+    rows = [split(line, separator) for line in sample]
+    width = _commonest([len(row) for row in rows])
+    rows = [row for row in rows if len(row) == width]
+    numeric = [column for column in range(width) if 2 * sum(_is_value(row[column]) for row in rows) > len(rows)]
+    starts = (
+        n for n, line in enumerate(lines) if not is_blank(line) and _is_data(split(line, separator), numeric, width)
+    )
+    if (start := next(starts, None)) is None:
+        return None
+    decimal_comma = _has_decimal_commas([row[column] for row in rows for column in numeric])
+    return Layout(separator, decimal_comma, start, width, *_header(lines[:start], separator, width))
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line is a comment, or has nothing but separators."""
+    text = line.lstrip()
+    return not text.strip(' \t,;|"') or (text.startswith(_COMMENT_MARKS) and not text.startswith(SPREADSHEET_ERRORS))
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """The fields of a line, without quotes, padding or a closing comment."""
+    if separator is None:
+        if '"' not in line:
+            return line.partition(" #")[0].partition("\t#")[0].split()
+        return [quoted or bare for quoted, bare in _WORD.findall(re.sub(r'\s#[^"]*$', "", line))]
+    line = re.sub(rf'\s#[^"{separator}]*$', "", line) if "#" in line else line
+    try:
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
+    except csv.Error:
+        fields = None
+    return [field.strip() for field in fields or line.split(separator)]
+
+
+def _is_value(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word) or _ANGLE.fullmatch(word))
+
+
+def _has_numbers(line: str) -> bool:
+    """Whether a line may be data rather than prose. This only chooses the lines that vote on the layout."""
+    words = [word for word in re.split(r'[\s,;|"]+', line[:10_000]) if word]
+    return sum(map(_is_value, words)) >= min(2, len(words))
+
+
+def _commonest(counts: list[int]) -> int:
+    """Ties go to the later lines, since titles come first."""
+    return Counter(reversed(counts)).most_common(1)[0][0]
+
+
+def _separator(sample: list[str], lines: list[str]) -> str | None:
+    for separator in (";", "|", "\t", ","):
+        if _commonest([len(split(line, separator)) for line in sample]) == 1:
+            continue
+        if separator == "\t" and _tabs_only_align(sample, lines):
+            return None
+        if separator == "," and _commas_are_in_numbers(sample):
+            return None
+        return separator
+    return None
+
+
+def _tabs_only_align(sample: list[str], lines: list[str]) -> bool:
+    """Whether tabs are mere white space, rather than separators of fields that may be empty or hold spaces."""
+    by_tabs, by_spaces = ([split(line, separator) for line in sample] for separator in ("\t", None))
+    regular = [max(Counter(map(len, rows)).values()) for rows in (by_tabs, by_spaces)]
+    if regular[0] != regular[1]:
+        return regular[0] < regular[1]
+    fields, words = by_tabs[-1], by_spaces[-1]
+    above = [split(line, "\t") for line in lines[: lines.index(sample[0])]]
+    if any(len(row) == len(fields) and all(row[1:]) and " " not in "".join(row) for row in above):
+        return False
+    indented = not any(row[0] for row in by_tabs)
+    spaced = any(" " in field and not _SPACED_ANGLE.fullmatch(field) for field in fields)
+    return indented or (spaced and all(map(_is_value, words)))
+
+
+def _commas_are_in_numbers(sample: list[str]) -> bool:
+    rows = [split(line, None) for line in sample[len(sample) // 2 :]]
+    return all(len(row) > 1 and all(_COMMA_NUMBER.fullmatch(word) for word in row if "," in word) for row in rows)
+
+
+def _has_decimal_commas(words: list[str]) -> bool:
+    """True if no number has a point, and some comma cannot be a thousands separator."""
+    commas = (word for word in words if _COMMA_NUMBER.fullmatch(word) and not _THOUSANDS.fullmatch(word))
+    return any(commas) and not any("." in word for word in words)
+
+
+def _is_data(fields: list[str], numeric: list[int], width: int) -> bool:
+    """Whether a line is the first row. A damaged row counts, so that it is reported and not skipped as a title."""
+    if len(fields) == 1 and width > 1:
+        return False
+    values = list(filter(_is_value, fields))
+    if any("." in word or "," in word for word in values) and 2 * len(values) >= max(len(fields), len(numeric)):
+        return True
+    own = [fields[column] for column in numeric if column < len(fields) and not is_missing(fields[column])]
+    return 2 * sum(map(_is_value, own)) > len(own)
+
+
+def _header(above: list[str], separator: str | None, width: int) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """The header line, the names and the units. A plain line wins over a comment, and then the nearest."""
+    titles = []
+    units: tuple[str, ...] = ()
+    for line in above:
+        fields = _header_fields(line, separator, width)
+        if fields and all(_UNIT.fullmatch(field) for field in fields):
+            units = fields if any(field.strip("-=_ ") for field in fields) else units
+        elif fields and not all(_is_value(field) or not field for field in fields):
+            titles.append((line, fields))
+    if not titles:
+        return "", (), units
+    line, names = next((title for title in reversed(titles) if not is_blank(title[0])), titles[-1])
+    if ecsv := dict(_ECSV_UNIT.findall("\n".join(above))):
+        units = tuple(ecsv.get(name, "") for name in names)
+    return line, names, units
+
+
+def _header_fields(line: str, separator: str | None, width: int) -> tuple[str, ...]:
+    """A line as one name for each column, or nothing if it has another number of them."""
+    text = re.sub(r"^[#%!/\\ ]+", "", line)
+    if re.match(r"\s*1:", text):  # CLASS writes "1:k (h/Mpc)   2:P (Mpc/h)^3".
+        attempts = [[field.strip() for field in re.split(r"(?:^|\s)\d+:", text)[1:]]]
+    else:
+        words = split(text, None)
+        with_units = split(re.sub(r"(?<=[^\s)\]])\s+(?=[(\[])", "", text), None)
+        others = [split(text.strip("| "), mark) for mark in ",;|" if mark in text]
+        attempts = [split(text, separator)] * (separator is not None) + [*others, with_units, words]
+    for fields in attempts:
+        filled = len(fields) - next((n for n, field in enumerate(reversed(fields)) if field), len(fields))
+        short_by_closing_separator = separator is not None and fields is attempts[0] and 1 < filled == width - 1
+        if (filled <= width <= len(fields) and sum(map(bool, fields)) >= min(2, width)) or short_by_closing_separator:
+            return tuple([*fields, ""][:width])
+    return ()

@@ -1,0 +1,52 @@
+"""Foreground templates: maps of dust or star density that modulate the response."""
+
+import math
+from collections.abc import Hashable
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ares_hpc.config.catalog import ForegroundSettings
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.frames import from_equatorial
+from ares_hpc.inputs.skymap import SkyMap
+from ares_hpc.inputs.skymap_file import read_sky_map
+
+
+class Template:
+    """T as a function of equatorial unit vectors (n, 3): the map's values as they are, and 0 where it has none."""
+
+    def __init__(self, sky_map: SkyMap) -> None:
+        self._map = sky_map
+        self.resolution = math.sqrt(sky_map.pixel_area)
+
+    def __call__(self, directions: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._look_up(directions), copy=False, nan=0.0)
+
+    def defined(self, directions: np.ndarray) -> np.ndarray:
+        """Where the map has a value, as opposed to UNSEEN, NaN or a pixel that is not listed."""
+        return ~np.isnan(self._look_up(directions))
+
+    def describe(self) -> str:
+        values = self._map.values
+        return f"{self._map.describe()}: values from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
+
+    def _look_up(self, directions: np.ndarray) -> np.ndarray:
+        vectors = from_equatorial(np.asarray(directions, dtype=float), self._map.frame)
+        return self._map.look_up(vectors, absent=np.nan).astype(float)
+
+
+_in_use: "WeakValueDictionary[Hashable, Template]" = WeakValueDictionary()
+
+
+def load_template(settings: ForegroundSettings) -> Template:
+    """The foreground's template. A map that is still in use is not read again, unless its file has changed."""
+    path = settings.file
+    key = path, path.exists() and path.stat().st_mtime_ns, settings.frame, settings.ordering, settings.column
+    template = _in_use.get(key)
+    if template is None:
+        sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
+        if not np.nan_to_num(sky_map.values).any():
+            raise InputError(f"{path}: the template {settings.name} is zero or UNSEEN everywhere: check its `column`")
+        template = _in_use[key] = Template(sky_map)
+    return template

@@ -1,0 +1,1 @@
+"""What is believed: the parameters, models of the spectrum, and forward operators."""

@@ -1,0 +1,28 @@
+"""The nuisance parameters of a survey: mean densities, biases and foreground coefficients."""
+
+from collections.abc import Mapping
+
+from ares_hpc.model.parameters import Parameter
+
+# The prior on ln λ and on ln b is normal, with this width, around the starting value.
+LOG_WIDTH = 1.0
+
+
+def describe_nuisance(
+    densities: Mapping[str, bool], biases: Mapping[str, bool], widths: Mapping[str, float]
+) -> tuple[Parameter, ...]:
+    """Each kind that has a sampled entry, given which tracers' are sampled, and the templates' prior widths or 0."""
+
+    def of_tracers(name: str, sampled: Mapping[str, bool], centre: str, *words: str) -> Parameter:
+        prior = f"lognormal of width {LOG_WIDTH:g} about {centre}"
+        priors = tuple(prior if free else "" for free in sampled.values())
+        label, symbol, unit = words
+        return Parameter(name, "tracer", tuple(sampled), priors, label, symbol, unit, low=(0.0,) * len(sampled))
+
+    priors = tuple(f"normal of width {width:g} about 0" if width else "" for width in widths.values())
+    kinds = (
+        of_tracers("mean_density", densities, "the density counted", "Mean density", r"\bar n", "(h/Mpc)^3"),
+        of_tracers("bias", biases, "its starting value", "Bias", "b", ""),
+        Parameter("foreground", "template", tuple(widths), priors, "Foreground coefficient", r"\alpha"),
+    )
+    return tuple(kind for kind in kinds if kind.sampled)

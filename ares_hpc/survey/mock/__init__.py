@@ -1,5 +1,0 @@
-"""Mock surveys with a known truth: Gaussian grids, and lognormal catalogues (in `lognormal`)."""
-
-from ares_hpc.survey.mock.gaussian import GaussianMock, gaussian_survey, write_gaussian_mock, write_paper_mock
-
-__all__ = ["GaussianMock", "gaussian_survey", "write_gaussian_mock", "write_paper_mock"]

@@ -1,7 +1,0 @@
-"""Radial selections: the share of the galaxies at each distance that a catalogue holds."""
-
-from ares_hpc.survey.selection.curve import Selection
-from ares_hpc.survey.selection.formulas import paper_selection
-from ares_hpc.survey.selection.load import load_selection
-
-__all__ = ["Selection", "load_selection", "paper_selection"]

@@ -1,6 +1,0 @@
-"""The one reader of tables: text, CSV, ECSV, FITS, HDF5 and NumPy, gzipped or not."""
-
-from ares_hpc.survey.table.base import Table
-from ares_hpc.survey.table.formats import open_table, read_table
-
-__all__ = ["Table", "open_table", "read_table"]

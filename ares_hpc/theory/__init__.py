@@ -1,0 +1,1 @@
+"""What cosmology predicts: distances, growth and linear spectra."""
