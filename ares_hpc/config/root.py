@@ -1,9 +1,9 @@
 """The whole config: its sections, and the checks between them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from ares_hpc.config.box import BoxSettings, CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
@@ -11,18 +11,12 @@ from ares_hpc.config.checks import require
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
-from ares_hpc.config.schema import UnknownKey, build, every_key, leaves, plain
+from ares_hpc.config.schema import UnknownKey, build, every_key, plain
+from ares_hpc.config.stored import flatten, members, restore, unchecked
 from ares_hpc.config.tracers import read_catalogs, read_foregrounds
 from ares_hpc.errors import InputError
 
-_SINGLE = {
-    "box": BoxSettings,
-    "cosmology": CosmologySettings,
-    "spectrum": SpectrumSettings,
-    "sampler": SamplerSettings,
-    "output": OutputSettings,
-}
-SECTIONS = _SINGLE | {"catalog": CatalogSettings, "foreground": ForegroundSettings}
+_REPEATED = {"catalog": "catalogs", "foreground": "foregrounds"}
 _LAYOUT_AND_LENGTH = {
     f"sampler.{key}" for key in ("chains", "ranks_per_chain", "threads", "steps", "target_ess", "target_rhat")
 }
@@ -30,7 +24,10 @@ _LAYOUT_AND_LENGTH = {
 
 @dataclass(frozen=True)
 class Config:
-    """The resolved settings of a run. Luminosity classes are separate catalogues here, and paths are absolute."""
+    """The resolved settings of a run. Luminosity classes are separate catalogues here, and paths are absolute.
+
+    Each field that holds a dataclass is a section of that name. One that may be None is optional, and None if absent.
+    """
 
     box: BoxSettings
     catalogs: tuple[CatalogSettings, ...] = ()
@@ -40,6 +37,7 @@ class Config:
     sampler: SamplerSettings = SamplerSettings()
     output: OutputSettings = OutputSettings()
     path: Path | None = field(default=None, compare=False)
+    _: KW_ONLY
 
     def __post_init__(self) -> None:
         require(len(self.catalogs) <= MAX_CATALOGS, f"there are more than {MAX_CATALOGS} catalogues and classes")
@@ -66,17 +64,26 @@ class Config:
         except ValueError as error:
             raise InputError(f"{path or 'config'}: {error}") from None
 
+    @classmethod
+    def from_stored(cls, table: Mapping[str, Any]) -> "Config":
+        """What `as_dict` gave in this or an earlier release. It is not checked again, and no file is touched."""
+        kinds = get_type_hints(cls)
+        names = {name: _REPEATED.get(name, name) for name in table}
+        try:
+            return unchecked(cls, {key: restore(kinds.get(key), table[name], name) for name, key in names.items()}, "")
+        except ValueError as error:
+            raise InputError(f"the stored config {error}") from None
+
     def as_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Written as TOML, they are a config that loads to the same settings."""
-        table = {name: plain(getattr(self, name)) for name in _SINGLE}
-        return table | {"catalog": plain(self.catalogs), "foreground": plain(self.foregrounds)}
+        return {name: plain(section) for name, section in self._sections() if section is not None}
 
     def input_files(self) -> dict[str, Path]:
         """The files that a run reads, by dotted key, such as `catalog.1.mask.file`."""
         return {key: value for key, value in self._inputs() if isinstance(value, Path)}
 
     def defining(self) -> dict[str, Any]:
-        """What decides the problem and the draws of a chain, by dotted key, as plain values.
+        """What decides the problem and the draws of a chain, by dotted key, as plain values. Unset keys are None.
 
         Where files lie, what catalogues are called, how long the run is and how it is laid out do not count.
         """
@@ -86,12 +93,20 @@ class Config:
             if key not in _LAYOUT_AND_LENGTH and not (key.startswith("catalog.") and key.endswith(".name"))
         }
 
+    def _sections(self) -> Iterator[tuple[str, Any]]:
+        return ((name, getattr(self, _REPEATED.get(name, name))) for name in SECTIONS)
+
     def _inputs(self) -> Iterator[tuple[str, Any]]:
-        for name in ("box", "cosmology", "spectrum", "sampler"):
-            yield from leaves(getattr(self, name), name)
-        for name, items in (("catalog", self.catalogs), ("foreground", self.foregrounds)):
-            for number, item in enumerate(items, 1):
-                yield from leaves(item, f"{name}.{number}")
+        for name, section in self._sections():
+            if name != "output" and section != ():
+                yield from flatten(section, name, optional=name in _OPTIONAL)
+
+
+_SINGLE: dict[str, Any] = {
+    name: section for name, kind in get_type_hints(Config).items() for section in members(kind) if is_dataclass(section)
+}
+_OPTIONAL = {item.name for item in fields(Config) if item.name in _SINGLE and item.default is None}
+SECTIONS = _SINGLE | {"catalog": CatalogSettings, "foreground": ForegroundSettings}
 
 
 def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
@@ -102,7 +117,11 @@ def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any
     folder = path.parent if path else None
     if path and isinstance(output := table.get("output", {}), Mapping):
         table = {**table, "output": {"archive": f"{path.stem}.h5", **output}}
-    sections: dict[str, Any] = {name: build(kind, table.get(name, {}), name, folder) for name, kind in _SINGLE.items()}
+    sections: dict[str, Any] = {
+        name: build(kind, table.get(name, {}), name, folder)
+        for name, kind in _SINGLE.items()
+        if name in table or name not in _OPTIONAL
+    }
     foregrounds = read_foregrounds(table.get("foreground", []), folder)
     catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder)
     return sections | {"catalogs": catalogs, "foregrounds": foregrounds}

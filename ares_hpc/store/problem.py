@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ares_hpc.config import Config
+from ares_hpc.config.root import SECTIONS
+from ares_hpc.config.stored import PRESENT, completed
 from ares_hpc.errors import InputError
 
 _SHOWN = 20
@@ -26,11 +28,12 @@ def describe_problem(config: Config, checksums: Mapping[str, str]) -> dict[str, 
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any], names: tuple[str, str] = ("old", "new")) -> str:
-    """One indented line for each setting that differs, or "" if none does."""
+    """One indented line for each setting that differs, or "" if none does. Either may be of an earlier release."""
+    before, after = (completed(settings, {**old, **new}, SECTIONS) for settings in (old, new))
     lines = [
-        f"  {key}: {names[0]} {_show(old.get(key))}, {names[1]} {_show(new.get(key))}"
-        for key in {**old, **new}
-        if old.get(key) != new.get(key)
+        f"  {key}: {names[0]} {_show(before[key])}, {names[1]} {_show(after[key])}"
+        for key in before
+        if before[key] != after[key]
     ]
     more = [f"  and {len(lines) - _SHOWN} more"] if len(lines) > _SHOWN else []
     return "\n".join(lines[:_SHOWN] + more)
@@ -39,7 +42,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], names: tuple[str
 def _show(value: Any) -> str:
     if isinstance(value, str) and value.startswith("sha256:"):
         return f"file contents {value[:19]}"
-    return "not set" if value is None else json.dumps(value)
+    return "not set" if value is None else value if value == PRESENT else json.dumps(value)
 
 
 def _digest(path: Path, key: str) -> str:
