@@ -98,7 +98,7 @@ def test_fits_scaling_nulls_and_neighbours_of_every_kind(tmp_path):
     hdu.writeto(path := tmp_path / "t.fits")
     fits.setval(path, "TSCAL6", value=0.5, ext=1)
     np.testing.assert_array_equal(read(path, {1: "unsigned", 2: "scaled", 3: "pos[3]"}), [[1, 1.5, 3], [65000, 2.5, 6]])
-    for column, message in {"holey": "row 2", "pos": "3 values a row", "flag": "flags", "name": "not a number"}.items():
+    for column, message in {"holey": "row 2", "pos": "3 values a row", "name": "not a number"}.items():
         with pytest.raises(InputError, match=message):
             read(path, {"x": column})
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from ares_hpc.config.sky import Frame
 from ares_hpc.inputs.frames import component, to_equatorial
-from ares_hpc.inputs.masks.mask import Part
+from ares_hpc.inputs.masks.mask import Factor
 from ares_hpc.inputs.masks.quadrature import Quadrature, rectangle
 
 _GALACTIC_POLE = to_equatorial(np.array([0.0, 0.0, 1.0]), "galactic")
 
 
-class GalacticCut(Part):
+class GalacticCut(Factor):
     """Keeps |b| ≥ `latitude`, in degrees."""
 
     frame: Frame = "equatorial"
@@ -33,7 +33,7 @@ class GalacticCut(Part):
         return f"|b| ≥ {self._latitude:g}°"
 
 
-class LonLatBox(Part):
+class LonLatBox(Factor):
     """Keeps longitudes from `lon[0]` eastward to `lon[1]`, and latitudes in `lat`, in degrees, edges included."""
 
     def __init__(self, lon: tuple[float, float], lat: tuple[float, float], frame: Frame) -> None:
@@ -67,10 +67,10 @@ class LonLatBox(Part):
         return f"{self.frame} longitude {lon[0]:g}° to {lon[1]:g}°, latitude {lat[0]:g}° to {lat[1]:g}°"
 
 
-class Veto(Part):
+class Veto(Factor):
     """Keeps what a footprint leaves out. Partly covered directions are kept in part."""
 
-    def __init__(self, footprint: Part) -> None:
+    def __init__(self, footprint: Factor) -> None:
         self._footprint = footprint
         self.frame = footprint.frame
         self.resolution = footprint.resolution

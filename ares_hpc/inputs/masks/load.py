@@ -13,7 +13,7 @@ from ares_hpc.config.sky import Frame, MaskSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.masks.cuts import GalacticCut, LonLatBox, Veto
 from ares_hpc.inputs.masks.mangle_file import read_polygons
-from ares_hpc.inputs.masks.mask import Mask, Part
+from ares_hpc.inputs.masks.mask import Factor, Mask
 from ares_hpc.inputs.masks.pixels import PixelMask
 from ares_hpc.inputs.masks.randoms import count_randoms
 from ares_hpc.inputs.skymap import SkyMap
@@ -31,7 +31,7 @@ _made_by_reader: "WeakKeyDictionary[CatalogReader, dict[Hashable, Any]]" = WeakK
 def load_mask(catalog: CatalogSettings, reader: "CatalogReader") -> Mask:
     """The catalogue's mask. For as long as `reader` lives, equal masks are one object and each file is read once."""
     settings = catalog.mask
-    parts: list[Part] = []
+    parts: list[Factor] = []
     if settings.file:
         parts.append(_file_part(reader, settings.file, settings))
     if settings.randoms:
@@ -62,8 +62,8 @@ def _once(reader: "CatalogReader", key: Hashable, make: Callable[[], Made]) -> M
     return made[key]
 
 
-def _cuts(settings: MaskSettings, frame: Frame) -> list[Part]:
-    parts: list[Part] = []
+def _cuts(settings: MaskSettings, frame: Frame) -> list[Factor]:
+    parts: list[Factor] = []
     if settings.galactic_cut:
         parts.append(GalacticCut(settings.galactic_cut))
     if settings.lon or settings.lat:
@@ -72,8 +72,8 @@ def _cuts(settings: MaskSettings, frame: Frame) -> list[Part]:
     return parts
 
 
-def _file_part(reader: "CatalogReader", path: Path, settings: MaskSettings) -> Part:
-    def read() -> Part:
+def _file_part(reader: "CatalogReader", path: Path, settings: MaskSettings) -> Factor:
+    def read() -> Factor:
         if is_binary_map(path):
             return _pixel_mask(path, read_sky_map(path, settings.frame, settings.ordering, settings.column), settings)
         return _polygon_mask(path, settings)
@@ -82,11 +82,11 @@ def _file_part(reader: "CatalogReader", path: Path, settings: MaskSettings) -> P
     return _once(reader, (path, *how), read)
 
 
-def _pixel_mask(path: Path, sky_map: SkyMap, settings: MaskSettings) -> Part:
+def _pixel_mask(path: Path, sky_map: SkyMap, settings: MaskSettings) -> Factor:
     return PixelMask(replace(sky_map, values=_completeness(path, sky_map.values, settings)))
 
 
-def _polygon_mask(path: Path, settings: MaskSettings) -> Part:
+def _polygon_mask(path: Path, settings: MaskSettings) -> Factor:
     polygons = read_polygons(path)
     if settings.column is not None:
         raise InputError(f"{path} holds mangle polygons, which have no columns: remove `column` from the mask")
@@ -100,10 +100,10 @@ def _polygon_mask(path: Path, settings: MaskSettings) -> Part:
     return part
 
 
-def _randoms_part(reader: "CatalogReader", path: Path, catalog: CatalogSettings) -> Part:
+def _randoms_part(reader: "CatalogReader", path: Path, catalog: CatalogSettings) -> Factor:
     settings = catalog.mask
 
-    def count() -> Part:
+    def count() -> Factor:
         randoms = reader.read_randoms(path, catalog, radial=False)
         sky_map = count_randoms(path.name, randoms.direction, randoms.weight, settings.nside)
         return PixelMask(replace(sky_map, values=_threshold(path, sky_map.values, settings)))

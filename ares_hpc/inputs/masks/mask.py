@@ -15,7 +15,7 @@ FULL_SKY = 4 * math.pi * SQUARE_DEGREES
 _CHUNK = 1 << 16  # directions evaluated at a time, so that the temporaries stay in cache
 
 
-class Part(ABC):
+class Factor(ABC):
     """One factor of a mask, defined in a frame of its own."""
 
     frame: Frame
@@ -52,7 +52,7 @@ class Mask:
     `max_outside` is the share of galaxies that the user allows outside the footprint, if stated.
     """
 
-    def __init__(self, parts: Sequence[Part] = (), max_outside: float | None = None) -> None:
+    def __init__(self, parts: Sequence[Factor] = (), max_outside: float | None = None) -> None:
         self.parts = tuple(parts)
         self.max_outside = max_outside
 

@@ -8,7 +8,7 @@ from ducc0.healpix import Healpix_Base
 from ares_hpc.config.sky import Frame
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import FRAMES, from_equatorial, lon_lat, to_equatorial, unit_vectors
-from ares_hpc.inputs.masks.mask import FULL_SKY, Mask, Part
+from ares_hpc.inputs.masks.mask import FULL_SKY, Factor, Mask
 from ares_hpc.inputs.masks.pixels import PixelMask
 
 WARN_SHARE = 0.05
@@ -36,7 +36,9 @@ def check_outside(mask: Mask, directions: np.ndarray, name: str, frame: Frame = 
     return [warning for warning in found if warning]
 
 
-def _check_footprint(part: Part, directions: np.ndarray, name: str, frame: Frame, allowed: float | None) -> str | None:
+def _check_footprint(
+    part: Factor, directions: np.ndarray, name: str, frame: Frame, allowed: float | None
+) -> str | None:
     share = _share_outside(part(directions))
     if share <= (WARN_SHARE if allowed is None else allowed):
         return None
@@ -81,7 +83,7 @@ def _share_outside(completeness: np.ndarray) -> float:
     return float(np.mean(completeness <= 0))
 
 
-def _other_readings(part: Part, directions: np.ndarray, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
+def _other_readings(part: Factor, directions: np.ndarray, frame: Frame) -> Iterator[tuple[str, np.ndarray]]:
     """Each slip that people make, with the completeness at the galaxies once it is undone. Likelier ones come first."""
     others = [other for other in FRAMES if other != part.frame]
     for other in others:

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from ares_hpc.inputs.masks.mask import Part
+from ares_hpc.inputs.masks.mask import Factor
 from ares_hpc.inputs.masks.quadrature import Quadrature, nested_pixels, whole_sky
 from ares_hpc.inputs.skymap import SkyMap
 
 _WIDE = 0.5  # steradians, from which a lattice on the whole sky puts enough points into a footprint
 
 
-class PixelMask(Part):
+class PixelMask(Factor):
     """A map of the completeness, without NaN."""
 
     is_footprint = True

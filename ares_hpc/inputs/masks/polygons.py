@@ -8,14 +8,14 @@ import numpy as np
 
 from ares_hpc.config.sky import Frame
 from ares_hpc.inputs.masks.mangle_file import Polygons
-from ares_hpc.inputs.masks.mask import Part
+from ares_hpc.inputs.masks.mask import Factor
 from ares_hpc.inputs.masks.polygon_tree import PolygonTree
 from ares_hpc.inputs.masks.quadrature import Quadrature, nested_pixels
 
 Overlap = Literal["last", "first", "max"]
 
 
-class PolygonMask(Part):
+class PolygonMask(Factor):
     """The weight of the polygon at each direction. `overlap` says which one counts where there are several."""
 
     is_footprint = True

@@ -7,15 +7,20 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from io import BufferedIOBase
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import h5py
 import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import BLOCK_BYTES, BLOCK_ROWS, Block, Source, Table
+from ares_hpc.inputs.table.units import yaml_units
+from ares_hpc.inputs.table.values import to_text
 from ares_hpc.text import open_bytes
+
+_ASTROPY_HEADER = ".__table_column_meta__"
 
 Header = tuple[tuple[int, ...], np.dtype]
 """The shape and dtype of an array."""
@@ -25,16 +30,17 @@ Opener = Callable[[], AbstractContextManager[Any]]
 
 
 def stream_records(path: Path, offset: int, dtype: np.dtype, rows: int) -> Iterator[np.ndarray]:
-    """Runs of the records that start `offset` bytes into a file."""
+    """Runs of the records that start `offset` bytes into a file. Each overwrites the last, which saves page faults."""
     step = _step(dtype.itemsize)
+    buffer = np.empty(min(step, rows) * dtype.itemsize, np.uint8)
     with open_bytes(path) as file:
         file.seek(offset)
         for start in range(0, rows, step):
             size = min(step, rows - start) * dtype.itemsize
-            if len(data := file.read(size)) < size:
-                found = start + len(data) // dtype.itemsize
+            if (read := cast(BufferedIOBase, file).readinto(buffer[:size].data)) < size:
+                found = start + read // dtype.itemsize
                 raise InputError(f"{path}: the file ends after {found:,} of its {rows:,} rows. Copy it again.")
-            yield np.frombuffer(data, dtype)
+            yield np.frombuffer(buffer[:size].data, dtype)
 
 
 class _Array(Table):
@@ -117,23 +123,36 @@ def open_npz(path: Path, table: str | int | None) -> Table:
                 headers[name.removesuffix(".npy")] = (shape, dtype)
     if not headers:
         raise InputError(f"{path}: this is a zip archive or a spreadsheet. Unpack it, or save it as CSV.")
-    return _choose(path, headers, table, opener)
+    return _choose(path, headers, table, opener)[1]
 
 
 def open_hdf5(path: Path, table: str | int | None) -> Table:
     headers = {}
 
     def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and not name.endswith("__table_column_meta__"):
+        if isinstance(item, h5py.Dataset) and item.shape and not name.endswith(_ASTROPY_HEADER):
             headers[name] = (item.shape, item.dtype)
 
     with _open_hdf5(path) as file:
         file.visititems(note)
-    return _choose(path, headers, table, partial(_open_hdf5, path))
+        name, chosen = _choose(path, headers, table, partial(_open_hdf5, path))
+        chosen.units = _hdf5_units(file, name, chosen.names)
+    return chosen
 
 
-def _choose(path: Path, headers: dict[str, Header], table: str | int | None, opener: Opener) -> Table:
-    """The array or group that `table` names, or the only one that can be meant."""
+def _hdf5_units(file: h5py.File, name: str, columns: tuple[str, ...]) -> tuple[str, ...]:
+    """From the attribute `unit` or `units` of each column in a group, or from astropy's header beside a dataset."""
+    item = file[name or "/"]
+    if isinstance(item, h5py.Group):
+        attributes = [item[column].attrs for column in columns]
+        stated = [next((own[key] for key in own if key.lower() in ("unit", "units")), "") for own in attributes]
+        return tuple(str(to_text(np.ravel(unit))[0]) if np.size(unit) == 1 else "" for unit in stated)
+    lines = file.get(name + _ASTROPY_HEADER, ())
+    return yaml_units(b"\n".join(lines[:100_000]).decode("latin-1"), columns)
+
+
+def _choose(path: Path, headers: dict[str, Header], table: str | int | None, opener: Opener) -> tuple[str, Table]:
+    """The array or group that `table` names, or the only one that can be meant, with its name."""
     groups: dict[str, dict[str, Header]] = {}
     for name, (shape, dtype) in headers.items():
         if len(shape) in (1, 2) and not dtype.names:
@@ -145,7 +164,7 @@ def _choose(path: Path, headers: dict[str, Header], table: str | int | None, ope
     ]
     name = choices[0] if table is None and len(choices) == 1 else str(table).strip("/")
     if name in groups:
-        return _Group(path, groups[name], opener)
+        return name, _Group(path, groups[name], opener)
     if name not in headers:
         found = f"the tables are {', '.join('/' + name for name in choices[:20])}" if choices else "no table was found"
         raise InputError(f'{path}: {found}. Choose a dataset, or a group of columns, with table = "...".')
@@ -154,7 +173,7 @@ def _choose(path: Path, headers: dict[str, Header], table: str | int | None, ope
         with opener() as file:
             yield from _slices(file[name])
 
-    return _Array(path, headers[name], runs)
+    return name, _Array(path, headers[name], runs)
 
 
 def _is_table(header: Header) -> bool:

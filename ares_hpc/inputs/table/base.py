@@ -12,22 +12,28 @@ from ares_hpc.config.catalog import Column
 from ares_hpc.config.checks import nearest
 from ares_hpc.config.limits import MAX_ROWS
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.table.values import BadValue, is_missing, to_integers, to_reals, to_text
 from ares_hpc.text import parse_number
+
+__all__ = ["Block", "Source", "Table", "is_missing"]
 
 BLOCK_ROWS = 1 << 17
 BLOCK_BYTES = 1 << 24
-SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?")
 
-_MISSING = {*map(str.lower, SPREADSHEET_ERRORS), "", "na", "n/a", "null", "none", "-", "--", "---", "...", "?", "\\n"}
 _BRACKETS = re.compile(r"\s*[(\[].*")
 
 
 class Source(NamedTuple):
-    """Where values come from: a column and, in a column of vectors, one component. Both count from 0."""
+    """Where values come from: a column and, in a column of vectors, one component. Both count from 0.
+
+    They are read as float64 with NaN for nulls, `as_text` with "" for nulls, or `as_integer`: exactly, as a masked
+    array of int64. True and false are 1 and 0. One column may be read in several ways at once.
+    """
 
     column: int
     component: int | None = None
     as_text: bool = False
+    as_integer: bool = False
 
 
 Block = dict[Source, np.ndarray]
@@ -102,10 +108,15 @@ class Table(ABC):
         return values
 
     def blocks(self, sources: Collection[Source]) -> Iterator[Block]:
-        """Runs of rows, as native float64 with NaN for missing values, or as strings where asked."""
+        """Runs of rows, each column in the form that its source asks for."""
         start = 0
-        for block in self._raw_blocks(sorted(sources, key=lambda source: source.column)):
-            yield {source: self._convert(values, source, start) for source, values in block.items()}
+        flags = {source: flag for source in sources if (flag := self._null_flag(source))}
+        for block in self._raw_blocks(sorted({*sources, *flags.values()}, key=lambda source: source.column)):
+            columns = {source: self._component(block[source], source) for source in sources}
+            for source, flag in flags.items():
+                null = self._convert(self._component(block[flag], flag), flag, start) == 1
+                columns[source] = np.ma.masked_where(null, columns[source])
+            yield {source: self._convert(values, source, start) for source, values in columns.items()}
             start += len(next(iter(block.values())))
             self.check_size(start)
         if not start:
@@ -117,7 +128,7 @@ class Table(ABC):
 
     @abstractmethod
     def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
-        """Runs of rows of whole columns, in the types that the file has."""
+        """Runs of rows of whole columns, in the types that the file has, with nulls masked."""
 
     def _number(self, word: str) -> float:
         return parse_number(word)
@@ -136,14 +147,21 @@ class Table(ABC):
                 return matches
         return [index for index, own in enumerate(self.names) if _BRACKETS.sub("", own).lower() == name.lower()]
 
+    def _null_flag(self, source: Source) -> Source | None:
+        """Astropy may store which values of a column are null in a second one, `name.mask`."""
+        name = f"{self.names[source.column]}.mask" if self.names else None
+        return Source(self.names.index(name), source.component) if name and name in self.names else None
+
     def _convert(self, values: np.ndarray, source: Source, start: int) -> np.ndarray:
-        values = self._component(values, source)
-        if values.dtype.kind in "SUO":
-            words = [word.decode("latin-1") if isinstance(word, bytes) else str(word) for word in values.tolist()]
-            return np.array(words, dtype=object) if source.as_text else self._numbers(words, source, start)
-        if values.dtype.kind not in "fiub":
+        if values.dtype.kind not in "fiubSUO":
             raise InputError(f"{self.path}: {self.label(source)} holds {values.dtype}, not real numbers.")
-        return values.astype(str).astype(object) if source.as_text else values.astype(float)
+        try:
+            if source.as_text:
+                return to_text(values)
+            return to_integers(values) if source.as_integer else to_reals(values, self._number)
+        except BadValue as bad:
+            problem = f"{bad.word[:40]!r} in {self.label(source)} is not {bad.wanted}"
+            raise InputError(f"{self.path}, {self.place(start + bad.row)}: {problem}. {bad.cure}") from None
 
     def _component(self, values: np.ndarray, source: Source) -> np.ndarray:
         values = values.reshape(len(values), -1)
@@ -152,26 +170,3 @@ class Table(ABC):
             name = self.names[source.column]
             raise InputError(f"{self.path}: {name!r} has {size} values a row. Choose '{name}[1]' to '{name}[{size}]'.")
         return values[:, source.component or 0]
-
-    def _numbers(self, words: list[str], source: Source, start: int) -> np.ndarray:
-        numbers = np.full(len(words), np.nan)
-        for row, word in enumerate(words):
-            try:
-                numbers[row] = self._number(word)
-            except ValueError:
-                if not is_missing(word):
-                    problem = f"{word[:40]!r} in {self.label(source)} is not a number"
-                    raise InputError(f"{self.path}, {self.place(start + row)}: {problem}. {_cure(word)}") from None
-        return numbers
-
-
-def is_missing(word: str) -> bool:
-    return word.strip().lower() in _MISSING
-
-
-def _cure(word: str) -> str:
-    if re.fullmatch(r"\s*[-+]?\d+[:hd° ]\s*\d+[:m'′ ].*", word):
-        return 'For such angles, set angles = "sexagesimal".'
-    if re.fullmatch(r"[-+\d\s.,'eE]+", word):
-        return "Write all numbers with a decimal point and no thousands separator."
-    return "Check the column, and correct the value or comment the line out with #."

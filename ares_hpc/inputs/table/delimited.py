@@ -9,7 +9,7 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import Block, Source, Table
-from ares_hpc.inputs.table.layout import find_layout, is_blank, split
+from ares_hpc.inputs.table.dialect import find_dialect, is_blank, split
 from ares_hpc.text import parse_number, read_blocks
 
 logger = logging.getLogger(__name__)
@@ -25,19 +25,19 @@ class TextTable(Table):
     def __init__(self, path: Path) -> None:
         self.path = path
         head = next(read_blocks(path, _HEAD_CHARACTERS), "").split("\n")
-        layout = find_layout(head)
-        if layout is None:
+        dialect = find_dialect(head)
+        if dialect is None:
             problem = "no rows of numbers were found" if any(map(str.strip, head)) else "the file is empty"
             raise InputError(f"{path}: {problem}. Give one row a line, parted by spaces, tabs, commas or semicolons.")
-        if layout.width > _MAX_COLUMNS:
+        if dialect.width > _MAX_COLUMNS:
             raise InputError(
-                f"{path}: a line has {layout.width:,} fields. Transpose it, to have one row for each object."
+                f"{path}: a line has {dialect.width:,} fields. Transpose it, to have one row for each object."
             )
-        self.layout = layout
-        self.width, self.names, self.units = layout.width, layout.names, layout.units
-        self.comments = tuple(line for line in head[: layout.start] if line.strip())
-        if titles := [line for line in self.comments if not is_blank(line) and line != layout.header]:
-            logger.info("%s: the rows start on line %d, below %r", path.name, layout.start + 1, titles[-1][:60])
+        self.dialect = dialect
+        self.width, self.names, self.units = dialect.width, dialect.names, dialect.units
+        self.comments = tuple(line for line in head[: dialect.start] if line.strip())
+        if titles := [line for line in self.comments if not is_blank(line) and line != dialect.header]:
+            logger.info("%s: the rows start on line %d, below %r", path.name, dialect.start + 1, titles[-1][:60])
 
     def place(self, row: int) -> str:
         """Found by reading the file again, so that no line numbers are kept for files without a fault."""
@@ -60,13 +60,13 @@ class TextTable(Table):
         first = 0
         for block in read_blocks(self.path):
             lines = block[:-1].split("\n")
-            skip = max(self.layout.start - first, 0)
+            skip = max(self.dialect.start - first, 0)
             yield first + skip, lines[skip:]
             first += len(lines)
 
     def _rows_among(self, lines: list[str]) -> list[int]:
         """Which lines are rows. Files that were joined repeat their header."""
-        header = self.layout.header
+        header = self.dialect.header
         return [
             index
             for index, line in enumerate(lines)
@@ -75,37 +75,41 @@ class TextTable(Table):
 
     def _parse_fast(self, rows: list[str], sources: list[Source]) -> Block | None:
         """As numbers if possible, or else as words, among which there may be missing values."""
-        if not any(source.as_text for source in sources):
-            for lines in self._spellings(rows):
-                if block := self._load(lines, sources, "f8"):
-                    return block
-        # Words would keep a comment that closes the line.
-        return None if any("#" in row for row in rows) else self._load(rows, sources, "O")
-
-    def _load(self, rows: list[str], sources: list[Source], kind: str) -> Block | None:
-        """Every column is in the dtype, so that NumPy refuses a short row and does not shift its values."""
         wanted = {source.column for source in sources}
-        dtype = [(str(column), kind if column in wanted else "U1") for column in range(self.width)]
+        words = {source.column for source in sources if source.as_text or source.as_integer}
+        if not words:
+            for lines in self._spellings(rows):
+                if block := self._load(lines, sources, dict.fromkeys(wanted, "f8")):
+                    return block
+        if any("#" in row for row in rows):  # Words would keep a comment that closes the line.
+            return None
+        mixed = {column: "O" if column in words or self.dialect.decimal_comma else "f8" for column in wanted}
+        block = self._load(rows, sources, mixed) if words else None
+        return block or self._load(rows, sources, dict.fromkeys(wanted, "O"))
+
+    def _load(self, rows: list[str], sources: list[Source], kinds: dict[int, str]) -> Block | None:
+        """Every column is in the dtype, so that NumPy refuses a short row and does not shift its values."""
+        dtype = [(str(column), kinds.get(column, "U1")) for column in range(self.width)]
         try:
-            values = np.loadtxt(rows, dtype, None, self.layout.separator, quotechar='"', ndmin=1)
+            values = np.loadtxt(rows, dtype, None, self.dialect.separator, quotechar='"', ndmin=1)
         except ValueError:
             return None
         return {source: values[str(source.column)] for source in sources} if len(values) == len(rows) else None
 
     def _spellings(self, rows: list[str]) -> Iterator[list[str]]:
         """The rows as they are, and then with C's exponents and decimal points."""
-        if not self.layout.decimal_comma:
+        if not self.dialect.decimal_comma:
             yield rows
         text = "\n".join(rows).replace("D", "e").replace("d", "e")
-        if not self.layout.decimal_comma:
+        if not self.dialect.decimal_comma:
             yield text.split("\n")
-        elif self.layout.separator != "," and "." not in text:
+        elif self.dialect.separator != "," and "." not in text:
             yield text.replace(",", ".").split("\n")
 
     def _parse_carefully(self, rows: list[str], sources: list[Source], start: int) -> Block:
         columns: dict[Source, list[str]] = {source: [] for source in sources}
         for index, row in enumerate(rows):
-            fields = split(row, self.layout.separator)
+            fields = split(row, self.dialect.separator)
             if len(fields) != self.width:
                 fields = self._fit(fields, start + index)
             for source, words in columns.items():
@@ -122,7 +126,7 @@ class TextTable(Table):
         )
 
     def _number(self, word: str) -> float:
-        if not self.layout.decimal_comma:
+        if not self.dialect.decimal_comma:
             return parse_number(word)
         if "." in word:
             raise ValueError("a point among decimal commas may part thousands")

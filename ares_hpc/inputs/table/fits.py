@@ -1,4 +1,4 @@
-"""FITS tables. Astropy reads the headers; binary rows are streamed, so that a large file is never mapped or held."""
+"""FITS tables. Astropy reads the headers; rows are streamed, so that a large file is never mapped or held."""
 
 import warnings
 from collections.abc import Iterator
@@ -24,29 +24,46 @@ class FitsTable(Table):
             self.width = len(self.names)
             self._header = hdu.header
             self._offset = hdu.fileinfo()["datLoc"]
-            self._dtype = hdu.columns.dtype.newbyteorder(">")
+            self._dtype = (
+                _ascii_dtype(hdu) if hdu.header["XTENSION"] == "TABLE" else hdu.columns.dtype.newbyteorder(">")
+            )
         self.check_size(self._header["NAXIS2"])
 
     def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
-        rows = self._header["NAXIS2"]
-        if self._header["XTENSION"] == "TABLE" and rows:
-            with self._open() as hdus:
-                yield {source: np.array(hdus[self._index].data.field(source.column)) for source in sources}
-            return
-        for records in stream_records(self.path, self._offset, self._dtype, rows):
-            yield {source: self._physical(records, source) for source in sources}
+        for source in sources:
+            if self._form(source)[1] in "PQ":
+                raise InputError(f"{self.path}: {self.label(source)} holds arrays of varying length, not numbers.")
+        start = 0
+        for records in stream_records(self.path, self._offset, self._dtype, self._header["NAXIS2"]):
+            yield {source: self._physical(records[self.names[source.column]], source, start) for source in sources}
+            start += len(records)
 
-    def _physical(self, records: np.ndarray, source: Source) -> np.ndarray:
-        """Apply the column's null value, scale and offset."""
-        number, values = source.column + 1, records[self.names[source.column]]
-        if self._header[f"TFORM{number}"].lstrip("0123456789 ")[:1] in "LXPQ":
-            raise InputError(f"{self.path}: {self.label(source)} holds flags or arrays of varying length, not numbers.")
-        if values.dtype.kind not in "iuf":
-            return values
-        if (null := self._header.get(f"TNULL{number}")) is not None and values.dtype.kind != "f":
-            values = np.where(values == null, np.nan, values)
-        scale, zero = self._header.get(f"TSCAL{number}", 1), self._header.get(f"TZERO{number}", 0)
-        return values if (scale, zero) == (1, 0) else values.astype(float) * scale + zero
+    def _form(self, source: Source) -> tuple[int, str]:
+        """The repeat count and the letter of a column's type."""
+        form = self._header[f"TFORM{source.column + 1}"].strip().upper()
+        letters = form.lstrip("0123456789")
+        return int(form.removesuffix(letters) or 1), letters[:1]
+
+    def _physical(self, stored: np.ndarray, source: Source, start: int) -> np.ndarray:
+        """Mask the column's null value, which is a stored one, and only then apply its scale and offset."""
+        repeat, letter = self._form(source)
+        null, scale, zero = (self._header.get(f"{key}{source.column + 1}") for key in ("TNULL", "TSCAL", "TZERO"))
+        scale, zero = 1 if scale is None else scale, zero or 0
+        if letter == "L":
+            return np.ma.MaskedArray(stored == ord("T"), stored == 0)
+        if letter == "X":
+            return np.unpackbits(stored.reshape(len(stored), -1), axis=1, count=repeat)
+        if null is not None and stored.dtype.kind in "iu":
+            stored = np.ma.MaskedArray(stored, stored == null)
+        elif null is not None and stored.dtype.kind == "S":
+            stored = np.ma.MaskedArray(stored, np.char.strip(stored) == str(null).strip().encode())
+        if letter == "A" or (scale, zero) == (1, 0):
+            return stored
+        if stored.dtype.kind == "S":
+            stored = self._convert(stored, Source(source.column), start)
+        elif stored.dtype.kind in "iu" and scale == 1 and zero == 2**63:  # This is how FITS stores unsigned integers.
+            return stored.astype(np.uint64) ^ np.uint64(2**63)
+        return stored.astype(float) * scale + zero
 
     def _choose(self, hdus: Any, table: str | int | None) -> int:
         tables = {n: hdu.name for n, hdu in enumerate(hdus) if hdu.header.get("XTENSION") in ("BINTABLE", "TABLE")}
@@ -67,3 +84,10 @@ class FitsTable(Table):
                 yield hdus
         except (OSError, ValueError, KeyError, TypeError, EOFError, fits.VerifyError) as error:
             raise InputError(f"{self.path}: this FITS file is damaged ({error}). Copy it again.") from None
+
+
+def _ascii_dtype(hdu: Any) -> np.dtype:
+    """A row of an ASCII table, as a string for each field."""
+    columns = hdu.columns
+    formats, offsets = [f"S{span}" for span in columns.spans], [start - 1 for start in columns.starts]
+    return np.dtype({"names": columns.names, "formats": formats, "offsets": offsets, "itemsize": hdu.header["NAXIS1"]})

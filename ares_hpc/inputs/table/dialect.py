@@ -5,7 +5,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from ares_hpc.inputs.table.base import SPREADSHEET_ERRORS, is_missing
+from ares_hpc.inputs.table.units import are_common_units, are_units_of, as_units, is_rule, yaml_units
+from ares_hpc.inputs.table.values import SPREADSHEET_ERRORS, is_missing
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "\\", "```")
 _SAMPLE_ROWS = 200
@@ -15,15 +16,10 @@ _SPACED_ANGLE = re.compile(r"[-+]?\d+ \d\d \d\d(\.\d*)?")
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_UNIT = re.compile(
-    r"[-=_ ]*|[(\[].*|deg(rees?)?|rad(ians?)?|mag|km/s|(h/|1/)?mpc.*|h:m:s|d:m:s|double|float|real|int|long|char|null",
-    re.IGNORECASE,
-)
-_ECSV_UNIT = re.compile(r"- \{name: '?([^,']+)'?, unit: '?([^,'}]+)")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """`separator` is None for runs of white space. `start` is the index of the first line of data."""
 
     separator: str | None
@@ -35,8 +31,8 @@ class Layout:
     units: tuple[str, ...] = ()
 
 
-def find_layout(lines: list[str]) -> Layout | None:
-    """The layout of a table that starts with these lines, or None if they hold no row of numbers."""
+def find_dialect(lines: list[str]) -> Dialect | None:
+    """The dialect of a table that starts with these lines, or None if they hold no row of numbers."""
     live = (line for line in lines if not is_blank(line) and _has_numbers(line))
     sample = [line for line, _ in zip(live, range(_SAMPLE_ROWS), strict=False)]
     if not sample:
@@ -52,7 +48,7 @@ def find_layout(lines: list[str]) -> Layout | None:
     if (start := next(starts, None)) is None:
         return None
     decimal_comma = _has_decimal_commas([row[column] for row in rows for column in numeric])
-    return Layout(separator, decimal_comma, start, width, *_header(lines[:start], separator, width))
+    return Dialect(separator, decimal_comma, start, width, *_header(lines[:start], separator, width))
 
 
 def is_blank(line: str) -> bool:
@@ -80,7 +76,7 @@ def _is_value(word: str) -> bool:
 
 
 def _has_numbers(line: str) -> bool:
-    """Whether a line may be data rather than prose. This only chooses the lines that vote on the layout."""
+    """Whether a line may be data rather than prose. This only chooses the lines that vote on the dialect."""
     words = [word for word in re.split(r'[\s,;|"]+', line[:10_000]) if word]
     return sum(map(_is_value, words)) >= min(2, len(words))
 
@@ -141,19 +137,20 @@ def _is_data(fields: list[str], numeric: list[int], width: int) -> bool:
 
 def _header(above: list[str], separator: str | None, width: int) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
     """The header line, the names and the units. A plain line wins over a comment, and then the nearest."""
-    titles = []
+    titles: list[tuple[str, tuple[str, ...]]] = []
     units: tuple[str, ...] = ()
     for line in above:
         fields = _header_fields(line, separator, width)
-        if fields and all(_UNIT.fullmatch(field) for field in fields):
-            units = fields if any(field.strip("-=_ ") for field in fields) else units
-        elif fields and not all(_is_value(field) or not field for field in fields):
+        if is_rule(fields) or all(_is_value(field) or not field for field in fields):
+            continue
+        if are_common_units(fields) or (titles and are_units_of(fields, titles[-1][1])):
+            units = as_units(fields)
+        else:
             titles.append((line, fields))
     if not titles:
         return "", (), units
     line, names = next((title for title in reversed(titles) if not is_blank(title[0])), titles[-1])
-    if ecsv := dict(_ECSV_UNIT.findall("\n".join(above))):
-        units = tuple(ecsv.get(name, "") for name in names)
+    units = yaml_units("\n".join(comment[2:] for comment in above), names) or units
     return line, names, units
 
 
@@ -167,6 +164,8 @@ def _header_fields(line: str, separator: str | None, width: int) -> tuple[str, .
         with_units = split(re.sub(r"(?<=[^\s)\]])\s+(?=[(\[])", "", text), None)
         others = [split(text.strip("| "), mark) for mark in ",;|" if mark in text]
         attempts = [split(text, separator)] * (separator is not None) + [*others, with_units, words]
+    if separator is not None and len(attempts[0]) == width and are_common_units(attempts[0]):
+        return tuple(attempts[0])
     for fields in attempts:
         filled = len(fields) - next((n for n, field in enumerate(reversed(fields)) if field), len(fields))
         short_by_closing_separator = separator is not None and fields is attempts[0] and 1 < filled == width - 1
