@@ -1,6 +1,6 @@
 """What the sampler sees of a survey."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +17,11 @@ class Tracer:
 
     Where the response's run with distance was taken from the galaxies themselves, `radial_step` is positive. The mean
     is then multiplied by an unknown function of distance, linear between knots that far apart (Mpc/h), which the
-    posterior integrates out.
+    posterior integrates out. A survey whose depth differs over the sky has one such function in each of its
+    `region_count` regions, and `regions` (int8) then numbers each voxel's from 0.
+
+    `selection_slope` gives d ln φ / d ln r at distances in Mpc/h, for the part φ of the selection that acts on true
+    distance. A periodic box has none.
     """
 
     name: str
@@ -31,6 +35,9 @@ class Tracer:
     sample_bias: bool = False
     templates: Mapping[str, np.ndarray] = field(default_factory=dict)
     radial_step: float = 0.0
+    regions: np.ndarray | None = None
+    region_count: int = 1
+    selection_slope: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ MAX_COPIED_FIELD = 256**3
 
 
 @dataclass(frozen=True)
-class Shells:
+class RealisedPower:
     """The mean power of one realisation's modes at each distinct |k|."""
 
     k: np.ndarray
@@ -35,7 +35,10 @@ class Shells:
         return (total[stop] - total[start]) / np.where(count > 0, count, np.nan)
 
 
-def write_truth(group: h5py.Group, spectrum: Spectrum, realised: Shells, parameters: Mapping[str, Any]) -> None:
+Shells = RealisedPower
+
+
+def write_truth(group: h5py.Group, spectrum: Spectrum, realised: RealisedPower, parameters: Mapping[str, Any]) -> None:
     """`parameters` holds `bias` and `mean_density` by tracer name, and `foreground` by template name."""
     put_table(group.create_group("spectrum"), k=spectrum.k, power=spectrum.power)
     put_table(group.create_group("realised"), **vars(realised))
@@ -55,8 +58,8 @@ def read_spectrum(group: h5py.Group) -> Spectrum:
     return Spectrum(group["k"][:], group["power"][:])
 
 
-def read_realised(group: h5py.Group) -> Shells:
-    return Shells(*(group["realised"][name][:] for name in ("k", "n_modes", "power")))
+def read_realised(group: h5py.Group) -> RealisedPower:
+    return RealisedPower(*(group["realised"][name][:] for name in ("k", "n_modes", "power")))
 
 
 def find_truth(data_file: Path) -> Path | None:

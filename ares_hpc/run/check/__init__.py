@@ -1,0 +1,1 @@
+"""`ares-hpc check`: what a run would read and need, found without starting one."""
