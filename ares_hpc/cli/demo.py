@@ -27,16 +27,16 @@ def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config import load_config
     from ares_hpc.mesh.team import Team
     from ares_hpc.run.driver import launch
-    from ares_hpc.run.launch import on_root, world
+    from ares_hpc.run.launch import world
 
     with world() as comm:
         team = Team(comm)
-        on_root(team, lambda: _provide_inputs(args.cells, chains=max(team.size, 2)))
-        config = on_root(team, lambda: load_config(CONFIG, args.set))
+        team.on_root(lambda: _provide_inputs(args.cells, chains=max(team.size, 2)))
+        config = team.on_root(lambda: load_config(CONFIG, args.set))
         outcome = launch(config, team, overwrite=False, began=began)
         if not outcome.finished:
             return STOPPED_EARLY
-        on_root(team, lambda: _show(outcome.archive))
+        team.on_root(lambda: _show(outcome.archive))
     return 0
 
 
@@ -46,9 +46,9 @@ def _provide_inputs(cells: int | None, chains: int) -> None:
 
     import tomli_w
 
+    from ares_hpc.atomic import replacing
     from ares_hpc.config import load_config
     from ares_hpc.mock import write_gaussian_mock
-    from ares_hpc.store.files import replacing
 
     if CONFIG.exists():
         if not CONFIG.read_bytes().startswith(TITLE.encode()):

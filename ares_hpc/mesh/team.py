@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ares_hpc.errors import AresError, InputError
+
 T = TypeVar("T")
 
 _LONGEST_NAP = 0.03
@@ -70,3 +72,28 @@ class Team:
     def broadcast(self, item: T) -> T:
         """Rank 0's small object, on every rank."""
         return item if self.size == 1 else self.comm.bcast(item)
+
+    def on_all(self, work: Callable[[], T]) -> list[T]:
+        """Every rank's result of work that it does alone. An `AresError` or `Interrupted` of any is raised on all."""
+        outcomes = self.gather(self._attempt(work))
+        if failures := [failure for _, failure in outcomes if failure is not None]:
+            raise min(failures, key=lambda failure: isinstance(failure, Interrupted))
+        return [result for result, _ in outcomes]
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """The result, the `AresError` or the `Interrupted` of work that rank 0 does alone, on every rank."""
+        result, failure = self.broadcast(self._attempt(work if self.rank == 0 else lambda: None))
+        if failure is not None:
+            raise failure
+        return result
+
+    def _attempt(self, work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+        outcome: tuple[Any, Exception | None]
+        try:
+            outcome = work(), None
+        except Interrupted:
+            outcome = None, Interrupted()
+        except AresError as error:
+            outcome = None, (InputError if isinstance(error, InputError) else AresError)(str(error))
+        self.meet(self.should_stop)  # asking passes a signal on to the ranks that still work
+        return outcome

@@ -11,7 +11,6 @@ from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.collector import Collector
 from ares_hpc.run.groups import deal_chains
-from ares_hpc.run.launch import on_root
 from ares_hpc.run.progress import Progress
 from ares_hpc.run.setup import Ready, wanted_chains
 from ares_hpc.run.stopping import Stopper
@@ -48,7 +47,7 @@ class Campaign:
             if self._world.rank == 0:
                 self._begin_collecting(stack)
             finished = self._sample()
-            on_root(self._world, lambda: self._conclude(finished, figures))
+            self._world.on_root(lambda: self._conclude(finished, figures))
         return finished
 
     def _begin_collecting(self, stack: ExitStack) -> None:
@@ -66,7 +65,7 @@ class Campaign:
         for draws in lengths(self._settings, furthest):
             if not self._reach(self._settings.warmup + draws):
                 return False
-            if draws < self._settings.steps and on_root(self._world, partial(self._targets_met, draws)):
+            if draws < self._settings.steps and self._world.on_root(partial(self._targets_met, draws)):
                 break
         return True
 

@@ -13,19 +13,10 @@ from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import Draw
 from ares_hpc.store.bundle import Bundle
 from ares_hpc.store.chain import ChainFiles
+from ares_hpc.store.columns import by_column
 from ares_hpc.store.files import as_bytes
 
-ACTIVITIES = ("fft", "transpose", "reductions", "io", "collector")
 _FLUSH_SECONDS = 0.25
-
-
-def columns(sampler: Sampler) -> dict[str, tuple[str | None, int]]:
-    """What is recorded of each step: the name, the dimension and the width of every column."""
-    return {
-        **{f"posterior/{each.name}": (each.axis, len(each.entries)) for each in sampler.parameters},
-        **{f"sample_stats/{name}": (None, 1) for name in sampler.stat_names},
-        **{f"timing/{name}": (None, 1) for name in ACTIVITIES},
-    }
 
 
 class Chain:
@@ -73,9 +64,7 @@ class Chain:
             facts = {"chain": self._state.chain, "draw": index}
             write_spread(self._mesh.team, self._files.sample_path(index), facts, {}, {"density": draw.field})
         if self._leads:
-            groups: dict[str, Mapping] = {"posterior": draw.values, "sample_stats": draw.stats, "timing": timing}
-            values = {f"{group}/{name}": value for group, items in groups.items() for name, value in items.items()}
-            self._rows.append(self._files.row.pack(values))
+            self._rows.append(self._files.row.pack(by_column(draw.values, draw.stats, timing)))
             if time.monotonic() - self._flushed_at >= _FLUSH_SECONDS:
                 self._flush()
 

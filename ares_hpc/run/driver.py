@@ -16,7 +16,7 @@ from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run.campaign import Campaign
 from ares_hpc.run.groups import count_groups, split_world
-from ares_hpc.run.launch import connect, guarded, on_root
+from ares_hpc.run.launch import connect, guarded
 from ares_hpc.run.progress import duration
 from ares_hpc.run.resume import Found, examine
 from ares_hpc.run.setup import set_up, wanted_chains
@@ -59,7 +59,7 @@ def run(config: Config | str | Path, comm: Any = None, overwrite: bool = False) 
     with signals.caught(), guarded(comm := connect() if comm is None else comm):
         world = Team(comm)
         if not isinstance(config, Config):
-            config = on_root(world, partial(load_config, config))
+            config = world.on_root(partial(load_config, config))
         return launch(config, world, overwrite, began)
 
 
@@ -70,7 +70,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
     require_slabs(Box(config.box.cells, config.box.length, config.box.corner), config.sampler.ranks_per_chain)
     folder = StateFolder(config.output.archive.resolve())
     with ExitStack() as stack:
-        opening = on_root(world, partial(_open, config, folder, overwrite, stack))
+        opening = world.on_root(partial(_open, config, folder, overwrite, stack))
         if opening.found.finished:
             logger.info("%s is finished. To go on, raise sampler.steps or sampler.chains.", folder.archive)
             return Outcome(True, folder.archive, _times(began))
@@ -84,7 +84,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
 
 
 def _sample(config: Config, folder: StateFolder, opening: _Opening, world: Team, began: float) -> Outcome:
-    left = on_root(world, lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
+    left = world.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
     deadline = time.monotonic() + left
     if any(world.gather(signals.received())):
         raise Interrupted

@@ -5,15 +5,13 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.fabric import choose_fabric
-
-T = TypeVar("T")
 
 GRACE_SECONDS = 2.0
 """How long a failed rank waits for all others to fail too, before it aborts the job."""
@@ -122,30 +120,3 @@ def _abort(comm: Any, error: Exception) -> None:
 
 def _exit_status(error: Exception) -> int:
     return 2 if isinstance(error, InputError) else 1
-
-
-def on_all(team: Team, work: Callable[[], T]) -> list[T]:
-    """Every rank's result of work that it does alone. An `AresError` of any rank is raised on all."""
-    outcomes = team.gather(_attempt(team, work))
-    for _, error in outcomes:
-        if error is not None:
-            raise error
-    return [result for result, _ in outcomes]
-
-
-def on_root(team: Team, work: Callable[[], T]) -> T:
-    """The result or the `AresError` of work that rank 0 does alone, on every rank."""
-    result, error = team.broadcast(_attempt(team, work if team.rank == 0 else lambda: None))
-    if error is not None:
-        raise error
-    return result
-
-
-def _attempt(team: Team, work: Callable[[], Any]) -> tuple[Any, AresError | None]:
-    outcome: tuple[Any, AresError | None]
-    try:
-        outcome = work(), None
-    except AresError as error:
-        outcome = None, (InputError if isinstance(error, InputError) else AresError)(str(error))
-    team.meet()
-    return outcome

@@ -13,12 +13,11 @@ import numpy as np
 from ares_hpc import signals
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.chain import columns
-from ares_hpc.run.launch import on_all, on_root
 from ares_hpc.run.resources import Problem, require_fit
 from ares_hpc.run.resume import Found
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.store.columns import STATS, TIMING, describe_columns
 from ares_hpc.store.files import checksum, set_aside
 from ares_hpc.store.folder import Manifest, StateFolder
 from ares_hpc.store.layout import ChainId, Layout
@@ -48,7 +47,7 @@ def set_up(
     """
     old = found.manifest
     _require_fit(config, world, None, resuming=old is not None)
-    projected = on_root(world, lambda: old is not None and checksum(folder.survey) == old.survey_crc)
+    projected = world.on_root(lambda: old is not None and checksum(folder.survey) == old.survey_crc)
     if not projected:
         _project(config, folder, world, again=old is not None)
     with h5py.File(folder.survey if projected else folder.new_survey, "r", locking=False) as file:
@@ -61,19 +60,22 @@ def set_up(
         logger.warning("%s", warning)
 
     chains = config.sampler.chains or 1
-    manifest = old or Manifest(uuid.uuid4().hex, inputs["problem"], columns(sampler), chains, None)
+    columns = dict(describe_columns(sampler.parameters, sampler.stat_names))
+    manifest = old or Manifest(uuid.uuid4().hex, inputs["problem"], columns, chains, None)
     manifest = replace(manifest, chains=chains)
-    manifest = on_root(world, partial(_commit, folder, manifest, fresh=old is None, projected=projected))
+    manifest = world.on_root(partial(_commit, folder, manifest, fresh=old is None, projected=projected))
     steps = _recover(config, folder, manifest, world)
-    manifest = on_root(world, partial(_reopen, folder, manifest, found.archive_damaged))
+    manifest = world.on_root(partial(_reopen, folder, manifest, found.archive_damaged))
+    names = tuple(catalog.name for catalog in config.catalogs)  # a resume may rename them
     layout = Layout(
         config,
         [ChainId(config.sampler.seed, number) for number in steps],
         config.sampler.warmup,
         config.sampler.steps,
-        manifest.row.dimensions,
+        [replace(each, entries=names) if each.axis == "tracer" else each for each in sampler.parameters],
         spectrum,
-        {"tracer": [catalog.name for catalog in config.catalogs], "template": survey.foreground_names},
+        manifest.row.names(STATS),
+        manifest.row.names(TIMING),
         attributes=inputs | {"run": asdict(manifest)},
         survey=(folder.survey, "/"),
     )
@@ -92,7 +94,7 @@ def _require_fit(config: Config, world: Team, problem: Problem | None, resuming:
         if hosts.index(host) == world.rank:
             require_fit(config, problem, ranks=world.size, ranks_on_node=hosts.count(host), resuming=resuming)
 
-    on_all(world, check)
+    world.on_all(check)
 
 
 def _project(config: Config, folder: StateFolder, world: Team, again: bool) -> None:
@@ -100,7 +102,7 @@ def _project(config: Config, folder: StateFolder, world: Team, again: bool) -> N
 
     if again:
         logger.warning("%s is lost or damaged, so the survey is projected again", folder.survey)
-    on_root(world, folder.expect_survey)
+    world.on_root(folder.expect_survey)
     prepare_survey(config, Team(world.comm, should_stop=lambda: bool(signals.received())), folder.new_survey)
 
 
@@ -128,7 +130,7 @@ def _commit(folder: StateFolder, manifest: Manifest, fresh: bool, projected: boo
 
 def _recover(config: Config, folder: StateFolder, manifest: Manifest, world: Team) -> dict[int, int]:
     """Share out the checking of the chains' files among all ranks."""
-    numbers = on_root(world, lambda: sorted({*folder.chain_numbers(), *wanted_chains(config)}))
+    numbers = world.on_root(lambda: sorted({*folder.chain_numbers(), *wanted_chains(config)}))
     warmup, row = config.sampler.warmup, manifest.row
 
     def recover(number: int) -> tuple[int, list[str]]:
@@ -136,7 +138,7 @@ def _recover(config: Config, folder: StateFolder, manifest: Manifest, world: Tea
         step, warnings = files.recover(warmup, partial(archived_rows, folder.archive, row, number, warmup))
         return step, [*warnings, *restore_samples(folder.archive, files, number, step - warmup)]
 
-    parts = on_all(world, lambda: {number: recover(number) for number in numbers[world.rank :: world.size]})
+    parts = world.on_all(lambda: {number: recover(number) for number in numbers[world.rank :: world.size]})
     results = {number: result for part in parts for number, result in part.items()}
     for number in numbers:
         for warning in results[number][1]:

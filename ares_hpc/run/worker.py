@@ -6,10 +6,11 @@ from contextlib import contextmanager
 
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.run.chain import ACTIVITIES, Chain
+from ares_hpc.run.chain import Chain
 from ares_hpc.run.stopping import Stopper
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.chain import ChainFiles
+from ares_hpc.store.columns import ACTIVITIES
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Reading an archive, finished or live."""
 
 import json
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,13 @@ import numpy as np
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
+from ares_hpc.model.parameters import Parameter
+from ares_hpc.store.columns import POSTERIOR, STATS, TIMING, dataset_path
+from ares_hpc.store.released import released_parameters
+from ares_hpc.survey.projected import ProjectedSurvey
 
 FORMAT = "ares-hpc archive"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Unreadable(InputError):
@@ -60,6 +65,15 @@ class Archive:
         """A root attribute that holds JSON, decoded."""
         return json.loads(self.file.attrs[name])
 
+    @property
+    def program_version(self) -> str:
+        return str(self.file.attrs["program_version"])
+
+    @property
+    def input_checksums(self) -> dict[str, str]:
+        """The SHA-256 of each input file, by its key in the config."""
+        return self.attribute("input_checksums")
+
     @cached_property
     def config(self) -> Config:
         return Config.from_dict(self.attribute("config"))
@@ -74,43 +88,102 @@ class Archive:
         return {name: self.file["spectrum"][name][:] for name in self._variables("spectrum")}
 
     @cached_property
+    def survey(self) -> ProjectedSurvey | None:
+        return ProjectedSurvey(self.file["survey"]) if "survey" in self.file else None
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """What each draw holds, by name and in the sampler's order."""
+        if "parameters" in self.file.attrs:
+            described = tuple(map(Parameter.from_dict, self.attribute("parameters")))
+        else:
+            described = released_parameters(self.config, len(self.spectrum["k"]))
+        return {each.name: each for each in described}
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
-        """What `draws` offers: power, sigma and the sampled nuisance parameters."""
-        return self._variables("posterior")
+        """What `draws` offers: the parameters' names, in alphabetical order."""
+        return self._variables(POSTERIOR)
 
     @cached_property
     def stat_names(self) -> tuple[str, ...]:
         """What `stats` offers."""
-        return self._variables("sample_stats")
+        return self._variables(STATS)
+
+    @cached_property
+    def activities(self) -> tuple[str, ...]:
+        """What `timing` offers."""
+        return self._variables(TIMING)
 
     def labels(self, name: str) -> tuple[str, ...]:
-        """The tracers or templates that a nuisance parameter runs over."""
-        return tuple(self.file["posterior"][name].dims[2][0].asstr()[:])
+        """The entries that a parameter runs over, such as tracers or templates."""
+        return self.parameters[name].entries
 
     def draws(self, name: str, warmup: bool = False) -> np.ndarray:
         """A parameter as (chain, draw, ...), up to the furthest chain; NaN where a chain has not got that far."""
-        return self.table(f"posterior/{name}", warmup)
+        return self.table(f"{POSTERIOR}/{name}", warmup)
 
     def stats(self, name: str, warmup: bool = False) -> np.ndarray:
         """A statistic of each step as (chain, draw), padded like `draws`."""
-        return self.table(f"sample_stats/{name}", warmup)
+        return self.table(f"{STATS}/{name}", warmup)
+
+    def timing(self, name: str, warmup: bool = False) -> np.ndarray:
+        """The seconds spent on an activity in each step as (chain, draw), padded like `draws`."""
+        return self.table(f"{TIMING}/{name}", warmup)
 
     def table(self, name: str, warmup: bool = False) -> np.ndarray:
         """Any dataset over chains and draws, such as "timing/fft", padded like `draws`."""
         done = self.warmup_done if warmup else self.draws_done
-        values = self.file[f"warmup_{name}" if warmup else name][:, : done.max()]
+        values = self.file[dataset_path(name, warmup)][:, : done.max()]
         values[np.arange(values.shape[1]) >= done[:, None]] = np.nan
         return values
 
+    def values(self, chain: int, draw: int) -> dict[str, np.ndarray]:
+        """Every parameter of one draw. `chain` is an index along the chain axis."""
+        return {name: self.file[POSTERIOR][name][chain, draw] for name in self.parameters}
+
+    def rows(self, columns: Iterable[str], chain: int, draws: slice, warmup: bool = False) -> dict[str, np.ndarray]:
+        """Some draws of one chain, in those of these columns that the archive has."""
+        paths = {column: dataset_path(column, warmup) for column in columns}
+        return {column: self.file[path][chain, draws] for column, path in paths.items() if path in self.file}
+
+    @property
+    def streams(self) -> list[tuple[int, int]]:
+        """The seed and the number of each chain, which decide its random numbers."""
+        return list(zip(self.file["chains/seed"][:].tolist(), self.file["chains/number"][:].tolist(), strict=True))
+
+    @property
+    def last_launch(self) -> dict[str, float]:
+        """The ranks and threads of the last launch, and the seconds of its first rank. NaN until it has ended."""
+        return {name: float(dataset[()]) for name, dataset in self.file["last_launch"].items()}
+
+    def field(self, name: str, where: Any = ()) -> np.ndarray:
+        """The "mean" or the "variance" of the field as (x, y, z), or the part that the index `where` picks."""
+        return self.file["fields"][name][where]
+
     @cached_property
     def samples(self) -> np.ndarray:
-        """The indices of `field_samples/density` that hold a sample. An unfinished run has room for more."""
+        """The slots that hold a field sample. An unfinished run has room for more."""
         if "field_samples" not in self.file:
             return np.empty(0, dtype=np.int64)
         return np.flatnonzero(self.file["field_samples/draw"][:] >= 0)
 
+    def sample(self, slot: int, where: Any = ()) -> np.ndarray:
+        """The field sample in one of the slots `samples`, or the part of it that the index `where` picks."""
+        return self.file["field_samples/density"][(slot, *np.index_exp[where])]
+
+    def sample_origin(self, slot: int) -> tuple[int, int]:
+        """A field sample's indices along the chain and draw axes."""
+        labels, draws = self._sample_labels
+        return int(np.flatnonzero(self.chains == labels[slot])[0]), int(draws[slot])
+
+    @cached_property
+    def _sample_labels(self) -> tuple[np.ndarray, np.ndarray]:
+        self.samples  # noqa: B018  Read first, since the labels of a slot are there before it counts as full.
+        return self.file["field_samples/chain"][:], self.file["field_samples/draw"][:]
+
     def _variables(self, group: str) -> tuple[str, ...]:
-        return tuple(name for name, dataset in self.file[group].items() if not dataset.is_scale)
+        return tuple(name for name, dataset in self.file.get(group, {}).items() if not dataset.is_scale)
 
     def _check_format(self) -> None:
         if str(self.file.attrs.get("format")) != FORMAT:

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
-from ares_hpc.store.files import Damaged, as_bytes, pieces, replacing
+from ares_hpc.store.files import Damaged, as_bytes, pieces
 
 FORMAT_VERSION = 1
 _MAGIC = b"ARESHPC\n"

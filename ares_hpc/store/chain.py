@@ -6,39 +6,15 @@ the log up to there. Whatever lies beyond the newest checkpoint is not saved yet
 
 import os
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from ares_hpc.atomic import sync, write_at, writing
 from ares_hpc.store.bundle import Bundle
-from ares_hpc.store.files import Damaged, as_bytes, checksum, pieces, set_aside, sync, write_at, writing
-
-ROW_TYPE = np.dtype("<f8")
-
-
-class Row:
-    """The row of one step. `columns` maps each name to its dimension (None for a number) and its width."""
-
-    def __init__(self, columns: Mapping[str, tuple[str | None, int]]) -> None:
-        self.dimensions = {name: dimension for name, (dimension, _) in columns.items()}
-        self._places: dict[str, int | slice] = {}
-        self.width = 0
-        for name, (dimension, width) in columns.items():
-            self._places[name] = slice(self.width, self.width + width) if dimension else self.width
-            self.width += width
-        self.nbytes = self.width * ROW_TYPE.itemsize
-
-    def pack(self, values: Mapping[str, ArrayLike], leading: tuple[int, ...] = ()) -> np.ndarray:
-        """One row, or rows of the shape `leading`. A column without a value is NaN."""
-        rows = np.empty((*leading, self.width), ROW_TYPE)
-        for name, place in self._places.items():
-            rows[..., place] = values.get(name, np.nan)
-        return rows
-
-    def unpack(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: rows[..., place] for name, place in self._places.items()}
+from ares_hpc.store.columns import ROW_TYPE, Row
+from ares_hpc.store.files import Damaged, as_bytes, checksum, pieces, set_aside
 
 
 class ChainFiles:
@@ -77,7 +53,7 @@ class ChainFiles:
         with writing(self.log):
             descriptor = os.open(self.log, os.O_WRONLY | os.O_CREAT, 0o666)
             try:
-                write_at(descriptor, first * self.row.nbytes, rows)
+                write_at(descriptor, first * self.row.nbytes, as_bytes(rows))
             finally:
                 os.close(descriptor)
 

@@ -1,77 +1,21 @@
-"""Writing files so that a kill, a crash or a full disk leaves either the old one or the new one."""
+"""Checksums, damaged files, and cutting arrays into pieces of bounded size."""
 
-import errno
 import os
-import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
+from ares_hpc.atomic import replacing  # noqa: F401
 from ares_hpc.errors import AresError
 
 PIECE_BYTES = 1 << 22
 """The most that is read, written or sent at once, unless a single plane is larger."""
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
 
 class Damaged(AresError):
     """A file that is cut short, or fails its checksum."""
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into an error that names the file and the cure."""
-    try:
-        yield
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        if error.errno in _NO_ROOM:
-            raise AresError(
-                f"cannot write {path}: the disk is full ({reason}). What was saved is intact: "
-                "free some space or raise the quota, then give the same command again."
-            ) from error
-        raise AresError(f"cannot write {path}: {reason}") from error
-
-
-def temporary_name(path: Path) -> Path:
-    """A name beside `path` that no other process on any node picks."""
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:16]}.tmp")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name to write to. On success that file is synced and renamed to `path`."""
-    temporary = temporary_name(path)
-    try:
-        with writing(path):
-            yield temporary
-            sync(temporary)
-            temporary.replace(path)
-            with suppress(OSError):  # some network file systems cannot sync a folder
-                sync(path.parent)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def sync(path: Path) -> None:
-    """Wait until a file or folder is on disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
-def write_at(descriptor: int, offset: int, data: np.ndarray) -> None:
-    """Write all of an array at a byte offset."""
-    left = as_bytes(data)
-    while left:
-        written = os.pwrite(descriptor, left, offset)
-        left, offset = left[written:], offset + written
 
 
 def as_bytes(data: np.ndarray) -> memoryview:

@@ -9,9 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ares_hpc.atomic import replacing, writing
 from ares_hpc.store.bundle import FORMAT_VERSION, require_version
-from ares_hpc.store.chain import ChainFiles, Row, numbered
-from ares_hpc.store.files import replacing, writing
+from ares_hpc.store.chain import ChainFiles, numbered
+from ares_hpc.store.columns import Row
 
 
 @dataclass(frozen=True)

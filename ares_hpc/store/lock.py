@@ -18,8 +18,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from ares_hpc.atomic import writing
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.store.files import writing
 
 logger = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
+from ares_hpc.store.columns import Row
 from ares_hpc.store.files import pieces
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.layout import ChainId, Layout
@@ -20,7 +21,6 @@ from ares_hpc.store.writer import ArchiveWriter, new_archive
 _CHAIN_SETTINGS = {
     f"sampler.{key}" for key in ("seed", "first_chain", "warmup", "start", "method", "precision", "tolerance")
 }
-_TABLE_GROUPS = ("posterior", "sample_stats", "timing")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Source:
     path: Path
     problem: dict[str, Any]
     chains: list[ChainId]
-    columns: dict[str, str | None]
+    stat_names: tuple[str, ...]
     warmup_done: np.ndarray
     draws_done: np.ndarray
     samples: int
@@ -82,19 +82,11 @@ def _examine(path: Path) -> _Source:
                 f"{path} is from a run that is still going or was cut short, so its fields trail its draws: "
                 "let `ares-hpc run` finish it first"
             )
-        file = archive.file
-        columns = {
-            f"{group}/{name}": dataset.dims[2][0].name.rpartition("/")[2] if dataset.ndim == 3 else None
-            for group in _TABLE_GROUPS
-            for name, dataset in file.get(group, {}).items()
-            if not dataset.is_scale
-        }
-        ids = zip(file["chains/seed"][:].tolist(), file["chains/number"][:].tolist(), strict=True)
         return _Source(
             path,
             {key: value for key, value in archive.attribute("problem").items() if key not in _CHAIN_SETTINGS},
-            [ChainId(*pair) for pair in ids],
-            columns,
+            [ChainId(*pair) for pair in archive.streams],
+            archive.stat_names,
             archive.warmup_done,
             archive.draws_done,
             len(archive.samples),
@@ -118,7 +110,6 @@ def _require_compatible(sources: Sequence[_Source]) -> None:
 
 def _joint_layout(sources: Sequence[_Source]) -> Layout:
     chains = [chain for source in sources for chain in source.chains]
-    columns = {name: dimension for source in sources for name, dimension in source.columns.items()}
     with Archive(sources[0].path) as first:
         config = first.config
         attributes = {name: first.attribute(name) for name in ("problem", "input_checksums")}
@@ -127,38 +118,34 @@ def _joint_layout(sources: Sequence[_Source]) -> Layout:
             chains,
             max(int(source.warmup_done.max()) for source in sources),
             max(int(source.draws_done.max()) for source in sources),
-            columns,
+            tuple(first.parameters.values()),
             first.spectrum,
-            {
-                dimension: first.labels(name)
-                for name in first.names
-                if (dimension := columns[f"posterior/{name}"]) and dimension != "bin"
-            },
+            tuple(dict.fromkeys(name for source in sources for name in source.stat_names)),
+            first.activities,
             sum(source.samples for source in sources),
             attributes | {"merged_from": [source.path.name for source in sources]},
-            (first.path, "survey") if "survey" in first.file else None,
+            (first.path, "survey") if first.survey else None,
         )
 
 
 def _copy_tables(archive: Archive, writer: ArchiveWriter, first_chain: int) -> None:
-    for prefix, done in (("warmup_", archive.warmup_done), ("", archive.draws_done)):
-        tables = {name: archive.file[prefix + name] for name in writer.layout.columns if prefix + name in archive.file}
-        row_bytes = sum(8 * int(np.prod(table.shape[2:])) for table in tables.values())
+    row = Row(writer.layout.columns)
+    for warmup, done in ((True, archive.warmup_done), (False, archive.draws_done)):
         for chain, count in enumerate(done):
-            for draws in pieces(int(count), row_bytes):
-                values = {name: table[chain, draws] for name, table in tables.items()}
-                writer.put_draws(first_chain + chain, draws.start, values, warmup=bool(prefix))
+            for draws in pieces(int(count), row.nbytes):
+                writer.put_draws(
+                    first_chain + chain, draws.start, archive.rows(row.columns, chain, draws, warmup), warmup
+                )
 
 
 def _copy_samples(archive: Archive, writer: ArchiveWriter, first_chain: int, first_slot: int) -> None:
-    indices = {label: index for index, label in enumerate(archive.chains)}
     for slot, sample in enumerate(archive.samples, first_slot):
-        group = archive.file["field_samples"]
         for planes in pieces(archive.box.cells[0], 8 * archive.box.plane_size):
-            writer.put_sample(slot, planes.start, group["density"][sample, planes])
-        writer.label_sample(slot, first_chain + indices[group["chain"][sample]], group["draw"][sample])
+            writer.put_sample(slot, planes.start, archive.sample(sample, planes))
+        chain, draw = archive.sample_origin(sample)
+        writer.label_sample(slot, first_chain + chain, draw)
 
 
 def _read_moments(source: _Source, planes: slice) -> tuple[np.ndarray, np.ndarray]:
     with Archive(source.path) as archive:
-        return archive.file["fields/mean"][planes], archive.file["fields/variance"][planes] * archive.field_count
+        return archive.field("mean", planes), archive.field("variance", planes) * archive.field_count

@@ -9,7 +9,8 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.bundle import Bundle, write_bundle
-from ares_hpc.store.chain import ChainFiles, Row
+from ares_hpc.store.chain import ChainFiles
+from ares_hpc.store.columns import Row
 from ares_hpc.store.files import Damaged, pieces
 
 _UNUSABLE = (InputError, OSError, KeyError, ValueError)
@@ -22,7 +23,7 @@ def archived_rows(path: Path, row: Row, number: int, warmup: int, steps: int) ->
         spans = (("warmup_", min(steps, warmup)), ("", max(steps - warmup, 0)))
         tables = {
             name: np.concatenate([archive.file[prefix + name][index, :count] for prefix, count in spans])
-            for name in row.dimensions
+            for name in row.columns
         }
         return row.pack(tables, (steps,))
     return None

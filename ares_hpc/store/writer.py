@@ -16,7 +16,10 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.store.files import replacing, write_at, writing
+from ares_hpc.atomic import replacing, write_at, writing
+from ares_hpc.hdf5 import new_file
+from ares_hpc.store.columns import dataset_path
+from ares_hpc.store.files import as_bytes
 from ares_hpc.store.layout import LAUNCH_FIGURES, STATUS_TYPE, Layout, lay_out
 
 
@@ -51,12 +54,13 @@ class ArchiveWriter:
     def put_draws(self, chain: int, first: int, values: Mapping[str, np.ndarray], warmup: bool = False) -> None:
         """Store consecutive draws, from number `first` on, then count them as done.
 
-        The power goes last, so that a reader who knows nothing of the counts finds a whole draw wherever it is not NaN.
+        The first parameter goes last, so that a reader who knows nothing of the counts finds a whole draw wherever
+        that is not NaN.
         """
-        prefix = "warmup_" if warmup else ""
-        for name in sorted(values, key=lambda name: name == "posterior/power"):
-            self._put(prefix + name, (chain, first), values[name])
-        done = first + len(values["posterior/power"])
+        last = next(iter(self.layout.columns))
+        for name in sorted(values, key=lambda name: name == last):
+            self._put(dataset_path(name, warmup), (chain, first), values[name])
+        done = first + len(values[last])
         self._put("chains/warmup_done" if warmup else "chains/draws_done", (chain,), done)
 
     def put_fields(self, first_plane: int, mean: np.ndarray, variance: np.ndarray) -> None:
@@ -105,7 +109,7 @@ class ArchiveWriter:
         for position, length in zip(index, shape, strict=False):
             rows = rows * length + position
         with writing(self.path):
-            write_at(self._stream.fileno(), offset + rows * row * dtype.itemsize, data)
+            write_at(self._stream.fileno(), offset + rows * row * dtype.itemsize, as_bytes(data))
 
 
 @contextmanager
@@ -114,7 +118,8 @@ def new_archive(path: Path, layout: Layout) -> Iterator[ArchiveWriter]:
     writer = None
     try:
         with replacing(path) as temporary:
-            _create(temporary, layout)
+            with new_file(temporary) as file:
+                lay_out(file, layout)
             writer = ArchiveWriter(temporary, path, layout)
             yield writer
     except BaseException:
@@ -122,44 +127,3 @@ def new_archive(path: Path, layout: Layout) -> Iterator[ArchiveWriter]:
             with suppress(OSError):
                 writer.close()
         raise
-
-
-class _Forgiving:
-    """A stream that keeps its first write error for later. HDF5 cannot close a file after one, and may crash."""
-
-    def __init__(self, stream: Any) -> None:
-        self.error: OSError | None = None
-        self._stream = stream
-        self.read, self.readinto, self.seek, self.tell = stream.read, stream.readinto, stream.seek, stream.tell
-
-    def write(self, data: Any) -> int:
-        values = np.frombuffer(data, np.uint8)
-        with self._keeping_error():
-            write_at(self._stream.fileno(), self.tell(), values)
-        self.seek(values.size, os.SEEK_CUR)
-        return values.size
-
-    def truncate(self, size: int) -> None:
-        with self._keeping_error():
-            self._stream.truncate(size)
-
-    def flush(self) -> None:
-        """Nothing is buffered."""
-
-    @contextmanager
-    def _keeping_error(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self.error = self.error or error
-
-
-def _create(path: Path, layout: Layout) -> None:
-    with path.open("w+b", buffering=0) as raw:
-        stream = _Forgiving(raw)
-        try:
-            with h5py.File(stream, "w") as file:
-                lay_out(file, layout)
-        finally:
-            if stream.error:
-                raise stream.error

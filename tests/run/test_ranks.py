@@ -11,7 +11,6 @@ from ares_hpc.config import load_config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.driver import run
-from ares_hpc.run.launch import on_root
 from ares_hpc.run.transfer import write_spread
 from ares_hpc.store import files
 from ares_hpc.store.bundle import Bundle
@@ -34,13 +33,13 @@ def run_on(world, ranks, config, *overrides):
         assert run(settings, part).finished
     world.meet()
     part.Free()
-    return on_root(world, lambda: results(settings.output.archive))
+    return world.on_root(lambda: results(settings.output.archive))
 
 
 @pytest.fixture(params=["collapsed", "gibbs"])
 def config(request, world, mpi_tmp_path):
     sampler = {"method": request.param, "chains": 2, "warmup": 2, "steps": 4}
-    return on_root(world, lambda: write_problem(mpi_tmp_path, sampler=sampler, output={"field_every": 2}))
+    return world.on_root(lambda: write_problem(mpi_tmp_path, sampler=sampler, output={"field_every": 2}))
 
 
 def test_one_seed_gives_the_same_chains_on_any_layout(world, config):
@@ -59,7 +58,7 @@ def test_a_chain_saved_on_two_slabs_goes_on_as_before_on_one_and_on_three(world,
 
 
 def test_a_run_keeps_its_chains_on_other_ranks(world, mpi_tmp_path):
-    config = on_root(world, lambda: write_problem(mpi_tmp_path, sampler={"warmup": 0}))
+    config = world.on_root(lambda: write_problem(mpi_tmp_path, sampler={"warmup": 0}))
     shapes = [
         run_on(world, n, config, f"sampler.steps={i}")["posterior/power"].shape for i, n in enumerate((2, 3, 1), 1)
     ]
@@ -67,7 +66,7 @@ def test_a_run_keeps_its_chains_on_other_ranks(world, mpi_tmp_path):
 
 
 def test_bad_input_is_raised_on_every_rank_and_names_usable_counts(world, mpi_tmp_path):
-    config = on_root(world, lambda: write_problem(mpi_tmp_path, sampler={"ranks_per_chain": world.size - 1}))
+    config = world.on_root(lambda: write_problem(mpi_tmp_path, sampler={"ranks_per_chain": world.size - 1}))
     with pytest.raises(InputError, match=f"does not divide the {world.size} ranks.*one of: 1, "):
         run(config, world.comm)
     with pytest.raises(InputError, match="absent.toml"):
@@ -102,5 +101,5 @@ def test_waiting_ranks_sleep(world, monkeypatch):
     naps, sleep = [], time.sleep
     monkeypatch.setattr(time, "sleep", lambda seconds: (naps.append(seconds), sleep(seconds)))
     world.comm.Barrier()
-    on_root(world, lambda: sleep(1))
+    world.on_root(lambda: sleep(1))
     assert all(world.gather(world.rank == 0 or max(naps, default=0) >= 0.01))

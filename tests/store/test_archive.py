@@ -13,6 +13,7 @@ from ares_hpc.config.box import BoxSettings
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.released import released_parameters
 from ares_hpc.store.writer import ArchiveWriter, new_archive
 
 COLUMNS = {"posterior/power": "bin", "posterior/sigma": "bin", "sample_stats/ffts": None}
@@ -20,7 +21,8 @@ COLUMNS = {"posterior/power": "bin", "posterior/sigma": "bin", "sample_stats/fft
 
 @pytest.fixture
 def writer(tmp_path):
-    layout = Layout(Config(BoxSettings(4, 100)), [ChainId(1, 0), ChainId(1, 1)], 2, 6, COLUMNS, {"k": np.ones(3)})
+    config, chains = Config(BoxSettings(4, 100)), [ChainId(1, 0), ChainId(1, 1)]
+    layout = Layout(config, chains, 2, 6, released_parameters(config, 3), {"k": np.ones(3)}, ["ffts"])
     with new_archive(tmp_path / "run.h5", layout) as writer:
         assert not (tmp_path / "run.h5").exists()
     with closing(writer):
@@ -92,7 +94,7 @@ def test_the_archive_of_a_run_explains_itself(tmp_path):
         assert not any("phony" in dimension for node in tree.subtree for dimension in node.dims)
         assert np.all(tree["sample_stats/ffts"] > 0) and np.all(tree["timing/fft"] > 0)
     with h5py.File(path, "r") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert json.loads(file.attrs["config"]) == load_config(config).as_dict()
         assert set(json.loads(file.attrs["input_checksums"])) == {"catalog.1.grid", "spectrum.reference"}
         assert 0 < file["last_launch/io"][()] + file["last_launch/collector"][()] < file["last_launch/total"][()]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
 from ares_hpc.store import bundle, files
 from ares_hpc.store.bundle import Bundle, write_bundle
@@ -65,4 +66,6 @@ def test_a_later_format_is_refused_not_taken_for_damage(tmp_path, monkeypatch):
 
 
 def test_temporary_names_differ_within_a_process(tmp_path):
-    assert files.temporary_name(tmp_path / "a") != files.temporary_name(tmp_path / "a")
+    with replacing(tmp_path / "a") as first, replacing(tmp_path / "a") as second:
+        assert first != second
+        first.touch(), second.touch()

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ares_hpc.model.nuisance import describe_nuisance
+from ares_hpc.store.columns import by_column
 from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.released import released_parameters
 from ares_hpc.store.writer import new_archive
 
-DIMENSIONS = {"power": "bin", "sigma": "bin", "mean_density": "tracer", "bias": "tracer", "foreground": "template"}
+DIMENSIONS = {"mean_density": "tracer", "bias": "tracer", "foreground": "template"}
 
 
 def write_archive(
@@ -23,6 +26,7 @@ def write_archive(
     fields=None,
     samples=None,
     labels=None,
+    parameters=(),
     survey=None,
     status="finished",
 ):
@@ -31,23 +35,20 @@ def write_archive(
     `posterior`, `stats` and their warm-up twins map names to (chain, draw, ...) arrays; a chain ends at its first NaN
     power. `spectrum` maps names to arrays over bins. `fields` is (mean, variance). `samples` maps (chain index, draw)
     to a cube. `labels` gives the names along "tracer" and "template". `survey` is the path of a projected survey.
+    `parameters` describe whatever `posterior` holds beyond the power, sigma and the nuisance parameters.
     """
     shape = posterior["power"].shape[:2]
     stats = {"ffts": np.full(shape, 30.0), "seconds": np.full(shape, 0.01)} | (stats or {})
-    kept, early = _tables(posterior, stats), _tables(warmup or {}, warmup_stats or {})
-    columns = {name: DIMENSIONS.get(name.split("/")[1]) for name in kept}
-    names = {
-        DIMENSIONS[name]: [f"{DIMENSIONS[name]}{index + 1}" for index in range(values.shape[2])]
-        for name, values in posterior.items()
-    }
+    kept, early = by_column(posterior, stats, {}), by_column(warmup or {}, warmup_stats or {}, {})
     layout = Layout(
         config,
         [ChainId(config.sampler.seed, config.sampler.first_chain + index) for index in range(shape[0])],
         warmup["power"].shape[1] if warmup else 0,
         shape[1],
-        columns,
+        _describe(config, posterior, labels or {}, parameters),
         spectrum,
-        names | (labels or {}),
+        tuple(stats),
+        (),
         len(samples or ()),
         {"problem": config.defining()},
         (Path(survey), "/") if survey else None,
@@ -68,10 +69,28 @@ def write_archive(
     return Path(path)
 
 
-def _tables(posterior, stats):
-    return {f"posterior/{name}": values for name, values in posterior.items()} | {
-        f"sample_stats/{name}": values for name, values in stats.items()
-    }
+def _describe(config, posterior, labels, parameters):
+    """An entry of a nuisance parameter counts as sampled unless the config fixes it."""
+
+    def sampled(name, sections, key):
+        axis, count = DIMENSIONS[name], posterior[name].shape[2] if name in posterior else 0
+        fixed = {section.name for section in sections if getattr(section, key) not in ("sample", None)}
+        entries = labels.get(axis, [f"{axis}{index + 1}" for index in range(count)])
+        return {entry: entry not in fixed for entry in entries}
+
+    widths = {each.name: each.width for each in config.foregrounds}
+    templates = sampled("foreground", config.foregrounds, "coefficient")
+    nuisance = describe_nuisance(
+        sampled("mean_density", config.catalogs, "mean_density"),
+        sampled("bias", config.catalogs, "bias"),
+        {name: widths.get(name, 1.0) if free else 0.0 for name, free in templates.items()},
+    )
+    spectrum = released_parameters(config, posterior["power"].shape[2])[:2]
+    return [
+        each
+        for each in {each.name: each for each in (*spectrum, *nuisance, *parameters)}.values()
+        if each.name in posterior
+    ]
 
 
 def _put_tables(writer, tables, warmup):

@@ -9,9 +9,10 @@ from ares_hpc.config.box import BoxSettings
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.run.collector import Collector
 from ares_hpc.store.bundle import write_bundle
-from ares_hpc.store.chain import Row
+from ares_hpc.store.columns import Row
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.released import released_parameters
 
 
 class Traffic:
@@ -19,11 +20,11 @@ class Traffic:
 
     def __init__(self, folder, chains, steps, bins=3, statistics=1, cells=4, warmup=0):
         self.archive, self.goal, self.cells = folder / "traffic.h5", steps, (cells,) * 3
-        columns = {f"posterior/{name}": ("bin", bins) for name in ("power", "sigma")}
-        self.row = Row(columns | {f"sample_stats/s{index}": (None, 1) for index in range(statistics)})
         config = Config(BoxSettings(cells, 100), output=OutputSettings(self.archive))
         ids = [ChainId(1, number) for number in range(chains)]
-        self.layout = Layout(config, ids, warmup, steps, self.row.dimensions, {"k": np.arange(bins) + 1.0})
+        parameters, names = released_parameters(config, bins), [f"s{index}" for index in range(statistics)]
+        self.layout = Layout(config, ids, warmup, steps, parameters, {"k": np.arange(bins) + 1.0}, names)
+        self.row = Row(self.layout.columns)
         self.chains = [StateFolder(self.archive).chain(number, self.row) for number in range(chains)]
         self.steps, self._crcs = [0] * chains, [0] * chains
         for chain in self.chains:
