@@ -1,28 +1,34 @@
 """The `[[catalog]]` and `[[foreground]]` sections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from ares_hpc.config import formula
 from ares_hpc.config.checks import above, ascending, require, unused, within
 from ares_hpc.config.limits import MAX_REDSHIFT
+from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.sky import Frame, MaskSettings, SelectionSettings
 
 Column = str | int
+LengthUnit = Literal["Mpc/h", "kpc/h", "Gpc/h", "pc/h", "Mpc", "kpc", "Gpc", "pc"]
+
+MAX_COLUMNS = 100
 
 _SKY_KEYS = ("angles", "frame", "z_range", "magnitude_range", "absolute_magnitude_range", "k_correction")
+_ROW_KEYS = ("table", "columns", "check_angles", "check_columns", "where", "redshift_frame", "length_unit")
 
 
 @dataclass(frozen=True)
 class Columns:
     """Which column holds what, by name or by number from 1.
 
-    With `x` and `y`, `z` is the third Cartesian coordinate in Mpc/h; otherwise it is the redshift.
-    Several weights multiply, and a sexagesimal angle may be spread over three columns.
+    With `x` and `y`, `z` is the third Cartesian coordinate; otherwise it is the redshift. A weight may be a formula,
+    and several multiply. A sexagesimal angle may be spread over three columns, and a latitude's sign stand before them.
     """
 
     lon: Column | tuple[Column, Column, Column] | None = None
-    lat: Column | tuple[Column, Column, Column] | None = None
+    lat: Column | tuple[Column, Column, Column] | tuple[Column, Column, Column, Column] | None = None
     z: Column | None = None
     cz: Column | None = None
     distance: Column | None = None
@@ -34,8 +40,11 @@ class Columns:
 
     def __post_init__(self) -> None:
         given = self.given()
+        require(len(given) <= MAX_COLUMNS, f"more than {MAX_COLUMNS} columns are given, the limit")
         for key, column in given.items():
             require(isinstance(column, str) or column >= 1, f"{key} = {column}: columns are numbered from 1")
+            too_long = len(str(column)) > formula.MAX_CHARACTERS
+            require(not too_long, f"{key} is longer than {formula.MAX_CHARACTERS:,} characters, the limit: shorten it")
             twins = [other for other, value in given.items() if str(value).lower() == str(column).lower()]
             require(len(twins) == 1, f"{' and '.join(twins)} are the same column, {column!r}: give each its own")
         place = {key.partition(" ")[0] for key in given} & {"lon", "lat", "x", "y", "z", "cz", "distance"}
@@ -62,11 +71,12 @@ class Columns:
 class CatalogSettings:
     """One tracer: the galaxies in `file` that pass the cuts, or the ready counts and response in `grid`.
 
+    `randoms` define the whole response. `file` and `randoms` hold a path, or a tuple of several.
     A `mean_density` of None, in (h/Mpc)^3, is sampled. A sampled bias starts at `bias_start`.
     """
 
     name: str = "catalog"
-    file: Path | None = None
+    file: Files = field(default=None, metadata={"glob": True})
     grid: Path | None = None
     table: str | int | None = None
     columns: Columns = Columns(lon="ra", lat="dec", z="z")
@@ -86,6 +96,14 @@ class CatalogSettings:
     noise: Literal["expected", "counts", "counts_plus_one"] = "expected"
     noise_floor: float = 1.0
     foregrounds: tuple[str, ...] = ()
+    randoms: Files = field(default=None, metadata={"glob": True})
+    where: str | None = None
+    randoms_where: str | None = None
+    redshift_frame: Literal["cmb", "heliocentric"] | None = None
+    length_unit: LengthUnit | None = None
+    check_columns: bool = True
+    check_response: bool = field(default=True, metadata={"defining": False})
+    radial_modes: Literal["marginalise", "keep"] | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -96,14 +114,55 @@ class CatalogSettings:
         ascending(self, "z_range", "magnitude_range", "absolute_magnitude_range")
         require(len(set(self.foregrounds)) == len(self.foregrounds), "foregrounds names a template twice")
         if self.grid:
-            unused(self, "on a ready grid", "table", "columns", "check_angles", "mask", "selection", *_SKY_KEYS)
+            unused(self, "on a ready grid", "mask", "selection", "randoms", *_ROW_KEYS, *_SKY_KEYS)
         self._check_columns()
+        self._check_randoms()
+        for key in ("where", "randoms_where"):
+            try:
+                formula.parse(getattr(self, key) or "true")
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return listed(self.file)
+
+    @property
+    def label(self) -> str:
+        """What messages call its files."""
+        return name_files(self.file or self.grid)
+
+    @property
+    def marginalises_radial_modes(self) -> bool:
+        """Published randoms mostly take their redshifts from the galaxies, so with `randoms` this is the default."""
+        return self.radial_modes == "marginalise" if self.radial_modes else bool(self.randoms)
+
+    def _check_randoms(self) -> None:
+        if not (self.randoms or self.mask.randoms or self.selection.kind == "randoms"):
+            unused(self, "without randoms", "randoms_columns", "randoms_where")
+        if not self.randoms:
+            return
+        require(
+            not (self.mask.file or self.mask.randoms),
+            "randoms are the whole response, so the mask can only cut: keep its veto, galactic_cut, lon and lat, and "
+            "remove its file and randoms",
+        )
+        require(
+            self.selection == SelectionSettings(r_range=self.selection.r_range),
+            "randoms are the whole response, so the selection can only cut: remove all of it but r_range",
+        )
+        require(self.mean_density is None, "randoms have no absolute scale, so mean_density is sampled: remove it")
+        for path in set(self.files) & set(listed(self.randoms)):
+            raise ValueError(f"{path} is in both file and randoms: narrow the pattern or the list")
 
     def _check_columns(self) -> None:
         require(self.columns.z or self.columns.cz or self.columns.distance, "columns needs one of z, cz or distance")
-        if not self.mask.randoms and self.selection.kind != "randoms":
-            unused(self, "without randoms in the mask or the selection", "randoms_columns")
-        for columns in filter(None, (self.columns, self.randoms_columns)):
+        both = list(filter(None, (self.columns, self.randoms_columns)))
+        if not any(columns.cartesian or columns.distance for columns in both):
+            unused(self, "on redshifts", "length_unit")
+        if self.columns.cartesian or self.columns.distance:
+            unused(self, "without a column of z or cz", "redshift_frame")
+        for columns in both:
             spread = isinstance(columns.lon, tuple) or isinstance(columns.lat, tuple)
             require(
                 self.angles == "sexagesimal" or not spread, 'an angle in three columns needs angles = "sexagesimal"'
@@ -123,7 +182,8 @@ class CatalogSettings:
         if self.grid:
             return
         require(self.columns.cartesian, "a periodic box needs Cartesian positions: columns = { x = 1, y = 2, z = 3 }")
-        unused(self, "in a periodic box", "frame", "z_range", "k_correction", "mask", "selection")
+        unused(self, "in a periodic box", "frame", "z_range", "k_correction", "mask", "selection", "randoms")
+        require(self.radial_modes != "marginalise", "a periodic box has no radial modes: remove radial_modes")
         require(
             self.columns.absolute_magnitude or not self.absolute_magnitude_range,
             "a periodic box has no distances to turn magnitudes into absolute ones: add absolute_magnitude to columns",

@@ -1,12 +1,15 @@
 """Between plain TOML values and the settings' dataclasses, driven by their annotations.
 
-A field may name, as `metadata["read"]`, a function that first turns shorthand into the annotated type.
+A field may name, as `metadata["read"]`, a function that first turns shorthand into the annotated type. One with
+`metadata["glob"]` takes a file, a list or patterns, and holds a path or, for several files, a tuple of them.
 """
 
+import glob
 import json
 import math
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
@@ -17,6 +20,9 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 from ares_hpc.config.checks import nearest
 
 Section = TypeVar("Section")
+Files = Path | tuple[Path, ...] | None
+
+MAX_FILES = 10_000
 
 _NOUNS = {bool: "true or false", int: "a whole number", float: "a number", str: "a name", Path: "a file name"}
 _SYNONYMS = {"ra": "lon", "dec": "lat", "redshift": "z", "mag": "magnitude", "h0": "h", "burn_in": "warmup"}
@@ -60,6 +66,8 @@ def build(section: type[Section], table: Any, place: str, folder: Path | None) -
             except ValueError as error:
                 raise ValueError(f"{place}.{key} {error}") from None
             values[key] = convert(kind, value, f"{place}.{key}", folder)
+            if known[key].metadata.get("glob"):
+                values[key] = _files(value, f"{place}.{key}", folder)
         elif known[key].default is MISSING and known[key].default_factory is MISSING:
             raise ValueError(f"{place}.{key} is missing: give {describe(kind)}")
     try:
@@ -76,27 +84,28 @@ def convert(kind: Any, value: Any, place: str, folder: Path | None) -> Any:
         raise ValueError(f"{place} must be {describe(kind)}, not {show(value)}.{_cure(kind, value)}") from None
 
 
+def listed(files: Files) -> tuple[Path, ...]:
+    """The paths under a key that takes one file or several."""
+    return (files,) if isinstance(files, str | Path) else tuple(files or ())
+
+
+def name_files(files: Files) -> str:
+    """One file's name, or a short phrase for several."""
+    names = [Path(path).name for path in listed(files)]
+    return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} more files"
+
+
 def plain(value: Any) -> Any:
     """Settings as values that JSON and TOML can hold. Unset keys are left out."""
     if is_dataclass(value):
         return {field.name: plain(item) for field in fields(value) if (item := getattr(value, field.name)) is not None}
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
     if isinstance(value, Path):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
-
-
-def leaves(section: Any, place: str) -> Iterator[tuple[str, Any]]:
-    """The dotted key and value of everything set in a section and its inner tables. Listed files are numbered."""
-    for field in fields(section):
-        value = getattr(section, field.name)
-        if is_dataclass(value):
-            yield from leaves(value, f"{place}.{field.name}")
-        elif isinstance(value, tuple) and any(isinstance(item, Path) for item in value):
-            yield from ((f"{place}.{field.name}.{number}", item) for number, item in enumerate(value, 1))
-        elif value is not None:
-            yield f"{place}.{field.name}", value
 
 
 def every_key(section: Any, place: str) -> Iterator[str]:
@@ -116,6 +125,8 @@ def describe(kind: Any) -> str:
     if get_origin(kind) is tuple:
         items = get_args(kind)
         return f"a list{'' if items[-1] is ... else f' of {len(items)}'} (each {describe(items[0])})"
+    if get_origin(kind) is dict:
+        return f"a table (each value {describe(get_args(kind)[1])})"
     if is_dataclass(kind):
         return f"a table with keys such as {', '.join(field.name for field in fields(kind)[:3])}"
     return _NOUNS[kind]
@@ -141,6 +152,10 @@ def _convert(kind: Any, value: Any, place: str, folder: Path | None) -> Any:
                     return build(member, value, place, folder)
             elif get_origin(member) is tuple:
                 return _tuple(get_args(member), value, place, folder)
+            elif get_origin(member) is dict:
+                if isinstance(value, Mapping):
+                    inner = get_args(member)[1]
+                    return {key: convert(inner, item, f"{place}.{key}", folder) for key, item in value.items()}
             elif member is Path:
                 return _path(value, place, folder)
             else:
@@ -182,15 +197,42 @@ def _path(value: Any, place: str, folder: Path | None) -> Path:
         return Path(value)
     if re.search(r"[\x00-\x1f]", str(value)):
         raise ValueError(f"{place} = {show(value)} holds a control character: separate folders with '/', not '\\'")
+    path = folder / _expand(str(value), place)
+    return path.parent.resolve() / path.name
 
+
+def _expand(text: str, place: str) -> str:
     def expand(match: re.Match[str]) -> str:
         name = match[1] or match[2]
         if not os.environ.get(name):
             raise ValueError(f"{place} uses the environment variable {name}, which is not set: export it")
         return os.environ[name]
 
-    path = folder / os.path.expanduser(_VARIABLE.sub(expand, str(value)))  # noqa: PTH111 (pathlib's raises for ~typo)
-    return path.parent.resolve() / path.name
+    return os.path.expanduser(_VARIABLE.sub(expand, text))  # noqa: PTH111 (pathlib's raises for ~typo)
+
+
+def _files(value: Any, place: str, folder: Path | None) -> Files:
+    """Patterns are only expanded from a `folder`, so a stored config stays as it was written."""
+    items = value if isinstance(value, list | tuple) else [value]
+    paths = [path for item in items for path in _matches(item, place, folder)]
+    if not 1 <= len(paths) <= MAX_FILES:
+        raise ValueError(f"{place} names {len(paths):,} files: give from 1 to {MAX_FILES:,}")
+    path, count = Counter(paths).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{place} names {path} twice, which would count its rows twice: remove one")
+    return paths[0] if len(paths) == 1 else tuple(paths)
+
+
+def _matches(item: Any, place: str, folder: Path | None) -> list[Path]:
+    """The files that match a pattern, sorted. A file that has this very name is no pattern."""
+    path = _path(item, place, folder)
+    if folder is None or not re.search(r"[*?[]", pattern := _expand(str(item), place)) or os.path.lexists(path):
+        return [path]
+    found = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207 (may be absolute)
+    found = [match.parent.resolve() / match.name for match in found if not match.is_dir()]
+    if not found and re.search(r"[*?]", pattern):
+        raise ValueError(f"{place}: no file matches {path}. Relative paths start at the config's folder")
+    return found or [path]
 
 
 def _cure(kind: Any, value: Any) -> str:

@@ -4,6 +4,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Literal
 
+from ares_hpc.config.checks import require
+from ares_hpc.config.schema import Files, listed
+
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 
 MAX_RANDOMS_NSIDE = 2048
@@ -24,7 +27,7 @@ class MaskSettings:
     column: int | str | None = None
     overlap: Literal["last", "first", "max"] = "last"
     veto: tuple[Path, ...] = ()
-    randoms: Path | None = None
+    randoms: Files = field(default=None, metadata={"glob": True})
     nside: int | None = None
     threshold: float = 0.0
     binary: bool = False
@@ -113,12 +116,13 @@ class SelectionSettings:
     gamma: float | None = None
     m_star: float | None = None
     alpha: float | None = None
-    file: Path | None = None
+    file: Files = field(default=None, metadata={"glob": True})
     columns: SelectionColumns = field(default=SelectionColumns())
     quantity: Literal["density", "counts"] = "density"
 
     def __post_init__(self) -> None:
         self._check_keys()
+        require(self.kind != "ares3" or len(listed(self.file)) == 1, 'kind = "ares3" takes one file')
         if self.r_range is not None and not 0 <= self.r_range[0] < self.r_range[1]:
             raise ValueError(f"r_range is {list(self.r_range)}: give [near, far] in Mpc/h, from 0 up")
         if self.terms is not None and not 0 <= self.terms <= MAX_SELECTION_TERMS:

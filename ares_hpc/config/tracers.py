@@ -49,8 +49,9 @@ def _named(tables: Any, section: str) -> list[tuple[str, dict[str, Any]]]:
     taken = [table.get("name") for table in tables]
     named = []
     for number, table in enumerate(tables, 1):
-        file = Path(str(table.get("file") or table.get("grid") or section).removesuffix(".gz"))
-        name = re.sub(r"[^\w+.-]", "_", file.stem).strip(".") or section
+        files = table.get("file") or table.get("grid") or section
+        file = Path(str(files[0] if isinstance(files, list | tuple) else files).removesuffix(".gz"))
+        name = re.sub(r"[^\w+.-]", "_", re.sub(r"[_-]?\*", "", file.stem)).strip(".") or section
         name = f"{name}_{number}" if name in taken else name
         taken.append(table.get("name", name))
         named.append((f"{section}.{number}", {"name": name, **table}))

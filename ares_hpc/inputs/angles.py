@@ -6,12 +6,13 @@ import re
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
-from ares_hpc.inputs.table.base import is_missing
+from ares_hpc.inputs.table.values import is_missing
 
 _SEXAGESIMAL = re.compile(
     r"\s*([-+]?)\s*(\d+)\s*([:hd°\s])\s*(\d+(?:[.,]\d*)?)(?:\s*[:m'′\s]\s*(\d+(?:[.,]\d*)?))?\s*(?:[ms'′\"″]|'')?\s*"
 )
 _DEGREES_IN = {"degrees": 1.0, "sexagesimal": 1.0, "radians": 180 / math.pi, "hours": 15.0}
+_NEGATIVE = ("-", "−", "-1", "S")
 _UNIT_WORDS = {"deg": "degrees", "rad": "radians", "hour": "hours"}
 # 90 degrees, written in radians with few digits, may round to a little more.
 _POLE = 90.05
@@ -37,6 +38,8 @@ class AngleReader:
         """The longitudes and latitudes of a block, NaN where missing. Raises `BadRow` for one that is off the sky."""
         if self._unit == "sexagesimal":
             lon, lat = _sexagesimal(values, "lon", self._hours), _sexagesimal(values, "lat", False)
+            if "sign" in values:
+                lat = np.where(_is_negative(values["sign"]), -np.abs(lat), lat)
         else:
             lon = values["lon"] * _DEGREES_IN[self._unit]
             lat = values["lat"] * _DEGREES_IN["degrees" if self._unit == "hours" else self._unit]
@@ -46,8 +49,8 @@ class AngleReader:
             raise BadRow(
                 row, f"lon = {lon[row]:g} and lat = {lat[row]:g} degrees are off the sky. {self._cure(lon, lat)}"
             )
-        self._low = np.fmin(self._low, [np.fmin.reduce(lon), np.fmin.reduce(lat)])
-        self._high = np.fmax(self._high, [np.fmax.reduce(lon), np.fmax.reduce(lat)])
+        self._low = np.fmin(self._low, [np.fmin.reduce(angle, initial=np.inf) for angle in (lon, lat)])
+        self._high = np.fmax(self._high, [np.fmax.reduce(angle, initial=-np.inf) for angle in (lon, lat)])
         return lon, lat
 
     def doubt(self, stated: str) -> str | None:
@@ -73,6 +76,15 @@ class AngleReader:
         if not np.any(np.abs(lon) > _POLE):
             return "Are the columns of lon and lat swapped?"
         return "Check the columns. Latitude runs from -90 to 90; write nan for a missing position."
+
+
+def _is_negative(signs: np.ndarray) -> np.ndarray:
+    """From a column of signs, in which a blank is positive."""
+    words = [sign.strip().removesuffix(".0").upper() for sign in signs.tolist()]
+    for row, word in enumerate(words):
+        if word not in ("+", "", "1", "+1", "N", *_NEGATIVE):
+            raise BadRow(row, f"the sign of lat is {word[:40]!r}, not + or -. Give the sign's column first in lat.")
+    return np.array([word in _NEGATIVE for word in words], dtype=bool)
 
 
 def _sexagesimal(values: dict[str, np.ndarray], key: str, hours: bool) -> np.ndarray:

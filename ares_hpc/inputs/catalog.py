@@ -1,6 +1,8 @@
-"""Reading catalogues of galaxies and of random points."""
+"""Reading whole catalogues: the galaxies, and the randoms of a mask or a selection."""
 
-from collections.abc import Iterable, Iterator
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,23 +10,25 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.formula import Node
+from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.angles import BadRow
-from ares_hpc.inputs.cuts import Cuts
+from ares_hpc.inputs.columns import Reading, galaxy_reading, random_reading
+from ares_hpc.inputs.cuts import Cuts, Points
+from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.inputs.table.base import Block, Source
 from ares_hpc.theory.cosmology import Cosmology
 
-_MAGNITUDES = ("magnitude", "absolute_magnitude")
-_RADIAL = ("z", "cz", "distance")
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Galaxies:
-    """The rows of a file that passed the cuts.
+    """The rows of a catalogue's files that passed the cuts.
 
     `position` (n, 3) is equatorial and comoving, in Mpc/h, and `distance` is its length. `rows` counts the rows of the
-    file, and `dropped` those left out, by reason.
+    files, and `dropped` those left out, by reason. `notes` say how they were read.
     """
 
     position: np.ndarray
@@ -32,6 +36,8 @@ class Galaxies:
     weight: np.ndarray | None
     rows: int
     dropped: dict[str, int]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def direction(self) -> np.ndarray:
@@ -42,43 +48,88 @@ class CatalogReader:
     """Reads the catalogues of a config.
 
     A file is streamed, so that memory follows the galaxies kept. If the config uses it more than once, the columns of
-    all its users are read in one pass and held until `release`.
+    all its users are read in one pass and held until `release`. `poll` is called once a block, and raises to stop.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, poll: Callable[[], None] = lambda: None) -> None:
+        self.poll = poll
         self.cosmology = Cosmology(config.cosmology)
         self._config = config
         self._tables: dict[tuple[Path, str | int | None], Table] = {}
         self._held: dict[Table, list[Block]] = {}
+        self._warned: set[str] = set()
 
     def read(self, settings: CatalogSettings) -> Galaxies:
-        """The galaxies of a catalogue, after its cuts in redshift, apparent and absolute magnitude."""
+        """The galaxies of a catalogue, after its filter and its cuts in redshift, apparent and absolute magnitude."""
         if settings.file is None:
             raise ValueError(f"{settings.name} is a ready grid, with no galaxies to read")
-        table = self._open(settings.file, settings.table)
-        users = [
-            other for other in self._config.catalogs if (other.file, other.table) == (settings.file, settings.table)
-        ]
-        shared = (
-            [source for user in users for source in _galaxy_sources(table, user).values()] if len(users) > 1 else []
-        )
-        return self._select(table, _galaxy_sources(table, settings), shared, settings)
+        readings = [galaxy_reading(self._open(path, settings.table), settings) for path in settings.files]
+        shared = []
+        for path, reading in zip(settings.files, readings, strict=True):
+            users = [other for other in self._config.catalogs if path in other.files and other.table == settings.table]
+            shared.append(_sources([galaxy_reading(reading.table, user) for user in users]))
+        return self._select(readings, shared, settings)
 
-    def read_randoms(self, path: Path, settings: CatalogSettings, radial: bool = True) -> Galaxies:
-        """Random points, under the catalogue's conventions and those of its cuts that the file has the columns for.
+    def read_randoms(self, files: Files, settings: CatalogSettings, radial: bool = True) -> Galaxies:
+        """Random points, under the catalogue's conventions and cuts. Their `notes` name their weights.
 
-        Without `radial`, only directions matter: no cut applies, and points on the sky lie at distance 1.
+        Without `radial`, only directions matter: no cut but `where` applies, and points on the sky lie at distance 1.
         """
+        readings, shared = self.random_readings(files, settings, radial), []
+        for path in listed(files):
+            users = [(other, False) for other in self._config.catalogs if path in listed(other.mask.randoms)]
+            counted = [other for other in self._config.catalogs if other.selection.kind == "randoms"]
+            users += [(other, True) for other in counted if path in listed(other.selection.file or other.mask.randoms)]
+            shared.append(_sources([self.random_readings(path, *user)[0] for user in users]))
+        readings[0].notes.insert(0, readings[0].weighting)
+        randoms = self._select(readings, shared, settings)
+        for warning in randoms.warnings:
+            self.warn(settings, f"{name_files(files)}: {warning}")
+        return randoms
+
+    def read_densities(self, settings: CatalogSettings) -> Galaxies:
+        """The objects in the selection's files, under the catalogue's cuts, with its `value` column as their weight."""
+        readings, columns = [], settings.selection.columns
+        for path in listed(settings.selection.file):
+            if path in settings.files:
+                reading = galaxy_reading(self._open(path, settings.table), settings)
+            else:
+                reading = self.random_readings(path, settings)[0]
+            for key, column in (("z", columns.z), ("distance", columns.r)):
+                radial = {reading.values.get(name) for name in ("z", "cz", "distance")}
+                if column is not None and reading.table.find(column, f"selection.columns.{key}") not in radial:
+                    raise InputError(
+                        f"{path}: the selection's column {column!r} is not the catalogue's. Give the same."
+                    )
+            reading.weights = [
+                Formula(Node("column", value=columns.value or ""), reading.table, "selection.columns.value")
+            ]
+            readings.append(reading)
+        return self._select(readings, [set() for _ in readings], settings)
+
+    def random_readings(self, files: Files, settings: CatalogSettings, radial: bool = True) -> list[Reading]:
+        """How each file of randoms is read. All must have the same weights and conditions."""
         try:
-            table = self._open(path, settings.table)
+            galaxies = self._open(settings.files[0], settings.table)
         except InputError:
-            table = self._open(path, None)
-        users = [(other, False) for other in self._config.catalogs if other.mask.randoms == path]
-        users += [(other, True) for other in self._config.catalogs if other.selection.file == path]
-        shared = (
-            [source for user in users for source in _random_sources(table, *user).values()] if len(users) > 1 else []
-        )
-        return self._select(table, _random_sources(table, settings, radial), shared, settings)
+            galaxies = None  # Reading the galaxies reports that.
+        readings = [
+            random_reading(self._open_randoms(path, settings), galaxies, settings, radial) for path in listed(files)
+        ]
+        for reading in readings:
+            if reading.treatment != readings[0].treatment:
+                raise InputError(
+                    f"{reading.table.path} and {readings[0].table.path} do not have the same columns for the weights "
+                    "and cuts of their randoms. Give them the same, or name those that all have in randoms_columns and "
+                    "randoms_where."
+                )
+        return readings
+
+    def warn(self, settings: CatalogSettings, text: str) -> None:
+        """Log a warning, once however many catalogues give rise to it."""
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("catalogue %s: %s", settings.name, text)
 
     def release(self) -> None:
         """Free the columns of shared files."""
@@ -89,69 +140,61 @@ class CatalogReader:
             self._tables[path, table] = open_table(path, table)
         return self._tables[path, table]
 
-    def _blocks(self, table: Table, sources: set[Source], shared: list[Source]) -> Iterable[Block]:
+    def _open_randoms(self, path: Path, settings: CatalogSettings) -> Table:
+        try:
+            return self._open(path, settings.table)
+        except InputError:
+            return self._open(path, None)
+
+    def _blocks(self, table: Table, sources: set[Source], shared: set[Source]) -> Iterable[Block]:
         if table in self._held and sources <= self._held[table][0].keys():
             return self._held[table]
         if not shared:
             return table.blocks(sources)
-        self._held[table] = list(table.blocks(sources.union(shared)))
-        return self._held[table]
+        held = []
+        for block in table.blocks(sources | shared):
+            self.poll()
+            held.append(block)
+        self._held[table] = held
+        return held
 
-    def _select(
-        self, table: Table, sources: dict[str, Source], shared: list[Source], settings: CatalogSettings
-    ) -> Galaxies:
-        cuts = Cuts(settings, self.cosmology, self._config.box.periodic)
-        blocks = self._blocks(table, set(sources.values()), shared)
-        try:
-            kept = _join(cuts.apply({key: block[source] for key, source in sources.items()}) for block in blocks)
-        except BadRow as error:
-            raise InputError(f"{table.path}, {table.place(cuts.rows + error.row)}: {error}") from None
-        if doubt := cuts.doubt(table.unit(sources["lon"]) if "lon" in sources else ""):
-            raise InputError(f"{table.path}: {doubt}")
-        if not len(kept["distance"]):
-            reasons = "; ".join(f"{reason}: {count:,}" for reason, count in cuts.dropped.items())
+    def _select(self, readings: list[Reading], shared: list[set[Source]], settings: CatalogSettings) -> Galaxies:
+        every = [Cuts(reading, settings, self.cosmology, self._config.box.periodic) for reading in readings]
+
+        def pieces() -> Iterator[Points]:
+            for reading, others, cuts in zip(readings, shared, every, strict=True):
+                for block in self._blocks(reading.table, reading.sources, others):
+                    self.poll()
+                    yield cuts.apply(block, cuts.rows)
+                cuts.finish()
+
+        kept = _join(pieces())
+        rows, dropped = sum(cuts.rows for cuts in every), sum((cuts.dropped for cuts in every), Counter[str]())
+        if not len(kept.distance):
+            reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+            paths = tuple(reading.table.path for reading in readings)
             raise InputError(
-                f"{table.path}: none of its {cuts.rows:,} rows is left for {settings.name} ({reasons}). "
-                "Check the columns and the cuts."
+                f"{paths[0] if len(paths) == 1 else name_files(paths)}: none of its {rows:,} rows is left for "
+                f"{settings.name} ({reasons}). Check the columns and the cuts."
             )
-        return Galaxies(kept["position"], kept["distance"], kept.get("weight"), cuts.rows, dict(cuts.dropped))
+        notes = dict.fromkeys(note for reading in readings for note in reading.notes)
+        warnings = dict.fromkeys(warning for reading in readings for warning in reading.warnings)
+        return Galaxies(*kept, rows, dict(dropped), tuple(notes), tuple(warnings))
 
 
-def _galaxy_sources(table: Table, settings: CatalogSettings) -> dict[str, Source]:
-    sources = {key: table.find(column, f"columns.{key}") for key, column in settings.columns.given().items()}
-    return _needed(sources, settings)
+def _sources(users: list[Reading]) -> set[Source]:
+    """What all the users of a table read, if it has several."""
+    return {source for user in users for source in user.sources} if len(users) > 1 else set()
 
 
-def _random_sources(table: Table, settings: CatalogSettings, radial: bool) -> dict[str, Source]:
-    """The catalogue's columns where the file has them, unless `randoms_columns` says otherwise."""
-    columns = settings.randoms_columns or settings.columns
-    sources = {}
-    for key, column in columns.given().items():
-        unwanted = not radial and (key in _MAGNITUDES or (key in _RADIAL and not columns.cartesian))
-        optional = settings.randoms_columns is None and key.startswith(("weight", *_MAGNITUDES))
-        if not unwanted and (table.has(column) or not optional):
-            sources[key] = table.find(column, f"randoms_columns.{key}")
-    if radial and not sources.keys() & _RADIAL:
-        raise InputError(f"{table.path}: a radial selection needs distances. Add z, cz or distance to randoms_columns.")
-    return _needed(sources, settings)
-
-
-def _needed(sources: dict[str, Source], settings: CatalogSettings) -> dict[str, Source]:
-    """Leave out magnitudes that no cut uses, so that a missing one costs no galaxy. Sexagesimal angles are text."""
-    if not settings.absolute_magnitude_range:
-        sources.pop("absolute_magnitude", None)
-    if not settings.magnitude_range and (not settings.absolute_magnitude_range or "absolute_magnitude" in sources):
-        sources.pop("magnitude", None)
-    as_text = ("lon", "lat") if settings.angles == "sexagesimal" else ()
-    return {key: source._replace(as_text=key.startswith(as_text)) for key, source in sources.items()}
-
-
-def _join(pieces: Iterator[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+def _join(pieces: Iterator[Points]) -> Points:
     """Concatenate by growing the arrays in place, which never holds the pieces and the whole at once."""
-    whole = {key: piece.copy() for key, piece in next(pieces).items()}
+    first = next(pieces)
+    whole = Points(first.position.copy(), first.distance.copy(), None if first.weight is None else first.weight.copy())
     for more in pieces:
-        for key, piece in more.items():
-            start = len(whole[key])
-            whole[key].resize((start + len(piece), *piece.shape[1:]), refcheck=False)
-            whole[key][start:] = piece
+        start = len(whole.distance)
+        for array, piece in zip(whole, more, strict=True):
+            if array is not None and piece is not None:
+                array.resize((start + len(piece), *piece.shape[1:]), refcheck=False)
+                array[start:] = piece
     return whole

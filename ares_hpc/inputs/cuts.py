@@ -1,17 +1,32 @@
-"""From a block of a catalogue's columns to the positions of the galaxies that pass its cuts."""
+"""From the blocks of a table to the positions and weights of the rows that pass a catalogue's cuts."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.limits import MAX_REDSHIFT
+from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import AngleReader, BadRow
+from ares_hpc.inputs.columns import Reading
 from ares_hpc.inputs.frames import to_equatorial, unit_vectors
 from ares_hpc.inputs.magnitudes import distance_modulus
+from ares_hpc.inputs.redshifts import RedshiftRange, to_cmb_frame
+from ares_hpc.inputs.stated import in_mpc_per_h
+from ares_hpc.inputs.table.base import Block
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT, Cosmology
 
-_TOO_FAR = f"redshift above {MAX_REDSHIFT}"
+
+class Points(NamedTuple):
+    """`position` (n, 3) is equatorial and comoving, in Mpc/h, and `distance` is its length."""
+
+    position: np.ndarray
+    distance: np.ndarray
+    weight: np.ndarray | None
+
+    def take(self, rows: np.ndarray) -> "Points":
+        return Points(self.position[rows], self.distance[rows], None if self.weight is None else self.weight[rows])
 
 
 class Cuts:
@@ -20,52 +35,70 @@ class Cuts:
     Ranges include their lower end and not their upper, so that adjoining ranges share no galaxy.
     """
 
-    def __init__(self, settings: CatalogSettings, cosmology: Cosmology, periodic: bool) -> None:
+    def __init__(self, reading: Reading, settings: CatalogSettings, cosmology: Cosmology, periodic: bool) -> None:
         self.rows = 0
         self.dropped: Counter[str] = Counter()
-        self._settings, self._cosmology, self._periodic = settings, cosmology, periodic
-        self._angles = AngleReader(settings)
-        self._largest_cz = 0.0
+        self._reading, self._settings, self._cosmology, self._periodic = reading, settings, cosmology, periodic
+        self._scale = in_mpc_per_h(reading.length_unit, cosmology.settings.h)
+        self._angles, self._redshifts = AngleReader(settings), RedshiftRange()
         self._values: dict[str, np.ndarray] = {}
 
-    def apply(self, block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The `position`, `distance` and, if there is one, `weight` of the rows kept. Raises `BadRow`."""
-        self._values = self._numbers(block)
-        finite = np.logical_and.reduce([np.isfinite(column) for column in self._values.values()])
-        self._keep(finite, "missing value")
+    def apply(self, block: Block, first_row: int) -> Points:
+        """The rows kept of a block, which starts at the row of index `first_row` in its file."""
+        size = len(next(iter(block.values())))
+        self.rows += size
+        rows = self._filter(block, size)
+        try:
+            self._values = self._numbers(block if len(rows) == size else {key: block[key][rows] for key in block})
+        except BadRow as error:
+            table = self._reading.table
+            raise InputError(f"{table.path}, {table.place(first_row + int(rows[error.row]))}: {error}") from None
+        self._keep(np.logical_and.reduce([np.isfinite(column) for column in self._values.values()]), "missing value")
         if "weight" in self._values:
             self._keep(self._values["weight"] > 0, "zero weight")
         self._cut_distances()
         self._cut_magnitudes()
-        self.rows += len(finite)
-        values, self._values = self._values, {}
-        return {"position": self._positions(values)} | {
-            key: values[key] for key in ("distance", "weight") if key in values
-        }
+        points = Points(self._positions(), self._values["distance"], self._values.get("weight"))
+        self._values = {}
+        return points
 
-    def doubt(self, lon_unit: str) -> str | None:
-        """Why a column seems to be in another unit than the config says, once all blocks are seen."""
-        if 2 * self.dropped[_TOO_FAR] > self.rows and self._settings.columns.z:
-            return (
-                f"most redshifts are above {MAX_REDSHIFT}. If they are velocities in km/s, call the column cz, not z."
-            )
-        if 0 < self._largest_cz < MAX_REDSHIFT:
-            return f"no cz is above {MAX_REDSHIFT} km/s. If these are redshifts, call the column z, not cz."
-        if self._settings.check_angles and (doubt := self._angles.doubt(lon_unit)):
-            return f"{doubt}, or check_angles = false if the config is right."
-        return None
+    def finish(self) -> None:
+        """Refuse a column that seems to be in another unit than the config says, once all blocks are seen."""
+        table, values, doubt = self._reading.table, self._reading.values, None
+        if "x" not in values and (key := "cz" if "cz" in values else "z") in values:
+            doubt = self._redshifts.doubt(table, key, values[key], self._settings)
+        stated = table.unit(values["lon"]) if "lon" in values else ""
+        if not doubt and self._settings.check_angles and (doubt := self._angles.doubt(stated)):
+            doubt += ", or check_angles = false if the config is right."
+        if doubt:
+            raise InputError(f"{table.path}: {doubt}")
 
-    def _numbers(self, block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The block with its angles in degrees, cz as z, and the product of its weights."""
-        values = {key: column for key, column in block.items() if " " not in key}
-        if "x" in block:
+    def _filter(self, block: Block, size: int) -> np.ndarray:
+        """The rows that pass `where`. It comes first, so that what it rejects need not be valid."""
+        kept = np.ones(size, dtype=bool)
+        for condition in self._reading.conditions:
+            kept &= np.abs(condition(block)) > 0
+        rows = np.flatnonzero(kept)
+        if len(rows) < size:
+            self.dropped["rejected by where"] += size - len(rows)
+        return rows
+
+    def _numbers(self, block: Block) -> dict[str, np.ndarray]:
+        """The block with its angles in degrees, its lengths in Mpc/h, cz as z, and the product of its weights."""
+        columns = {key: block[source] for key, source in self._reading.values.items()}
+        values = {key: column for key, column in columns.items() if " " not in key and key != "sign"}
+        if "x" in columns:
             values["height"] = values.pop("z")
         else:
-            values["lon"], values["lat"] = self._angles.degrees(block)
-        if "cz" in block:
-            self._largest_cz = np.fmax.reduce(block["cz"], initial=self._largest_cz)
+            values["lon"], values["lat"] = self._angles.degrees(columns)
+        if self._scale != 1:
+            values |= {key: values[key] * self._scale for key in ("x", "y", "height", "distance") if key in values}
+        if "cz" in values:
+            self._redshifts.add(values["cz"])
             values["z"] = values.pop("cz") / SPEED_OF_LIGHT
-        if weights := [column for key, column in block.items() if key.startswith("weight")]:
+        elif "z" in values:
+            self._redshifts.add(values["z"])
+        if weights := [formula(block) for formula in self._reading.weights]:
             if (negative := np.flatnonzero(np.min(weights, axis=0) < 0)).size:
                 raise BadRow(negative[0], "the weight is negative. Give 0 or nan to leave a galaxy out.")
             values["weight"] = np.prod(weights, axis=0)
@@ -76,8 +109,12 @@ class Cuts:
         if "x" in values:
             values["distance"] = np.sqrt(values["x"] ** 2 + values["y"] ** 2 + values["height"] ** 2)
         if "z" in values:
+            if self._settings.redshift_frame == "heliocentric":
+                # Exactly 0 stands for a redshift that was not measured, and must not gain the Sun's.
+                self._keep(values["z"] != 0, "redshift not positive")
+                values["z"] = to_cmb_frame(values["z"], self._directions(), "cz" in self._reading.values)
             self._keep(values["z"] > 0, "redshift not positive")
-            self._keep(values["z"] <= MAX_REDSHIFT, _TOO_FAR)
+            self._keep(values["z"] <= MAX_REDSHIFT, f"redshift above {MAX_REDSHIFT}")
             self._keep_within(values["z"], z_range, "z_range")
             values["distance"] = self._cosmology.distance(values.pop("z"))
         elif "distance" not in values:
@@ -102,11 +139,18 @@ class Cuts:
             return None
         return values["magnitude"] - distance_modulus(self._settings, self._cosmology, values["distance"])
 
-    def _positions(self, values: dict[str, np.ndarray]) -> np.ndarray:
+    def _unit_vectors(self) -> np.ndarray:
+        return unit_vectors(np.radians(self._values["lon"]), np.radians(self._values["lat"]))
+
+    def _directions(self) -> np.ndarray:
+        return to_equatorial(self._unit_vectors(), self._settings.frame)
+
+    def _positions(self) -> np.ndarray:
+        values = self._values
         if "x" in values:
             vectors = np.stack([values["x"], values["y"], values["height"]], axis=-1)
         else:
-            vectors = unit_vectors(np.radians(values["lon"]), np.radians(values["lat"]))
+            vectors = self._unit_vectors()
             vectors *= values["distance"][:, None]
         return to_equatorial(vectors, self._settings.frame)
 

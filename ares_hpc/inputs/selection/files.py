@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.schema import listed
 from ares_hpc.config.sky import SelectionColumns
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.selection.curve import Selection
@@ -16,6 +18,15 @@ if TYPE_CHECKING:
 
 _AXIS_NAMES = {"z": "z", "redshift": "z", "zmid": "z", "r": "r", "distance": "r"}
 _MAX_REDSHIFT = 20.0
+
+
+def is_catalogue(catalog: CatalogSettings) -> bool:
+    """Whether the selection's table lists galaxies or randoms, each with its density, rather than shells."""
+    files = listed(catalog.selection.file)
+    if len(files) > 1 or files[0] in (*catalog.files, *listed(catalog.mask.randoms)):
+        return True
+    table, columns = open_table(files[0]), catalog.randoms_columns or catalog.columns
+    return all(isinstance(angle, str) and table.has(angle) for angle in (columns.lon, columns.lat))
 
 
 def table_selection(path: Path, columns: SelectionColumns, counts: bool, cosmology: "Cosmology") -> Selection:

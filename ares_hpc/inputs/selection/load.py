@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.schema import listed, name_files
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import SQUARE_DEGREES
 from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.masks import load_mask
 from ares_hpc.inputs.selection.curve import Selection
 from ares_hpc.inputs.selection.empirical import MIN_GALAXIES, empirical_selection
-from ares_hpc.inputs.selection.files import ares3_selection, table_selection
+from ares_hpc.inputs.selection.files import ares3_selection, is_catalogue, table_selection
 from ares_hpc.inputs.selection.formulas import paper_selection, schechter_selection, uniform_selection
-from ares_hpc.inputs.selection.randoms import randoms_selection
+from ares_hpc.inputs.selection.randoms import column_selection, depth_variation, randoms_selection
 
 if TYPE_CHECKING:
     from ares_hpc.inputs.catalog import CatalogReader
@@ -45,10 +46,14 @@ def load_selection(
     elif settings.kind == "paper":
         given = {key: value for key in ("r0", "b", "gamma") if (value := getattr(settings, key)) is not None}
         selection = paper_selection(**given)
-    elif settings.file and settings.kind == "table":
-        selection = table_selection(settings.file, settings.columns, settings.quantity == "counts", cosmology)
-    elif settings.file:
-        selection = ares3_selection(settings.file)
+    elif settings.kind == "table" and is_catalogue(catalog):
+        selection = _from_column(catalog, reader)
+    elif settings.kind == "table":
+        selection = table_selection(
+            listed(settings.file)[0], settings.columns, settings.quantity == "counts", cosmology
+        )
+    elif settings.kind == "ares3":
+        selection = ares3_selection(listed(settings.file)[0])
     else:
         selection = uniform_selection()
     if max(near, selection.r_min) >= min(far, selection.r_max):
@@ -89,13 +94,38 @@ def _empirical(
 
 
 def _from_randoms(catalog: CatalogSettings, near: float, far: float, reader: "CatalogReader") -> Selection:
-    path = catalog.selection.file or catalog.mask.randoms
-    if path is None:
+    files = catalog.selection.file or catalog.mask.randoms
+    if files is None:
         raise InputError(
             f'catalogue {catalog.name}: kind = "randoms" needs `file` in the selection or `randoms` in the mask'
         )
-    randoms = reader.read_randoms(path, catalog)
-    return randoms_selection(path.name, *_between(near, far, randoms.distance, randoms.weight))
+    randoms = reader.read_randoms(files, catalog)
+    directions = randoms.direction
+    kept = (randoms.distance >= near) & (randoms.distance <= far) & (load_mask(catalog, reader)(directions) > 0)
+    distances, weights = randoms.distance[kept], None if randoms.weight is None else randoms.weight[kept]
+    selection = randoms_selection(f"{name_files(files)} ({randoms.notes[0]})", distances, weights)
+    if share := depth_variation(directions[kept], distances, weights):
+        reader.warn(
+            catalog,
+            f"the randoms of {name_files(files)} are not a mask times a selection: their n(z) varies over the sky, by "
+            f'{share:.0%} rms. Give them as the whole response, with randoms = "..." in place of mask and selection, '
+            "or give each region its own [[catalog]]",
+        )
+    return selection
+
+
+def _from_column(catalog: CatalogSettings, reader: "CatalogReader") -> Selection:
+    settings = catalog.selection
+    if settings.columns.value is None or settings.quantity != "density":
+        raise InputError(
+            f"catalogue {catalog.name}: {name_files(settings.file)} lists objects, so the selection needs the column "
+            'of their number density, as in columns = { z = "Z", value = "NZ" }, and quantity = "density"'
+        )
+    objects = reader.read_densities(catalog)
+    assert objects.weight is not None
+    kept = load_mask(catalog, reader)(objects.direction) > 0
+    source = f"column {settings.columns.value} of {name_files(settings.file)}"
+    return column_selection(source, objects.distance[kept], objects.weight[kept])
 
 
 def _schechter(catalog: CatalogSettings, cosmology: "Cosmology", near: float, far: float) -> Selection:

@@ -1,12 +1,15 @@
-"""A selection counted from a catalogue of random points."""
+"""Selections from lists of points: counted from randoms, or averaged from a column that gives each point's n(z)."""
 
 import numpy as np
+from ducc0.healpix import Healpix_Base
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.selection.curve import Selection
 
 _FINE_SHELLS = 256
-_PER_SHELL = 400
+_PER_SHELL, _VALUES_PER_SHELL = 400, 10
+_PATCHES, _DEPTHS, _PER_CELL = 48, 6, 25
+_SIGMAS, _TOLERATED = 5.0, 0.02
 
 
 def randoms_selection(source: str, distances: np.ndarray, weights: np.ndarray | None) -> Selection:
@@ -20,18 +23,54 @@ def randoms_selection(source: str, distances: np.ndarray, weights: np.ndarray | 
             f"{source} leaves {len(distances)} randoms after the cuts: a selection needs at least {2 * _PER_SHELL}, "
             "spread in distance"
         )
-    edges = _edges(distances)
+    edges = _edges(distances, _PER_SHELL)
     density = np.histogram(distances, edges, weights=weights)[0] / np.diff(edges**3)
     centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
-    r = np.concatenate([edges[:1], centres, edges[-1:]])
-    return Selection.tabulated(f"{len(distances):,} randoms of {source}", r, np.pad(density / density.max(), 1, "edge"))
+    return _tabulated(f"{len(distances):,} randoms of {source}", edges, centres, density / density.max())
 
 
-def _edges(distances: np.ndarray) -> np.ndarray:
+def column_selection(source: str, distances: np.ndarray, densities: np.ndarray) -> Selection:
+    """The mean in thin shells of the density that each point states, from the nearest point to the farthest."""
+    if not len(distances) or not np.ptp(distances) > 0:
+        raise InputError(f"{source}: the cuts and the mask leave no rows at different distances. Check them")
+    edges = _edges(distances, _VALUES_PER_SHELL)
+    counts, r, density = (np.histogram(distances, edges, weights=summed)[0] for summed in (None, distances, densities))
+    return _tabulated(source, edges, r / counts, density / counts)
+
+
+def depth_variation(directions: np.ndarray, distances: np.ndarray, weights: np.ndarray | None) -> float:
+    """The rms share by which randoms depart from a function of direction times one of distance.
+
+    It is 0 unless a χ² test on patches and shells of equal counts finds more than `_TOLERATED`, at `_SIGMAS`.
+    """
+    patches = min(_PATCHES, len(distances) // (_DEPTHS * _PER_CELL))
+    if patches < 2:
+        return 0.0
+    weights = np.ones(len(distances)) if weights is None else weights
+    pixels = np.asarray(Healpix_Base(256, "NEST").vec2pix(directions))
+    cells = _rank(pixels, patches) * _DEPTHS + _rank(distances, _DEPTHS)
+    sums, squares = (np.bincount(cells, w, patches * _DEPTHS).reshape(-1, _DEPTHS) for w in (weights, weights**2))
+    sums, squares = (table[sums.any(axis=1)][:, sums.any(axis=0)] for table in (sums, squares))
+    expected, spread = (np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum() for table in (sums, squares))
+    chi2, freedom = np.sum((sums - expected) ** 2 / spread), max((len(sums) - 1) * (sums.shape[1] - 1), 1)
+    sigmas = (np.cbrt(chi2 / freedom) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom))  # Wilson and Hilferty
+    share = float(np.sqrt(max(chi2 - freedom, 0) / np.sum(expected**2 / spread)))
+    return share if sigmas > _SIGMAS and share > _TOLERATED else 0.0
+
+
+def _rank(values: np.ndarray, groups: int) -> np.ndarray:
+    return np.searchsorted(np.quantile(values, np.arange(1, groups) / groups), values)
+
+
+def _tabulated(source: str, edges: np.ndarray, centres: np.ndarray, values: np.ndarray) -> Selection:
+    return Selection.tabulated(source, np.concatenate([edges[:1], centres, edges[-1:]]), np.pad(values, 1, "edge"))
+
+
+def _edges(distances: np.ndarray, least: int) -> np.ndarray:
     counts, fine = np.histogram(distances, _FINE_SHELLS)
     below = np.append(0, np.cumsum(counts))
     kept = [0]
     for edge in range(1, _FINE_SHELLS):
-        if min(below[edge] - below[kept[-1]], below[-1] - below[edge]) >= _PER_SHELL:
+        if min(below[edge] - below[kept[-1]], below[-1] - below[edge]) >= least:
             kept.append(edge)
     return fine[[*kept, _FINE_SHELLS]]

@@ -1,0 +1,65 @@
+"""The randoms that define a catalogue's whole response, streamed in blocks of bounded size."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.schema import listed, name_files
+from ares_hpc.inputs.catalog import CatalogReader, Galaxies
+from ares_hpc.inputs.cuts import Cuts, Points
+from ares_hpc.inputs.masks import load_mask
+
+
+class Piece(NamedTuple):
+    """The rows from `start` to before `stop` of the file of this index. A `stop` of None is the file's end."""
+
+    file: int
+    start: int = 0
+    stop: int | None = None
+
+
+class Randoms:
+    """The points of `settings.randoms` under all the cuts of the galaxies, the mask's and `r_range` among them.
+
+    Making it reads only the files' headers. The `pieces` depend on the files alone, so any ranks can share them.
+    """
+
+    def __init__(self, settings: CatalogSettings, reader: CatalogReader) -> None:
+        self.files = listed(settings.randoms)
+        self._settings, self._reader = settings, reader
+        self._readings = reader.random_readings(self.files, settings)
+        self._mask = load_mask(settings, reader)
+        self.pieces = [Piece(file) for file in range(len(self.files))]
+        self.warnings = list(dict.fromkeys(warning for reading in self._readings for warning in reading.warnings))
+
+    def describe(self) -> str:
+        """The files and the weights, in a phrase."""
+        return f"{name_files(self.files)}, {self._readings[0].weighting}"
+
+    def blocks(self, piece: Piece | None = None) -> Iterator[Galaxies]:
+        """The blocks of one piece, or of all. Each counts its own `rows` and `dropped`, and may be empty."""
+        for each in self.pieces if piece is None else [piece]:
+            reading = self._readings[each.file]
+            cuts = Cuts(reading, self._settings, self._reader.cosmology, periodic=False)
+            for block in reading.table.blocks(reading.sources):
+                self._reader.poll()
+                before, cuts.dropped = cuts.rows, Counter()
+                points = self._inside(cuts.apply(block, each.start + before), cuts.dropped)
+                yield Galaxies(*points, cuts.rows - before, dict(cuts.dropped))
+            cuts.finish()
+
+    def _inside(self, points: Points, dropped: Counter[str]) -> Points:
+        def keep(kept: np.ndarray, reason: str) -> Points:
+            if kept.all():
+                return points
+            dropped[reason] += len(kept) - int(np.count_nonzero(kept))
+            return points.take(np.flatnonzero(kept))
+
+        if span := self._settings.selection.r_range:
+            points = keep((points.distance >= span[0]) & (points.distance <= span[1]), "outside r_range")
+        if not self._mask.is_full_sky:
+            points = keep(self._mask(points.position / points.distance[:, None]) > 0, "outside the mask")
+        return points

@@ -1,0 +1,104 @@
+"""What a table says of its own columns: the frame in their names, a unit of length, a separate sign."""
+
+import re
+
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.table.base import Source, Table
+
+ANGLE_NAMES = {
+    "equatorial": (
+        r"_?(target_?|plug_?)?(ra|alpha|right_?ascension)_?(j?2000|icrs|deg|d|rad|h)?",
+        r"_?(target_?|plug_?)?(dec?|decl|delta|declination)_?(j?2000|icrs|deg|d|rad)?",
+    ),
+    "galactic": (
+        r"_?(g_?lon|gal_?lon|gal_?l|l_?gal|gl|lii|l)_?(deg)?",
+        r"_?(g_?lat|gal_?lat|gal_?b|b_?gal|gb|bii|b)_?(deg)?",
+    ),
+    "ecliptic": (r"_?(e_?lon|ecl_?lon)_?(deg)?", r"_?(e_?lat|ecl_?lat)_?(deg)?"),
+    "supergalactic": (r"_?sg_?l(on)?_?(deg)?", r"_?sg_?(b|lat)_?(deg)?"),
+}
+"""Patterns for the names of a longitude and a latitude, in lower case."""
+TRUST = "or check_columns = false if the config is right"
+
+_SIGN_NAME = re.compile(r"(dec?|lat|glat|b)[-_]?(-|sign|sgn|\+/?-)|(sign|sgn)(_?dec?)?")
+_PARSECS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+_LENGTH = re.compile(r"(?P<before>h-1|1/h|h70-1)?(?P<prefix>[kmg]?)pc(?P<after>/h|h-1|/h70|h70-1)?")
+
+
+def plain_name(table: Table, column: int) -> str:
+    """A column's name in lower case and without its unit, or "" if it has none."""
+    return re.sub(r"\s*[(\[].*", "", table.names[column]).strip().lower() if table.names else ""
+
+
+def check_frame(table: Table, lon: Source, lat: Source, settings: CatalogSettings) -> None:
+    """Refuse angles whose names belong to another frame than the config's, or to each other."""
+    names = plain_name(table, lon.column), plain_name(table, lat.column)
+    start = f"{table.path}: lon is {table.label(lon)} and lat is {table.label(lat)}"
+    for frame, patterns in ANGLE_NAMES.items():
+        if all(map(re.fullmatch, patterns, reversed(names))):
+            raise InputError(f"{start}. Swap them, {TRUST}.")
+        if all(map(re.fullmatch, patterns, names)) and frame != settings.frame:
+            cure = "Give equatorial or Galactic columns" if frame == "supergalactic" else f'Set frame = "{frame}"'
+            raise InputError(f'{start}, which are {frame}, but frame is "{settings.frame}". {cure}, {TRUST}.')
+
+
+def length_unit(text: str) -> str | None:
+    """A unit as the config spells it, from such as `h^-1 Mpc`, `kpc h-1` or `Mpc / littleh`. None for others."""
+    bare = re.sub(r"comoving|little|[\s^*.{}()$\\_]", "", text.lower().replace("⁻¹", "-1").replace("−", "-"))
+    match = _LENGTH.fullmatch(bare.replace("parsecs", "pc").replace("parsec", "pc").removeprefix("c"))
+    if not match or "70" in bare:
+        return None
+    prefix = match["prefix"] if match["prefix"] == "k" else match["prefix"].upper()
+    return f"{prefix}pc{'/h' if match['before'] or match['after'] else ''}"
+
+
+def agreed_length_unit(table: Table, sources: list[Source], settings: CatalogSettings) -> str:
+    """The unit of these columns: the file's or the config's, which must not differ, and otherwise Mpc/h."""
+    given = settings.length_unit
+    if not settings.check_columns:
+        return given or "Mpc/h"
+    units = {}
+    for source in sources:
+        stated = table.unit(source)
+        if unit := length_unit(stated):
+            units[unit] = source
+        elif re.fullmatch(r"k?m ?(/ ?s|\.?s\^?-1)", stated):
+            raise InputError(
+                f"{table.path}: {table.label(source)} is in {stated}, so it is no length. Call it cz, {TRUST}."
+            )
+        elif not given and re.search(r"pc|parsec|^[kc]?m$|^lyr?$", stated):
+            raise InputError(
+                f"{table.path}: {table.label(source)} is in {stated!r}, which is not known. Set length_unit."
+            )
+    if len(units.keys() | filter(None, [given])) > 1:
+        found = " and ".join(f"{table.label(source)} in {unit}" for unit, source in units.items())
+        cure = f'length_unit is "{given}". Remove it' if given else "they must share a unit. Convert them"
+        raise InputError(f"{table.path}: the file gives {found}, but {cure}, {TRUST}.")
+    return given or next(iter(units), "Mpc/h")
+
+
+def in_mpc_per_h(unit: str, h: float) -> float:
+    """The length of a unit."""
+    return _PARSECS[unit.partition("pc")[0].lower()] * (1.0 if unit.endswith("/h") else h)
+
+
+def sign_column(table: Table, degrees: Source) -> Source | None:
+    """The column with the sign of a sexagesimal latitude: by its name, or as one of + and - before the degrees."""
+    before = degrees.column - 1
+    named = [column for column in range(table.width) if _SIGN_NAME.fullmatch(plain_name(table, column))]
+    if before in named or (len(named) == 1 and not table.numbered):
+        return Source(before if before in named else named[0], as_text=True)
+    if named:
+        raise InputError(
+            f"{table.path}: {table.label(Source(named[0]))} looks like the sign of a latitude, but is not used. "
+            "Give lat as four columns: the sign, degrees, minutes and seconds."
+        )
+    if before < 0 or not table.numbered:
+        return None
+    source = Source(before, as_text=True)
+    try:
+        words = set(next(table.blocks([source]))[source].tolist()) - {""}
+    except InputError:
+        return None
+    return source if words and words <= {"+", "-", "−"} else None
