@@ -1,26 +1,22 @@
 """The cost of analysing a very large archive, and the accuracy of the likelihood with many bins.
 
-python -m bench.analysis [--cells 512] [--only speed|memory|likelihood]
+python -m tests.long.analysis [--cells 512] [--only speed|memory|likelihood]
 """
 
 import argparse
-import sys
 import tempfile
 import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
-
-from ares_hpc import open_archive
-from ares_hpc.analysis.summary import summarise
-from bench.common import write_result
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
 from support import dense, small
 from support.archives import write_archive
 from support.posteriors import autoregressive, noiseless_archive, problem
+from support.record import write_result
+
+from ares_hpc import open_archive
+from ares_hpc.analysis.summary import summarise
 
 CHAINS, DRAWS = 24, 40_000
 LIKELIHOOD_DRAWS = 6000

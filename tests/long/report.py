@@ -15,6 +15,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy import signal
+from support.archives import write_archive
+from support.record import write_result
 
 from ares_hpc.config import load_config
 from ares_hpc.mesh.box import Box
@@ -23,8 +25,6 @@ from ares_hpc.mock import paper, write_paper_mock
 from ares_hpc.model.bins import make_bins
 from ares_hpc.model.prior import make_prior
 from ares_hpc.survey.prepare import prepare_survey
-from bench.common import write_result
-from tests.support.archives import write_archive
 
 CHAINS, DRAWS, WARMUP = 24, 40_000, 100
 MEMORY = 0.6
