@@ -4,13 +4,20 @@ import codecs
 import gzip
 import io
 import re
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, cast
 
 from ares_hpc.errors import InputError
+
+MAX_LINE = 1_000_000
+"""Characters in a line of a table or a mangle file, and between two tags of XML."""
+MAX_TEXT = 10_000_000
+"""Characters in a text file that is read whole: a config, an ini file, a ReadMe or the selection file of ares3."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,22 +49,64 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
 
 
-def read_blocks(path: Path, size: int = 1 << 20) -> Iterator[str]:
-    """The text in pieces of about `size` characters, each of whole lines that end in "\\n"."""
+@contextmanager
+def unzipped(path: Path) -> Iterator[Path]:
+    """The file itself or, if it is gzipped, a plain copy in the temporary folder, for libraries that seek in it."""
+    with ExitStack() as stack:
+        with open_bytes(path) as file:
+            if isinstance(file, gzip.GzipFile):
+                copy = stack.enter_context(tempfile.NamedTemporaryFile())
+                shutil.copyfileobj(file, copy)
+                copy.flush()
+                path = Path(copy.name)
+        yield path
+
+
+def read_pieces(path: Path, size: int) -> Iterator[str]:
+    """The text in pieces of up to `size` characters, wherever its lines end."""
     with open_bytes(path) as file:
         encoding = _encoding(path, file.read(512))
         file.seek(0)
         with io.TextIOWrapper(file, encoding, errors="surrogateescape") as stream:
             try:
-                while block := stream.read(size) + stream.readline():
-                    yield _tidy(block)
+                while piece := stream.read(size):
+                    yield _tidy(piece)
             except UnicodeError:
                 raise InputError(f"{path}: starts as {encoding} but is cut or mixed. Save it as UTF-8.") from None
 
 
+def read_blocks(path: Path) -> Iterator[str]:
+    """The text in pieces of whole lines that end in "\\n", so that a file of any size takes little memory."""
+    rest, lines = "", 0
+    for piece in read_pieces(path, MAX_LINE):
+        if len(rest) + len(piece.partition("\n")[0]) > MAX_LINE:
+            raise InputError(
+                f"{path}, line {lines + 1}: this line has over {MAX_LINE:,} characters, the limit. "
+                "Check that it is the right file, with one row a line."
+            )
+        block, ending, rest = (rest + piece).rpartition("\n")
+        if ending:
+            lines += block.count("\n") + 1
+            yield block + ending
+    if rest:
+        yield rest + "\n"
+
+
 def read_lines(path: Path) -> list[str]:
-    """The lines of a text file, without their endings. Line n of the file is item n - 1."""
-    return [line for block in read_blocks(path) for line in block[:-1].split("\n")]
+    """The lines of a small text file, without their endings. Line n of the file is item n - 1."""
+    text = ""
+    for piece in read_pieces(path, MAX_LINE):
+        text += piece
+        if len(text) > MAX_TEXT:
+            raise InputError(
+                f"{path}: it has over {MAX_TEXT:,} characters, the limit. Check that it is the right file."
+            )
+    return text.removesuffix("\n").split("\n") if text else []
+
+
+def stream_lines(path: Path) -> Iterator[str]:
+    """The lines of a text file of any size, without their endings."""
+    return (line for block in read_blocks(path) for line in block[:-1].split("\n"))
 
 
 def parse_number(word: str) -> float:
@@ -84,8 +133,8 @@ def _encoding(path: Path, head: bytes) -> str:
 
 
 def _tidy(block: str) -> str:
-    """End with a newline, read bytes that are not UTF-8 as Windows-1252, and undo typographic look-alikes."""
+    """Read bytes that are not UTF-8 as Windows-1252, and undo typographic look-alikes."""
     if not block.isascii() or "\x1a" in block:
         block = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), block)
         block = block.translate(_LOOKALIKES)
-    return block if block.endswith("\n") else block + "\n"
+    return block

@@ -11,17 +11,22 @@ def require(condition: object, message: str) -> None:
         raise ValueError(message)
 
 
-def above(section: object, low: float, *keys: str) -> None:
-    """The numbers under these keys exceed `low`."""
+def above(section: object, low: float, *keys: str, hint: str = "") -> None:
+    """The numbers under these keys exceed `low`. A `hint` says what to give."""
     for key, value in _numbers(section, keys):
-        require(value > low, f"{key} must be above {low:g}, not {value:g}")
+        require(value > low, _hinted(f"{key} must be above {low:g}, not {value:g}", hint))
 
 
-def within(section: object, low: float, high: float, *keys: str) -> None:
+def below(section: object, high: float, *keys: str, hint: str = "") -> None:
+    for key, value in _numbers(section, keys):
+        require(value < high, _hinted(f"{key} must be below {high:g}, not {value:g}", hint))
+
+
+def within(section: object, low: float, high: float, *keys: str, hint: str = "") -> None:
     """The numbers under these keys lie from `low` to `high`, both included."""
     for key, value in _numbers(section, keys):
-        require(value >= low, f"{key} must be at least {low:,}, not {value}")
-        require(value <= high, f"{key} must be at most {high:,}, not {value}")
+        require(value >= low, _hinted(f"{key} must be at least {low:,}, not {value}", hint))
+        require(value <= high, _hinted(f"{key} must be at most {high:,}, not {value}", hint))
 
 
 def ascending(section: object, *keys: str) -> None:
@@ -43,6 +48,10 @@ def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
     by_lower = {choice.lower(): choice for choice in choices}
     matches = get_close_matches(word.lower(), by_lower, n=1, cutoff=cutoff)
     return by_lower[matches[0]] if matches else None
+
+
+def _hinted(message: str, hint: str) -> str:
+    return f"{message}: {hint}" if hint else message
 
 
 def _numbers(section: object, keys: Iterable[str]) -> list[tuple[str, float]]:

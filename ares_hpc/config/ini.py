@@ -7,7 +7,7 @@ from pathlib import Path
 from ares_hpc.errors import InputError
 from ares_hpc.text import parse_number, read_lines
 
-_SECTION = re.compile(r"\[\s*([^\]]+?)\s*\]\s*(?:[#;].*)?")
+_SECTION = re.compile(r"\[\s*+([^\]]++)\]\s*+(?:[#;].*)?")
 _SETTING = re.compile(r"([\w.-]+)\s*[=:]\s*(.*)")
 _QUOTED = re.compile(r"""["'\u201c\u2018](.*?)["'\u201d\u2019]\s*(?:[#;].*)?""")
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -91,7 +91,7 @@ class Ini:
             if not line or line.startswith(("#", ";", "```")):
                 continue
             if match := _SECTION.fullmatch(line):
-                section = self[match[1].lower()]
+                section = self[match[1].rstrip().lower()]
             elif match := _SETTING.fullmatch(line):
                 (section or self[""]).add(match[1], _value(match[2]), number)
             elif section:
@@ -104,4 +104,4 @@ class Ini:
 def _value(text: str) -> str:
     """Without quotes, a closing comment or a closing semicolon."""
     quoted = _QUOTED.fullmatch(text)
-    return quoted[1] if quoted else re.sub(r"(^|\s+)[#;].*|;$", "", text)
+    return quoted[1] if quoted else re.sub(r"(^|(?<!\s)\s++)[#;].*|;$", "", text)

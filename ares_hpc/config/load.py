@@ -7,15 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ares_hpc.config.limits import MAX_NESTING
 from ares_hpc.config.root import Config
 from ares_hpc.errors import InputError
 from ares_hpc.text import read_lines
 
 logger = logging.getLogger(__name__)
 
-_MAX_BYTES = 10_000_000
-_LITERAL = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*'|#.*)""")
-_NUMBER = re.compile(r"(?<![\w.])(?=\.?\d)(\d*)(?:\.(\d*))?(?:[dDeE]([+-]?\d+))?(?![\w.:])")
+_LITERAL = re.compile(r"""("(?:\\.|[^"\\])*+"?|'[^']*+'?|#.*)""")
+_TOKEN = re.compile(  # Strings and comments are matched only to be passed over.
+    r'"{3}(?:\\[\s\S]|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*+"?'
+    r"""|'{3}[\s\S]*?(?:'{3,5}|\Z)|'[^'\n]*+'?|#.*|[\[\]{}=,\n]|\.(?=[ \t]*+[\w"'-])"""
+)
+_NUMBER = re.compile(r"(?<![\w.])(?=\.?\d)(\d*+)(?:\.(\d*+))?(?:[dDeE]([+-]?\d++))?(?![\w.:])")
 _QUOTES = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"})
 
 
@@ -35,19 +39,39 @@ def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    if path.is_file() and path.stat().st_size > _MAX_BYTES:
-        raise InputError(f"{path}: this is over {_MAX_BYTES:,} bytes, so it is no config. Give the TOML file.")
     lines = read_lines(path)
     try:
-        return tomllib.loads("\n".join(lines))
+        return _parse("\n".join(lines), str(path))
     except tomllib.TOMLDecodeError:
         pass
     try:
-        return tomllib.loads("\n".join(map(_mend, _without_title(lines, path))))
+        return _parse("\n".join(map(_mend, _without_title(lines, path))), str(path))
     except tomllib.TOMLDecodeError as error:
         match = re.search(r"at line (\d+)", str(error))
         line = lines[int(match[1]) - 1].strip() if match else ""
         raise InputError(f"{path}: not valid TOML: {error}\n    {line[:200]}\n{_cure(path, line)}") from None
+
+
+def _parse(text: str, source: str) -> dict[str, Any]:
+    """The parser recurses into brackets, and takes quadratic memory for a dotted key, so both are counted first."""
+    depth = dots = 0
+    for token in _TOKEN.finditer(text):
+        mark = token[0][0]
+        depth = max(depth + (mark in "[{") - (mark in "]}"), 0)
+        dots = dots + (mark == ".") if mark in ".\"'" else 0
+        if max(depth, dots + 1) > MAX_NESTING:
+            line = text.count("\n", 0, token.start()) + 1
+            raise _too_deep(f"{source}, line {line}" if "\n" in text else source)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise InputError(f"{source}: a number has thousands of digits. Shorten it.") from None
+
+
+def _too_deep(place: str) -> InputError:
+    return InputError(f"{place}: brackets or dotted keys are nested over {MAX_NESTING} deep, the limit. Flatten them.")
 
 
 def _without_title(lines: list[str], path: Path) -> list[str]:
@@ -69,7 +93,7 @@ def _mend(line: str) -> str:
         code = re.sub(r"\b(True|TRUE|False|FALSE)\b", lambda word: word[0].lower(), code)
         ends_line = index + 1 == len(parts) or parts[index + 1].startswith("#")
         if ends_line and "=" in line:
-            code = re.sub(r";\s*$", " ", code)
+            code = re.sub(r";\s*+$", " ", code)
         # Beside commas, a semicolon could be parting numbers that have decimal commas.
         parts[index] = code if "," in code else code.replace(";", ",")
     return "".join(parts)
@@ -79,7 +103,7 @@ def _toml_number(match: re.Match[str]) -> str:
     whole, fraction, exponent = match.groups()
     if fraction is None and exponent is None:
         return match[0]
-    return f"{int(whole or 0)}.{fraction or 0}e{exponent or 0}"
+    return f"{whole.lstrip('0') or 0}.{fraction or 0}e{exponent or 0}"
 
 
 def _cure(path: Path, line: str) -> str:
@@ -96,8 +120,10 @@ def _override(table: dict[str, Any], override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or "." not in key:
         raise InputError(f"--set {override}: write section.key=value, for example sampler.steps=100")
+    if key.count(".") >= MAX_NESTING:
+        raise _too_deep(f"--set {key[:60]}")
     try:
-        value = tomllib.loads(_mend(f"value = {text}"))["value"]
+        value = _parse(_mend(f"value = {text}"), f"--set {key[:60]}")["value"]
     except tomllib.TOMLDecodeError:
         value = text  # The shell has eaten the quotes.
     _assign(table, key.split("."), value, override)

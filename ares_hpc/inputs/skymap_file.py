@@ -1,7 +1,6 @@
 """Reading HEALPix maps from FITS and NumPy files."""
 
 import math
-import warnings
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,13 +10,16 @@ import numpy as np
 
 from ares_hpc.config.sky import Frame
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.fits_file import open_fits
 from ares_hpc.inputs.skymap import Ordering, SkyMap
 from ares_hpc.text import open_bytes
 
 MAX_PIXELS = 12 * 8192**2
 _UNSEEN_BELOW = -1e30  # UNSEEN is -1.6375e30, rounded in various ways
 _FITS, _NUMPY = b"SIMPLE", b"\x93NUMPY"
-_ACCEPTED = "Accepted are HEALPix maps (a FITS table or a .npy array) and, for masks, mangle polygons as text"
+_ACCEPTED = (
+    "Accepted are HEALPix maps (a FITS table or a .npy array), HealSparse and, for masks, MOCs and mangle polygons"
+)
 _FRAMES: dict[str, Frame] = {
     **dict.fromkeys(("C", "Q", "CEL", "CELESTIAL", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"), "equatorial"),
     **dict.fromkeys(("G", "GAL", "GALACTIC"), "galactic"),
@@ -28,11 +30,6 @@ _PIXEL_COLUMNS = ("PIXEL", "PIX", "HPXPIXEL", "IPIX")
 
 Header = Mapping[str, Any]
 Choice = TypeVar("Choice")
-
-
-def is_binary_map(path: Path) -> bool:
-    """Whether the file is FITS or NumPy, gzipped or not, whatever its name."""
-    return _magic(path) in (_FITS, _NUMPY)
 
 
 def read_sky_map(
@@ -61,6 +58,12 @@ def read_sky_map(
     return SkyMap(source, nside, scheme, axes, values, pixels)
 
 
+def default_frame(path: Path, given: Frame | None, header: Header) -> Frame:
+    """The frame of a format that is equatorial unless its header or the config says otherwise."""
+    card = str(header.get("COORDSYS")).strip().upper()
+    return _settle(path, "frame", given, card, _FRAMES) if card in _FRAMES else given or "equatorial"
+
+
 def _magic(path: Path) -> bytes:
     with open_bytes(path) as file:
         return file.read(6)
@@ -75,9 +78,7 @@ def _read_numpy(path: Path, column: int | str | None) -> tuple[Header, str, np.n
 
 
 def _read_fits(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, np.ndarray | None]:
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+    with open_fits(path) as hdus:
         filled = [hdu for hdu in hdus if hdu.header.get("NAXIS") and hdu.size]
         if not filled:
             raise InputError(f"{path} is a FITS file without data. {_ACCEPTED}")
@@ -88,9 +89,10 @@ def _read_fits(path: Path, column: int | str | None) -> tuple[Header, str, np.nd
             return header, path.name, _as_float(path, hdu.data, header.get("BAD_DATA")), None
         names = list(hdu.columns.names)
         listed = _pixel_column(header, names)
-        name = _value_column(path, names, listed, column)
-        null = hdu.columns[name].null
-        values = _as_float(path, hdu.data[name], header.get("BAD_DATA") if null is None else null)
+        name = value_column(path, names, listed, column)
+        values = _as_float(path, hdu.data[name], header.get("BAD_DATA"))
+        if isinstance(null := hdu.columns[name].null, int):  # It is the stored value, before any scale and offset.
+            values[hdu.data.view(np.ndarray)[name].ravel() == null] = np.nan
         pixels = np.array(hdu.data[listed], dtype=np.int64).ravel() if listed else None
     several = len(names) > 1 + bool(listed)
     return header, f"{path.name}, column {name}" if several else path.name, values, pixels
@@ -120,7 +122,7 @@ def _pixel_column(header: Header, names: list[str]) -> str | None:
     return named or (names[0] if str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" else None)
 
 
-def _value_column(path: Path, names: list[str], listed: str | None, column: int | str | None) -> str:
+def value_column(path: Path, names: list[str], listed: str | None, column: int | str | None) -> str:
     """Numbers count the maps from 1, leaving out the column of pixel numbers."""
     maps = [name for name in names if name != listed]
     for number, name in enumerate(maps, 1):

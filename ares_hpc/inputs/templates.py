@@ -8,9 +8,11 @@ import numpy as np
 
 from ares_hpc.config.catalog import ForegroundSettings
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.fits_file import sky_format
 from ares_hpc.inputs.frames import from_equatorial
 from ares_hpc.inputs.skymap import SkyMap
 from ares_hpc.inputs.skymap_file import read_sky_map
+from ares_hpc.inputs.skymap_sparse import read_sparse_map
 
 
 class Template:
@@ -45,7 +47,10 @@ def load_template(settings: ForegroundSettings) -> Template:
     key = path, path.exists() and path.stat().st_mtime_ns, settings.frame, settings.ordering, settings.column
     template = _in_use.get(key)
     if template is None:
-        sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
+        if sky_format(path) == "healsparse":
+            sky_map = read_sparse_map(path, settings.frame, settings.column).listed()
+        else:
+            sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
         if not np.nan_to_num(sky_map.values).any():
             raise InputError(f"{path}: the template {settings.name} is zero or UNSEEN everywhere: check its `column`")
         template = _in_use[key] = Template(sky_map)

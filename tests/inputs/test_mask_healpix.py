@@ -140,7 +140,7 @@ def test_gzipped_file_under_any_name(path, tmp_path):
     [
         (lambda path: fits.writeto(path, np.ones((24, 32))), "not a HEALPix map but a FITS image of 32 × 24.*mangle"),
         (lambda path: Table({"ra": VALUES[:7], "dec": VALUES[:7]}).write(path), "table of 7 rows.*ra, dec.*randoms"),
-        (lambda path: write_table(path, {"UNIQ": [4, 5]}, ORDERING="NUNIQ"), "MOC"),
+        (lambda path: write_table(path, {"UNIQ": [4, 5], "P": [1, 1]}, ORDERING="NUNIQ"), "not a MOC"),
         (lambda path: fits.PrimaryHDU().writeto(path), "without data"),
         (lambda path: write_table(path, {"T": VALUES[:700]}), "700 values, but NSIDE 8 needs 768"),
         (lambda path: write_table(path, {"PIXEL": [1, 768], "T": [1, 1]}), "lists pixel 768"),

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.text import read_lines
+from ares_hpc.text import stream_lines
 
 _COUNT = re.compile(r"(\d+)\s+polygons?\b")
 _POLYGON = re.compile(r"polygon\s*[-+]?\d*\s*\(")
 _CAP_COUNT = re.compile(r"\(\s*\d+\s*caps")
-_FIELD = re.compile(r"([^\s,(]+?)\s*(caps?|weight)\b")
+_FIELD = re.compile(r"([^\s,(]{1,40}?)\s*+(caps?|weight)\b")
 _OTHER_FORMAT = re.compile(r"(circle|vertices|edges|rectangle|region|spolygon|healpix_weight|graphics)\b")
 _PLAIN = str.maketrans("d,;−", "e  -")  # Fortran exponents, separators, a typographic minus
 
@@ -34,7 +34,7 @@ class Polygons:
 def read_polygons(path: Path) -> Polygons:
     """The polygons of a text file. Header lines are optional, as are all fields of a `polygon` line."""
     parser = _Parser(path)
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in enumerate(stream_lines(path), 1):
         text = line.partition("#")[0].strip(' \t\xa0,;"').lower()
         if text:
             parser.feed(number, text)
@@ -69,7 +69,7 @@ class _Parser:
         if not found:
             raise InputError(
                 f"{self._path} is not a mask: it is text without a line such as `polygon 1 ( 4 caps, 1 weight ):`. "
-                "Accepted are HEALPix maps (FITS or .npy) and mangle polygons; give random points as `randoms`"
+                "Accepted are HEALPix and HealSparse maps, MOCs and mangle polygons; give random points as `randoms`"
             )
         if self._announced_polygons and found < self._announced_polygons[1]:
             line, count = self._announced_polygons

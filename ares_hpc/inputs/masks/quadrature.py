@@ -37,11 +37,16 @@ def nested_pixels(orders: np.ndarray | int, pixels: np.ndarray, count: int = POI
 
     The nested numbering is a space-filling curve, so equal steps along it are compact patches of equal area.
     """
-    sizes = np.broadcast_to(np.int64(4) ** (FINEST_ORDER - np.asarray(orders, dtype=np.int64)), pixels.shape)
-    ends = np.cumsum(sizes)
+    sizes = np.int64(4) ** (FINEST_ORDER - np.asarray(orders, dtype=np.int64))
+    return nested_ranges(FINEST_ORDER, pixels * sizes, (pixels + 1) * sizes, count)
+
+
+def nested_ranges(order: int, starts: np.ndarray, stops: np.ndarray, count: int = POINTS) -> Quadrature:
+    """Stratified points in disjoint ranges of NESTED pixels, of an order so fine that they stand for points."""
+    ends = np.cumsum(stops - starts)
     jitter = np.random.default_rng(0).random(count)
     along = np.minimum(((np.arange(count) + jitter) * (ends[-1] / count)).astype(np.int64), ends[-1] - 1)
     which = np.searchsorted(ends, along, side="right")
-    finest = Healpix_Base(1 << FINEST_ORDER, "NEST")
-    points = finest.pix2vec((pixels[which] + 1) * sizes[which] + along - ends[which])
+    finest = Healpix_Base(1 << order, "NEST")
+    points = finest.pix2vec(stops[which] + along - ends[which])
     return Quadrature(points, 4 * math.pi * (int(ends[-1]) / finest.npix()))

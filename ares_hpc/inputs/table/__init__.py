@@ -1,4 +1,4 @@
-"""The one reader of tables: text, CSV, ECSV, FITS, HDF5 and NumPy, gzipped or not."""
+"""The one reader of tables: text, CSV, ECSV, CDS, IPAC, VOTable, FITS, HDF5, Parquet and NumPy, gzipped or not."""
 
 from ares_hpc.inputs.table.base import Table
 from ares_hpc.inputs.table.formats import open_table, read_table

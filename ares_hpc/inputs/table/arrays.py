@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.base import BLOCK_BYTES, BLOCK_ROWS, Block, Source, Table
+from ares_hpc.inputs.table.base import BLOCK_BYTES, BLOCK_ROWS, Block, ColumnRef, Table
 from ares_hpc.inputs.table.units import yaml_units
 from ares_hpc.inputs.table.values import to_text
 from ares_hpc.text import open_bytes
@@ -29,14 +29,15 @@ Opener = Callable[[], AbstractContextManager[Any]]
 """Opens a file as a mapping from names to arrays that can be sliced."""
 
 
-def stream_records(path: Path, offset: int, dtype: np.dtype, rows: int) -> Iterator[np.ndarray]:
+def stream_records(path: Path, offset: int, dtype: np.dtype, rows: int, part: slice) -> Iterator[np.ndarray]:
     """Runs of the records that start `offset` bytes into a file. Each overwrites the last, which saves page faults."""
     step = _step(dtype.itemsize)
+    first, stop, _ = part.indices(rows)
     buffer = np.empty(min(step, rows) * dtype.itemsize, np.uint8)
     with open_bytes(path) as file:
-        file.seek(offset)
-        for start in range(0, rows, step):
-            size = min(step, rows - start) * dtype.itemsize
+        file.seek(offset + first * dtype.itemsize)
+        for start in range(first, stop, step):
+            size = min(step, stop - start) * dtype.itemsize
             if (read := cast(BufferedIOBase, file).readinto(buffer[:size].data)) < size:
                 found = start + read // dtype.itemsize
                 raise InputError(f"{path}: the file ends after {found:,} of its {rows:,} rows. Copy it again.")
@@ -44,9 +45,9 @@ def stream_records(path: Path, offset: int, dtype: np.dtype, rows: int) -> Itera
 
 
 class _Array(Table):
-    """One array, of records or two-dimensional. `runs` yields it piece by piece."""
+    """One array, of records or two-dimensional. `runs` yields a part of it piece by piece."""
 
-    def __init__(self, path: Path, header: Header, runs: Callable[[], Iterator[np.ndarray]]) -> None:
+    def __init__(self, path: Path, header: Header, runs: Callable[[slice], Iterator[np.ndarray]]) -> None:
         shape, dtype = header
         if not _is_table(header):
             raise InputError(
@@ -58,9 +59,10 @@ class _Array(Table):
         self.names = dtype.names or ()
         self.width = len(self.names) or shape[1]
         self.check_size(shape[0])
+        self.rows = shape[0]
 
-    def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
-        for run in self._runs():
+    def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
+        for run in self._runs(part):
             yield {
                 source: run[self.names[source.column]] if self.names else run[:, source.column] for source in sources
             }
@@ -77,8 +79,9 @@ class _Group(Table):
         self._rows = [shape[0] for shape, _ in members.values()]
         self.names = tuple(key.rpartition("/")[2] for key in members)
         self.width = len(members)
+        self.rows = self._rows[0] if len(set(self._rows)) == 1 else None
 
-    def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
+    def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         lengths = {self.names[source.column]: self._rows[source.column] for source in sources}
         rows = max(lengths.values())
         if min(lengths.values()) < rows:
@@ -87,8 +90,8 @@ class _Group(Table):
         with self._open() as file:
             arrays = {column: file[self._keys[column]] for column in {source.column for source in sources}}
             step = _step(8, getattr(arrays[sources[0].column], "chunks", None))
-            for start in range(0, rows, step):
-                runs = {column: array[start : start + step] for column, array in arrays.items()}
+            for run in _runs(part, rows, step):
+                runs = {column: array[run] for column, array in arrays.items()}
                 yield {source: runs[source.column] for source in sources}
 
 
@@ -97,15 +100,17 @@ def open_npy(path: Path) -> Table:
         shape, by_column, dtype = _npy_header(file)
         offset = file.tell()
 
-    def runs() -> Iterator[np.ndarray]:
+    def runs(part: slice) -> Iterator[np.ndarray]:
         if not by_column:
-            yield from stream_records(path, offset, np.dtype((dtype, shape[1:])), shape[0])
+            yield from stream_records(path, offset, np.dtype((dtype, shape[1:])), shape[0], part)
             return
         with _numpy_errors(path), open_bytes(path) as file:
             array = np.load(file)
-        yield from _slices(array)
+        yield from _slices(array, part)
 
-    return _Array(path, (shape, dtype), runs)
+    table = _Array(path, (shape, dtype), runs)
+    table.rows = None if by_column else table.rows
+    return table
 
 
 def open_npz(path: Path, table: str | int | None) -> Table:
@@ -123,7 +128,9 @@ def open_npz(path: Path, table: str | int | None) -> Table:
                 headers[name.removesuffix(".npy")] = (shape, dtype)
     if not headers:
         raise InputError(f"{path}: this is a zip archive or a spreadsheet. Unpack it, or save it as CSV.")
-    return _choose(path, headers, table, opener)[1]
+    _, chosen = _choose(path, headers, table, opener)
+    chosen.rows = None  # A member is loaded whole.
+    return chosen
 
 
 def open_hdf5(path: Path, table: str | int | None) -> Table:
@@ -169,9 +176,9 @@ def _choose(path: Path, headers: dict[str, Header], table: str | int | None, ope
         found = f"the tables are {', '.join('/' + name for name in choices[:20])}" if choices else "no table was found"
         raise InputError(f'{path}: {found}. Choose a dataset, or a group of columns, with table = "...".')
 
-    def runs() -> Iterator[np.ndarray]:
+    def runs(part: slice) -> Iterator[np.ndarray]:
         with opener() as file:
-            yield from _slices(file[name])
+            yield from _slices(file[name], part)
 
     return name, _Array(path, headers[name], runs)
 
@@ -181,9 +188,16 @@ def _is_table(header: Header) -> bool:
     return len(shape) == (1 if dtype.names else 2)
 
 
-def _slices(array: Any) -> Iterator[np.ndarray]:
+def _slices(array: Any, part: slice) -> Iterator[np.ndarray]:
     step = _step(array.dtype.itemsize * math.prod(array.shape[1:]), getattr(array, "chunks", None))
-    return (array[start : start + step] for start in range(0, len(array), step))
+    return (array[run] for run in _runs(part, len(array), step))
+
+
+def _runs(part: slice, rows: int, step: int) -> Iterator[slice]:
+    """`part` in runs that end at multiples of `step`, and so at the ends of chunks."""
+    first, stop, _ = part.indices(rows)
+    starts = range(first - first % step, stop, step) if first < stop else ()
+    return (slice(max(start, first), min(start + step, stop)) for start in starts)
 
 
 def _step(row_bytes: int, chunks: tuple[int, ...] | None = None) -> int:

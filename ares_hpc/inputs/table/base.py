@@ -15,15 +15,15 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.values import BadValue, is_missing, to_integers, to_reals, to_text
 from ares_hpc.text import parse_number
 
-__all__ = ["Block", "Source", "Table", "is_missing"]
+__all__ = ["Block", "ColumnRef", "Source", "Table", "is_missing"]
 
 BLOCK_ROWS = 1 << 17
 BLOCK_BYTES = 1 << 24
 
-_BRACKETS = re.compile(r"\s*[(\[].*")
+_BRACKETS = re.compile(r"(?<!\s)\s*+[(\[].*")
 
 
-class Source(NamedTuple):
+class ColumnRef(NamedTuple):
     """Where values come from: a column and, in a column of vectors, one component. Both count from 0.
 
     They are read as float64 with NaN for nulls, `as_text` with "" for nulls, or `as_integer`: exactly, as a masked
@@ -36,7 +36,8 @@ class Source(NamedTuple):
     as_integer: bool = False
 
 
-Block = dict[Source, np.ndarray]
+Source = ColumnRef
+Block = dict[ColumnRef, np.ndarray]
 
 
 class Table(ABC):
@@ -51,14 +52,16 @@ class Table(ABC):
     units: tuple[str, ...] = ()
     comments: tuple[str, ...] = ()
     numbered = True
+    rows: int | None = None
+    """The number of rows, where any part of them can be read without those before it."""
 
-    def find(self, column: Column, key: str = "a value") -> Source:
+    def find(self, column: Column, key: str = "a value") -> ColumnRef:
         """The column of a number from 1, or of a name in any case. `name[2]` is a vector's second component."""
         if isinstance(column, int):
             return self._find_number(column, key)
         matches = self._matches(column)
         if len(matches) == 1:
-            return Source(matches[0])
+            return ColumnRef(matches[0])
         if matches:
             numbers = " and ".join(str(match + 1) for match in matches)
             raise InputError(f"{self.path}: columns {numbers} are all called {column!r}. Give {key} by number.")
@@ -79,13 +82,13 @@ class Table(ABC):
             return column <= self.width
         return bool(self._matches(column) or self._matches(_BRACKETS.sub("", column)))
 
-    def unit(self, source: Source) -> str:
+    def unit(self, source: ColumnRef) -> str:
         """A column's unit in lower case, from the metadata or from a name such as `RA (deg)`; "" if not stated."""
         stated = self.units[source.column] if self.units else ""
         bracket = _BRACKETS.search(self.names[source.column]) if self.names else None
         return (stated or (bracket[0] if bracket else "")).strip(" ()[]").lower()
 
-    def label(self, source: Source) -> str:
+    def label(self, source: ColumnRef) -> str:
         name = self.names[source.column] if self.names else ""
         return f"column {name!r}" if name else f"column {source.column + 1}"
 
@@ -107,11 +110,17 @@ class Table(ABC):
                 raise InputError(f"{self.path}, {self.place(bad[0])}: {problem}. Fill it in, or remove the row.")
         return values
 
-    def blocks(self, sources: Collection[Source]) -> Iterator[Block]:
-        """Runs of rows, each column in the form that its source asks for."""
-        start = 0
+    def blocks(self, sources: Collection[ColumnRef], start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        """Runs of rows, each column in the form that its source asks for.
+
+        `start` and `stop` choose a part of a table that knows its `rows`.
+        """
+        whole = (start, stop) == (0, None)
+        if not whole and self.rows is None:
+            raise ValueError(f"{self.path} can only be read whole")
         flags = {source: flag for source in sources if (flag := self._null_flag(source))}
-        for block in self._raw_blocks(sorted({*sources, *flags.values()}, key=lambda source: source.column)):
+        wanted = sorted({*sources, *flags.values()}, key=lambda source: source.column)
+        for block in self._raw_blocks(wanted, slice(start, stop)):
             columns = {source: self._component(block[source], source) for source in sources}
             for source, flag in flags.items():
                 null = self._convert(self._component(block[flag], flag), flag, start) == 1
@@ -119,7 +128,7 @@ class Table(ABC):
             yield {source: self._convert(values, source, start) for source, values in columns.items()}
             start += len(next(iter(block.values())))
             self.check_size(start)
-        if not start:
+        if whole and not start:
             raise InputError(f"{self.path}: the table has no rows.")
 
     def check_size(self, rows: int) -> None:
@@ -127,18 +136,18 @@ class Table(ABC):
             raise InputError(f"{self.path}: more than {MAX_ROWS:,} rows, the limit. Thin it, or give a ready grid.")
 
     @abstractmethod
-    def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
+    def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         """Runs of rows of whole columns, in the types that the file has, with nulls masked."""
 
     def _number(self, word: str) -> float:
         return parse_number(word)
 
-    def _find_number(self, number: int, key: str) -> Source:
+    def _find_number(self, number: int, key: str) -> ColumnRef:
         if not self.numbered:
             raise InputError(f"{self.path}: these columns have no order. Give {key} by name: {self.listing()}.")
         if not 1 <= number <= self.width:
             raise InputError(f"{self.path}: {key} is column {number}, but the columns run from 1 to {self.width}.")
-        return Source(number - 1)
+        return ColumnRef(number - 1)
 
     def _matches(self, name: str) -> list[int]:
         """The columns of this name: exactly, or else in any case, or else without a bracketed unit."""
@@ -147,12 +156,12 @@ class Table(ABC):
                 return matches
         return [index for index, own in enumerate(self.names) if _BRACKETS.sub("", own).lower() == name.lower()]
 
-    def _null_flag(self, source: Source) -> Source | None:
+    def _null_flag(self, source: ColumnRef) -> ColumnRef | None:
         """Astropy may store which values of a column are null in a second one, `name.mask`."""
         name = f"{self.names[source.column]}.mask" if self.names else None
-        return Source(self.names.index(name), source.component) if name and name in self.names else None
+        return ColumnRef(self.names.index(name), source.component) if name and name in self.names else None
 
-    def _convert(self, values: np.ndarray, source: Source, start: int) -> np.ndarray:
+    def _convert(self, values: np.ndarray, source: ColumnRef, start: int) -> np.ndarray:
         if values.dtype.kind not in "fiubSUO":
             raise InputError(f"{self.path}: {self.label(source)} holds {values.dtype}, not real numbers.")
         try:
@@ -163,7 +172,7 @@ class Table(ABC):
             problem = f"{bad.word[:40]!r} in {self.label(source)} is not {bad.wanted}"
             raise InputError(f"{self.path}, {self.place(start + bad.row)}: {problem}. {bad.cure}") from None
 
-    def _component(self, values: np.ndarray, source: Source) -> np.ndarray:
+    def _component(self, values: np.ndarray, source: ColumnRef) -> np.ndarray:
         values = values.reshape(len(values), -1)
         size = values.shape[1]
         if (source.component or 0) >= size or (size > 1 and source.component is None):

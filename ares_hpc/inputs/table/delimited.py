@@ -7,65 +7,42 @@ from pathlib import Path
 
 import numpy as np
 
+from ares_hpc.config.limits import MAX_COLUMNS
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.base import Block, Source, Table
+from ares_hpc.inputs.table.base import Block, ColumnRef
 from ares_hpc.inputs.table.dialect import find_dialect, is_blank, split
-from ares_hpc.text import parse_number, read_blocks
+from ares_hpc.inputs.table.lines import LineTable
+from ares_hpc.text import parse_number
 
 logger = logging.getLogger(__name__)
 
-_HEAD_CHARACTERS = 1 << 20
-_MAX_COLUMNS = 5000
 _ROW_STARTS = frozenset(string.ascii_letters + string.digits + "+-.")
 
 
-class TextTable(Table):
+class TextTable(LineTable):
     """NumPy parses each block of lines. Only a block that it refuses is split in Python, which finds the cause."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, head: list[str]) -> None:
         self.path = path
-        head = next(read_blocks(path, _HEAD_CHARACTERS), "").split("\n")
         dialect = find_dialect(head)
         if dialect is None:
             problem = "no rows of numbers were found" if any(map(str.strip, head)) else "the file is empty"
             raise InputError(f"{path}: {problem}. Give one row a line, parted by spaces, tabs, commas or semicolons.")
-        if dialect.width > _MAX_COLUMNS:
+        if dialect.width > MAX_COLUMNS:
             raise InputError(
                 f"{path}: a line has {dialect.width:,} fields. Transpose it, to have one row for each object."
             )
-        self.dialect = dialect
+        self.dialect, self.start = dialect, dialect.start
         self.width, self.names, self.units = dialect.width, dialect.names, dialect.units
         self.comments = tuple(line for line in head[: dialect.start] if line.strip())
         if titles := [line for line in self.comments if not is_blank(line) and line != dialect.header]:
             logger.info("%s: the rows start on line %d, below %r", path.name, dialect.start + 1, titles[-1][:60])
 
-    def place(self, row: int) -> str:
-        """Found by reading the file again, so that no line numbers are kept for files without a fault."""
-        for first, lines in self._lines():
-            indices = self._rows_among(lines)
-            if row < len(indices):
-                return f"line {first + indices[row] + 1}"
-            row -= len(indices)
-        return "last line"
-
-    def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
-        start = 0
-        for _, lines in self._lines():
-            if rows := [lines[index] for index in self._rows_among(lines)]:
-                yield self._parse_fast(rows, sources) or self._parse_carefully(rows, sources, start)
-                start += len(rows)
-
-    def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        """Blocks of lines from the first row on, each with the index of its first line."""
-        first = 0
-        for block in read_blocks(self.path):
-            lines = block[:-1].split("\n")
-            skip = max(self.dialect.start - first, 0)
-            yield first + skip, lines[skip:]
-            first += len(lines)
+    def _parse(self, rows: list[str], sources: list[ColumnRef], start: int) -> Block:
+        return self._parse_fast(rows, sources) or self._parse_carefully(rows, sources, start)
 
     def _rows_among(self, lines: list[str]) -> list[int]:
-        """Which lines are rows. Files that were joined repeat their header."""
+        """Files that were joined repeat their header."""
         header = self.dialect.header
         return [
             index
@@ -73,7 +50,7 @@ class TextTable(Table):
             if (line.lstrip()[:1] in _ROW_STARTS or not is_blank(line)) and line != header
         ]
 
-    def _parse_fast(self, rows: list[str], sources: list[Source]) -> Block | None:
+    def _parse_fast(self, rows: list[str], sources: list[ColumnRef]) -> Block | None:
         """As numbers if possible, or else as words, among which there may be missing values."""
         wanted = {source.column for source in sources}
         words = {source.column for source in sources if source.as_text or source.as_integer}
@@ -87,7 +64,7 @@ class TextTable(Table):
         block = self._load(rows, sources, mixed) if words else None
         return block or self._load(rows, sources, dict.fromkeys(wanted, "O"))
 
-    def _load(self, rows: list[str], sources: list[Source], kinds: dict[int, str]) -> Block | None:
+    def _load(self, rows: list[str], sources: list[ColumnRef], kinds: dict[int, str]) -> Block | None:
         """Every column is in the dtype, so that NumPy refuses a short row and does not shift its values."""
         dtype = [(str(column), kinds.get(column, "U1")) for column in range(self.width)]
         try:
@@ -106,8 +83,8 @@ class TextTable(Table):
         elif self.dialect.separator != "," and "." not in text:
             yield text.replace(",", ".").split("\n")
 
-    def _parse_carefully(self, rows: list[str], sources: list[Source], start: int) -> Block:
-        columns: dict[Source, list[str]] = {source: [] for source in sources}
+    def _parse_carefully(self, rows: list[str], sources: list[ColumnRef], start: int) -> Block:
+        columns: dict[ColumnRef, list[str]] = {source: [] for source in sources}
         for index, row in enumerate(rows):
             fields = split(row, self.dialect.separator)
             if len(fields) != self.width:

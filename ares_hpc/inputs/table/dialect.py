@@ -15,6 +15,7 @@ _ANGLE = re.compile(r"[-+]?\d+[:hd° ] ?\d[\d.,:ms'\"′″ ]*")
 _SPACED_ANGLE = re.compile(r"[-+]?\d+ \d\d \d\d(\.\d*)?")
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(r"\s#")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -41,7 +42,7 @@ def find_dialect(lines: list[str]) -> Dialect | None:
     rows = [split(line, separator) for line in sample]
     width = _commonest([len(row) for row in rows])
     rows = [row for row in rows if len(row) == width]
-    numeric = [column for column in range(width) if 2 * sum(_is_value(row[column]) for row in rows) > len(rows)]
+    numeric = [column for column in range(width) if 2 * sum(is_value(row[column]) for row in rows) > len(rows)]
     starts = (
         n for n, line in enumerate(lines) if not is_blank(line) and _is_data(split(line, separator), numeric, width)
     )
@@ -62,8 +63,8 @@ def split(line: str, separator: str | None) -> list[str]:
     if separator is None:
         if '"' not in line:
             return line.partition(" #")[0].partition("\t#")[0].split()
-        return [quoted or bare for quoted, bare in _WORD.findall(re.sub(r'\s#[^"]*$', "", line))]
-    line = re.sub(rf'\s#[^"{separator}]*$', "", line) if "#" in line else line
+        return [quoted or bare for quoted, bare in _WORD.findall(_without_comment(line, '"'))]
+    line = _without_comment(line, '"' + separator) if "#" in line else line
     try:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
     except csv.Error:
@@ -71,14 +72,20 @@ def split(line: str, separator: str | None) -> list[str]:
     return [field.strip() for field in fields or line.split(separator)]
 
 
-def _is_value(word: str) -> bool:
+def is_value(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word) or _ANGLE.fullmatch(word))
+
+
+def _without_comment(line: str, marks: str) -> str:
+    """A closing comment starts with white space and #, after the last of these marks."""
+    comment = _COMMENT.search(line, max(0, *map(line.rfind, marks)))
+    return line[: comment.start()] if comment else line
 
 
 def _has_numbers(line: str) -> bool:
     """Whether a line may be data rather than prose. This only chooses the lines that vote on the dialect."""
     words = [word for word in re.split(r'[\s,;|"]+', line[:10_000]) if word]
-    return sum(map(_is_value, words)) >= min(2, len(words))
+    return sum(map(is_value, words)) >= min(2, len(words))
 
 
 def _commonest(counts: list[int]) -> int:
@@ -110,7 +117,7 @@ def _tabs_only_align(sample: list[str], lines: list[str]) -> bool:
         return False
     indented = not any(row[0] for row in by_tabs)
     spaced = any(" " in field and not _SPACED_ANGLE.fullmatch(field) for field in fields)
-    return indented or (spaced and all(map(_is_value, words)))
+    return indented or (spaced and all(map(is_value, words)))
 
 
 def _commas_are_in_numbers(sample: list[str]) -> bool:
@@ -128,11 +135,11 @@ def _is_data(fields: list[str], numeric: list[int], width: int) -> bool:
     """Whether a line is the first row. A damaged row counts, so that it is reported and not skipped as a title."""
     if len(fields) == 1 and width > 1:
         return False
-    values = list(filter(_is_value, fields))
+    values = list(filter(is_value, fields))
     if any("." in word or "," in word for word in values) and 2 * len(values) >= max(len(fields), len(numeric)):
         return True
     own = [fields[column] for column in numeric if column < len(fields) and not is_missing(fields[column])]
-    return 2 * sum(map(_is_value, own)) > len(own)
+    return 2 * sum(map(is_value, own)) > len(own)
 
 
 def _header(above: list[str], separator: str | None, width: int) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
@@ -141,7 +148,9 @@ def _header(above: list[str], separator: str | None, width: int) -> tuple[str, t
     units: tuple[str, ...] = ()
     for line in above:
         fields = _header_fields(line, separator, width)
-        if is_rule(fields) or all(_is_value(field) or not field for field in fields):
+        if not fields and separator and titles and len(lone := split(line, separator)) == width:
+            units = as_units(lone) if not is_rule(lone) and are_units_of(lone, titles[-1][1]) else units
+        if is_rule(fields) or all(is_value(field) or not field for field in fields):
             continue
         if are_common_units(fields) or (titles and are_units_of(fields, titles[-1][1])):
             units = as_units(fields)
@@ -150,7 +159,7 @@ def _header(above: list[str], separator: str | None, width: int) -> tuple[str, t
     if not titles:
         return "", (), units
     line, names = next((title for title in reversed(titles) if not is_blank(title[0])), titles[-1])
-    units = yaml_units("\n".join(comment[2:] for comment in above), names) or units
+    units = yaml_units("\n".join(comment[2:] for comment in above if not is_blank(comment[2:])), names) or units
     return line, names, units
 
 
@@ -164,8 +173,6 @@ def _header_fields(line: str, separator: str | None, width: int) -> tuple[str, .
         with_units = split(re.sub(r"(?<=[^\s)\]])\s+(?=[(\[])", "", text), None)
         others = [split(text.strip("| "), mark) for mark in ",;|" if mark in text]
         attempts = [split(text, separator)] * (separator is not None) + [*others, with_units, words]
-    if separator is not None and len(attempts[0]) == width and are_common_units(attempts[0]):
-        return tuple(attempts[0])
     for fields in attempts:
         filled = len(fields) - next((n for n, field in enumerate(reversed(fields)) if field), len(fields))
         short_by_closing_separator = separator is not None and fields is attempts[0] and 1 < filled == width - 1

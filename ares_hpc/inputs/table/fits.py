@@ -1,22 +1,21 @@
 """FITS tables. Astropy reads the headers; rows are streamed, so that a large file is never mapped or held."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.fits_file import open_fits
 from ares_hpc.inputs.table.arrays import stream_records
-from ares_hpc.inputs.table.base import Block, Source, Table
+from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 
 
 class FitsTable(Table):
     def __init__(self, path: Path, table: str | int | None) -> None:
         self.path = path
-        with self._open() as hdus:
+        with open_fits(path) as hdus:
             self._index = self._choose(hdus, table)
             hdu = hdus[self._index]
             self.names = tuple(hdu.columns.names)
@@ -28,23 +27,24 @@ class FitsTable(Table):
                 _ascii_dtype(hdu) if hdu.header["XTENSION"] == "TABLE" else hdu.columns.dtype.newbyteorder(">")
             )
         self.check_size(self._header["NAXIS2"])
+        self.rows = self._header["NAXIS2"]
 
-    def _raw_blocks(self, sources: list[Source]) -> Iterator[Block]:
+    def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         for source in sources:
             if self._form(source)[1] in "PQ":
                 raise InputError(f"{self.path}: {self.label(source)} holds arrays of varying length, not numbers.")
-        start = 0
-        for records in stream_records(self.path, self._offset, self._dtype, self._header["NAXIS2"]):
+        start = part.start
+        for records in stream_records(self.path, self._offset, self._dtype, self._header["NAXIS2"], part):
             yield {source: self._physical(records[self.names[source.column]], source, start) for source in sources}
             start += len(records)
 
-    def _form(self, source: Source) -> tuple[int, str]:
+    def _form(self, source: ColumnRef) -> tuple[int, str]:
         """The repeat count and the letter of a column's type."""
         form = self._header[f"TFORM{source.column + 1}"].strip().upper()
         letters = form.lstrip("0123456789")
         return int(form.removesuffix(letters) or 1), letters[:1]
 
-    def _physical(self, stored: np.ndarray, source: Source, start: int) -> np.ndarray:
+    def _physical(self, stored: np.ndarray, source: ColumnRef, start: int) -> np.ndarray:
         """Mask the column's null value, which is a stored one, and only then apply its scale and offset."""
         repeat, letter = self._form(source)
         null, scale, zero = (self._header.get(f"{key}{source.column + 1}") for key in ("TNULL", "TSCAL", "TZERO"))
@@ -60,7 +60,7 @@ class FitsTable(Table):
         if letter == "A" or (scale, zero) == (1, 0):
             return stored
         if stored.dtype.kind == "S":
-            stored = self._convert(stored, Source(source.column), start)
+            stored = self._convert(stored, ColumnRef(source.column), start)
         elif stored.dtype.kind in "iu" and scale == 1 and zero == 2**63:  # This is how FITS stores unsigned integers.
             return stored.astype(np.uint64) ^ np.uint64(2**63)
         return stored.astype(float) * scale + zero
@@ -74,16 +74,6 @@ class FitsTable(Table):
             listing = ", ".join(f"{n} ({name or 'no name'})" for n, name in tables.items())
             raise InputError(f"{self.path}: the tables are in extensions {listing}. Choose one with table = ...")
         return chosen[0]
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        from astropy.io import fits
-
-        try:
-            with warnings.catch_warnings(action="ignore"), self.path.open("rb") as file, fits.open(file) as hdus:
-                yield hdus
-        except (OSError, ValueError, KeyError, TypeError, EOFError, fits.VerifyError) as error:
-            raise InputError(f"{self.path}: this FITS file is damaged ({error}). Copy it again.") from None
 
 
 def _ascii_dtype(hdu: Any) -> np.dtype:

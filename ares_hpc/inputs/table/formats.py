@@ -1,5 +1,6 @@
 """Telling a table's format by its content, whatever the file is called."""
 
+import gzip
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,13 +10,16 @@ from ares_hpc.config.catalog import Column
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.arrays import open_hdf5, open_npy, open_npz
 from ares_hpc.inputs.table.base import Table
+from ares_hpc.inputs.table.cds import open_cds
 from ares_hpc.inputs.table.delimited import TextTable
 from ares_hpc.inputs.table.fits import FitsTable
-from ares_hpc.text import open_bytes
+from ares_hpc.inputs.table.ipac import open_ipac
+from ares_hpc.inputs.table.parquet import ParquetTable
+from ares_hpc.inputs.table.votable import PIECE, ROOT, VOTable
+from ares_hpc.text import open_bytes, read_blocks, read_pieces
 
 _FOREIGN = {
-    b"PAR1": "a Parquet file",
-    b"<?xml": "an XML file or VOTable",
+    b"<?xml": "XML, but no VOTable",
     b"<!doctype html": "a web page, as a failed download leaves",
     b"<html": "a web page, as a failed download leaves",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
@@ -23,26 +27,50 @@ _FOREIGN = {
     b"\xfd7zXZ": "compressed with xz",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
 }
+_ACCEPTED = "text, CSV, ECSV, CDS, IPAC, VOTable, FITS, HDF5, Parquet or NumPy"
+_HEAD_CHARACTERS = 900_000
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def open_table(path: Path, table: str | int | None = None) -> Table:
-    """Read a table's header. `table` picks a FITS extension, or an HDF5 or .npz member, where there are several."""
+    """Read a table's header. `table` picks one of several in a FITS, HDF5, .npz or VOTable file."""
     path = Path(path)
     with open_bytes(path) as file:
-        head = file.read(4096)
+        head, gzipped = file.read(4096), isinstance(file, gzip.GzipFile)
+    opened = _open(path, head, table)
+    if gzipped:
+        opened.rows = None
+    return opened
+
+
+def _open(path: Path, head: bytes, table: str | int | None) -> Table:
     if head.startswith(b"SIMPLE  ="):
         return FitsTable(path, table)
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
         return open_hdf5(path, table)
     if head.startswith(b"PK\x03\x04"):
         return open_npz(path, table)
-    for mark, kind in _FOREIGN.items():
-        if head.lstrip().lower().startswith(mark.lower()):
-            raise InputError(f"{path}: this is {kind}. Give text, CSV, ECSV, FITS, HDF5 or NumPy, plain or gzipped.")
+    binary = head.startswith((b"\x93NUMPY", b"PAR1\x15"))
+    foreign = next((kind for mark, kind in _FOREIGN.items() if head.lstrip().lower().startswith(mark.lower())), None)
+    if not binary and foreign in (None, _FOREIGN[b"<?xml"]) and ROOT.search(next(read_pieces(path, PIECE), "")):
+        return VOTable(path, table)
+    if foreign:
+        raise InputError(f"{path}: this is {foreign}. Give {_ACCEPTED}, plain or gzipped.")
     if table is not None:
         raise InputError(f"{path}: this format holds a single table, so remove table = {table!r}.")
-    return open_npy(path) if head.startswith(b"\x93NUMPY") else TextTable(path)
+    if binary:
+        return ParquetTable(path) if head.startswith(b"PAR1") else open_npy(path)
+    lines = _first_lines(path)
+    return open_cds(path, lines) or open_ipac(path, lines) or TextTable(path, lines)
+
+
+def _first_lines(path: Path) -> list[str]:
+    text = ""
+    for block in read_blocks(path):
+        text += block
+        if len(text) > _HEAD_CHARACTERS:
+            break
+    return text.split("\n")
 
 
 def read_table(path: Path, columns: Mapping[str, Column], table: str | int | None = None) -> dict[str, np.ndarray]:
