@@ -1,72 +1,101 @@
 """From a config to the projected survey: the counts, response and noise of each tracer on its observed voxels."""
 
+import hashlib
+import json
 import logging
-import os
-import uuid
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import h5py
+from typing import TYPE_CHECKING, Any
 
 from ares_hpc.config import Config
-from ares_hpc.errors import AresError
-from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.errors import InputError
+from ares_hpc.mesh.team import Team
+from ares_hpc.survey.work.crew import Crew
+from ares_hpc.survey.work.parts import DamagedPart
+from ares_hpc.version import __version__
 
 if TYPE_CHECKING:
-    from ares_hpc.survey.gridding.estimate import SurveyReport
+    from ares_hpc.survey.estimate import SurveyReport
 
 log = logging.getLogger(__name__)
 
+PARTS_FORMAT = 1
+"""To be raised with any change to what a part holds, or to how tasks are cut."""
 
-def prepare_survey(config: Config, team: Team, path: Path) -> None:
-    """Write the projected survey to `path`, whole or not at all. Collective.
 
-    The first rank does the work, a plane at a time, so the file does not depend on the team, and the inputs are read
-    and held only once. All ranks raise the same `AresError`, or `Interrupted` if the first was asked to stop.
+def prepare_survey(
+    config: Config, team: Team, path: Path, checksums: Mapping[str, str] | None = None, refuse: bool = True
+) -> None:
+    """Write the projected survey to `path`, whole or not at all. Collective, also in its errors and `Interrupted`.
+
+    The ranks share the work, and keep what is done in the folder `path` + ".parts" until the file is there. A later
+    call takes that up if the settings and the inputs are the same: by their `checksums`, or else by size and time.
+    The file's bytes depend on neither the team nor the stops. Without `refuse`, galaxies that contradict their
+    response draw only a warning.
     """
-    failure: Exception | None = None
-    if team.rank == 0:
-        try:
-            _write(config, Path(path), team)
-        except (AresError, Interrupted) as error:
-            failure = error
-    team.meet()
-    failure = team.broadcast(failure)
-    if failure is not None:
-        raise failure
+    path = Path(path)
+    folder = path.with_name(f"{path.name}.parts")
+    key = team.on_root(lambda: _key(config, checksums, refuse))
 
+    def discard() -> None:
+        team.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
 
-def inspect_survey(config: Config) -> "SurveyReport":
-    """Read and validate every input, and estimate the size of the survey. Writes nothing."""
-    from ares_hpc.survey.gridding.estimate import estimate
-    from ares_hpc.survey.gridding.inputs import Inputs
-
-    return estimate(Inputs(config))
-
-
-def _write(config: Config, path: Path, team: Team) -> None:
-    from ares_hpc.survey.gridding.inputs import Inputs
-    from ares_hpc.survey.gridding.write import write_projected
-
-    def poll() -> None:
-        if team.should_stop():
-            raise Interrupted
-
-    inputs = Inputs(config)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        # HDF5 does not survive a failed write of its own; through a Python file, a full disk is a plain OSError.
-        with partial.open("w+b") as stream:
-            with h5py.File(stream, "w", rdcc_nbytes=2**19) as file:
-                summary = write_projected(inputs, file, path.parent, poll)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise AresError(f"cannot write the projected survey {path}: {error.strerror or error}") from None
-    finally:
-        partial.unlink(missing_ok=True)
-    for line in summary["lines"]:
-        log.info(line)
-    for line in summary["warnings"]:
-        log.warning(line)
+        try:
+            summary = _project(config, Crew(team, folder / key), path, refuse)
+        except DamagedPart as error:
+            if team.rank == 0:
+                log.warning("%s, so the projection starts again", error)
+            discard()
+            summary = _project(config, Crew(team, folder / key), path, refuse)
+    except InputError:
+        discard()
+        raise
+    discard()
+    if team.rank == 0:
+        for line in summary["lines"]:
+            log.info(line)
+        for line in summary["warnings"]:
+            log.warning(line)
+
+
+def inspect_survey(config: Config, refuse: bool = True) -> "SurveyReport":
+    """Read and validate every input, and estimate the size of the survey. Writes nothing."""
+    from ares_hpc.survey.estimate import estimate
+    from ares_hpc.survey.gridding.inputs import Inputs
+
+    return estimate(Inputs(config, refuse=refuse))
+
+
+def _project(config: Config, crew: Crew, path: Path, refuse: bool) -> dict[str, Any]:
+    from ares_hpc.survey.gridding.inputs import Inputs
+    from ares_hpc.survey.stages.catalogues import Catalogues
+    from ares_hpc.survey.stages.fiducial import Fiducial
+    from ares_hpc.survey.stages.finish import Finished
+    from ares_hpc.survey.stages.grid import grid_tracers
+    from ares_hpc.survey.stages.write import write_projected
+
+    inputs = Inputs(config, crew.poll, refuse)
+    crew.open()
+    gridded = grid_tracers(Catalogues(inputs, crew))
+    finished = Finished(gridded, Fiducial(gridded, config.foregrounds))
+    return crew.on_root(lambda: write_projected(finished, path))
+
+
+def _key(config: Config, checksums: Mapping[str, str] | None, refuse: bool) -> str:
+    """A digest of all that the projection could depend on. The sampler and the output may change."""
+    settings = {name: section for name, section in config.as_dict().items() if name not in ("sampler", "output")}
+    files = config.input_files()
+    contents = checksums or {key: _stamp(path) for key, path in files.items()}
+    text = json.dumps([__version__, PARTS_FORMAT, refuse, settings, dict(contents)], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _stamp(path: Path) -> list[int]:
+    """A file that cannot be read is left for its reader to report."""
+    with suppress(OSError):
+        status = path.stat()
+        return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return []

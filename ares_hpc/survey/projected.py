@@ -10,6 +10,7 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.survey.data import Foreground, Survey, Tracer
 from ares_hpc.survey.projected_format import FORMAT_VERSION
+from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
 
@@ -90,6 +91,7 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
     first = group["first"][:]
     rows = slice(first[planes.start], first[planes.stop]) if planes else slice(0, 0)
     names = json.loads(group.attrs["templates"])
+    slope = group.get("selection_slope")
     return Tracer(
         name=str(group.attrs["name"]),
         voxels=group["voxels"][rows],
@@ -101,4 +103,8 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
         sample_density=bool(group.attrs["sample_density"]),
         sample_bias=bool(group.attrs["sample_bias"]),
         templates={name: group[f"template_{number}"][rows] for number, name in enumerate(names)},
+        radial_step=float(group.attrs.get("radial_step", 0.0)),
+        regions=group["regions"][rows] if "regions" in group else None,
+        region_count=int(group.attrs.get("region_count", 1)),
+        selection_slope=None if slope is None else Slope(slope["r"][:], slope["slope"][:]),
     )

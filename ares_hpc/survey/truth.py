@@ -1,7 +1,7 @@
 """What a mock was made from. A mock's data file names its truth file in an attribute."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ares_hpc.hdf5 import attach, put_axis, put_table
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.projected_format import attach, put_axis, put_table
 from ares_hpc.theory.spectra import Spectrum
 
 ATTRIBUTE = "ares_hpc_truth"
@@ -74,7 +74,7 @@ def find_truth(data_file: Path) -> Path | None:
     return path if h5py.is_hdf5(path) else None
 
 
-def copy_truth(path: Path, group: h5py.Group, box: Box) -> None:
+def copy_truth(path: Path, group: h5py.Group, box: Box, poll: Callable[[], None]) -> None:
     """Copy a truth file into a group. Its field comes along only if it lies on the voxels of `box`."""
     with h5py.File(path, "r", locking=False) as file:
         write_truth(group, read_spectrum(file["spectrum"]), read_realised(file), json.loads(file.attrs["parameters"]))
@@ -83,4 +83,5 @@ def copy_truth(path: Path, group: h5py.Group, box: Box) -> None:
         if same and box.size <= MAX_COPIED_FIELD:
             field = create_field(group, box)
             for plane in range(box.cells[0]):
+                poll()
                 field[plane] = file["field"][plane]

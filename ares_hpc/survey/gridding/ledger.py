@@ -1,5 +1,6 @@
 """What there is to tell the user about a tracer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
@@ -34,11 +35,21 @@ class Ledger:
             lines = [f"the ready grid {figures['file']}"]
         for reason, number in self.dropped.items():
             lines.append(f"dropped {number:,} ({number / figures['rows']:.2%}): {reason}")
-        lines += [f"{part}: {figures[part]}" for part in ("mask", "selection") if part in figures]
+        lines += figures.get("notes", [])
+        lines += [f"{part}: {figures[part]}" for part in ("randoms", "mask", "selection") if part in figures]
+        if "extent" in figures:
+            lines.append(f"they span {span(*figures['extent'])} Mpc/h")
         if "weight_noise" in figures:
-            lines.append(f"the weights multiply the shot noise by {figures['weight_noise']:.3f}")
+            noise = f"multiply the shot noise by {figures['weight_noise']:.3f}"
+            lines.append(f"the weights sum to {figures['weight_sum']:,.7g}, and {noise}")
+        if figures.get("radial_step"):
+            lines.append(f"radial modes are marginalised, with knots {figures['radial_step']:.3g} Mpc/h apart")
         if "mean_density" in figures:
             origin = "to be sampled" if figures["sample_density"] else "given"
             density = f"mean density {figures['mean_density']:.4g} (h/Mpc)^3, {origin}"
             lines.append(f"{'about ' * figures.get('estimated', False)}{figures['voxels']:,} voxels; {density}")
         return [f"catalogue {self.name}: {lines[0]}", *(f"  {line}" for line in lines[1:])]
+
+
+def span(low: Iterable[float], high: Iterable[float]) -> str:
+    return ", ".join(f"{name} {start:.5g} to {end:.5g}" for name, start, end in zip("xyz", low, high, strict=True))

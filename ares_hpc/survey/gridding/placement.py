@@ -1,37 +1,16 @@
 """Galaxies in the coordinates of the grid, and the checks that they and the box belong together."""
 
-from pathlib import Path
-
 import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.gridding.ledger import Ledger, span
 
 MIN_PADDING = 0.1
 """The empty share of each side of the box below which the user is warned."""
 
 
-class Placed:
-    """Positions (n, 3) in voxels from the box's corner, with their weights, to be fetched by plane."""
-
-    def __init__(self, box: Box, cells: np.ndarray, weight: np.ndarray | None) -> None:
-        plane = cells[:, 0].astype(np.int16)
-        # On 16-bit integers a stable sort is a radix sort, which takes linear time.
-        self._order = np.argsort(plane, kind="stable")
-        self._first = np.append(0, np.cumsum(np.bincount(plane, minlength=box.cells[0])))
-        self._cells, self._weight = cells, weight
-        self.total = float(len(cells) if weight is None else weight.sum())
-
-    def __len__(self) -> int:
-        return len(self._cells)
-
-    def plane(self, plane: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = self._order[self._first[plane] : self._first[plane + 1]]
-        return self._cells[rows], np.ones(len(rows)) if self._weight is None else self._weight[rows]
-
-
-def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: Path, ledger: Ledger) -> np.ndarray:
+def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: str, ledger: Ledger) -> np.ndarray:
     """The grid coordinates of the kept galaxies. Those outside the box are never wrapped: they leave `keep`."""
     cells = position[keep]
     cells -= box.corner
@@ -41,7 +20,7 @@ def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: Path, led
         return cells
     outside = len(inside) - np.count_nonzero(inside)
     low, high = (box.corner + box.spacing * extreme for extreme in _extent(cells))
-    extents = f"They span {_span(low, high)} Mpc/h, and the box {_span(box.corner, np.add(box.corner, box.length))}"
+    extents = f"They span {span(low, high)} Mpc/h, and the box {span(box.corner, np.add(box.corner, box.length))}"
     if not inside.any():
         raise InputError(f"{path}: no galaxy lies in the box. {extents}: change box.corner or box.length")
     ledger.drop("outside the box", outside)
@@ -53,7 +32,7 @@ def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: Path, led
     return cells[inside]
 
 
-def wrap(box: Box, position: np.ndarray, path: Path, ledger: Ledger) -> np.ndarray:
+def wrap(box: Box, position: np.ndarray, path: str, ledger: Ledger) -> np.ndarray:
     """The grid coordinates of the galaxies of a periodic box, which must fill it once."""
     cells = position - box.corner
     cells /= box.spacing
@@ -62,7 +41,7 @@ def wrap(box: Box, position: np.ndarray, path: Path, ledger: Ledger) -> np.ndarr
     # Redshift-space displacements carry some galaxies over the faces. Clustering can leave a thin slab empty.
     if filled.max() > 1.3 or filled.min() < 0.8 - 10 / len(cells):
         raise InputError(
-            f"{path}: the positions span {_span(*(box.corner + box.spacing * end for end in (low, high)))}, but the "
+            f"{path}: the positions span {span(*(box.corner + box.spacing * end for end in (low, high)))}, but the "
             f"periodic box has the sides {box.length}. Set box.length to the simulation's, and give positions in Mpc/h"
         )
     if filled.max() > 1.1 or filled.min() < 0.95 - 10 / len(cells):
@@ -72,10 +51,14 @@ def wrap(box: Box, position: np.ndarray, path: Path, ledger: Ledger) -> np.ndarr
     return cells
 
 
-def check_padding(box: Box, cells: np.ndarray, ledger: Ledger) -> None:
+def survey_extent(box: Box, cells: np.ndarray) -> list[list[float]]:
+    """The lowest and the highest corner of the galaxies, in Mpc/h."""
+    return (box.corner + box.spacing * np.array(_extent(cells))).tolist()
+
+
+def check_padding(box: Box, extent: list[list[float]], ledger: Ledger) -> None:
     """The field is periodic, so galaxies at opposite faces of the box are taken for neighbours."""
-    low, high = _extent(cells)
-    gap = box.length - (high - low) * box.spacing
+    gap = box.length - np.subtract(extent[1], extent[0])
     tight = np.flatnonzero(gap < MIN_PADDING * np.array(box.length))
     if len(tight):
         gaps = ", ".join(f"{gap[axis]:.0f} Mpc/h along {'xyz'[axis]}" for axis in tight)
@@ -87,7 +70,3 @@ def check_padding(box: Box, cells: np.ndarray, ledger: Ledger) -> None:
 
 def _extent(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array([column.min() for column in cells.T]), np.array([column.max() for column in cells.T])
-
-
-def _span(low: np.ndarray | tuple[float, ...], high: np.ndarray) -> str:
-    return ", ".join(f"{name} {start:.5g} to {end:.5g}" for name, start, end in zip("xyz", low, high, strict=True))

@@ -27,36 +27,30 @@ class ReadyGrid:
     def __init__(self, box: Box, settings: CatalogSettings, templates: Sequence[SkyFunction]) -> None:
         assert settings.grid is not None
         self.box, self.settings, self.path, self.templates = box, settings, settings.grid, templates
-        self.ledger = Ledger(settings.name, {"kind": "grid", "file": self.path.name})
         with self._datasets() as datasets:
             self.dtype = np.result_type(np.float32, *(dataset.dtype for dataset in datasets)).newbyteorder("=")
 
-    def planes(self) -> Iterator[Voxels]:
-        """Every plane in turn."""
-        stray = 0
-        for plane, (counts, response) in enumerate(self._read()):
+    def planes(self, planes: range) -> Iterator[tuple[Voxels, int]]:
+        """Each of these planes, and its number of stray voxels: those with counts but no response."""
+        for plane, (counts, response) in zip(planes, self._read(planes), strict=True):
             self._refuse(
                 ~np.isfinite(response) | (response < 0), plane, "response", response, "finite and not negative"
             )
             observed = response > SMALLEST_RESPONSE
             self._refuse(observed & ~np.isfinite(counts), plane, "counts", counts, "finite where the response is not 0")
-            stray += int(np.count_nonzero(~observed & (counts != 0) & np.isfinite(counts)))
+            stray = int(np.count_nonzero(~observed & (counts != 0) & np.isfinite(counts)))
             index = np.flatnonzero(observed) + plane * self.box.plane_size
-            yield Voxels(index, counts[observed], response[observed], self._average_templates(index))
-        if stray:
-            self.ledger.warn(
-                f"{stray:,} voxels of {self.path} hold counts but have no response, and are ignored. "
-                "If that is a surprise, see that both datasets have their axes in the order x, y, z"
-            )
+            yield Voxels(index, counts[observed], response[observed], self._average_templates(index)), stray
 
-    def _read(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _read(self, planes: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         with self._datasets() as (counts, response):
             # A compressed chunk is unpacked whole, so its planes are best read together.
             depth = max((dataset.chunks or (1,))[0] for dataset in (counts, response))
             step = max(1, min(depth, _BLOCK_VOXELS // self.box.plane_size))
-            for start in range(0, self.box.cells[0], step):
+            for start in planes[::step]:
                 try:
-                    blocks = [dataset[start : start + step].astype(self.dtype) for dataset in (counts, response)]
+                    rows = slice(start, min(start + step, planes.stop))
+                    blocks = [dataset[rows].astype(self.dtype) for dataset in (counts, response)]
                 except OSError as error:
                     raise InputError(f"{self.path} is damaged near plane {start} ({error}): copy it again") from None
                 yield from zip(*blocks, strict=True)
@@ -101,6 +95,16 @@ class ReadyGrid:
         if dataset.dtype.kind not in "biuf" or dataset.dtype.itemsize > 8:
             raise InputError(f"{self.path}: {name} has the type {dataset.dtype}: save it as integers or real numbers")
         return dataset
+
+
+def grid_ledger(settings: CatalogSettings, stray: int) -> Ledger:
+    ledger = Ledger(settings.name, {"kind": "grid", "file": settings.label})
+    if stray:
+        ledger.warn(
+            f"{stray:,} voxels of {settings.grid} hold counts but have no response, and are ignored. "
+            "If that is a surprise, see that both datasets have their axes in the order x, y, z"
+        )
+    return ledger
 
 
 def _open(path: Path) -> h5py.File:

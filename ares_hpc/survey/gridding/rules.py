@@ -16,6 +16,13 @@ def gauss_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def sobol_points(count: int) -> np.ndarray:
     """A power of two of evenly spread points, for functions with edges. Each quarter of them is evenly spread too."""
-    from scipy.stats import qmc
-
-    return qmc.Sobol(3, scramble=False).random(count) + 0.5 / count - 0.5
+    # Sobol's first three dimensions take less code than scipy.stats takes memory, which every rank would keep.
+    directions = [(1, 1, 1), (1, 3, 3)]
+    while len(directions) < count.bit_length():
+        (_, _, older), (_, second, third) = directions[-2:]
+        directions.append((1, 2 * second ^ second, 2 * third ^ 4 * older ^ older))
+    gray, bits = np.arange(count) ^ np.arange(count) >> 1, len(directions)
+    points = np.zeros((count, 3), np.int64)
+    for bit, numbers in enumerate(directions):
+        points ^= (gray >> bit & 1)[:, None] * (np.array(numbers) << bits - bit - 1)
+    return points / 2**bits + 0.5 / count - 0.5

@@ -7,18 +7,13 @@ scales above a voxel it acts as white noise of that variance, which is what the 
 Voxels where the two disagree hold only ringing, or noise that has leaked from denser parts, and are left out.
 """
 
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from itertools import product
-from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.counts import make_projector, observed
-from ares_hpc.survey.gridding.placement import Placed
-from ares_hpc.survey.gridding.sample import Sample
+from ares_hpc.survey.gridding.points import Placed
 from ares_hpc.survey.gridding.voxels import Voxels
 
 MAX_MISMATCH = 1.5
@@ -40,40 +35,65 @@ def low_pass(cells: int, finer: int, order: int) -> np.ndarray:
     return np.array([np.roll(first_row, finer * voxel) for voxel in range(cells)])
 
 
-def supersampled_planes(
-    box: Box, samples: Sequence[Sample], finer: int, scratch: Path, poll: Callable[[], None]
-) -> Iterator[list[Voxels]]:
-    """For every plane, the observed voxels of each of the samples, which share a mask.
+class LowPass:
+    """Filters a tracer's fine planes along y and z as they are made, and later strips of them along x.
 
-    Fine planes are filtered along y and z as they are made, and wait in the folder `scratch` to be filtered along x.
+    Its fields are the counts, the plain mean of R, K²∗R, K∗R, each K∗(R T), and last the randoms, if it has any.
     """
-    projector = make_projector(box, samples, finer)
-    filters = [_filters(box, finer, rows.stop - rows.start) for rows in projector.rows]
-    with tempfile.TemporaryFile(dir=scratch) as stream, h5py.File(stream, "w") as file:
-        shape = (finer * box.cells[0], *box.cells[1:])
-        stores = [file.create_dataset(str(n), (len(own), *shape), "f4") for n, own in enumerate(filters)]
-        for plane in range(shape[0]):
-            poll()
-            places, means = projector.plane(plane)
-            for sample, rows, own, store in zip(samples, projector.rows, filters, stores, strict=True):
-                fine = np.zeros((rows.stop - rows.start, projector.box.plane_size), dtype=np.float32)
-                fine[:, places] = means[rows]
-                fields = [_clouds(sample.galaxies, projector.box, finer, plane), fine[0], fine[0], *fine]
-                store[:, plane] = [_across(field, matrices) for field, matrices in zip(fields, own, strict=True)]
-        for own, store in zip(filters, stores, strict=True):
-            _along(store, own)
-        for plane in range(box.cells[0]):
-            yield [_select(box, sample, plane, store[:, plane]) for sample, store in zip(samples, stores, strict=True)]
+
+    def __init__(self, box: Box, finer: int) -> None:
+        self.box, self.finer = box, finer
+        counts = [low_pass(cells, finer, 3) for cells in box.cells]
+        block = [np.repeat(np.eye(cells), finer, axis=1) / finer for cells in box.cells]
+        squared = [low_pass(cells, finer, 0) ** 2 / finer for cells in box.cells]
+        mean = [low_pass(cells, finer, 1) / finer for cells in box.cells]
+        self._single = [[matrix.astype(np.float32) for matrix in each] for each in (counts, block, squared, mean)]
+
+    def points(self, batches: Iterable[Placed], planes: range, poll: Callable[[], None]) -> np.ndarray:
+        """The counts on the fine planes within these, filtered along y and z."""
+        fine, inner = finer_box(self.box, self.finer), range(self.finer * planes.start, self.finer * planes.stop)
+        counts = np.zeros((len(inner), fine.plane_size), np.float32)
+        for batch in batches:
+            for row, plane in zip(counts, inner, strict=True):
+                poll()
+                row += _clouds(batch, fine, self.finer, plane)
+        return np.array([_across(row, self._single[0]) for row in counts])
+
+    def response(self, places: np.ndarray, means: np.ndarray) -> list[np.ndarray]:
+        """The fields that come from a projector's averages on one fine plane, filtered along y and z."""
+        fine = np.zeros((len(means), self.finer**2 * self.box.plane_size), dtype=np.float32)
+        fine[:, places] = means
+        filters = self._filters(3 + len(means), randoms=False)[1:]
+        return [_across(field, matrices) for field, matrices in zip([fine[0], fine[0], *fine], filters, strict=True)]
+
+    def along(self, strip: np.ndarray, randoms: bool) -> np.ndarray:
+        """Filter the fields (field, fine x, some y, z) along x."""
+        pairs = zip(self._filters(len(strip), randoms), strip, strict=True)
+        return np.array([np.tensordot(x, field, axes=1) for (x, _, _), field in pairs])
+
+    def _filters(self, fields: int, randoms: bool) -> list[Filter]:
+        return self._single[:3] + self._single[3:] * (fields - 3 - randoms) + self._single[:randoms]
 
 
-def _filters(box: Box, finer: int, means: int) -> list[Filter]:
-    """Those that give the counts, the plain mean of R, K²∗R, and then K∗R and each K∗(R T)."""
-    counts = [low_pass(cells, finer, 3) for cells in box.cells]
-    block = [np.repeat(np.eye(cells), finer, axis=1) / finer for cells in box.cells]
-    squared = [low_pass(cells, finer, 0) ** 2 / finer for cells in box.cells]
-    mean = [low_pass(cells, finer, 1) / finer for cells in box.cells]
-    single = [[matrix.astype(np.float32) for matrix in each] for each in (counts, block, squared, mean)]
-    return single[:3] + single[3:] * means
+def finer_box(box: Box, finer: int) -> Box:
+    return Box((finer * box.cells[0], finer * box.cells[1], finer * box.cells[2]), box.length, box.corner)
+
+
+def strips(box: Box, finer: int) -> list[slice]:
+    """The ranges of y that are filtered along x together."""
+    step = max(_STRIP_VALUES // (finer * box.cells[0] * box.cells[2]), 1)
+    return [slice(start, start + step) for start in range(0, box.cells[1], step)]
+
+
+def select(fields: np.ndarray, first_voxel: int, floor: float, randoms: bool) -> Voxels:
+    """The observed voxels of filtered fields (field, x, y, z)."""
+    fields = fields.reshape(len(fields), -1)
+    counts, plain, noise, response = fields[:4]
+    agree = (noise < MAX_MISMATCH * response) & (response < MAX_MISMATCH * noise)
+    places = np.flatnonzero((plain > floor) & agree)
+    templates = fields[4 : len(fields) - randoms, places] / response[places]
+    counted = fields[-1, places] if randoms else None
+    return Voxels(places + first_voxel, counts[places], response[places], templates, counted)
 
 
 def _clouds(galaxies: Placed, fine: Box, finer: int, plane: int) -> np.ndarray:
@@ -105,20 +125,3 @@ def _cloud(offset: np.ndarray) -> np.ndarray:
 def _across(field: np.ndarray, matrices: Filter) -> np.ndarray:
     _, y, z = matrices
     return y @ (field.reshape(y.shape[1], z.shape[1]) @ z.T) if field.any() else np.zeros((len(y), len(z)), np.float32)
-
-
-def _along(store: h5py.Dataset, filters: list[Filter]) -> None:
-    """Filter along x, strip by strip. The result replaces the first planes of the store."""
-    _, nx, ny, nz = store.shape
-    step = max(_STRIP_VALUES // (nx * nz), 1)
-    for (row, (x, _, _)), start in product(enumerate(filters), range(0, ny, step)):
-        store[row, : len(x), start : start + step] = np.tensordot(x, store[row, :, start : start + step], axes=1)
-
-
-def _select(box: Box, sample: Sample, plane: int, fields: np.ndarray) -> Voxels:
-    fields = fields.reshape(len(fields), -1)
-    counts, plain, noise, response = fields[:4]
-    agree = (noise < MAX_MISMATCH * response) & (response < MAX_MISMATCH * noise)
-    places = np.flatnonzero(observed(sample, plain) & agree)
-    templates = fields[4:, places] / response[places]
-    return Voxels(places + plane * box.plane_size, counts[places], response[places], templates)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ares_hpc.inputs.frames import unit_vectors
 from ares_hpc.mesh.box import Box
 
 SkyFunction = Callable[[np.ndarray], np.ndarray]
@@ -13,12 +14,21 @@ SkyFunction = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Voxels:
-    """Ascending flat indices, with the counts and response there. `templates` has one row for each foreground."""
+    """Ascending flat indices, with the counts and response there. `templates` has one row for each foreground.
+
+    Where randoms are the response, `randoms` is their count in the unit of `response`, which is its smooth estimate.
+    """
 
     index: np.ndarray
     counts: np.ndarray
     response: np.ndarray
     templates: np.ndarray
+    randoms: np.ndarray | None = None
+
+    @property
+    def baseline(self) -> np.ndarray:
+        """What the counts are compared with."""
+        return self.response if self.randoms is None else self.randoms
 
     def modulation(self, coefficients: np.ndarray) -> np.ndarray:
         """Π(1 − α T)."""
@@ -30,6 +40,13 @@ def centres(box: Box, index: np.ndarray) -> np.ndarray:
     return np.stack([box.centres(axis)[at] for axis, at in enumerate(np.unravel_index(index, box.cells))], axis=-1)
 
 
+def plane_blocks(box: Box, finer: int = 1) -> list[range]:
+    """The runs of planes that make one task each: 64 or so, but neither tiny nor large, also on a `finer` grid."""
+    step = max(-(-(2**14) // box.plane_size), -(-box.cells[0] // 64))
+    step = max(min(step, min(2**20, 2**23 // finer**3) // box.plane_size), 1)
+    return [range(start, min(start + step, box.cells[0])) for start in range(0, box.cells[0], step)]
+
+
 def lengths(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
@@ -38,3 +55,14 @@ def distance_range(box: Box) -> tuple[float, float]:
     """The distances of the nearest and the farthest point of the box."""
     low, high = np.array(box.corner), np.add(box.corner, box.length)
     return float(lengths(np.clip(0, low, high))), float(lengths(np.maximum(-low, high)))
+
+
+def sky_lattice(step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The longitudes and latitudes of a picture with pixels of `step` degrees, and its directions row by row."""
+    lon, lat = np.arange(step / 2, 360, step), np.arange(step / 2 - 90, 90, step)
+    return lon, lat, unit_vectors(np.radians(lon), np.radians(lat)[:, None]).reshape(-1, 3)
+
+
+def sky_picture(function: SkyFunction) -> np.ndarray:
+    """The values on a lattice of one degree, as (latitude, longitude)."""
+    return function(sky_lattice(1.0)[2]).reshape(180, 360).astype(np.float32)

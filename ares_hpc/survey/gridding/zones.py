@@ -59,7 +59,9 @@ class SkyZones:
     def _search(self, pixels: np.ndarray, reach: float) -> None:
         """Look for the nearest edge up to `reach`. Finding none there is a lower bound on the clearance."""
         chord, _ = self._edges.query(self._pixels.pix2vec(pixels), eps=_SLACK, distance_upper_bound=reach)
-        self._clearance[pixels] = np.minimum(chord, reach) / (1 + _SLACK) - self._pixel
+        # The clearance never falls, so an answer does not depend on which planes this rank was given before.
+        clearance = np.minimum(chord, reach) / (1 + _SLACK) - self._pixel
+        self._clearance[pixels] = np.maximum(self._clearance[pixels], clearance)
         self._searched[pixels] = np.where(chord < reach, np.inf, reach)
 
     def _on_edge(self, pixels: np.ndarray) -> np.ndarray:

@@ -1,0 +1,172 @@
+"""Reading a catalogue's galaxies, and letting the mask, the selection and the box have their say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.catalog import Galaxies
+from ares_hpc.inputs.frames import SQUARE_DEGREES
+from ares_hpc.inputs.masks import Mask, check_outside, load_mask
+from ares_hpc.inputs.selection import Selection, load_selection
+from ares_hpc.mesh.box import Box
+from ares_hpc.survey.fit import Points, mask_points
+from ares_hpc.survey.gridding.inputs import Inputs
+from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
+from ares_hpc.survey.gridding.sample import Sample, View
+from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
+from ares_hpc.survey.noise import Weighting
+from ares_hpc.survey.randoms.sums import RandomSums
+from ares_hpc.survey.truth import find_truth
+
+RESPONSE_FLOOR = 1e-5
+"""A voxel is observed if its response exceeds this share of the median response at the galaxies."""
+
+_SUBSAMPLE = 100_000
+_AT_A_TIME = 2**18
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A sample with its galaxies: their positions in voxels from the box's corner, and their weights."""
+
+    sample: Sample
+    cells: np.ndarray
+    weight: np.ndarray | None
+
+
+def load_sample(inputs: Inputs, settings: CatalogSettings, random_sums: Callable[[], RandomSums]) -> Loaded:
+    """`random_sums` is called if randoms are the response, once the galaxies are known to be good."""
+    box, galaxies = inputs.box, inputs.reader.read(settings)
+    ledger = _ledger(settings, galaxies)
+    keep = np.ones(len(galaxies.position), dtype=bool)
+    if inputs.config.box.periodic:
+        cells = wrap(box, galaxies.position, settings.label, ledger)
+        weight = _kept_weights(galaxies, keep, ledger)
+        return Loaded(Sample(settings, ledger, Weighting.measure(weight, None)), cells, weight)
+
+    mask = _apply_mask(inputs, settings, galaxies, keep, ledger)
+    selection = _apply_selection(inputs, settings, galaxies, keep, ledger)
+    cells = inside_box(box, galaxies.position, keep, settings.label, ledger)
+    ledger.figures["extent"] = survey_extent(box, cells)
+    # A mock's field is periodic, so its survey may fill the box.
+    if find_truth(settings.files[0]) is None:
+        check_padding(box, ledger.figures["extent"], ledger)
+    weight = _kept_weights(galaxies, keep, ledger)
+    weighting = Weighting.measure(weight, None if weight is None else galaxies.distance[keep])
+    some = np.flatnonzero(keep)[:: len(cells) // _SUBSAMPLE + 1]
+    seen, r = galaxies.position[some] / galaxies.distance[some, None], galaxies.distance[some]
+    kept = Points(galaxies.position if keep.all() else galaxies.position[keep], weight)
+    del galaxies
+    for name, template in zip(settings.foregrounds, inputs.templates(settings), strict=True):
+        if (share := 1 - template.defined(seen).mean()) > 0.001:
+            ledger.warn(f"the template {name} has no value at {share:.1%} of the galaxies, and counts as 0 there")
+    inputs.poll()
+    if selection is None:
+        sample = _with_randoms(inputs, Sample(settings, ledger, weighting), kept, random_sums())
+    else:
+        inputs.check_fit(settings, kept, mask_points(box, mask, selection, seen), ledger)
+        mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
+        floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
+        sample = Sample(settings, ledger, weighting, View(selection, seen, floor, float(mean_count), sky_picture(mask)))
+    return Loaded(sample, cells, weight)
+
+
+def _ledger(settings: CatalogSettings, galaxies: Galaxies) -> Ledger:
+    figures = {"kind": "galaxies", "file": settings.label, "rows": int(galaxies.rows), "notes": list(galaxies.notes)}
+    ledger = Ledger(settings.name, figures)
+    for reason, number in galaxies.dropped.items():
+        ledger.drop(reason, number)
+    for warning in galaxies.warnings:
+        ledger.warn(warning)
+    return ledger
+
+
+def _kept_weights(galaxies: Galaxies, keep: np.ndarray, ledger: Ledger) -> np.ndarray | None:
+    if galaxies.weight is None:
+        return None
+    weight = galaxies.weight[keep]
+    ledger.figures["weight_noise"] = float(np.mean(weight**2) / np.mean(weight) ** 2)
+    ledger.figures["weight_sum"] = float(weight.sum())
+    return weight
+
+
+def _apply_mask(
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, ledger: Ledger
+) -> Mask:
+    """Load the mask, and clear `keep` for the galaxies outside it. Beside randoms it only cuts, and has no footprint."""
+    mask, directions = load_mask(settings, inputs.reader), galaxies.direction
+    if not settings.randoms:
+        ledger.warnings += check_outside(mask, directions, settings.name, settings.frame)
+        ledger.figures |= {"mask": mask.describe(), "area": float(mask.area)}
+    inside = []
+    for start in range(0, len(directions), _AT_A_TIME):
+        inputs.poll()
+        inside.append(mask(directions[start : start + _AT_A_TIME]) > 0)
+    cure = f"Check the frames and the angles' unit. The mask is {mask.describe()}"
+    _cut(keep, np.concatenate(inside), "outside the mask", cure, ledger)
+    return mask
+
+
+def _apply_selection(
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, ledger: Ledger
+) -> Selection | None:
+    """Load or fit the selection, and clear `keep` for the galaxies outside it. Beside randoms there is only a range."""
+    distance, reader = galaxies.distance, inputs.reader
+    cure = f"They lie {distance.min():.4g} to {distance.max():.4g} Mpc/h away"
+    if settings.randoms:
+        near, far = settings.selection.r_range or (0, np.inf)
+        _cut(keep, (distance >= near) & (distance <= far), "outside r_range", cure, ledger)
+        return None
+    weight = None if galaxies.weight is None else galaxies.weight[keep]
+    selection = load_selection(settings, reader.cosmology, distance[keep], weight, reader)
+    ledger.figures["selection"] = selection.describe()
+    _cut(
+        keep,
+        selection(distance) > 0,
+        "outside the selection",
+        f"{cure}. The selection is {selection.describe()}",
+        ledger,
+    )
+    return selection
+
+
+def _cut(keep: np.ndarray, passes: np.ndarray, reason: str, cure: str, ledger: Ledger) -> None:
+    ledger.drop(reason, np.count_nonzero(keep & ~passes))
+    keep &= passes
+    if not keep.any():
+        raise InputError(f"catalogue {ledger.name}: all galaxies of {ledger.figures['file']} are {reason}. {cure}")
+
+
+def _with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: RandomSums) -> Sample:
+    settings, ledger, weighting = sample.settings, sample.ledger, sample.weighting
+    density, random_weighting = sums.fit(len(galaxies), ledger)
+    inputs.check_fit(settings, galaxies, sums.subsample, ledger)
+    if (weight := galaxies.weight) is not None:
+        pixel = Healpix_Base(32, "NEST").vec2pix(galaxies.position)
+        terms = weight, weight**2, weight * weighting.ratio_at(galaxies.position)
+        weighting = weighting.with_sky(*(np.bincount(pixel, each, 12 * 32**2) for each in terms))
+    some = sums.subsample.some(_SUBSAMPLE)
+    floor = RESPONSE_FLOOR * float(np.median(density(some.position.astype(float), some.distance)))
+    mean_count = len(galaxies) / sums.weight_inside * density.peak * inputs.box.voxel_volume
+    view = View(density.selection(), np.empty((0, 3)), floor, mean_count, sky_picture(density.completeness))
+    return Sample(settings, ledger, weighting, view, density, random_weighting)
+
+
+def _effective_volume(box: Box, mask: Mask, selection: Selection, seen: np.ndarray) -> float:
+    """The integral of the response over the box, to a percent or so, along lines of sight."""
+    rays = Healpix_Base(64, "RING").pix2vec(np.arange(12 * 64**2))
+    weight = mask(rays)
+    if np.count_nonzero(weight) < 200:
+        rays, weight = seen, np.ones(len(seen))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        crossings = np.array([box.corner, np.add(box.corner, box.length)])[:, None] / rays
+    enters, leaves = np.nanmax(crossings.min(axis=0), axis=1), np.nanmin(crossings.max(axis=0), axis=1)
+    r = np.linspace(selection.r_min, min(distance_range(box)[1], selection.r_max), 4097)
+    within = np.append(0, np.cumsum(selection((r[1:] + r[:-1]) / 2) * np.diff(r**3) / 3))
+    depth = np.maximum(np.interp(leaves, r, within) - np.interp(enters, r, within), 0)
+    return float(np.average(depth, weights=weight) or within[-1] or np.inf) * mask.area / SQUARE_DEGREES

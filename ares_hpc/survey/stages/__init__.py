@@ -1,0 +1,1 @@
+"""The projection in the order of its stages: `catalogues`, `grid`, `fiducial`, `finish` and `write`."""
