@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ares_hpc.atomic import put_in_place, writing
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
@@ -81,7 +82,15 @@ def _project(config: Config, crew: Crew, path: Path, refuse: bool) -> dict[str, 
     crew.open()
     gridded = grid_tracers(Catalogues(inputs, crew))
     finished = Finished(gridded, Fiducial(gridded, config.foregrounds))
-    return crew.on_root(lambda: write_projected(finished, path))
+    draft = crew.folder / "draft.h5"
+    summary = crew.on_root(lambda: write_projected(finished, draft))
+    crew.team.on_root(lambda: _deliver(draft, path))
+    return summary
+
+
+def _deliver(draft: Path, path: Path) -> None:
+    with writing(path):
+        put_in_place(draft, path)
 
 
 def _key(config: Config, checksums: Mapping[str, str] | None, refuse: bool) -> str:

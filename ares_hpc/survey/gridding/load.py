@@ -98,7 +98,7 @@ def _kept_weights(galaxies: Galaxies, keep: np.ndarray, ledger: Ledger) -> np.nd
 def _apply_mask(
     inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, ledger: Ledger
 ) -> Mask:
-    """Load the mask, and clear `keep` for the galaxies outside it. Beside randoms it only cuts, and has no footprint."""
+    """Load the mask, and clear `keep` for the galaxies outside it. Beside randoms it only cuts."""
     mask, directions = load_mask(settings, inputs.reader), galaxies.direction
     if not settings.randoms:
         ledger.warnings += check_outside(mask, directions, settings.name, settings.frame)

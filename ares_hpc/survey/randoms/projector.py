@@ -71,7 +71,7 @@ class DensityProjector:
 
 
 def reconcile(smooth: np.ndarray, counted: np.ndarray, one_random: np.ndarray) -> np.ndarray:
-    """The smooth response, or the counted one where noise cannot explain the gap. `one_random` is variance over mean."""
+    """The smooth response, or the counted one where noise cannot explain the gap. `one_random` is variance / mean."""
     expected, found = smooth / one_random, np.maximum(counted, 0) / one_random
     deviance = 2 * (found * np.log(np.maximum(found, 1e-300) / expected) - found + expected)
     trust = (1 + np.tanh((deviance - CONTRADICTION) / 4)) / 2

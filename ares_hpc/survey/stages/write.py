@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ares_hpc.atomic import put_in_place, replacing, write_at, writing
+from ares_hpc.atomic import replacing, write_at, writing
 from ares_hpc.hdf5 import attach, new_file, put_bare_axis, put_table
 from ares_hpc.survey.fit import VoxelSums
 from ares_hpc.survey.gridding.ledger import Ledger
@@ -17,29 +17,26 @@ from ares_hpc.survey.projected_format import FORMAT_VERSION
 from ares_hpc.survey.slope import GridSlope, selection_slope
 from ares_hpc.survey.stages.finish import Finished
 from ares_hpc.survey.truth import copy_truth
-from ares_hpc.survey.work.parts import DamagedPart
 from ares_hpc.theory import spectra
 
 SLIVERS = "in voxels of negligible response"
 _NOTABLE_LOSS = 0.01
 
 
-def write_projected(finished: Finished, path: Path) -> dict[str, Any]:
-    """Put the projected survey at `path`, and return its summary. For one rank alone."""
+def write_projected(finished: Finished, draft: Path) -> dict[str, Any]:
+    """Write the projected survey, or the rest of it, and return its summary. For one rank alone."""
     gridded, crew = finished.gridded, finished.gridded.crew
-    draft, copies = crew.folder / "draft.h5", [f"copied-{run}" for run in range(len(gridded.runs))]
-    if "layout" not in crew.done:
+    copies = [f"copied-{run}" for run in range(len(gridded.runs))]
+    if "layout" not in crew.done or not draft.exists():
+        crew.forget(["layout", *copies])
         with crew.write("layout") as part, replacing(draft) as temporary, new_file(temporary) as file:
             part.notes |= _lay_out(finished, file)
     layout = crew.read("layout").notes
-    if not draft.exists():
-        raise DamagedPart(f"{draft} is lost")
-    with writing(path), draft.open("r+b", buffering=0) as stream:
+    with writing(draft), draft.open("r+b", buffering=0) as stream:
         for run, name in enumerate(copies):
             if name not in crew.done:
                 with crew.write(name):
                     _copy(finished, run, stream.fileno(), layout["offsets"])
-        put_in_place(draft, path)
     return layout["summary"]
 
 

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ares_hpc.atomic import writing
-from ares_hpc.errors import AresError
+from ares_hpc.errors import AresError, InputError
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.survey.work.parts import Part, PartWriter, new_part
+from ares_hpc.survey.work.parts import DamagedPart, Part, PartWriter, new_part
 
 T = TypeVar("T")
 
@@ -60,6 +60,13 @@ class Crew:
             self._parts[name] = Part(self.folder / name, self.poll)
         return self._parts[name]
 
+    def forget(self, names: Sequence[str]) -> None:
+        """Remove parts that only this rank uses."""
+        with writing(self.folder):
+            for name in self.done.intersection(names):
+                (self.folder / name).unlink()
+                self.done.remove(name)
+
     def poll(self) -> None:
         """Within a task: end it if this rank should stop, or if another has stopped or failed."""
         if self._watch and (self.team.should_stop() or self._watch.called_off()):
@@ -77,7 +84,9 @@ class Crew:
         try:
             results = [work() for work in mine]
         except (AresError, Interrupted) as error:
-            failure = error
+            # Only these plain kinds are sure to survive the way to other ranks.
+            kinds = (Interrupted, DamagedPart, InputError, AresError)
+            failure = next(kind for kind in kinds if isinstance(error, kind))(str(error))
         self._watch = None
         if watch.wait(failed=failure is not None):
             errors = [each for each in self.team.gather(failure) if isinstance(each, AresError)]
