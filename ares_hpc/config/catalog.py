@@ -6,14 +6,14 @@ from typing import Literal
 
 from ares_hpc.config import formula
 from ares_hpc.config.checks import above, ascending, require, unused, within
-from ares_hpc.config.limits import MAX_REDSHIFT
+from ares_hpc.config.limits import MAX_FORMULA, MAX_REDSHIFT
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.sky import Frame, MaskSettings, SelectionSettings
 
 Column = str | int
 LengthUnit = Literal["Mpc/h", "kpc/h", "Gpc/h", "pc/h", "Mpc", "kpc", "Gpc", "pc"]
 
-MAX_COLUMNS = 100
+_MOST_GIVEN = 100
 
 _SKY_KEYS = ("angles", "frame", "z_range", "magnitude_range", "absolute_magnitude_range", "k_correction")
 _ROW_KEYS = ("table", "columns", "check_angles", "check_columns", "where", "redshift_frame", "length_unit")
@@ -40,11 +40,11 @@ class Columns:
 
     def __post_init__(self) -> None:
         given = self.given()
-        require(len(given) <= MAX_COLUMNS, f"more than {MAX_COLUMNS} columns are given, the limit")
+        require(len(given) <= _MOST_GIVEN, f"more than {_MOST_GIVEN} columns are given, the limit")
         for key, column in given.items():
             require(isinstance(column, str) or column >= 1, f"{key} = {column}: columns are numbered from 1")
-            too_long = len(str(column)) > formula.MAX_CHARACTERS
-            require(not too_long, f"{key} is longer than {formula.MAX_CHARACTERS:,} characters, the limit: shorten it")
+            too_long = len(str(column)) > MAX_FORMULA
+            require(not too_long, f"{key} is longer than {MAX_FORMULA:,} characters, the limit: shorten it")
             twins = [other for other, value in given.items() if str(value).lower() == str(column).lower()]
             require(len(twins) == 1, f"{' and '.join(twins)} are the same column, {column!r}: give each its own")
         place = {key.partition(" ")[0] for key in given} & {"lon", "lat", "x", "y", "z", "cz", "distance"}

@@ -4,9 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-MAX_CHARACTERS = 4000
-MAX_DEPTH = 64
-"""Levels of brackets, and of operations that act on the results of others."""
+from ares_hpc.config.limits import MAX_FORMULA, MAX_NESTING
 
 FUNCTIONS = {"abs": 1, "sqrt": 1, "exp": 1, "log": 1, "log10": 1, "min": 2, "max": 2, "isnan": 1, "isfinite": 1}
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
@@ -49,16 +47,12 @@ class Node(NamedTuple):
 
 def parse(text: str) -> Node:
     """The tree of a formula. Raises a `ValueError` that names the place and the cure."""
-    check_length(text)
+    if len(text) > MAX_FORMULA:
+        raise ValueError(f"it has {len(text):,} characters, and the limit is {MAX_FORMULA:,}. Shorten it")
     parser = _Parser(text)
     tree = parser.expression()
     parser.expect("end", "Put an operator before it, or `backticks` round an unusual column name")
     return _valued(tree)
-
-
-def check_length(text: str) -> None:
-    if len(text) > MAX_CHARACTERS:
-        raise ValueError(f"it has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. Shorten it")
 
 
 class _Token(NamedTuple):
@@ -85,8 +79,8 @@ class _Parser:
         self._level = 0
 
     def expression(self, binding: int = 0) -> Node:
-        self._level += 1
         _check_depth(self._level)
+        self._level += 1
         left = self._operand()
         while (own := _BINDING.get(kind := self._ahead[-1].kind, 0)) > binding:
             if own == _COMPARE:
@@ -181,7 +175,7 @@ def _binary(kind: str, left: Node, right: Node) -> Node:
         kind = "and" if kind == "&" else "or"
     if kind in ("&", "|") and not all(map(is_whole, (left, right))):
         raise ValueError(f"{kind} acts on the bits of columns and whole numbers. Join conditions with `and` or `or`")
-    if kind in ("and", "or") and left.kind == kind:
+    if kind in ("and", "or", "+", "*") and left.kind == kind:  # so that a long list is not deep
         return _node(kind, *left.operands, right)
     return _node(kind, left, right)
 
@@ -214,8 +208,8 @@ def _valued(node: Node) -> Node:
 
 
 def _check_depth(depth: int) -> None:
-    if depth > MAX_DEPTH:
-        raise ValueError(f"it is nested more than {MAX_DEPTH} deep, the limit. Simplify it")
+    if depth > MAX_NESTING:
+        raise ValueError(f"it is nested more than {MAX_NESTING} deep, the limit. Simplify it")
 
 
 def _unexpected(token: _Token, cure: str) -> ValueError:

@@ -23,6 +23,7 @@ Section = TypeVar("Section")
 Files = Path | tuple[Path, ...] | None
 
 MAX_FILES = 10_000
+INIT = "`ares-hpc init FILE -o CONFIG` finds the survey's extent, and writes a box that fits it"
 
 _NOUNS = {bool: "true or false", int: "a whole number", float: "a number", str: "a name", Path: "a file name"}
 _SYNONYMS = {"ra": "lon", "dec": "lat", "redshift": "z", "mag": "magnitude", "h0": "h", "burn_in": "warmup"}
@@ -69,7 +70,8 @@ def build(section: type[Section], table: Any, place: str, folder: Path | None) -
             if known[key].metadata.get("glob"):
                 values[key] = _files(value, f"{place}.{key}", folder)
         elif known[key].default is MISSING and known[key].default_factory is MISSING:
-            raise ValueError(f"{place}.{key} is missing: give {describe(kind)}")
+            cure = f". {INIT}" if place == "box" else ""
+            raise ValueError(f"{place}.{key} is missing: give {describe(kind)}{cure}")
     try:
         return section(**values)
     except ValueError as error:
@@ -87,6 +89,12 @@ def convert(kind: Any, value: Any, place: str, folder: Path | None) -> Any:
 def listed(files: Files) -> tuple[Path, ...]:
     """The paths under a key that takes one file or several."""
     return (files,) if isinstance(files, str | Path) else tuple(files or ())
+
+
+def matching(pattern: str, folder: Path) -> list[Path]:
+    """The files that match a pattern, sorted."""
+    found = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207 (may be absolute)
+    return [match.parent.resolve() / match.name for match in found if not match.is_dir()]
 
 
 def name_files(files: Files) -> str:
@@ -224,12 +232,11 @@ def _files(value: Any, place: str, folder: Path | None) -> Files:
 
 
 def _matches(item: Any, place: str, folder: Path | None) -> list[Path]:
-    """The files that match a pattern, sorted. A file that has this very name is no pattern."""
+    """The files that an item stands for. A file that has this very name is no pattern."""
     path = _path(item, place, folder)
     if folder is None or not re.search(r"[*?[]", pattern := _expand(str(item), place)) or os.path.lexists(path):
         return [path]
-    found = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))]  # noqa: PTH207 (may be absolute)
-    found = [match.parent.resolve() / match.name for match in found if not match.is_dir()]
+    found = matching(pattern, folder)
     if not found and re.search(r"[*?]", pattern):
         raise ValueError(f"{place}: no file matches {path}. Relative paths start at the config's folder")
     return found or [path]

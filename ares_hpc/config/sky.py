@@ -1,10 +1,11 @@
 """A catalogue's `mask` and `selection` tables."""
 
+import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Literal
 
-from ares_hpc.config.checks import require
+from ares_hpc.config.checks import above, ascending, below, require, within
 from ares_hpc.config.schema import Files, listed
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
@@ -38,20 +39,18 @@ class MaskSettings:
     box_frame: Frame | None = None
 
     def __post_init__(self) -> None:
-        if self.galactic_cut is not None and not 0 <= self.galactic_cut < 90:
-            raise ValueError(f"galactic_cut is {self.galactic_cut}: give a latitude from 0 to below 90 degrees")
-        if not 0 <= self.threshold <= 1:
-            raise ValueError(f"threshold is {self.threshold}: give a completeness from 0 to 1")
-        if self.max_outside is not None and not 0 <= self.max_outside <= 1:
-            raise ValueError(f"max_outside is {self.max_outside}: give a share of the galaxies from 0 to 1")
-        if self.nside is not None and (not 1 <= self.nside <= MAX_RANDOMS_NSIDE or self.nside & (self.nside - 1)):
-            raise ValueError(f"nside is {self.nside}: give a power of 2 up to {MAX_RANDOMS_NSIDE}")
+        within(self, 0, 90, "galactic_cut", hint="give a latitude in degrees")
+        below(self, 90, "galactic_cut")
+        within(self, 0, 1, "threshold", hint="give a completeness")
+        within(self, 0, 1, "max_outside", hint="give a share of the galaxies")
+        within(self, 1, MAX_RANDOMS_NSIDE, "nside", hint="give a power of 2")
+        require(not self.nside or not self.nside & (self.nside - 1), f"nside is {self.nside}: give a power of 2")
         self._check_box()
         self._check_companions()
 
     def _check_box(self) -> None:
-        if self.lat is not None and not -90 <= self.lat[0] < self.lat[1] <= 90:
-            raise ValueError(f"lat is {list(self.lat)}: give [low, high] between -90 and 90 degrees")
+        within(self, -90, 90, "lat", hint="give [low, high] in degrees")
+        ascending(self, "lat")
         if self.lon is None:
             return
         start, end = self.lon
@@ -123,17 +122,12 @@ class SelectionSettings:
     def __post_init__(self) -> None:
         self._check_keys()
         require(self.kind != "ares3" or len(listed(self.file)) == 1, 'kind = "ares3" takes one file')
-        if self.r_range is not None and not 0 <= self.r_range[0] < self.r_range[1]:
-            raise ValueError(f"r_range is {list(self.r_range)}: give [near, far] in Mpc/h, from 0 up")
-        if self.terms is not None and not 0 <= self.terms <= MAX_SELECTION_TERMS:
-            raise ValueError(f"terms is {self.terms}: give 0 to {MAX_SELECTION_TERMS}")
-        for key in ("r0", "b", "gamma"):
-            if getattr(self, key) is not None and not getattr(self, key) > 0:
-                raise ValueError(f"{key} is {getattr(self, key)}: it must be positive")
-        if self.m_star is not None and not -35 < self.m_star < -5:
-            raise ValueError(f"m_star is {self.m_star}: give an absolute magnitude, such as -20.44")
-        if self.alpha is not None and not -3 <= self.alpha <= 3:
-            raise ValueError(f"alpha is {self.alpha}: give the faint-end slope, from -3 to 3, such as -1.05")
+        within(self, 0, math.inf, "r_range", hint="give [near, far] in Mpc/h")
+        ascending(self, "r_range")
+        within(self, 0, MAX_SELECTION_TERMS, "terms")
+        above(self, 0, "r0", "b", "gamma")
+        within(self, -35, -5, "m_star", hint="give an absolute magnitude, such as -20.44")
+        within(self, -3, 3, "alpha", hint="give the faint-end slope, such as -1.05")
 
     def _check_keys(self) -> None:
         allowed = ("kind", "r_range", *_KEYS_OF_KIND[self.kind])

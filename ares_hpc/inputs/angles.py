@@ -53,12 +53,12 @@ class AngleReader:
         self._high = np.fmax(self._high, [np.fmax.reduce(angle, initial=-np.inf) for angle in (lon, lat)])
         return lon, lat
 
-    def doubt(self, stated: str) -> str | None:
-        """Why the unit seems wrong, once all blocks are seen. `stated` is the file's own unit of longitude."""
+    def doubt(self, stated: str, whole: bool) -> str | None:
+        """Why the unit seems wrong, by the `stated` unit of longitude, or by the range if the `whole` file was seen."""
         own = next((unit for word, unit in _UNIT_WORDS.items() if stated.startswith(word)), None)
         if own and self._unit not in (own, "sexagesimal"):
             return f'the file gives the longitude in {own}, but angles is "{self._unit}". Set angles = "{own}"'
-        if own or self._unit != "degrees" or not np.isfinite([self._low, self._high]).all():
+        if own or not whole or self._unit != "degrees" or not np.isfinite([self._low, self._high]).all():
             return None
         (west, south), (east, north) = self._low, self._high
         span = f"lon runs from {west:.3g} to {east:.3g} and lat from {south:.3g} to {north:.3g}"

@@ -5,12 +5,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from ares_hpc.config import Config
 from ares_hpc.config.ini import Ini, Section
 from ares_hpc.config.limits import MAX_CATALOGS, MAX_REDSHIFT
 from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table import open_table
 
@@ -61,16 +60,11 @@ class Translation:
         lines = []
         for title, items in (("Not carried over:", self.left), ("To check:", self.changes)):
             lines += [title, *(f"  {item}" for item in items)] if items else []
-        return ["".join(char if char.isprintable() else " " for char in line) for line in lines]
+        return list(map(printable, lines))
 
     def toml(self) -> str:
         """The config, with the report as its opening comment."""
-        parts = ["\n".join(f"# {line}" for line in ("Imported from ares3.", *self.report()))]
-        for name, tables in self.settings.items():
-            for table in tables if isinstance(tables, list) else [tables]:
-                heading = f"[[{name}]]" if isinstance(tables, list) else f"[{name}]"
-                parts.append("\n".join([heading, *(f"{key} = {_inline(value)}" for key, value in table.items())]))
-        return "\n\n".join(parts) + "\n"
+        return to_toml(self.settings, {"": ["Imported from ares3.", *self.report()]})
 
     def _translate(self) -> Settings:
         system = self._ini["system"]
@@ -149,9 +143,7 @@ class Translation:
             if open_table(self._target.parent / settings["file"], settings.get("table")).has(weight):
                 columns["weight"] = weight
         except InputError:
-            note = (
-                f"{settings['file']} could not be read. If it has weights, add weight = {_inline(weight)} to columns."
-            )
+            note = f"{settings['file']} could not be read. If it has weights, add weight = {inline(weight)} to columns."
             self.changes += [note] * (note not in self.changes)
         return settings | {"columns": columns, "angles": "radians"}
 
@@ -219,12 +211,3 @@ class Translation:
 
 def _reason(section: str, key: str) -> str:
     return _IGNORED if section == "block_loop" else _REASONS.get(key.lower(), "no equivalent")
-
-
-def _inline(value: Any) -> str:
-    """A TOML value on one line."""
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_inline, value))}]"
-    return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()

@@ -17,7 +17,7 @@ from ares_hpc.inputs.columns import Reading, galaxy_reading, random_reading
 from ares_hpc.inputs.cuts import Cuts, Points
 from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.table import Table, open_table
-from ares_hpc.inputs.table.base import Block, Source
+from ares_hpc.inputs.table.base import Block, ColumnRef
 from ares_hpc.theory.cosmology import Cosmology
 
 log = logging.getLogger(__name__)
@@ -146,7 +146,7 @@ class CatalogReader:
         except InputError:
             return self._open(path, None)
 
-    def _blocks(self, table: Table, sources: set[Source], shared: set[Source]) -> Iterable[Block]:
+    def _blocks(self, table: Table, sources: set[ColumnRef], shared: set[ColumnRef]) -> Iterable[Block]:
         if table in self._held and sources <= self._held[table][0].keys():
             return self._held[table]
         if not shared:
@@ -158,7 +158,7 @@ class CatalogReader:
         self._held[table] = held
         return held
 
-    def _select(self, readings: list[Reading], shared: list[set[Source]], settings: CatalogSettings) -> Galaxies:
+    def _select(self, readings: list[Reading], shared: list[set[ColumnRef]], settings: CatalogSettings) -> Galaxies:
         every = [Cuts(reading, settings, self.cosmology, self._config.box.periodic) for reading in readings]
 
         def pieces() -> Iterator[Points]:
@@ -182,7 +182,7 @@ class CatalogReader:
         return Galaxies(*kept, rows, dict(dropped), tuple(notes), tuple(warnings))
 
 
-def _sources(users: list[Reading]) -> set[Source]:
+def _sources(users: list[Reading]) -> set[ColumnRef]:
     """What all the users of a table read, if it has several."""
     return {source for user in users for source in user.sources} if len(users) > 1 else set()
 

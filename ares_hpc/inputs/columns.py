@@ -8,7 +8,7 @@ from ares_hpc.config.formula import Node, parse
 from ares_hpc.errors import InputError
 from ares_hpc.inputs import stated
 from ares_hpc.inputs.formula import Formula
-from ares_hpc.inputs.table.base import Source, Table
+from ares_hpc.inputs.table.base import ColumnRef, Table
 
 WEIGHT_NAME = re.compile(r"w(eight|gt|t)?(_.*)?|weight.*|.*_w(eight|gt)?|w(fkp|sys|comp|noz|cp|fc|tot).*")
 """In lower case."""
@@ -25,7 +25,7 @@ class Reading:
     """
 
     table: Table
-    values: dict[str, Source] = field(default_factory=dict)
+    values: dict[str, ColumnRef] = field(default_factory=dict)
     weights: list[Formula] = field(default_factory=list)
     conditions: list[Formula] = field(default_factory=list)
     length_unit: str = "Mpc/h"
@@ -34,7 +34,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
     @property
-    def sources(self) -> set[Source]:
+    def sources(self) -> set[ColumnRef]:
         return set(self.values.values()).union(*(formula.sources for formula in self.weights + self.conditions))
 
     @property

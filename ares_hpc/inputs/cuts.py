@@ -43,16 +43,17 @@ class Cuts:
         self._angles, self._redshifts = AngleReader(settings), RedshiftRange()
         self._values: dict[str, np.ndarray] = {}
 
-    def apply(self, block: Block, first_row: int) -> Points:
-        """The rows kept of a block, which starts at the row of index `first_row` in its file."""
+    def apply(self, block: Block, start: int | np.ndarray) -> Points:
+        """The rows kept of a block. For errors, `start` is the index in the file of its first row, or of each."""
         size = len(next(iter(block.values())))
         self.rows += size
         rows = self._filter(block, size)
         try:
             self._values = self._numbers(block if len(rows) == size else {key: block[key][rows] for key in block})
         except BadRow as error:
-            table = self._reading.table
-            raise InputError(f"{table.path}, {table.place(first_row + int(rows[error.row]))}: {error}") from None
+            table, row = self._reading.table, rows[error.row]
+            index = start[row] if isinstance(start, np.ndarray) else start + row
+            raise InputError(f"{table.path}, {table.place(int(index))}: {error}") from None
         self._keep(np.logical_and.reduce([np.isfinite(column) for column in self._values.values()]), "missing value")
         if "weight" in self._values:
             self._keep(self._values["weight"] > 0, "zero weight")
@@ -62,13 +63,13 @@ class Cuts:
         self._values = {}
         return points
 
-    def finish(self) -> None:
-        """Refuse a column that seems to be in another unit than the config says, once all blocks are seen."""
+    def finish(self, whole: bool = True) -> None:
+        """Refuse a column that seems not to be what the config says, once the `whole` file or a part is seen."""
         table, values, doubt = self._reading.table, self._reading.values, None
         if "x" not in values and (key := "cz" if "cz" in values else "z") in values:
             doubt = self._redshifts.doubt(table, key, values[key], self._settings)
         stated = table.unit(values["lon"]) if "lon" in values else ""
-        if not doubt and self._settings.check_angles and (doubt := self._angles.doubt(stated)):
+        if not doubt and self._settings.check_angles and (doubt := self._angles.doubt(stated, whole)):
             doubt += ", or check_angles = false if the config is right."
         if doubt:
             raise InputError(f"{table.path}: {doubt}")

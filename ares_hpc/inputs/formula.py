@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ares_hpc.config.formula import COMPARISONS, Node, is_whole
-from ares_hpc.inputs.table.base import Block, Source, Table
+from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 
 _Step = Callable[[Block], Any]
 
@@ -21,9 +21,9 @@ _COMPARE: dict[str, Callable[..., Any]] = {
     "in": lambda values, *choices: np.isin(values, choices),
 }
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
+    "+": lambda *terms: reduce(np.add, terms),
     "-": np.subtract,
-    "*": np.multiply,
+    "*": lambda *factors: reduce(np.multiply, factors),
     "/": np.divide,
     "%": np.mod,
     "**": np.power,
@@ -50,7 +50,7 @@ class Formula:
     """
 
     def __init__(self, tree: Node, table: Table, key: str) -> None:
-        self.sources: set[Source] = set()
+        self.sources: set[ColumnRef] = set()
         self._table, self._key = table, key
         self._evaluate = self._real(tree)
 

@@ -12,6 +12,8 @@ from ares_hpc.inputs.catalog import CatalogReader, Galaxies
 from ares_hpc.inputs.cuts import Cuts, Points
 from ares_hpc.inputs.masks import load_mask
 
+PIECE_ROWS = 1 << 21
+
 
 class Piece(NamedTuple):
     """The rows from `start` to before `stop` of the file of this index. A `stop` of None is the file's end."""
@@ -32,7 +34,7 @@ class Randoms:
         self._settings, self._reader = settings, reader
         self._readings = reader.random_readings(self.files, settings)
         self._mask = load_mask(settings, reader)
-        self.pieces = [Piece(file) for file in range(len(self.files))]
+        self.pieces = [piece for file, each in enumerate(self._readings) for piece in _pieces(file, each.table.rows)]
         self.warnings = list(dict.fromkeys(warning for reading in self._readings for warning in reading.warnings))
 
     def describe(self) -> str:
@@ -44,12 +46,12 @@ class Randoms:
         for each in self.pieces if piece is None else [piece]:
             reading = self._readings[each.file]
             cuts = Cuts(reading, self._settings, self._reader.cosmology, periodic=False)
-            for block in reading.table.blocks(reading.sources):
+            for block in reading.table.blocks(reading.sources, each.start, each.stop):
                 self._reader.poll()
                 before, cuts.dropped = cuts.rows, Counter()
                 points = self._inside(cuts.apply(block, each.start + before), cuts.dropped)
                 yield Galaxies(*points, cuts.rows - before, dict(cuts.dropped))
-            cuts.finish()
+            cuts.finish(whole=each == Piece(each.file))
 
     def _inside(self, points: Points, dropped: Counter[str]) -> Points:
         def keep(kept: np.ndarray, reason: str) -> Points:
@@ -63,3 +65,10 @@ class Randoms:
         if not self._mask.is_full_sky:
             points = keep(self._mask(points.position / points.distance[:, None]) > 0, "outside the mask")
         return points
+
+
+def _pieces(file: int, rows: int | None) -> list[Piece]:
+    """A file whose rows cannot be sought is one piece."""
+    if rows is None or rows <= PIECE_ROWS:
+        return [Piece(file)]
+    return [Piece(file, start, min(start + PIECE_ROWS, rows)) for start in range(0, rows, PIECE_ROWS)]

@@ -8,7 +8,7 @@ from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.inputs.frames import component, to_equatorial, unit_vectors
 from ares_hpc.inputs.stated import TRUST, plain_name
-from ares_hpc.inputs.table.base import Source, Table
+from ares_hpc.inputs.table.base import ColumnRef, Table
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
 
 SUN_SPEED = 369.82
@@ -42,7 +42,7 @@ class RedshiftRange:
         self._bright += int(np.count_nonzero(values > _BRIGHT))
         self._faint += int(np.count_nonzero(values > _FAINT))
 
-    def doubt(self, table: Table, key: str, source: Source, settings: CatalogSettings) -> str | None:
+    def doubt(self, table: Table, key: str, source: ColumnRef, settings: CatalogSettings) -> str | None:
         """Why the column of `key`, "z" or "cz", seems to hold something else, once all blocks are seen."""
         found = f"{table.label(source)} runs from {self._low:.4g} to {self._high:.4g}"
         if key == "cz":

@@ -4,7 +4,7 @@ import re
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.base import Source, Table
+from ares_hpc.inputs.table.base import ColumnRef, Table
 
 ANGLE_NAMES = {
     "equatorial": (
@@ -31,7 +31,7 @@ def plain_name(table: Table, column: int) -> str:
     return re.sub(r"\s*[(\[].*", "", table.names[column]).strip().lower() if table.names else ""
 
 
-def check_frame(table: Table, lon: Source, lat: Source, settings: CatalogSettings) -> None:
+def check_frame(table: Table, lon: ColumnRef, lat: ColumnRef, settings: CatalogSettings) -> None:
     """Refuse angles whose names belong to another frame than the config's, or to each other."""
     names = plain_name(table, lon.column), plain_name(table, lat.column)
     start = f"{table.path}: lon is {table.label(lon)} and lat is {table.label(lat)}"
@@ -53,7 +53,7 @@ def length_unit(text: str) -> str | None:
     return f"{prefix}pc{'/h' if match['before'] or match['after'] else ''}"
 
 
-def agreed_length_unit(table: Table, sources: list[Source], settings: CatalogSettings) -> str:
+def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: CatalogSettings) -> str:
     """The unit of these columns: the file's or the config's, which must not differ, and otherwise Mpc/h."""
     given = settings.length_unit
     if not settings.check_columns:
@@ -83,20 +83,20 @@ def in_mpc_per_h(unit: str, h: float) -> float:
     return _PARSECS[unit.partition("pc")[0].lower()] * (1.0 if unit.endswith("/h") else h)
 
 
-def sign_column(table: Table, degrees: Source) -> Source | None:
+def sign_column(table: Table, degrees: ColumnRef) -> ColumnRef | None:
     """The column with the sign of a sexagesimal latitude: by its name, or as one of + and - before the degrees."""
     before = degrees.column - 1
     named = [column for column in range(table.width) if _SIGN_NAME.fullmatch(plain_name(table, column))]
     if before in named or (len(named) == 1 and not table.numbered):
-        return Source(before if before in named else named[0], as_text=True)
+        return ColumnRef(before if before in named else named[0], as_text=True)
     if named:
         raise InputError(
-            f"{table.path}: {table.label(Source(named[0]))} looks like the sign of a latitude, but is not used. "
+            f"{table.path}: {table.label(ColumnRef(named[0]))} looks like the sign of a latitude, but is not used. "
             "Give lat as four columns: the sign, degrees, minutes and seconds."
         )
     if before < 0 or not table.numbered:
         return None
-    source = Source(before, as_text=True)
+    source = ColumnRef(before, as_text=True)
     try:
         words = set(next(table.blocks([source]))[source].tolist()) - {""}
     except InputError:

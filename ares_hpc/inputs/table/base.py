@@ -12,10 +12,8 @@ from ares_hpc.config.catalog import Column
 from ares_hpc.config.checks import nearest
 from ares_hpc.config.limits import MAX_ROWS
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.values import BadValue, is_missing, to_integers, to_reals, to_text
+from ares_hpc.inputs.table.values import BadValue, to_integers, to_reals, to_text
 from ares_hpc.text import parse_number
-
-__all__ = ["Block", "ColumnRef", "Source", "Table", "is_missing"]
 
 BLOCK_ROWS = 1 << 17
 BLOCK_BYTES = 1 << 24
@@ -36,7 +34,6 @@ class ColumnRef(NamedTuple):
     as_integer: bool = False
 
 
-Source = ColumnRef
 Block = dict[ColumnRef, np.ndarray]
 
 

@@ -1,0 +1,75 @@
+"""Write a commented config for a survey, from its files alone.
+
+It guesses the columns, the regions, the footprint, the box and the bins, and says what to check.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="the galaxies")
+    parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
+    parser.add_argument("--cells", type=int, metavar="N", help="voxels along the longest side (default: 32 to 128)")
+    parser.add_argument("--table", help="the FITS extension or HDF5 member, where a file holds several")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="CONFIG", help="the config to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ares_hpc.config.limits import MAX_CELLS
+    from ares_hpc.errors import InputError
+    from ares_hpc.inputs.draft import Draft
+
+    if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
+        raise InputError(f"--cells is {args.cells}. Give from 4 to {MAX_CELLS:,}.")
+    target = args.output.parent.resolve() / args.output.name
+    files, randoms = _paths(args.files), _paths(args.randoms)
+    inputs = [path.resolve() for path in files + randoms]
+    for path in inputs:
+        if inputs.count(path) > 1:
+            raise InputError(f"{path} is given twice. Give each file once, as galaxies or after --randoms.")
+    _check_free(target, inputs, args.overwrite)
+    member = int(args.table) if args.table and args.table.isdecimal() else args.table
+    draft = Draft(files, randoms, target, args.cells, member)
+    draft.validate(target)
+    for path in draft.footprints:
+        _check_free(path, inputs, args.overwrite)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        for path, footprint in draft.footprints.items():
+            footprint.write(path)
+        target.write_text(draft.toml(), encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}. Choose another place with -o.") from None
+    print(*draft.summary, sep="\n", flush=True)
+    for doubt in draft.doubts:
+        log.warning(doubt)
+    written = " and ".join([str(args.output), *(path.name for path in draft.footprints)])
+    print(f"Wrote {written}. Next: ares-hpc check {args.output}")
+    return 0
+
+
+def _paths(names: list[str]) -> list[Path]:
+    """Absolute paths. A pattern that the shell left alone is expanded as in a config."""
+    from ares_hpc.config.schema import matching
+    from ares_hpc.errors import InputError
+
+    paths = []
+    for name in names:
+        if not name.isprintable():
+            raise InputError(f"{name!r} has a character that a config cannot hold in a file's name. Rename it.")
+        paths += [Path(name)] if Path(name).exists() else matching(name, Path.cwd()) or [Path(name)]
+    return [path.parent.resolve() / path.name for path in paths]
+
+
+def _check_free(path: Path, inputs: list[Path], overwrite: bool) -> None:
+    from ares_hpc.errors import InputError
+
+    if path.resolve() in inputs:
+        raise InputError(f"{path} is one of the files to be read. Choose another name with -o.")
+    if (path.exists() or path.is_symlink()) and not overwrite:
+        raise InputError(f"{path} exists. Choose another name with -o, or replace it with --overwrite.")

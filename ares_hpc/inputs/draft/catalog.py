@@ -1,0 +1,188 @@
+"""The `[[catalog]]` section of one region."""
+
+import glob
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ares_hpc.config.formula import parse
+from ares_hpc.config.schema import name_files
+from ares_hpc.config.sky import MaskSettings
+from ares_hpc.config.write import inline
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.draft.columns import columns_named
+from ares_hpc.inputs.draft.files import SurveyFile, has_distances, positions
+from ares_hpc.inputs.draft.footprint import Footprint
+from ares_hpc.inputs.draft.geometry import Volume, rounded, useful_range
+from ares_hpc.inputs.draft.regions import Region, Subset
+from ares_hpc.inputs.draft.sample import COSMOLOGY, pool, thinned
+from ares_hpc.inputs.draft.section import Section
+from ares_hpc.inputs.masks import geometric_mask
+from ares_hpc.inputs.redshifts import SUN_SPEED
+from ares_hpc.inputs.selection.empirical import MIN_GALAXIES
+from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
+
+NEAREST = 0.002
+"""The redshift below which peculiar velocities rival the expansion."""
+
+
+class CatalogDraft:
+    """`footprint` is the map to be written as `map_path`, if the mask needs one."""
+
+    def __init__(self, name: str, region: Region, files: Mapping[Path, SurveyFile], target: Path) -> None:
+        self.section, self.footprint = Section({"name": name}), None
+        self.map_path = target.with_name(f"{target.stem}_{name}_footprint.fits")
+        self._region, self._files, self._folder = region, files, target.parent
+        self._galaxies = self._alike(region.galaxies)
+        self.section.set("file", spelled([subset.path for subset in region.galaxies], self._folder))
+        self.section.update(self._galaxies.section)
+        self.section.keys["columns"] = dict(self.section.keys["columns"])
+        self._set_where()
+        if region.randoms:
+            self._set_randoms(self._alike(region.randoms))
+        points = pool([subset.points for subset in region.galaxies])
+        inside = self._set_range(points.distance)
+        rows = sum(subset.rows for subset in region.galaxies) * float(inside.mean())
+        seen = pool([subset.points for subset in region.randoms]) if region.randoms else points.take(inside)
+        directions = seen.position / seen.distance[:, None]
+        solid_angle = self._set_mask(directions)
+        self.volume = Volume.of_cone(directions, solid_angle, points.distance[inside], rows)
+        self._set_selection()
+        self.summary = f"{name}: about {rounded(rows, 3):,.0f} galaxies of {_names(region.galaxies)}"
+        self.summary += f", with the randoms of {_names(region.randoms)}" if region.randoms else ""
+
+    def _alike(self, subsets: list[Subset]) -> SurveyFile:
+        first, *others = (self._files[subset.path] for subset in subsets)
+        for other in others:
+            if (other.section.keys, other.region_column) != (first.section.keys, first.region_column):
+                raise InputError(
+                    f"{first.table.path} and {other.table.path} cover one region, but seem to be read differently: "
+                    f"{inline(first.section.keys)} and {inline(other.section.keys)}. Give them the same columns."
+                )
+        return first
+
+    def _set_where(self) -> None:
+        if condition := _condition(self._galaxies, self._region.galaxies):
+            where = " and ".join(filter(None, [self.section.keys.get("where"), condition]))
+            self.section.set("where", where, "Each region has its own mean density and radial modes.")
+
+    def _set_randoms(self, randoms: SurveyFile) -> None:
+        section, own = self.section, randoms.section
+        for key in ("angles", "frame"):
+            if own.keys.get(key) != section.keys.get(key):
+                raise InputError(
+                    f"{randoms.table.path} and {self._galaxies.table.path} seem to differ in {key}: "
+                    f"{own.keys.get(key, 'the default')} and {section.keys.get(key, 'the default')}. Convert one."
+                )
+        files = spelled([subset.path for subset in self._region.randoms], self._folder)
+        if has_distances(own):
+            section.set("randoms", files, "The whole response. They were matched to these galaxies by their footprint.")
+        else:
+            section.set("mask", {"randoms": files}, "These randoms have no redshifts, so they give only the footprint.")
+        if not positions(own).items() <= positions(section).items():
+            weight = section.keys["columns"].get("weight", "")
+            shared = weight and all(map(randoms.table.has, _columns_of(weight)))
+            section.set("randoms_columns", positions(own) | ({"weight": weight} if shared else {}))
+            section.doubts += [f"for the randoms, {doubt}" for doubt in own.doubts if "header" in doubt]
+        if not randoms.table.names and randoms.table.width > len(positions(own)):
+            section.doubt("randoms_columns", "the randoms have more columns. If one is a weight or a veto, add it.")
+        # A cut on the quality of a redshift is none of the randoms' business.
+        condition = _condition(randoms, self._region.randoms)
+        if condition != section.keys.get("where"):
+            section.set("randoms_where", condition or "true")
+
+    def _set_range(self, distances: np.ndarray) -> np.ndarray:
+        """Set `z_range`, and return which of the galaxies' distances it keeps."""
+        if len(distances) < MIN_GALAXIES or not np.ptp(distances) > 1e-6 * distances.max():
+            raise InputError(
+                f"{_names(self._region.galaxies)}: {len(distances)} usable rows. A survey needs at least "
+                f"{MIN_GALAXIES} galaxies, spread in distance."
+            )
+        low, high = COSMOLOGY.redshift(useful_range(distances))
+        first, last = COSMOLOGY.redshift([distances.min(), distances.max()])
+        if "randoms" in self.section.keys:
+            depths = COSMOLOGY.redshift(pool([subset.points for subset in self._region.randoms]).distance)
+            ends = np.quantile(depths, [0, 0.002, 0.998, 1])  # A sample falls a little short of the file's ends.
+            low, high = max(low, 2 * ends[0] - ends[1]), min(high, 2 * ends[3] - ends[2])
+        elif self.section.keys.get("redshift_frame") == "heliocentric":
+            # An edge that was cut in the Sun's frame is spread over twice its speed.
+            spread = 2 * SUN_SPEED / SPEED_OF_LIGHT * (1 + last)
+            if high - low > 10 * spread:
+                low, high = max(low, first + spread) if first > NEAREST else low, min(high, last - spread)
+        low = max(low, NEAREST) if high > 10 * NEAREST else low
+        z_range = [rounded(low, 4, math.floor), rounded(high * (1 + 1e-6), 4, math.ceil)]
+        near, far = COSMOLOGY.distance(z_range)
+        inside = (distances >= near) & (distances < far)
+        remark = f"From {near:.0f} to {far:.0f} Mpc/h. The galaxies run from z = {first:.4g} to {last:.4g}"
+        self.section.set("z_range", z_range, remark + ("." if inside.all() else f"; this keeps {inside.mean():.1%}."))
+        return inside
+
+    def _set_mask(self, directions: np.ndarray) -> float:
+        """Returns the solid angle observed."""
+        section, cut = self.section, self._region.cut
+        if self._region.randoms:
+            if cut:
+                section.set("mask", section.keys.get("mask", {}) | cut, "Parts this region from the rest of its files.")
+            return Footprint(thinned(directions, 10_000)).solid_angle
+        footprint = Footprint(directions)
+        cure = "Give the survey's own mask, or its randoms, if you have them."
+        if (keys := footprint.simple_mask()) is None or (cut and "lat" not in keys):
+            self.footprint = footprint
+            section.set("mask", {"file": spelled([self.map_path], self._folder), "max_outside": 0.2} | cut)
+            section.doubt(
+                "mask",
+                f"the footprint is estimated from the galaxies, as {footprint.describe()}, all complete. {cure}",
+            )
+            return footprint.solid_angle
+        mask = geometric_mask(MaskSettings(**keys))
+        if keys:
+            section.set("mask", keys)
+        section.doubt("mask", f"by where the galaxies lie, the footprint is {mask.describe()}, all complete. {cure}")
+        return math.radians(1) ** 2 * mask.area
+
+    def _set_selection(self) -> None:
+        section = self.section
+        if "randoms" in section.keys:
+            remark = 'Randoms mostly take their redshifts from the galaxies. If these do not, set "keep".'
+        else:
+            section.set("selection", {"kind": "empirical"}, "A smooth fit to the galaxies' own distances.")
+            table = self._galaxies.table
+            for column in columns_named(table, "nz|nx|nbar")[:1]:
+                keys = {"kind": "table", "file": section.keys["file"], "columns": {"value": table.names[column]}}
+                section.remark("selection", f"For the file's own n(z): selection = {inline(keys)}")
+            remark = (
+                "A selection from the galaxies absorbs their radial modes, so the posterior must not rely on those."
+            )
+        section.set("radial_modes", "marginalise", remark)
+
+
+def spelled(paths: list[Path], folder: Path) -> Any:
+    """Files as a config in `folder` names them: relative unless they lie far off, and never taken for a variable."""
+    texts = []
+    for path in dict.fromkeys(paths):
+        text = os.path.relpath(path, folder)
+        text = str(path) if text.startswith("../../") else f"./{text}" if text.startswith("~") else text
+        texts.append(glob.escape(text).replace("$", "[$]") if "$" in text else text)
+    return texts[0] if len(texts) == 1 else texts
+
+
+def _names(subsets: list[Subset]) -> str:
+    return name_files(tuple(dict.fromkeys(subset.path for subset in subsets)))
+
+
+def _columns_of(weight: str | int) -> list[str | int]:
+    return [weight] if isinstance(weight, int) or "*" not in weight else parse(weight).columns()
+
+
+def _condition(file: SurveyFile, subsets: list[Subset]) -> str | None:
+    """The filter that picks these subsets from their files."""
+    labels = list(dict.fromkeys(f"'{subset.label}'" for subset in subsets))
+    if not file.region_column:
+        return None
+    name = file.region_column if re.fullmatch(r"\w+", file.region_column) else f"`{file.region_column}`"
+    return f"{name} == {labels[0]}" if len(labels) == 1 else f"{name} in ({', '.join(labels)})"

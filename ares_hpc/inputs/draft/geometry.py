@@ -1,0 +1,112 @@
+"""The depth of a survey, and the box and the bins that suit it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from ares_hpc.inputs.draft.section import Section
+
+PADDING, LEAST_PADDING, MOST_PADDING = 100.0, 0.15, 0.3
+"""The gap between periodic images, in Mpc/h, within these shares of the survey's extent."""
+FINEST_VOXEL = 4.0
+"""In Mpc/h. Below it the field is far from Gaussian."""
+LEAST_CELLS, MOST_CELLS = 32, 128
+
+_THIN, _TAIL, _SHELLS = 0.01, 0.05, 200
+
+
+@dataclass(frozen=True)
+class Volume:
+    """What a catalogue fills: its extreme coordinates, its size, and the density around its median galaxy."""
+
+    low: np.ndarray
+    high: np.ndarray
+    size: float
+    density: float
+
+    @classmethod
+    def of_cone(cls, directions: np.ndarray, solid_angle: float, distances: np.ndarray, rows: float) -> "Volume":
+        near, far = distances.min(), distances.max()
+        ends = np.concatenate([directions * near, directions * far])
+        _, density = _shells(distances)
+        typical = float(np.median(density)) * rows / len(distances) / solid_angle
+        return cls(ends.min(axis=0), ends.max(axis=0), solid_angle / 3 * (far**3 - near**3), typical)
+
+
+def useful_range(distances: np.ndarray) -> tuple[float, float]:
+    """The range without its thin tails, which would cost much of the box and tell little."""
+    edges, density = _shells(distances)
+    dense, most = np.flatnonzero(density >= _THIN * np.median(density)), math.ceil(_TAIL * len(density))
+    return float(edges[min(dense[0], most)]), float(edges[max(dense[-1] + 1, len(density) - most)])
+
+
+def _shells(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of shells of equal counts, and the number in each per volume of a cone of one steradian."""
+    edges = np.unique(np.quantile(distances, np.linspace(0, 1, max(min(_SHELLS, len(distances) // 20), 1) + 1)))
+    return edges, np.histogram(distances, edges)[0] / (np.diff(edges**3) / 3)
+
+
+def rounded(value: float, digits: int, how: Callable[[float], int] = round) -> float:
+    """To significant digits."""
+    if value == 0:
+        return 0.0
+    places = digits - 1 - math.floor(math.log10(abs(value)))
+    return float(round(how(round(value * 10.0**places, 6)) / 10.0**places, places))
+
+
+def survey_box(volumes: list[Volume], cells: int | None) -> Section:
+    """Cubic voxels, `cells` of them along the longest side."""
+    low, high = np.min([v.low for v in volumes], axis=0), np.max([v.high for v in volumes], axis=0)
+    extent = high - low
+    needed = extent + np.clip(PADDING, LEAST_PADDING * extent, MOST_PADDING * extent)
+    longest = cells or _default_cells(needed.max(), max(volume.density for volume in volumes))
+    voxel = rounded(needed.max() / longest, 3, math.ceil)
+    counts = [min(_fast(side / voxel), longest) for side in needed]
+    length = [round(count * voxel, 8) for count in counts]
+    section = Section()
+    section.set("cells", counts, f"Voxels of {voxel:g} Mpc/h. For others, run init again with --cells.")
+    spans = ", ".join(f"{axis} {start:.0f} to {end:.0f}" for axis, start, end in zip("xyz", low, high, strict=True))
+    section.set("length", length, f"In Mpc/h. The survey spans {spans}; the rest parts it from its periodic images.")
+    section.set("corner", [round(float(c), 2 - min(int(math.log10(voxel)), 1)) for c in (low + high - length) / 2])
+    return section
+
+
+def periodic_box(position: np.ndarray, rows: float, cells: int | None) -> Section | None:
+    """The cube that Cartesian positions fill, if they do."""
+    low, extent = position.min(axis=0), np.ptp(position, axis=0)
+    if extent.min() < 0.95 * extent.max() or not np.histogramdd(position, 4 if len(position) < 5000 else 6)[0].all():
+        return None
+    side = rounded(float(extent.max()), 3 if len(position) > 5000 else 2)
+    section = Section()
+    section.set("cells", cells or _default_cells(side, rows / side**3))
+    section.set("length", side)
+    if np.abs(low).max() > 0.02 * side:
+        section.set("corner", [rounded(float(start), 3) for start in low])
+    section.set("periodic", True)
+    section.doubt("length", f"the positions fill a cube, which is taken to be a periodic box of {side:g} Mpc/h.")
+    return section
+
+
+def survey_bins(volumes: list[Volume], longest: float) -> Section:
+    """A survey of volume V cannot tell apart wavenumbers closer than 2π / ∛V."""
+    side = min(max(volume.size for volume in volumes) ** (1 / 3), longest)
+    section = Section()
+    remark = (
+        f"In h/Mpc: 2π over {side:.0f} Mpc/h, the cube root of the volume. Narrower bins would be strongly correlated."
+    )
+    section.set("bin_width", rounded(2 * math.pi / side, 2, math.ceil), remark)
+    return section
+
+
+def _default_cells(side: float, density: float) -> int:
+    """Voxels of half the distance between galaxies: finer ones would hold little but shot noise."""
+    voxel = max(0.5 * density ** (-1 / 3), FINEST_VOXEL)
+    return _fast(min(max(side / voxel, LEAST_CELLS), MOST_CELLS))
+
+
+def _fast(cells: float) -> int:
+    """The next even number with no prime factor above 5."""
+    return 2 * next_fast_len(max(math.ceil(cells / 2 - 1e-9), 2), real=True)
