@@ -50,7 +50,7 @@ class MaskSettings:
 
     def _check_box(self) -> None:
         within(self, -90, 90, "lat", hint="give [low, high] in degrees")
-        ascending(self, "lat")
+        require(not self.lat or self.lat[0] < self.lat[1], "lat must rise: give [low, high] in degrees")
         if self.lon is None:
             return
         start, end = self.lon

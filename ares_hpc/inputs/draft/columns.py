@@ -168,7 +168,8 @@ def _by_content(section: Section, table: Table, needs_distance: bool) -> Section
         if key := next((kind for kind in kinds if kinds[kind]), None):
             column = min(kinds[key], key=lambda column: (0.8 < contents.median(column) < 1.25, column))  # or a weight
             section.keys["columns"][key] = column + 1
-            others = ", ".join(str(other + 1) for other in kinds[key] if other != column)
+            differ = [n for n in kinds[key] if not np.array_equal(contents.numbers[n], contents.numbers[column], True)]
+            others = ", ".join(str(other + 1) for other in differ)
             found += f"; {column + 1} is {'the redshift' if key == 'z' else 'cz in km/s'}"
             found += f", though {others} could be too" if others else ""
             _note_redshift_frame(section, "")
