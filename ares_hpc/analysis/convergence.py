@@ -1,21 +1,27 @@
 """R-hat, effective sample sizes and Monte Carlo errors from ArviZ, and the paper's measures of mixing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import fft, special
 
-from ares_hpc.analysis.traces import Traces
+from ares_hpc.analysis import short_chains
+from ares_hpc.analysis.traces import SHORTEST_CHAIN, Traces
 
 DECORRELATED = 0.1
 LONGEST_LAG = 10_000
+MANY_CHAINS = 16
+SHORT_DRAWS, SHORT_SHARED_DRAWS = 200, 1000
+"""Many chains are judged together while each has fewer draws than this, with a warm-up of its own or a shared one."""
 _DIRECT_DRAWS = 50_000
 _REDUCED_DRAWS = 12_000
 _FEWEST_BLOCKS = 500
 _FEWEST_STEPS_TO_STOP = 20
 _SCORES = np.linspace(-3.2, 3.2, 17)
+
+Labels = Sequence[int] | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,8 @@ class Diagnostics:
     """Arrays over parameters, NaN while there are too few draws. They rest on `length` draws of `chains` chains.
 
     `rhat` is rank-normalised and split, `ess_tail` is for the 5% and 95% quantiles, and `mcse` is the Monte Carlo
-    standard error of the mean.
+    standard error of the mean. For many short chains `rhat` is nested over `superchains` groups, its limits widen by
+    `allowance`, and a `drift` above 1 says that the chains are still moving together.
     """
 
     rhat: np.ndarray
@@ -32,44 +39,59 @@ class Diagnostics:
     mcse: np.ndarray
     chains: int
     length: int
+    superchains: int = 0
+    allowance: float = 1.0
+    drift: np.ndarray | float = 0.0
 
     @property
     def ess(self) -> np.ndarray:
         """The lower of the two effective sample sizes."""
         return np.minimum(self.ess_bulk, self.ess_tail)
 
+    def rhat_limit(self, target: float) -> float:
+        """The limit on `rhat` that is as strict as this one is for long chains."""
+        return float(np.sqrt(1 + self.allowance * (target**2 - 1))) if self.superchains else target
+
     def meets(self, ess: float | None, rhat: float | None) -> np.ndarray:
-        """Which parameters reach the targets. A target of None asks for nothing."""
-        return (self.ess >= (ess or 0)) & (self.rhat <= (rhat or np.inf))
+        """Which parameters reach the targets without drifting. A target of None asks for nothing."""
+        return (self.ess >= (ess or 0)) & (self.rhat <= self.rhat_limit(rhat or np.inf)) & (self.drift <= 1)
 
 
-def diagnose(traces: Traces) -> Diagnostics:
+def diagnose(traces: Traces, superchains: Labels | None = None) -> Diagnostics:
     """The diagnostics of every parameter, on the chains' common length."""
-    length = traces.common_length()
-    table = np.full((4, len(traces.values)), np.nan)
-    if not length:
-        return Diagnostics(table[0], table[1], table[2], table[3], 0, 0)
-    for parameter in range(len(traces.values)):
-        table[:, parameter] = _diagnose_one(traces.rectangle(parameter, length))
-    return Diagnostics(table[0], table[1], table[2], table[3], int((traces.lengths >= length).sum()), length)
+    return diagnose_all({"": traces}, superchains)[""]
 
 
-def meets_targets(draws: Mapping[str, np.ndarray], ess: float | None, rhat: float | None) -> bool:
+def diagnose_all(traces: Mapping[str, Traces], superchains: Labels | None = None) -> dict[str, Diagnostics]:
+    """For all parameters of one run. Chains with equal labels in `superchains` began at one point."""
+    count = sum(len(each.values) for each in traces.values())
+    return {name: _diagnose(each, each.common_length(), superchains, count) for name, each in traces.items()}
+
+
+def meets_targets(
+    draws: Mapping[str, np.ndarray], ess: float | None, rhat: float | None, superchains: Labels | None = None
+) -> bool:
     """Whether a run may stop: every parameter reaches the targets, over all the chains that have begun.
 
-    `draws` holds NaN-padded arrays (chain, draw, parameter). Nuisance parameters that never vary are fixed ones.
+    `draws` holds NaN-padded arrays (chain, draw, parameter). Beside the power, what never varies is taken as fixed.
     """
+    moving = []
     for name, padded in draws.items():
         traces = Traces.from_padded(padded)
         begun = traces.lengths[traces.lengths > 0]
-        if not begun.size or begun.min() < _FEWEST_STEPS_TO_STOP:
+        fewest = SHORTEST_CHAIN if len(begun) >= MANY_CHAINS else _FEWEST_STEPS_TO_STOP
+        if not begun.size or begun.min() < fewest:
             return False
-        for parameter, values in enumerate(traces.values):
-            if name != "power" and np.ptp(values) == 0:
-                continue
-            found_rhat, bulk, tail, _ = _diagnose_one(traces.rectangle(parameter, int(begun.min())))
-            if not (min(bulk, tail) >= (ess or 0) and found_rhat <= (rhat or np.inf)):
-                return False
+        moving.append(
+            (traces if name == "power" else traces.select(np.ptp(traces.values, axis=1) > 0), int(begun.min()))
+        )
+    count = sum(len(traces.values) for traces, _ in moving)
+    for traces, length in moving:
+        # Long chains are slow to judge, and the first parameter that fails settles the matter.
+        rows = np.arange(len(traces.values))
+        parts = [traces] if _are_short(traces, length, superchains) else map(traces.select, rows[:, None])
+        if not all(_diagnose(part, length, superchains, count).meets(ess, rhat).all() for part in parts):
+            return False
     return bool(draws)
 
 
@@ -100,6 +122,49 @@ def correlation_length(correlation: np.ndarray) -> np.ndarray:
     """The first lag at which C(n) is below 0.1; infinite if the chains are too short to show one."""
     lags = np.arange(len(correlation), dtype=float)[:, None]
     return np.where(correlation < DECORRELATED, lags, np.inf).min(axis=0, initial=np.inf)
+
+
+def _are_short(traces: Traces, length: int, superchains: Labels | None) -> bool:
+    longest = SHORT_DRAWS if superchains is None else SHORT_SHARED_DRAWS
+    return bool(np.count_nonzero(traces.lengths >= length) >= MANY_CHAINS and length < longest)
+
+
+def _diagnose(traces: Traces, length: int, superchains: Labels | None, count: int) -> Diagnostics:
+    """`count` is the number of parameters that the whole run is judged on."""
+    table = np.full((4, len(traces.values)), np.nan)
+    if not length or not table.size:
+        return Diagnostics(table[0], table[1], table[2], table[3], 0, 0)
+    if _are_short(traces, length, superchains):
+        return _diagnose_short(traces, length, superchains, count)
+    for parameter in range(len(traces.values)):
+        table[:, parameter] = _diagnose_one(traces.rectangle(parameter, length))
+    return Diagnostics(table[0], table[1], table[2], table[3], int((traces.lengths >= length).sum()), length)
+
+
+def _diagnose_short(traces: Traces, length: int, superchains: Labels | None, count: int) -> Diagnostics:
+    """Without two superchains to compare, each chain stands for one."""
+    used = np.flatnonzero(traces.lengths >= length)
+    groups = np.unique(used if superchains is None else np.asarray(superchains)[used], return_inverse=True)[1]
+    groups = groups if groups.any() else np.arange(len(used))
+    table = np.tile([[np.inf], [1.0], [1.0], [np.inf]], len(traces.values))
+    changed = np.zeros((len(traces.values), 2, len(used)))
+    for parameter in range(len(traces.values)):
+        draws = traces.rectangle(parameter, length)
+        if np.isfinite(draws).all() and not (draws == draws[:, :1]).all():
+            scores = short_chains.normal_scores(draws)
+            tails = (draws <= end for end in np.quantile(draws, [0.05, 0.95]))
+            table[:, parameter] = (
+                max(short_chains.nested_rhat(each, groups) for each in scores),
+                short_chains.effective_size(scores[0]),
+                min(map(short_chains.effective_size, tails)),
+                draws.std() / np.sqrt(short_chains.effective_size(draws)),
+            )
+            changed[parameter] = short_chains.changes(scores)
+    # A drift too slight to show in any one entry may show in their mean.
+    drift = np.maximum(short_chains.drift(changed, count), short_chains.drift(changed.mean(axis=0), count)).max(axis=1)
+    number = int(groups.max()) + 1
+    allowance = short_chains.allowance(number, count)
+    return Diagnostics(table[0], table[1], table[2], table[3], len(used), length, number, allowance, drift)
 
 
 def _diagnose_one(draws: np.ndarray) -> tuple[float, float, float, float]:

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, SpectrumSamples
+from ares_hpc.atomic import replacing
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.store.files import replacing
+from ares_hpc.model.parameters import BIN_AXIS
 from ares_hpc.version import __version__
 
 UNITS = "k is in h/Mpc, and power in (Mpc/h)^3."
 _NUMBER = "%.10g"
-_SYMBOLS = {"bias": "b", "mean_density": r"\bar{n}", "foreground": r"\alpha"}
+_NUMBERED_AXES = ("tracer", "template")
 
 Map = tuple[str, np.ndarray, str]
 
@@ -76,11 +77,11 @@ def write_getdist(results: Results, root: str | Path, overwrite: bool = False) -
     if strays:
         raise InputError(f"GetDist would read {strays[0]} as one more chain: remove it, or choose another root")
     with _new_files(results, paths, overwrite) as (names, ranges, *files):
-        parameters = list(_getdist_parameters(results))
+        parameters = _distinct(_getdist_parameters(results))
         names.write_text("".join(f"{name}\t{label}\n" for name, label, _ in parameters), encoding="utf-8")
         ranges.write_text("".join(f"{name} {bounds}\n" for name, _, bounds in parameters), encoding="utf-8")
         for chain, file in zip(chains, files, strict=True):
-            draws = [results.traces(name)[chain] for name in ("power", *results.nuisance)]
+            draws = [results.traces(name)[chain] for name in ("power", *results.parameters)]
             _save(file, np.hstack([np.broadcast_to([1.0, 0.0], (len(draws[0]), 2)), *draws]), [])
     return paths
 
@@ -149,15 +150,40 @@ def _is_chain(path: Path, root: Path) -> bool:
 
 
 def _getdist_parameters(results: Results) -> Iterator[tuple[str, str, str]]:
-    """Name, LaTeX label and bounds. Tracers go by number, since their names are free text, which goes in a comment."""
-    for index, (k, low, high) in enumerate(
-        zip(*(results.bins[key] for key in ("k", "prior_low", "prior_high")), strict=True)
-    ):
-        yield f"P{index}", f"P({k:.4g})", f"{low:.10g} {f'{high:.10g}' if np.isfinite(high) else 'N'}"
-    for key, samples in results.nuisance.items():
-        for name in samples.names:
-            number = results.archive.labels(key).index(name) + 1
-            yield f"{key}{number}", f"{_SYMBOLS[key]}_{{{number}}}\t#{name}", "N N" if key == "foreground" else "0 N"
+    """Name, LaTeX label and bounds. Entries that are free text go by number, with the text in a comment."""
+    lows, highs = np.broadcast_arrays(results.spectrum.low, results.spectrum.high, results.k)[:2]
+    for index, (k, low, high) in enumerate(zip(results.k, lows, highs, strict=True)):
+        yield f"P{index}", f"P({k:.4g})", _bounds(low, high)
+    for name in results.parameters:
+        parameter = results.archive.parameters[name]
+        symbol = parameter.symbol or _upright(name)
+        for place in parameter.sampled:
+            entry, bounds = parameter.entries[place], _bounds(*parameter.bounds(place))
+            if parameter.axis == BIN_AXIS:
+                yield f"{name}{place}", f"{symbol}({results.k[place]:.4g})", bounds
+            elif parameter.axis in _NUMBERED_AXES or not (entry.isidentifier() and entry.isascii()):
+                base = f"{{{symbol}}}" if "_" in symbol else symbol
+                yield f"{name}{place + 1}", f"{base}_{{{place + 1}}}\t#{entry}", bounds
+            else:
+                yield entry if parameter.axis == "parameter" else f"{name}_{entry}", _upright(entry), bounds
+
+
+def _distinct(parameters: Iterable[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+    """A user's parameter may be called P0 too."""
+    found: dict[str, tuple[str, str, str]] = {}
+    for name, label, bounds in parameters:
+        while name in found:
+            name += "_"
+        found[name] = name, label, bounds
+    return list(found.values())
+
+
+def _upright(name: str) -> str:
+    return r"\mathrm{" + name.replace("_", r"\_") + "}"
+
+
+def _bounds(*ends: float) -> str:
+    return " ".join(f"{end:.10g}" if np.isfinite(end) else "N" for end in ends)
 
 
 def _coordinates(results: Results) -> Iterator[tuple[str, object]]:

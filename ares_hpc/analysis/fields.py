@@ -73,17 +73,14 @@ class Fields:
         return self._read(name, (*(np.s_[:],) * axis, index))
 
     def sample(self, index: int) -> np.ndarray:
-        slot = self._slot(index)
-        return self._archive.file["field_samples/density"][slot]
+        return self._archive.sample(self._slot(index))
 
     def samples(self) -> Iterator[np.ndarray]:
         return (self.sample(index) for index in range(len(self)))
 
     def origin(self, index: int) -> tuple[int, int]:
         """A stored sample's indices along the chain and draw axes of the posterior."""
-        slot = self._slot(index)
-        chain, draw = (int(self._archive.file["field_samples"][name][slot]) for name in ("chain", "draw"))
-        return self._archive.chains.tolist().index(chain), draw
+        return self._archive.sample_origin(self._slot(index))
 
     def apply(self, function: Callable[[np.ndarray], ArrayLike]) -> Estimate:
         """The mean and variance of a function of the field, which may return a number or an array of any one shape."""
@@ -129,9 +126,7 @@ class Fields:
         done = self._archive.draws_done
         if not (0 <= chain < len(done) and 0 <= draw < done[chain]):
             raise InputError(f"{self._archive.path} has no draw {draw} in chain {chain}; both count from 0")
-        posterior = self._archive.file["posterior"]
-        values = {name: posterior[name][chain, draw] for name in self._archive.names if name != "sigma"}
-        return self._model.wiener_mean(values)
+        return self._model.wiener_mean(self._archive.values(chain, draw))
 
     def wiener(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """A stored sample as the sum of its Wiener mean and its fluctuation."""
@@ -144,15 +139,16 @@ class Fields:
     def _model(self) -> "Model":
         from ares_hpc.mesh.team import Team
         from ares_hpc.sampling.model import Model
-        from ares_hpc.survey.projected import ProjectedSurvey
 
-        return Model.of_survey(self._archive.config, ProjectedSurvey(self._archive.file["survey"]), Team())
+        if (survey := self._archive.survey) is None:
+            raise InputError(f"{self._archive.path} holds no survey, which the Wiener mean needs")
+        return Model.of_survey(self._archive.config, survey, Team())
 
     def _read(self, name: MapName, where: tuple[object, ...]) -> np.ndarray:
         if not self.available:
             raise AresError(f"{self._archive.path} has no maps yet: they are written at checkpoints after warm-up")
         if name in ("mean", "variance"):
-            return self._archive.file["fields"][name][where]
+            return self._archive.field(name, where)
         result = self._read("variance", where)
         np.sqrt(result, out=result)
         if name == "std":

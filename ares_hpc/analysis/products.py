@@ -16,7 +16,7 @@ from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.export import UNITS, Map
 from ares_hpc.analysis.fields import AXES, Estimate
 from ares_hpc.analysis.likelihood import Method
-from ares_hpc.analysis.results import Results
+from ares_hpc.analysis.results import Results, entry_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
@@ -54,12 +54,12 @@ class Products:
         spectrum = self.results.spectrum
         self.results.choose_bins([first] if second is None else [first, second])
         if second is None:
-            return self._table(dict(zip((f"P{first}", "density"), spectrum.marginal(first), strict=True)), UNITS)
+            return self.write_table(dict(zip((f"P{first}", "density"), spectrum.marginal(first), strict=True)), UNITS)
         if first == second:
             raise InputError("a joint marginal needs two different bins")
         x, y, density = spectrum.joint(first, second)
         columns = {f"P{first}": np.repeat(x, len(y)), f"P{second}": np.tile(y, len(x)), "density": density.ravel()}
-        return self._table(columns, UNITS)
+        return self.write_table(columns, UNITS)
 
     def blackwell_rao(self, density: int | None, **prior: Any) -> list[Path]:
         changed, notes = self._changed(**prior)
@@ -71,7 +71,7 @@ class Products:
             draws = mixture.sample(1000).values[:, density]
             power = np.geomspace(draws.min(), draws.max(), 256)
             columns = {f"P{density}": power, "density": mixture.density(density, power)}
-        return self._table(columns, "Blackwell-Rao estimate.", *notes, UNITS)
+        return self.write_table(columns, "Blackwell-Rao estimate.", *notes, UNITS)
 
     def likelihood(
         self, theories: Sequence[Path], bins: Iterable[int] | None, method: Method, **reading: Any
@@ -89,7 +89,25 @@ class Products:
             "error": np.array([item.error for item in found]),
         }
         names = [f"Theory {number}: {str(path)!r}" for number, path in enumerate(theories, 1)]
-        return self._table(columns, *names, f"ln L is {'relative to theory 1' if baseline else 'up to a constant'}.")
+        return self.write_table(
+            columns, *names, f"ln L is {'relative to theory 1' if baseline else 'up to a constant'}."
+        )
+
+    def parameters(self) -> list[Path]:
+        export.require_draws(self.results, 2)
+        if not self.results.parameters:
+            raise InputError(f"{self.results.archive.path} samples nothing but the power: export its spectrum")
+        names, rows = [], []
+        for name, samples in self.results.parameters.items():
+            parameter, found = self.results.archive.parameters[name], self.results.diagnostics[name]
+            names += [
+                entry_name(parameter, place) + f", in {parameter.unit}" * bool(parameter.unit)
+                for place in parameter.sampled
+            ]
+            rows.append([samples.mean, samples.std, samples.median, *samples.interval(), found.rhat, found.ess])
+        columns = dict(zip(("mean", "sd", "median", "low68", "high68", "rhat", "ess"), np.hstack(rows), strict=True))
+        notes = [f"Parameter {number}: {name}" for number, name in enumerate(names, 1)]
+        return self.write_table({"parameter": np.arange(1, len(names) + 1), **columns}, *notes)
 
     def shells(self) -> list[Path]:
         return export.write_shells(self.results, self.output, self.overwrite)
@@ -101,36 +119,36 @@ class Products:
         results, power = self.results, self.results.diagnostics["power"]
         columns = {"k": results.k} | {name: getattr(power, name) for name in ("rhat", "ess_bulk", "ess_tail", "mcse")}
         columns |= {"correlation_length": results.correlation_length, "untrusted": results.verdict.untrusted}
-        return self._table(columns | vars(results.flags), UNITS)
+        return self.write_table(columns | vars(results.flags), UNITS)
 
     def autocorrelation(self) -> list[Path]:
         export.require_draws(self.results, 2)
         correlation = self.results.autocorrelation
-        return self._table({"lag": np.arange(len(correlation)), **_by_bin("C", correlation)})
+        return self.write_table({"lag": np.arange(len(correlation)), **_by_bin("C", correlation)})
 
     def drift(self) -> list[Path]:
         drift = self.results.drift()
         which, step = np.nonzero(~np.isnan(drift[..., 0]))
         target = "truth" if "truth" in self.results.bins else "median" if len(self.results.spectrum) else "reference"
         note = f"Power over the {target}, minus 1. Steps count from the start of warm-up."
-        return self._table({"chain": which, "step": step, **_by_bin("xi", drift[which, step])}, note)
+        return self.write_table({"chain": which, "step": step, **_by_bin("xi", drift[which, step])}, note)
 
     def maps(self) -> list[Path]:
-        return self._maps(
+        return self.write_maps(
             (name, getattr(self.results.fields, name), "") for name in ("mean", "variance", "signal_to_noise")
         )
 
     def wiener(self, sample: int) -> list[Path]:
         mean, fluctuation = self.results.fields.wiener(sample)
-        return self._maps([("wiener_mean", mean, ""), ("fluctuation", fluctuation, "")])
+        return self.write_maps([("wiener_mean", mean, ""), ("fluctuation", fluctuation, "")])
 
     def potential(self, sample: int | None, redshift: float) -> list[Path]:
         function = partial(self.results.fields.potential_of, redshift=redshift)
-        return self._maps(self._of_samples("potential", function, "km2 s-2", sample))
+        return self.write_maps(self._of_samples("potential", function, "km2 s-2", sample))
 
     def velocity(self, sample: int | None, redshift: float) -> list[Path]:
         functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
-        return self._maps(
+        return self.write_maps(
             chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)
         )
 
@@ -142,9 +160,9 @@ class Products:
             raise InputError(f"{script} defines no function {function!r}")
         estimate = self.results.fields.apply(found)
         if estimate.mean.shape == self.results.box.cells:
-            return self._maps(_estimate_maps("", estimate, ""))
+            return self.write_maps(_estimate_maps("", estimate, ""))
         note = f"{function!r} over {estimate.count} field samples; shape {estimate.mean.shape}, in C order."
-        return self._table({"mean": estimate.mean.ravel(), "sd": estimate.std.ravel()}, note)
+        return self.write_table({"mean": estimate.mean.ravel(), "sd": estimate.std.ravel()}, note)
 
     def _changed(
         self, prior: str | None, bins: Iterable[int] | None, **keys: Any
@@ -174,10 +192,10 @@ class Products:
         else:
             yield name, function(fields.sample(sample)), unit
 
-    def _table(self, columns: Mapping[str, np.ndarray], *notes: str) -> list[Path]:
+    def write_table(self, columns: Mapping[str, np.ndarray], *notes: str) -> list[Path]:
         return export.write_table(self.results, self.output, columns, *notes, overwrite=self.overwrite)
 
-    def _maps(self, maps: Iterable[Map]) -> list[Path]:
+    def write_maps(self, maps: Iterable[Map]) -> list[Path]:
         return export.write_maps(self.results, self.output, maps, self.overwrite)
 
 

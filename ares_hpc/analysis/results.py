@@ -17,10 +17,9 @@ from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import Verdict, judge
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.bins import Bins
+from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
-
-NUISANCE = ("bias", "mean_density", "foreground")
 
 
 def open_archive(path: str | Path) -> "Results":
@@ -43,6 +42,9 @@ class Results:
         self.fields = Fields(archive)
         self._binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
         self._prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
+        axes = [each.axis for each in archive.parameters.values()]
+        ordered = sorted(archive.parameters.values(), key=lambda each: (axes.index(each.axis), each.name))
+        self._sampled = {each.name: np.array(each.sampled) for each in ordered if each.sampled and each.name != "power"}
         self._traces: dict[tuple[str, bool], Traces] = {}
 
     def __enter__(self) -> "Results":
@@ -55,12 +57,12 @@ class Results:
         self.archive.close()
 
     def traces(self, name: str = "power", warmup: bool = False) -> Traces:
-        """The draws of "power", "sigma" or a key of `nuisance`. `traces[chain]` is (draw, parameter)."""
+        """The draws of a parameter, as `traces[chain]` (draw, entry). A key of `parameters` has its sampled entries."""
         if name not in self.archive.names:
             raise InputError(f"{self.archive.path} has no draws of {name!r}, only of {', '.join(self.archive.names)}")
         if (name, warmup) not in self._traces:
             traces = Traces.from_padded(self.archive.draws(name, warmup))
-            self._traces[name, warmup] = traces.select(self._sampled(name)) if name in NUISANCE else traces
+            self._traces[name, warmup] = traces.select(self._sampled[name]) if name in self._sampled else traces
         return self._traces[name, warmup]
 
     def stats(self, name: str, warmup: bool = False) -> np.ndarray:
@@ -73,17 +75,22 @@ class Results:
         return spectrum_samples(self.traces().values.T, self._binning, self._prior)
 
     @cached_property
+    def parameters(self) -> dict[str, Samples]:
+        """The draws of all that is sampled beside the power, without the entries that are fixed or repeated.
+
+        `archive.parameters` describes each.
+        """
+        return {name: self._samples(name, self.traces(name), places) for name, places in self._sampled.items()}
+
+    @property
     def nuisance(self) -> dict[str, Samples]:
-        """The draws of those biases, mean densities and foreground coefficients that are sampled."""
-        return {
-            name: Samples(
-                self.traces(name).values.T,
-                tuple(self.archive.labels(name)[index] for index in self._sampled(name)),
-                low=-np.inf if name == "foreground" else 0.0,
-            )
-            for name in NUISANCE
-            if name in self.archive.names and self._sampled(name).size
-        }
+        """Another name for `parameters`."""
+        return self.parameters
+
+    def samples(self, name: str) -> Samples:
+        """The draws of every entry of a parameter, sampled or not."""
+        self.traces(name)
+        return self._samples(name, Traces.from_padded(self.archive.draws(name)), range(len(self.archive.labels(name))))
 
     def wiggles(self, width: float = MEDIAN_WINDOW) -> SpectrumSamples:
         """The running median of the power over the spectrum without baryon wiggles. A width of 0 leaves it raw."""
@@ -91,8 +98,10 @@ class Results:
 
     @cached_property
     def diagnostics(self) -> dict[str, convergence.Diagnostics]:
-        """For "power" and each key of `nuisance`."""
-        return {name: convergence.diagnose(self.traces(name)) for name in ("power", *self.nuisance)}
+        """For "power" and each key of `parameters`."""
+        return convergence.diagnose_all(
+            {name: self.traces(name) for name in ("power", *self._sampled)}, self._superchains
+        )
 
     @cached_property
     def flags(self) -> Flags:
@@ -105,8 +114,8 @@ class Results:
     @cached_property
     def verdict(self) -> Verdict:
         labels = {
-            key: [f"{key.replace('_', ' ')} of {name}" for name in samples.names]
-            for key, samples in self.nuisance.items()
+            name: [entry_name(self.archive.parameters[name], place) for place in places]
+            for name, places in self._sampled.items()
         }
         diverged = [self.stats(name) > 0 for name in self.archive.stat_names if name.endswith("diverging")]
         diverging = int(np.any(diverged, axis=0).sum())
@@ -183,9 +192,18 @@ class Results:
             raise InputError(f"{self.archive.path} has bins 0 to {every[-1]}: choose one or more of those")
         return np.unique(chosen)
 
-    def _sampled(self, name: str) -> np.ndarray:
-        """Which entries of a nuisance parameter are sampled. The config says so, for a stuck chain looks fixed too."""
-        sections = self.config.foregrounds if name == "foreground" else self.config.catalogs
-        key = "coefficient" if name == "foreground" else name
-        fixed = {section.name for section in sections if getattr(section, key) not in ("sample", None)}
-        return np.flatnonzero([label not in fixed for label in self.archive.labels(name)])
+    @property
+    def _superchains(self) -> np.ndarray | None:
+        return None
+
+    def _samples(self, name: str, traces: Traces, places: Iterable[int]) -> Samples:
+        parameter = self.archive.parameters[name]
+        names, bounds = zip(*((parameter.entries[place], parameter.bounds(place)) for place in places), strict=True)
+        low, high = np.transpose(bounds)
+        return Samples(traces.values.T, names, low=low, high=high)
+
+
+def entry_name(parameter: Parameter, place: int) -> str:
+    """Such as "mean density of bright", or "growth rate in bin 3"."""
+    link = "in bin" if parameter.axis == BIN_AXIS else "of"
+    return f"{parameter.name.replace('_', ' ')} {link} {parameter.entries[place]}"

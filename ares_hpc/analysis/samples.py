@@ -57,7 +57,7 @@ class Samples:
         """The peak of each marginal density."""
         modes = self._unknown()
         for index in range(len(self.names)):
-            if self._varies(index):
+            if self.varies(index):
                 x, height = self.marginal(index)
                 modes[index] = x[np.argmax(height)]
         return modes
@@ -110,7 +110,7 @@ class Samples:
         """Parameters that are positive are smoothed in their logarithm, which tames their long tails."""
         axes, edges, widths, grids, cell_sizes = [], [], [], [], []
         for index in indices:
-            if not self._varies(index):
+            if not self.varies(index):
                 raise AresError(f"{self.names[index]} has too few distinct draws for a density")
             values = thinned(self.values, _DENSITY_DRAWS)[:, index]
             bounds = np.array([np.broadcast_to(bound, len(self.names))[index] for bound in (self.low, self.high)])
@@ -127,7 +127,7 @@ class Samples:
         mass = density.smooth(np.histogramdd(axes, edges)[0], np.array(widths))
         return grids, mass / (cell_sizes[0] if len(indices) == 1 else np.outer(*cell_sizes))
 
-    def _varies(self, index: int) -> bool:
+    def varies(self, index: int) -> bool:
         return len(self) > 1 and np.ptp(thinned(self.values, _DENSITY_DRAWS)[:, index]) > 0
 
     @cached_property

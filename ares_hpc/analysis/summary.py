@@ -1,21 +1,14 @@
 """A run's progress, verdict and estimates as plain text."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ares_hpc.analysis.convergence import Diagnostics
+from ares_hpc.analysis.contents import TABLES
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.samples import Samples
+from ares_hpc.analysis.tables import Table
 
 _WIDTH = 110
-_LEGEND = {
-    "!": "cannot be trusted",
-    "p": "dominated by the prior",
-    "b": "at a bound of the prior",
-    "a": "aliased",
-}
 _STATUS = {
     "finished": "finished",
     "stopped": "stopped early; `ares-hpc run` resumes it",
@@ -24,17 +17,10 @@ _STATUS = {
 
 
 def summarise(results: Results) -> str:
-    sections = [_progress(results), _verdict(results)]
+    blocks = [_progress(results), _verdict(results)]
     if len(results.spectrum):
-        sections += [_spectrum(results), _nuisance(results)]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
-
-
-def bin_marks(results: Results) -> list[str]:
-    """For each bin, the letters of its flags."""
-    flags = results.flags
-    columns = (results.verdict.untrusted, flags.prior_dominated, flags.at_bound, flags.aliased)
-    return ["".join(mark for mark, on in zip(_LEGEND, row, strict=True) if on) for row in zip(*columns, strict=True)]
+        blocks += [_lines(table) for _, tables in TABLES for table in tables(results)]
+    return "\n\n".join("\n".join(lines) for lines in blocks)
 
 
 def _progress(results: Results) -> list[str]:
@@ -68,50 +54,9 @@ def _verdict(results: Results) -> list[str]:
     return [textwrap.fill(verdict.headline, _WIDTH), *bullets]
 
 
-def _spectrum(results: Results) -> list[str]:
-    columns = {
-        "bin": [str(index) for index in range(len(results.k))],
-        "k": _numbers(results.k, "#.4g"),
-        "modes": _numbers(results.bins["n_modes"], ".0f"),
-        **_estimates(results.spectrum),
-    }
-    comparison = "truth" if "truth" in results.bins else "reference"
-    columns[comparison] = _numbers(results.bins[comparison])
-    marks = bin_marks(results)
-    columns |= _convergence(results.diagnostics["power"]) | {"flags": marks}
-    legend = [f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks)]
-    title = "Power spectrum: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
-    return [title, *_table(columns), *([f"Flags: {'; '.join(legend)}"] if legend else [])]
-
-
-def _nuisance(results: Results) -> list[str]:
-    lines = []
-    for key, samples in results.nuisance.items():
-        title = {"bias": "Bias", "mean_density": "Mean density in (h/Mpc)^3", "foreground": "Foreground coefficient"}
-        columns = {"name": list(samples.names), **_estimates(samples), **_convergence(results.diagnostics[key])}
-        lines += ["", title[key], *_table(columns)]
-    return lines[1:]
-
-
-def _estimates(samples: Samples) -> dict[str, list[str]]:
-    low, high = samples.interval()
-    columns = {"mean": samples.mean, "sd": samples.std, "median": samples.median, "low": low, "high": high}
-    return {name: _numbers(values) for name, values in columns.items()}
-
-
-def _convergence(diagnostics: Diagnostics) -> dict[str, list[str]]:
-    return {
-        "R-hat": _numbers(diagnostics.rhat, ".3f"),
-        "ESS bulk": _numbers(diagnostics.ess_bulk, ".0f"),
-        "ESS tail": _numbers(diagnostics.ess_tail, ".0f"),
-    }
-
-
-def _numbers(values: np.ndarray, form: str = ".5g") -> list[str]:
-    return ["-" if np.isnan(value) else format(value, form) for value in values]
-
-
-def _table(columns: Mapping[str, Sequence[str]]) -> list[str]:
+def _lines(table: Table) -> list[str]:
+    columns = table.cells(lambda value, form: "-" if np.isnan(value) else format(value, form or ".5g"))
     widths = [max(map(len, (name, *cells))) for name, cells in columns.items()]
     rows = [tuple(columns), *zip(*columns.values(), strict=True)]
-    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return [table.title, *lines, *textwrap.wrap(table.note, _WIDTH)]

@@ -18,6 +18,7 @@ TRUSTED_RHAT = 1.01
 MOST_DIVERGING = 0.01
 _RELIABLE_RHAT = 1.1
 _MOST_NAMED = 12
+_DRIFT = "The chains drift together along their draws, so the warm-up was too short: start again with a longer one."
 
 Level = Literal["trusted", "not trusted", "too few draws"]
 
@@ -75,15 +76,20 @@ def judge(
     )
     ess = min(float(item.ess.min()) for item in diagnostics.values())
     rhat = max(float(item.rhat.max()) for item in diagnostics.values())
-    more_steps = _more_steps(ess, rhat, power.length)
-    figures = f"the worst R-hat is {rounded_up(rhat):.3f} and the lowest effective sample size is {math.floor(ess):,}"
+    drifting = any(np.any(item.drift > 1) for item in diagnostics.values())
+    limit, statistic = power.rhat_limit(TRUSTED_RHAT), "nested R-hat" if power.superchains else "R-hat"
+    more_steps = _more_steps(ess, (rhat**2 - 1) / (limit**2 - 1), drifting, power.length)
+    figures = (
+        f"the worst {statistic} is {rounded_up(rhat):.3f} and the lowest effective sample size is {math.floor(ess):,}"
+    )
     reasons = _reasons(unconverged, len(nuisance), flags.improper, diverging > MOST_DIVERGING * total)
 
     details = []
     if more_steps is None or more_steps > 0:
-        details.append(f"Trust needs R-hat <= {TRUSTED_RHAT} and {TRUSTED_ESS} effective samples; {figures}.")
+        details.append(f"Trust needs {statistic} <= {limit:.4g} and {TRUSTED_ESS} effective samples; {figures}.")
         details += [f"Not converged: {name_bins(bins, unconverged)}."] if unconverged.any() else []
         details += [f"Not converged: {_listed(nuisance)}."] if nuisance else []
+        details += [_DRIFT] * drifting
         details.append(_advice(more_steps, rhat, power.length, planned))
     details += _divergences(diverging, total) + _coverage(power, lengths) + cautions
     headline = f"This run cannot be trusted yet: {reasons}." if reasons else f"This run can be trusted: {figures}."
@@ -97,7 +103,7 @@ def _listed(items: Sequence[str]) -> str:
 
 def _reasons(unconverged: np.ndarray, nuisance: int, improper: np.ndarray, diverging: bool) -> str:
     lagging = [f"{unconverged.sum()} of {unconverged.size} bins"] if unconverged.any() else []
-    lagging += [f"{nuisance} nuisance parameter{'s' * (nuisance > 1)}"] if nuisance else []
+    lagging += [f"{nuisance} other parameter{'s' * (nuisance > 1)}"] if nuisance else []
     verb = "has" if unconverged.sum() + nuisance == 1 else "have"
     reasons = [f"{' and '.join(lagging)} {verb} not converged"] if lagging else []
     reasons += [f"the prior is unsafe in {improper.sum()} of {improper.size} bins"] if improper.any() else []
@@ -110,15 +116,15 @@ def rounded_up(rhat: float) -> float:
     return float(np.ceil(1000 * rhat) / 1000)
 
 
-def _more_steps(ess: float, rhat: float, length: int) -> int | None:
+def _more_steps(ess: float, rhat_excess: float, drifting: bool, length: int) -> int | None:
     """ESS grows with the length, and R-hat² - 1 falls as its inverse. A fifth is added, since both are noisy."""
-    factor = max(TRUSTED_ESS / ess, (rhat**2 - 1) / (TRUSTED_RHAT**2 - 1))
+    factor = max(TRUSTED_ESS / ess, rhat_excess, 2.0 * drifting)
     if not math.isfinite(factor):
         return None
     if factor <= 1:
         return 0
     steps = length * (1.2 * factor - 1)
-    unit = 10 ** max(math.floor(math.log10(steps)) - 1, 1)
+    unit = 10 ** max(math.floor(math.log10(steps)) - 1, int(length >= 50))
     return math.ceil(steps / unit) * unit
 
 

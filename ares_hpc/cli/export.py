@@ -6,12 +6,14 @@ It reads the archive alone, needs no MPI, and replaces no file without --overwri
 
 import argparse
 import logging
+import pkgutil
 import re
 from pathlib import Path
 
 PRODUCTS = {
     "spectrum": "mean, median, mode and intervals of the power, and its covariance in a second file",
     "wiggles": "the same for the power over the spectrum without baryon wiggles",
+    "parameters": "the estimates of all that is sampled beside the power",
     "correlation": "the correlation matrix of the bins",
     "marginal": "the posterior density of one bin, or of two",
     "blackwell-rao": "the Blackwell-Rao mean and variance, or one bin's density",
@@ -27,6 +29,8 @@ PRODUCTS = {
     "velocity": "the linear velocity and its uncertainty, as FITS",
     "apply": "the mean and spread of your own function of the field: FITS if it gives a cube, else text",
 }
+ELSEWHERE: dict[str, str] = {}
+"""For a product that is no method of `Products`, the "module:function" that is given one and the options."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,8 +54,9 @@ def execute(args: argparse.Namespace) -> int:
     with open_archive(args.archive) as results:
         if args.product != "getdist":
             require_free(results, [args.output], args.overwrite)
-        product = getattr(Products(results, args.output, args.overwrite), args.product.replace("-", "_"))
-        for path in product(**options):
+        where = ELSEWHERE.get(args.product)
+        write = pkgutil.resolve_name(where) if where else getattr(Products, args.product.replace("-", "_"))
+        for path in write(Products(results, args.output, args.overwrite), **options):
             print(f"wrote {path}")
         if not results.verdict.trusted:
             logging.getLogger(__name__).warning(results.verdict.headline)

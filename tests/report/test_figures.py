@@ -11,7 +11,7 @@ from support.posteriors import noiseless_archive
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.figures import FIGURES, render
 from ares_hpc.analysis.report.posterior import contour_levels
-from ares_hpc.analysis.report.source import NothingToShow, Source
+from ares_hpc.analysis.report.subject import NothingToShow, Subject
 from ares_hpc.analysis.report.survey import middle
 from ares_hpc.analysis.results import open_archive
 
@@ -19,7 +19,7 @@ from ares_hpc.analysis.results import open_archive
 @contextmanager
 def drawn(archive, name, through=None):
     with open_archive(archive) as results, style.house_style():
-        yield FIGURES[name].draw(Source(results, through)), results
+        yield FIGURES[name].draw(Subject(results, through)), results
 
 
 def test_the_bands_hold_68_and_95_percent(tmp_path):
@@ -67,7 +67,7 @@ def test_the_sky_and_the_slices_find_the_survey(survey_archive):
         right_ascension, declination = 180 - corners[:, 0], corners[:, 1]
         assert [right_ascension.min(), right_ascension.max()] == pytest.approx([110, 260], abs=3)
         assert [declination.min(), declination.max()] == pytest.approx([0, 65], abs=3)
-        x, y, z = middle(Source(results))
+        x, y, z = middle(Subject(results))
         assert np.degrees(np.arctan2(y, x)) % 360 == pytest.approx(185, abs=2) and z > 0
 
 
@@ -101,8 +101,8 @@ def test_thousands_of_bins(tmp_path):
     archive = noiseless_archive(tmp_path / "run.h5", lengths=(7, 7, 7), settings={"cells": 72, "binning": "distinct"})
     with open_archive(archive) as results:
         assert len(results.k) > 2000
-        assert "Only 2,000 evenly spaced bins" in render(Source(results), "correlation")[1]
-        assert render(Source(results), "running-median")[0].startswith(b"\x89PNG")
+        assert "Only 2,000 evenly spaced bins" in render(Subject(results), "correlation")[1]
+        assert render(Subject(results), "running-median")[0].startswith(b"\x89PNG")
 
 
 def test_many_luminosity_classes(tmp_path):
@@ -138,9 +138,9 @@ def test_chains_that_never_move(tmp_path, name):
     with open_archive(noiseless_archive(tmp_path / "run.h5", edit=freeze)) as results:
         if name == "pairs":
             with pytest.raises(NothingToShow, match="variance"):
-                render(Source(results), name)
+                render(Subject(results), name)
         else:
-            assert render(Source(results), name)[0].startswith(b"\x89PNG")
+            assert render(Subject(results), name)[0].startswith(b"\x89PNG")
 
 
 def test_a_bin_that_has_sunk_leaves_the_others_readable(tmp_path):

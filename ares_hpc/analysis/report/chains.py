@@ -1,14 +1,17 @@
 """Figures of how the chains move: traces, burn-in, autocorrelation, R-hat and effective sample sizes."""
 
+import textwrap
+
 import numpy as np
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
 
 from ares_hpc.analysis.convergence import DECORRELATED
 from ares_hpc.analysis.report import style
-from ares_hpc.analysis.report.source import NothingToShow, Plot, Source
+from ares_hpc.analysis.report.subject import NothingToShow, Plot, Subject
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import TRUSTED_ESS, TRUSTED_RHAT
+from ares_hpc.model.parameters import BIN_AXIS
 
 MOST_CHAINS = 32
 _MOST_POINTS = 1000
@@ -16,44 +19,48 @@ _MOST_ROWS = 300
 _MOST_LINES = 60
 
 
-def traces(source: Source) -> Plot:
-    results = source.results
-    if not source.draws:
+def traces(subject: Subject) -> Plot:
+    results = subject.results
+    if not subject.draws:
         raise NothingToShow("No chain has finished its warm-up yet.")
-    slowest = _slowest(source, "power")
-    bins = sorted({*source.typical_bins(3), slowest})
-    rows = len(bins) + len(results.nuisance)
+    slowest = _slowest(subject, "power")
+    bins = sorted({*subject.typical_bins(3), slowest})
+    rows = len(bins) + len(results.parameters)
     figure, grid = style.panels(rows, 1, 0.5 + 1.3 * rows, sharex=True)
     for axes, index in zip(grid[: len(bins), 0], bins, strict=True):
         _draw_trace(axes, results.traces(), index)
         note = ", the slowest bin" if index == slowest and results.diagnostics["power"].length else ""
         axes.set(yscale="log", ylabel=f"$P$  {style.POWER_UNIT}", title=style.at_k(results.k[index]) + note)
-        if source.truth is not None:
-            axes.axhline(source.truth[index], color=style.INK, linewidth=0.9, linestyle=(0, (4, 3)))
+        if subject.truth is not None:
+            axes.axhline(subject.truth[index], color=style.INK, linewidth=0.9, linestyle=(0, (4, 3)))
         style.plain_log_ticks(axes.yaxis, crowded=True)
-    for axes, (kind, samples) in zip(grid[len(bins) :, 0], results.nuisance.items(), strict=True):
-        index = _slowest(source, kind)
+    for axes, (kind, samples) in zip(grid[len(bins) :, 0], results.parameters.items(), strict=True):
+        index = _slowest(subject, kind)
         _draw_trace(axes, results.traces(kind), index)
-        axes.set_ylabel(style.NUISANCE_LABELS[kind].replace("  ", "\n").replace("d c", "d\nc"))
-        axes.set_title(style.literal(samples.names[index]))
+        parameter = results.archive.parameters[kind]
+        axes.set_ylabel(textwrap.fill(style.heading(parameter, " "), 16))
+        place = parameter.sampled[index]
+        axes.set_title(
+            style.at_k(results.k[place]) if parameter.axis == BIN_AXIS else style.literal(samples.names[index])
+        )
     grid[-1, 0].set_xlabel("draw")
     figure.align_ylabels()
     caption = (
         "Each colour is a chain. Well-mixed chains overlap in one level band; "
         "a drift or a chain apart from the others means that the run has not converged."
     )
-    caption += " The dashed line is the truth." * (source.truth is not None)
-    caption += " Of each kind of nuisance parameter, the slowest is shown." * bool(results.nuisance)
+    caption += " The dashed line is the truth." * (subject.truth is not None)
+    caption += " Of each other parameter, the slowest is shown." * bool(results.parameters)
     return Plot(figure, caption + _chains_shown(results.draws_done))
 
 
-def burn_in(source: Source) -> Plot:
-    source.require_steps()
-    results = source.results
+def burn_in(subject: Subject) -> Plot:
+    subject.require_steps()
+    results = subject.results
     lengths = results.archive.warmup_done + results.draws_done
     ratio = 1 + results.drift()
     steps = np.arange(1, ratio.shape[1] + 1)
-    against = "the truth" if source.truth is not None else "the posterior median" if source.draws else "the reference"
+    against = "the truth" if subject.truth is not None else "the posterior median" if subject.draws else "the reference"
 
     figure, ((left, right),) = style.panels(1, 2, 3.5, width_ratios=(1.15, 1))
     furthest = int(lengths.argmax())
@@ -75,9 +82,9 @@ def burn_in(source: Source) -> Plot:
     return Plot(figure, caption + _chains_shown(lengths))
 
 
-def autocorrelation(source: Source) -> Plot:
-    source.require_diagnostics()
-    results = source.results
+def autocorrelation(subject: Subject) -> Plot:
+    subject.require_diagnostics()
+    results = subject.results
     correlation, length = results.autocorrelation, results.correlation_length
     lags = int(min(len(correlation), max(2 * length.max(), 10) + 1))
     figure, ((left, right),) = style.panels(1, 2, 3.5, width_ratios=(1.15, 1))
@@ -107,16 +114,17 @@ def autocorrelation(source: Source) -> Plot:
     return Plot(figure, caption)
 
 
-def convergence(source: Source) -> Plot:
-    source.require_diagnostics()
-    results = source.results
+def convergence(subject: Subject) -> Plot:
+    subject.require_diagnostics()
+    results = subject.results
     found, dots = results.diagnostics["power"], style.dots(len(results.k))
     figure, ((left, right),) = style.panels(1, 2, 3.2)
-    ceiling = max(np.max(found.rhat, where=np.isfinite(found.rhat), initial=1), 1.02)
-    for chosen, colour in ((found.rhat <= TRUSTED_RHAT, style.BLUE), (found.rhat > TRUSTED_RHAT, style.RED)):
+    limit = found.rhat_limit(TRUSTED_RHAT)
+    ceiling = max(np.max(found.rhat, where=np.isfinite(found.rhat), initial=1), limit + 0.01)
+    for chosen, colour in ((found.rhat <= limit, style.BLUE), (found.rhat > limit, style.RED)):
         left.plot(results.k[chosen], np.minimum(found.rhat[chosen], ceiling), color=colour, **dots)
     left.set_ylabel(r"$\hat R$")
-    style.guide(left, TRUSTED_RHAT)
+    style.guide(left, limit)
     right.plot(results.k, found.ess_bulk, color=style.BLUE, label="bulk", **dots)
     right.plot(results.k, found.ess_tail, color=style.MID_BLUE, label="tails", **dots)
     limits = min(found.ess.min(), TRUSTED_ESS) / 1.5, 1.5 * max(*found.ess_bulk, *found.ess_tail, TRUSTED_ESS)
@@ -126,8 +134,11 @@ def convergence(source: Source) -> Plot:
     style.plain_log_ticks(right.yaxis)
     for axes in (left, right):
         style.k_axis(axes, results)
+    compared = (
+        f"{found.superchains} groups of these short chains" if found.superchains else "the chains and their halves"
+    )
     caption = (
-        f"R-hat compares the chains and their halves, and should lie below {TRUSTED_RHAT}. The effective sample size "
+        f"R-hat compares {compared}, and should lie below {limit:.4g}. The effective sample size "
         f"is the number of independent draws that they are worth, and should lie above {TRUSTED_ESS}."
     )
     return Plot(figure, caption)
@@ -144,8 +155,8 @@ def _chains_shown(lengths: np.ndarray) -> str:
     return f" {MOST_CHAINS} of the {begun:,} chains are drawn." if begun > MOST_CHAINS else ""
 
 
-def _slowest(source: Source, kind: str) -> int:
-    return int(np.nan_to_num(source.results.diagnostics[kind].ess_bulk).argmin())
+def _slowest(subject: Subject, kind: str) -> int:
+    return int(np.nan_to_num(subject.results.diagnostics[kind].ess_bulk).argmin())
 
 
 def _draw_drift(axes: Axes, ratio: np.ndarray, k: np.ndarray) -> None:

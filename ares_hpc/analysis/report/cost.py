@@ -5,18 +5,18 @@ from matplotlib.axes import Axes
 
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.chains import shown_chains
-from ares_hpc.analysis.report.source import Plot, Source
+from ares_hpc.analysis.report.subject import Plot, Subject
 
 _LABELS = {"seconds": "time per step  [s]", "ffts": "FFTs per step", "acceptance_rate": "acceptance probability"}
 _MOST_POINTS = 100
 
 
-def cost(source: Source) -> Plot:
-    source.require_steps()
-    names = [name for name in _LABELS if name in source.results.archive.stat_names]
+def cost(subject: Subject) -> Plot:
+    subject.require_steps()
+    names = [name for name in _LABELS if name in subject.results.archive.stat_names]
     figure, panels = style.wrapped_panels(len(names), 3, 2.5)
     for axes, name in zip(panels, names, strict=True):
-        _draw_statistic(axes, source, name)
+        _draw_statistic(axes, subject, name)
     caption = (
         "The effort of each chain along the run, averaged over short stretches, with the warm-up shaded. "
         "It should be level after the warm-up; a chain that takes longer for the same FFTs has a slower processor."
@@ -24,8 +24,8 @@ def cost(source: Source) -> Plot:
     return Plot(figure, caption)
 
 
-def _draw_statistic(axes: Axes, source: Source, name: str) -> None:
-    results = source.results
+def _draw_statistic(axes: Axes, subject: Subject, name: str) -> None:
+    results = subject.results
     warmup, kept = results.stats(name, warmup=True), results.stats(name)
     early, late = results.archive.warmup_done, results.draws_done
     stretch = -(-int((early + late).max()) // _MOST_POINTS)

@@ -4,14 +4,16 @@ import io
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ares_hpc.analysis.report import chains, cost, maps, nuisance, posterior, spectrum, style, survey
-from ares_hpc.analysis.report.source import Plot, Source
+from ares_hpc.analysis.report import chains, cost, maps, parameters, posterior, spectrum, style, survey
+from ares_hpc.analysis.report.subject import Plot, Subject
 
 
 class Entry(NamedTuple):
+    """`section` is one of `page.SECTIONS`. `draw` raises `NotApplicable` for a run that the figure is not for."""
+
     section: str
     title: str
-    draw: Callable[[Source], Plot]
+    draw: Callable[[Subject], Plot]
 
 
 FIGURES = {
@@ -25,8 +27,10 @@ FIGURES = {
     "correlation": Entry("Posterior", "Correlation matrix", posterior.correlation),
     "marginals": Entry("Posterior", "Marginals of one bin", posterior.marginals),
     "pairs": Entry("Posterior", "Marginals of two bins", posterior.pairs),
-    "nuisance": Entry("Nuisance parameters", "Nuisance parameters", nuisance.nuisance),
-    "luminosity": Entry("Nuisance parameters", "Bias against luminosity", nuisance.luminosity),
+    "nuisance": Entry("Parameters", "Parameters", parameters.intervals),
+    "corner": Entry("Parameters", "Parameters in pairs", parameters.corner),
+    "over-bins": Entry("Parameters", "Parameters against wavenumber", parameters.over_bins),
+    "luminosity": Entry("Parameters", "Parameters against luminosity", parameters.luminosity),
     "traces": Entry("Chains", "Traces", chains.traces),
     "burn-in": Entry("Chains", "Burn-in", chains.burn_in),
     "autocorrelation": Entry("Chains", "Autocorrelation", chains.autocorrelation),
@@ -35,10 +39,10 @@ FIGURES = {
 }
 
 
-def render(source: Source, name: str, kind: str = "png") -> tuple[bytes, str]:
+def render(subject: Subject, name: str, kind: str = "png") -> tuple[bytes, str]:
     """A figure as the contents of a "png" or "pdf" file, and its caption. May raise `NothingToShow`."""
     stream = io.BytesIO()
     with style.house_style():
-        plot = FIGURES[name].draw(source)
+        plot = FIGURES[name].draw(subject)
         plot.figure.savefig(stream, format=kind)
     return stream.getvalue(), plot.caption

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import h5py
 import numpy as np
 from matplotlib import colors, patheffects
 from matplotlib.figure import Figure
 
 from ares_hpc.analysis.fields import AXES
 from ares_hpc.analysis.report import style
-from ares_hpc.analysis.report.source import NothingToShow, Plot, Source
+from ares_hpc.analysis.report.subject import NothingToShow, Plot, Subject
 from ares_hpc.analysis.report.survey import middle
 
 _NORMALS = (2, 1, 0)
@@ -26,29 +25,29 @@ class _Row:
     norm: colors.Normalize
 
 
-def density(source: Source) -> Plot:
-    voxel, archive = _voxel(source), source.results.archive
-    maps = {"posterior mean of δ": _planes(partial(source.results.fields.slice, "mean"), voxel)}
+def density(subject: Subject) -> Plot:
+    voxel, archive = _voxel(subject), subject.results.archive
+    maps = {"posterior mean of δ": _planes(partial(subject.results.fields.slice, "mean"), voxel)}
     caption = (
-        f"Three slices, one voxel thick, through the density contrast δ. The mean of {source.results.fields.count:,} "
+        f"Three slices, one voxel thick, through the density contrast δ. The mean of {subject.results.fields.count:,} "
         "draws fades to zero where the data say nothing."
     )
     if len(archive.samples):
-        read = partial(_plane_of, archive.file["field_samples/density"], (int(archive.samples[-1]),))
+        read = partial(_plane_of, partial(archive.sample, int(archive.samples[-1])))
         maps["one draw of δ"] = _planes(read, voxel)
         caption += " A single draw fills those regions with structure of the right spectrum."
-    if source.survey is not None and source.survey.truth_field is not None:
-        maps["true δ"] = _planes(partial(_plane_of, source.survey.truth_field, ()), voxel)
+    if subject.survey is not None and subject.survey.truth_field is not None:
+        maps["true δ"] = _planes(partial(_plane_of, subject.survey.truth_field.__getitem__), voxel)
     norm = _about_zero([plane for planes in maps.values() for plane in planes])
     rows = [_Row(label, planes, "RdBu_r", norm) for label, planes in maps.items()]
-    if not source.results.config.box.periodic:
+    if not subject.results.config.box.periodic:
         caption += " The cross is the observer, projected onto each slice."
-    return Plot(_draw(source, voxel, rows), caption)
+    return Plot(_draw(subject, voxel, rows), caption)
 
 
-def uncertainty(source: Source) -> Plot:
-    voxel, fields = _voxel(source), source.results.fields
-    source.require_draws()
+def uncertainty(subject: Subject) -> Plot:
+    voxel, fields = _voxel(subject), subject.results.fields
+    subject.require_draws()
     if fields.count < 2:
         raise NothingToShow("The maps hold a single draw so far.")
     width, ratio = (_planes(partial(fields.slice, name), voxel) for name in ("std", "signal_to_noise"))
@@ -60,15 +59,15 @@ def uncertainty(source: Source) -> Plot:
         "The same slices. The standard deviation is small where galaxies are dense, and rises to that of the prior "
         "outside the survey. Below is the signal-to-noise ratio of each voxel: structure beyond ±3 is significant."
     )
-    return Plot(_draw(source, voxel, rows), caption)
+    return Plot(_draw(subject, voxel, rows), caption)
 
 
-def _voxel(source: Source) -> list[int]:
+def _voxel(subject: Subject) -> list[int]:
     """The voxel at which the three slices meet."""
-    if not source.results.fields.available:
+    if not subject.results.fields.available:
         raise NothingToShow("The archive holds no maps yet: a run writes them at each checkpoint after warm-up.")
-    box = source.results.box
-    point = middle(source) if source.through is None else np.array(source.through)
+    box = subject.results.box
+    point = middle(subject) if subject.through is None else np.array(subject.through)
     return np.clip(np.round((point - box.corner) / box.spacing, 6), 0, np.subtract(box.cells, 1)).astype(int).tolist()
 
 
@@ -76,8 +75,8 @@ def _planes(read: Callable[[int, int], np.ndarray], voxel: list[int]) -> list[np
     return [read(normal, voxel[normal]) for normal in _NORMALS]
 
 
-def _plane_of(dataset: h5py.Dataset, leading: tuple[int, ...], axis: int, index: int) -> np.ndarray:
-    return dataset[(*leading, *(np.s_[:],) * axis, index)]
+def _plane_of(read: Callable[[tuple], np.ndarray], axis: int, index: int) -> np.ndarray:
+    return read((*(np.s_[:],) * axis, index))
 
 
 def _reach(planes: list[np.ndarray]) -> float:
@@ -94,8 +93,8 @@ def _about_zero(planes: list[np.ndarray]) -> colors.Normalize:
     return colors.TwoSlopeNorm(0, -below, above)
 
 
-def _draw(source: Source, voxel: list[int], rows: list[_Row]) -> Figure:
-    box = source.results.box
+def _draw(subject: Subject, voxel: list[int], rows: list[_Row]) -> Figure:
+    box = subject.results.box
     sides = [[axis for axis in range(3) if axis != normal] for normal in _NORMALS]
     shapes = np.clip([box.length[x] / box.length[y] for x, y in sides], 1 / _MOST_ELONGATED, _MOST_ELONGATED)
     height = float(np.clip((style.WIDTH - 2.9) / shapes.sum(), 1.3, 3.4))
@@ -104,7 +103,7 @@ def _draw(source: Source, voxel: list[int], rows: list[_Row]) -> Figure:
         for axes, plane, (x, y), shape in zip(panels, row.planes, sides, shapes, strict=True):
             extent = [box.corner[axis] + end * box.length[axis] for axis in (x, y) for end in (0, 1)]
             image = axes.imshow(plane.T, row.palette, row.norm, extent=extent, aspect="auto")
-            if not source.results.config.box.periodic:
+            if not subject.results.config.box.periodic:
                 halo = [patheffects.withStroke(linewidth=2, foreground="white")]
                 axes.plot(0, 0, "+", color=style.INK, ms=7, mew=0.9, path_effects=halo, scalex=False, scaley=False)
             axes.set(box_aspect=1 / shape, ylabel=f"${AXES[y]}$  [Mpc/$h$]")

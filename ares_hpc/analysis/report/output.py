@@ -6,10 +6,10 @@ from pathlib import Path
 
 from ares_hpc.analysis.report.figures import FIGURES, render
 from ares_hpc.analysis.report.page import build_page
-from ares_hpc.analysis.report.source import NothingToShow, Point, Source
+from ares_hpc.analysis.report.subject import NothingToShow, Point, Subject
 from ares_hpc.analysis.results import Results, open_archive
+from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
-from ares_hpc.store.files import replacing
 
 PAGE_SUFFIXES = (".html", ".htm")
 FIGURE_SUFFIXES = (".pdf", ".png")
@@ -22,37 +22,37 @@ def write_report(run: Run, path: str | Path, *, through: Point | None = None) ->
 
     The slices of the maps meet at `through`, in Mpc/h; by default in the middle of the survey.
     """
-    with _opened(run, through) as source:
-        target = _target(source, path, PAGE_SUFFIXES)
-        return _write(target, build_page(source).encode(errors="replace"))
+    with _opened(run, through) as subject:
+        target = _target(subject, path, PAGE_SUFFIXES)
+        return _write(target, build_page(subject).encode(errors="replace"))
 
 
 def save_figure(run: Run, name: str, path: str | Path, *, through: Point | None = None) -> Path:
     """Save one figure of the page, such as "spectrum", as PDF or PNG by the suffix of `path`."""
     if name not in FIGURES:
         raise InputError(f"there is no figure {name!r}: choose one of {', '.join(FIGURES)}")
-    with _opened(run, through) as source:
+    with _opened(run, through) as subject:
         try:
-            return _save(source, name, path)
+            return _save(subject, name, path)
         except NothingToShow as reason:
-            raise InputError(f"{source.results.archive.path} has no figure {name!r}. {reason}") from None
+            raise InputError(f"{subject.results.archive.path} has no figure {name!r}. {reason}") from None
 
 
 def save_figures(run: Run, folder: str | Path, kind: str = "pdf", *, through: Point | None = None) -> list[Path]:
     """Save every figure that the run has as `folder/NAME.pdf`, or with the kind "png" as `folder/NAME.png`."""
     paths = []
-    with _opened(run, through) as source:
+    with _opened(run, through) as subject:
         for name in FIGURES:
             with suppress(NothingToShow):
-                paths.append(_save(source, name, Path(folder) / f"{name}.{kind}"))
+                paths.append(_save(subject, name, Path(folder) / f"{name}.{kind}"))
     return paths
 
 
 @contextmanager
-def _opened(run: Run, through: Point | None) -> Iterator[Source]:
+def _opened(run: Run, through: Point | None) -> Iterator[Subject]:
     if not isinstance(run, Results):
-        with open_archive(run) as results, _opened(results, through) as source:
-            yield source
+        with open_archive(run) as results, _opened(results, through) as subject:
+            yield subject
         return
     for axis, value, low, side in zip("xyz", through or (), run.box.corner, run.box.length, strict=False):
         if not low <= value <= low + side:
@@ -60,18 +60,18 @@ def _opened(run: Run, through: Point | None) -> Iterator[Source]:
                 f"the slices cannot pass through {axis} = {value:g}: "
                 f"the box of {run.archive.path} runs from {low:g} to {low + side:g} Mpc/h on that axis"
             )
-    yield Source(run, through)
+    yield Subject(run, through)
 
 
-def _save(source: Source, name: str, path: str | Path) -> Path:
-    target = _target(source, path, FIGURE_SUFFIXES)
-    return _write(target, render(source, name, target.suffix[1:].lower())[0])
+def _save(subject: Subject, name: str, path: str | Path) -> Path:
+    target = _target(subject, path, FIGURE_SUFFIXES)
+    return _write(target, render(subject, name, target.suffix[1:].lower())[0])
 
 
-def _target(source: Source, path: str | Path, suffixes: tuple[str, ...]) -> Path:
+def _target(subject: Subject, path: str | Path, suffixes: tuple[str, ...]) -> Path:
     """Insisting on the suffix keeps a slip of the hand from replacing a config or a catalogue."""
     target = Path(path)
-    if target.exists() and target.samefile(source.results.archive.path):
+    if target.exists() and target.samefile(subject.results.archive.path):
         raise InputError(f"{target} is the archive itself: name another file for the output")
     if target.is_dir():
         raise InputError(f"{target} is a folder: name a file, such as {target / ('report' + suffixes[0])}")

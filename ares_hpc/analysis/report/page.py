@@ -8,17 +8,17 @@ from itertools import count
 from ares_hpc.analysis.report import facts
 from ares_hpc.analysis.report.figures import FIGURES, render
 from ares_hpc.analysis.report.markup import Html, tag
-from ares_hpc.analysis.report.source import NotApplicable, NothingToShow, Source
+from ares_hpc.analysis.report.subject import NotApplicable, NothingToShow, Subject
 
-SECTIONS = ("Spectrum", "Survey", "Maps", "Posterior", "Nuisance parameters", "Chains", "Cost", "Settings")
-_ABOVE_FIGURES = {"Survey": facts.survey, "Cost": facts.cost}
-_BELOW_FIGURES = {"Spectrum": facts.bins, "Nuisance parameters": facts.nuisance, "Settings": facts.settings}
+SECTIONS = ("Spectrum", "Fit", "Parameters", "Survey", "Maps", "Posterior", "Chains", "Cost", "Settings")
+"""Each holds its words, then its `FIGURES`, then its `TABLES`. An empty one is left out."""
+_WORDS = {"Survey": facts.survey, "Cost": facts.cost, "Settings": facts.settings}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def build_page(source: Source) -> str:
-    archive, numbers = source.results.archive, count(1)
-    contents = {title: parts for title in SECTIONS if (parts := _section(source, title, numbers))}
+def build_page(subject: Subject) -> str:
+    archive, numbers = subject.results.archive, count(1)
+    contents = {title: parts for title in SECTIONS if (parts := _section(subject, title, numbers))}
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -31,31 +31,31 @@ def build_page(source: Source) -> str:
         "header",
         tag("p", "Power spectrum and density field", class_="kicker"),
         tag("h1", archive.path.name),
-        tag("p", facts.subtitle(source)),
+        tag("p", facts.subtitle(subject)),
     )
     links = tag("nav", *(tag("a", title, href=f"#{_anchor(title)}") for title in contents))
     sections = [tag("section", tag("h2", title), *parts, id=_anchor(title)) for title, parts in contents.items()]
     footer = tag(
         "footer",
-        f"Sampled by ares-hpc {archive.file.attrs['program_version']}. "
+        f"Sampled by ares-hpc {archive.program_version}. "
         "The model is that of Jasche, Kitaura, Wandelt & Enßlin 2010, MNRAS 406, 60.",
     )
-    body = tag("body", header, links, tag("main", *facts.verdict(source), *sections), footer)
+    body = tag("body", header, links, tag("main", *facts.verdict(subject), *sections), footer)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _section(source: Source, title: str, numbers: Iterator[int]) -> list[Html]:
-    parts = _ABOVE_FIGURES[title](source) if title in _ABOVE_FIGURES else []
+def _section(subject: Subject, title: str, numbers: Iterator[int]) -> list[Html]:
+    parts = _WORDS[title](subject) if title in _WORDS else []
     for name, entry in FIGURES.items():
         if entry.section == title:
-            parts += _figure(source, name, numbers)
-    return parts + (_BELOW_FIGURES[title](source) if title in _BELOW_FIGURES else [])
+            parts += _figure(subject, name, numbers)
+    return parts + facts.tables(subject, title)
 
 
-def _figure(source: Source, name: str, numbers: Iterator[int]) -> list[Html]:
+def _figure(subject: Subject, name: str, numbers: Iterator[int]) -> list[Html]:
     title = FIGURES[name].title
     try:
-        picture, caption = render(source, name)
+        picture, caption = render(subject, name)
     except NotApplicable:
         return []
     except NothingToShow as reason:

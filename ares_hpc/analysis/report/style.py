@@ -14,6 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from ares_hpc.analysis.results import Results
+from ares_hpc.model.parameters import Parameter
 
 INK, GREY, PALE = "#1b2733", "#6b7785", "#f2f4f6"
 BLUE, MID_BLUE, LIGHT_BLUE = "#174a7c", "#7fabd3", "#d0e1f1"
@@ -28,11 +29,6 @@ CURVES: dict[str, dict[str, Any]] = {
 
 K_LABEL = "$k$  [$h$/Mpc]"
 POWER_UNIT = "[(Mpc/$h$)³]"
-NUISANCE_LABELS = {
-    "bias": "bias",
-    "mean_density": "mean density  [($h$/Mpc)³]",
-    "foreground": "foreground coefficient",
-}
 WIDTH = 9.6
 """Of every figure, in inches."""
 
@@ -90,6 +86,12 @@ def literal(name: str) -> str:
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME // 2 - 1]}…{name[-_LONGEST_NAME // 2 :]}"
     return name.replace("$", r"\$")
+
+
+def heading(parameter: Parameter, separator: str = "  ") -> str:
+    """A parameter's label and unit, for an axis."""
+    unit = parameter.unit.replace("^3", "³").replace("^2", "²")
+    return (parameter.label + f"{separator}[{unit}]" * bool(unit)).replace("$", r"\$")
 
 
 def at_k(k: float) -> str:

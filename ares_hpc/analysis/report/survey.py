@@ -6,39 +6,39 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
 from ares_hpc.analysis.report import style
-from ares_hpc.analysis.report.source import NotApplicable, Plot, Source
+from ares_hpc.analysis.report.subject import NotApplicable, Plot, Subject
 from ares_hpc.survey.projected import Overview
 
 _MOST_MASKS = 6
 _MOST_PROFILES = 16
 
 
-def sky(source: Source) -> Plot:
+def sky(subject: Subject) -> Plot:
     groups: dict[bytes, list[str]] = {}
-    for name, overview in _overviews(source).items():
+    for name, overview in _overviews(subject).items():
         groups.setdefault(overview.mask.tobytes(), []).append(name)
     shown = list(groups.values())[:_MOST_MASKS]
     figure, panels = style.wrapped_panels(
         len(shown), 2, 3.3 if len(shown) == 1 else 2.2, subplot_kw={"projection": "mollweide"}
     )
     for axes, names in zip(panels, shown, strict=True):
-        image = _draw_mask(axes, source.overviews[names[0]])
+        image = _draw_mask(axes, subject.overviews[names[0]])
         axes.set_title(style.literal(names[0]) + f" and {len(names) - 1} more" * (len(names) > 1))
         style.colour_bar(image, axes, "completeness", 0.025)
     caption = "The observed sky, in Mollweide's equal-area projection with east to the left."
-    if any(catalog.grid for catalog in source.results.config.catalogs):
+    if any(catalog.grid for catalog in subject.results.config.catalogs):
         caption += " A ready grid has no mask: it shows its largest response along each line of sight."
     if len(groups) > len(shown):
         caption += f" These are the first {len(shown)} of {len(groups)} masks."
     return Plot(figure, caption)
 
 
-def radial(source: Source) -> Plot:
-    overviews = _overviews(source)
+def radial(subject: Subject) -> Plot:
+    overviews = _overviews(subject)
     shown = list(overviews.items())[:_MOST_PROFILES]
     figure, panels = style.wrapped_panels(len(shown), 4 if len(shown) > 6 else 3, 2.9 if len(shown) < 4 else 1.9)
     for axes, (name, overview) in zip(panels, shown, strict=True):
-        shell = overview.r[1] - overview.r[0] if len(overview.r) > 1 else source.results.box.spacing.max()
+        shell = overview.r[1] - overview.r[0] if len(overview.r) > 1 else subject.results.box.spacing.max()
         edges = np.append(overview.r - shell / 2, overview.r[-1] + shell / 2)
         found, expected = overview.galaxies / shell, overview.expected / shell
         axes.stairs(found, edges, fill=True, color=style.MID_BLUE)
@@ -63,13 +63,13 @@ def radial(source: Source) -> Plot:
     return Plot(figure, caption)
 
 
-def middle(source: Source) -> np.ndarray:
+def middle(subject: Subject) -> np.ndarray:
     """The mean position of the expected galaxies, or without a sky that of the box, in Mpc/h."""
     total, moment = 0.0, np.zeros(3)
-    for overview in source.overviews.values():
+    for overview in subject.overviews.values():
         total += overview.expected.sum()
         moment += overview.expected @ overview.r * _mean_direction(overview)
-    box = source.results.box
+    box = subject.results.box
     return moment / total if total > 0 else np.add(box.corner, np.divide(box.length, 2))
 
 
@@ -80,10 +80,10 @@ def _mean_direction(overview: Overview) -> np.ndarray:
     return (directions * area).sum(axis=(1, 2)) / (area.sum() or 1)
 
 
-def _overviews(source: Source) -> dict[str, Overview]:
-    if not source.overviews:
+def _overviews(subject: Subject) -> dict[str, Overview]:
+    if not subject.overviews:
         raise NotApplicable("The archive holds no survey seen by an observer.")
-    return source.overviews
+    return subject.overviews
 
 
 def _draw_mask(axes: Axes, overview: Overview) -> QuadMesh:

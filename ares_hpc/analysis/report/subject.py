@@ -30,16 +30,15 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Source:
+class Subject:
     """A run's results. `through` is where the slices of the maps meet, in Mpc/h; None is the survey's middle."""
 
     results: Results
     through: Point | None = None
 
-    @cached_property
+    @property
     def survey(self) -> ProjectedSurvey | None:
-        group = self.results.archive.file.get("survey")
-        return None if group is None else ProjectedSurvey(group)
+        return self.results.archive.survey
 
     @cached_property
     def overviews(self) -> dict[str, Overview]:
@@ -60,7 +59,7 @@ class Source:
         return self.results.bins.get("truth")
 
     def true_parameters(self, kind: str) -> dict[str, float]:
-        """For a mock, the true values of a kind of nuisance parameter, by name."""
+        """For a mock, the true values of a parameter, by entry."""
         return {} if self.survey is None else self.survey.truth_parameters.get(kind, {})
 
     @property

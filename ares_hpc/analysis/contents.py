@@ -1,0 +1,12 @@
+"""The tables that both the summary and the report show, in order, each with its section of the report."""
+
+from collections.abc import Callable
+
+from ares_hpc.analysis import tables
+from ares_hpc.analysis.results import Results
+
+TABLES: list[tuple[str, Callable[[Results], list[tables.Table]]]] = [
+    ("Spectrum", tables.spectrum_tables),
+    ("Parameters", tables.parameter_tables),
+]
+"""Each function is given a run with at least one draw, and returns no table where it does not apply."""

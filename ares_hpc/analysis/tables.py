@@ -1,0 +1,80 @@
+"""The tables of estimates, which the summary prints and the report sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ares_hpc.analysis.convergence import Diagnostics
+from ares_hpc.analysis.results import Results
+from ares_hpc.analysis.samples import Samples
+from ares_hpc.model.parameters import BIN_AXIS
+
+_LEGEND = {
+    "!": "cannot be trusted",
+    "p": "dominated by the prior",
+    "b": "at a bound of the prior",
+    "a": "aliased",
+}
+
+Column = list[str] | tuple[np.ndarray, str]
+"""Words, or numbers and their format. An empty format is that of estimates, which the reader of the table chooses."""
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: dict[str, Column]
+    note: str = ""
+
+    def cells(self, number: Callable[[float, str], str]) -> dict[str, list[str]]:
+        """The columns as text, given a function of a number and its format."""
+        return {
+            heading: column if isinstance(column, list) else [number(value, column[1]) for value in column[0]]
+            for heading, column in self.columns.items()
+        }
+
+
+def spectrum_tables(results: Results) -> list[Table]:
+    flags, comparison = results.flags, "truth" if "truth" in results.bins else "reference"
+    flagged = zip(results.verdict.untrusted, flags.prior_dominated, flags.at_bound, flags.aliased, strict=True)
+    marks = ["".join(mark for mark, on in zip(_LEGEND, row, strict=True) if on) for row in flagged]
+    columns: dict[str, Column] = {
+        "bin": [str(index) for index in range(len(results.k))],
+        "k": (results.k, "#.4g"),
+        "modes": (results.bins["n_modes"], ".0f"),
+        **estimates(results.spectrum),
+        comparison: (results.bins[comparison], ""),
+        **_convergence(results.diagnostics["power"]),
+        "flags": marks,
+    }
+    legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
+    title = "Power spectrum: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
+    return [Table(title, columns, legend and f"Flags: {legend}")]
+
+
+def parameter_tables(results: Results) -> list[Table]:
+    """One for each of `results.parameters`."""
+    tables = []
+    for name, samples in results.parameters.items():
+        parameter = results.archive.parameters[name]
+        columns: dict[str, Column] = {"name": list(samples.names)}
+        if parameter.axis == BIN_AXIS:
+            columns = {"bin": list(samples.names), "k": (results.k[parameter.sampled], "#.4g")}
+        columns |= estimates(samples) | _convergence(results.diagnostics[name])
+        title = parameter.label + f" in {parameter.unit}" * bool(parameter.unit)
+        priors = {parameter.priors[place] for place in parameter.sampled}
+        if len(priors) > 1:
+            columns["prior"] = [parameter.priors[place] for place in parameter.sampled]
+        tables.append(Table(title, columns, f"Prior: {priors.pop()}" if len(priors) == 1 else ""))
+    return tables
+
+
+def estimates(samples: Samples) -> dict[str, Column]:
+    low, high = samples.interval()
+    columns = {"mean": samples.mean, "sd": samples.std, "median": samples.median, "low": low, "high": high}
+    return {heading: (values, "") for heading, values in columns.items()}
+
+
+def _convergence(found: Diagnostics) -> dict[str, Column]:
+    return {"R-hat": (found.rhat, ".3f"), "ESS bulk": (found.ess_bulk, ".0f"), "ESS tail": (found.ess_tail, ".0f")}
