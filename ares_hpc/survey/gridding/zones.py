@@ -38,7 +38,7 @@ class SkyZones:
         batches = np.array_split(np.arange(count), count // _PIXELS_AT_A_TIME + 1)
         self._values = np.concatenate([mask(self._pixels.pix2vec(batch)) for batch in batches])
         edge = np.concatenate([self._on_edge(batch) for batch in batches])
-        observed = self._pixels.vec2pix(seen)
+        observed = self._pixels_of(seen)
         edge[observed] |= self._values[observed] == 0
         self._clearance = np.full(count, 0 if edge.any() else np.inf, dtype=np.float32)
         closed = edge | ((self._values > 0) & (mask.resolution < self._pixel))
@@ -49,12 +49,16 @@ class SkyZones:
     def constant(self, centres: np.ndarray, radius: float) -> np.ndarray:
         """The mask's value in the spheres around `centres`, or NaN where it may vary within them."""
         r = lengths(centres)
-        pixels = self._pixels.vec2pix(np.where(r[:, None] > 0, centres, 1.0))
+        pixels = self._pixels_of(np.where(r[:, None] > 0, centres, 1.0))
         angle = np.where(r > radius, np.arcsin(radius / np.maximum(r, radius)), np.pi)
         for reach in _REACHES:
             open_question = (self._clearance[pixels] <= angle) & (self._searched[pixels] < reach)
             self._search(np.unique(pixels[open_question]), reach)
         return np.where(angle < self._clearance[pixels], self._values[pixels], np.nan)
+
+    def _pixels_of(self, vectors: np.ndarray) -> np.ndarray:
+        """In ring order, ducc0 fails on a longitude that rounds up to 360 degrees."""
+        return self._pixels.vec2pix(np.where(np.abs(vectors) < 1e-15 * np.abs(vectors[:, :1]), 0.0, vectors))
 
     def _search(self, pixels: np.ndarray, reach: float) -> None:
         """Look for the nearest edge up to `reach`. Finding none there is a lower bound on the clearance."""
