@@ -14,7 +14,7 @@ WEIGHT_NAME = re.compile(r"w(eight|gt|t)?(_.*)?|weight.*|.*_w(eight|gt)?|w(fkp|s
 """In lower case."""
 
 _MAGNITUDES = ("magnitude", "absolute_magnitude")
-_RADIAL = ("z", "cz", "distance")
+RADIAL = ("z", "cz", "distance")
 
 
 @dataclass
@@ -67,13 +67,13 @@ def random_reading(table: Table, galaxies: Table | None, settings: CatalogSettin
     columns = (own or settings.columns).given()
     if not own:
         columns = {key: _counterpart(column, galaxies, table) for key, column in columns.items()}
-    unwanted = () if radial else _MAGNITUDES if "x" in columns else _MAGNITUDES + _RADIAL
+    unwanted = () if radial else _MAGNITUDES if "x" in columns else _MAGNITUDES + RADIAL
     values = {
         key: column
         for key, column in columns.items()
         if not _is_weight(key) and key not in unwanted and (own or key not in _MAGNITUDES or _has(table, column))
     }
-    if radial and not values.keys() & _RADIAL:
+    if radial and not values.keys() & RADIAL:
         raise InputError(f"{table.path}: a radial selection needs distances. Add z, cz or distance to randoms_columns.")
     _add_values(reading, values, "randoms_columns", settings)
     weights = [column for key, column in columns.items() if _is_weight(key)]

@@ -45,6 +45,12 @@ class CatalogDraft:
         self._set_where()
         if region.randoms:
             self._set_randoms(self._alike(region.randoms))
+        if region.is_mixed:
+            self.section.doubt(
+                "file",
+                f"{name} pools files of different footprints or depths, as no column or simple cut parts them. That is "
+                "right only if all have the same number of randoms for each galaxy. If not, make a catalogue of each.",
+            )
         points = pool([subset.points for subset in region.galaxies])
         inside = self._set_range(points.distance)
         rows = sum(subset.rows for subset in region.galaxies) * float(inside.mean())

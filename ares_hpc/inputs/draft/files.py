@@ -6,6 +6,7 @@ from itertools import combinations
 from pathlib import Path
 
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.columns import RADIAL
 from ares_hpc.inputs.cuts import Points
 from ares_hpc.inputs.draft.columns import columns_named, guess_columns
 from ares_hpc.inputs.draft.quality import guess_filter, guess_magnitude_limit, guess_weights
@@ -19,7 +20,6 @@ GALAXIES_SAMPLED, RANDOMS_SAMPLED = 400_000, 2_000_000
 """The rows kept in memory, over all files."""
 
 _MOST_LABELS, _LEAST_ROWS = 8, 100
-_RADIAL = {"z", "cz", "distance"}
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def positions(section: Section) -> dict[str, object]:
 
 
 def has_distances(section: Section) -> bool:
-    return bool(section.keys["columns"].keys() & _RADIAL)
+    return bool(section.keys["columns"].keys() & RADIAL)
 
 
 def _like_galaxies(table: Table, galaxies: list[SurveyFile]) -> Section | None:

@@ -88,7 +88,7 @@ class Footprint:
     def _fills(self, points: np.ndarray) -> bool:
         """Whether the footprint holds these points, give or take the roughness of its edge."""
         held = np.isin(self._base.vec2pix(points), self.pixels)
-        beside = self._tree.query(points[~held], distance_upper_bound=0.35 * self.radius)[0] < np.inf
+        beside = self._tree.query(points[~held], distance_upper_bound=0.45 * self.radius)[0] < np.inf
         return bool(held.sum() + beside.sum() >= _FILLED * len(points))
 
     def _galactic_cut(self) -> float | None:

@@ -79,6 +79,15 @@ class Region:
     randoms: list[Subset] = field(default_factory=list)
     cut: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it pools files that differ in footprint or depth, since nothing could part them."""
+        for subsets in (self.galaxies, self.randoms):
+            rows = sum(subset.rows for subset in subsets)
+            if len(_groups([subset for subset in subsets if subset.rows > 0.002 * rows], Subset.resembles)) > 1:
+                return True
+        return False
+
 
 def find_regions(galaxies: list[Subset], randoms: list[Subset]) -> list[Region]:
     """Regions that can each be read on their own. Randoms that belong to no galaxies are left out."""
@@ -163,8 +172,9 @@ def _cuts(region: Region) -> Iterator[list[dict[str, Any]]]:
     if np.mean(height < np.sin(np.radians(_GAP))) < 1e-4 and filled.mean() < 0.8:
         yield [{"lat": half, "box_frame": "galactic"} for half in ((0.0, 90.0), (-90.0, 0.0))]
     # First where the sky is empty, and then where one file ends and the next begins.
-    few = [subsets for subsets in (region.galaxies, region.randoms) if 1 < len(subsets) <= _MOST_FILES]
-    for sets in [[both], *([subset.points for subset in subsets] for subsets in few)]:
+    kinds = [_groups(subsets, Subset.resembles) for subsets in (region.galaxies, region.randoms)]
+    few = [[pool([s.points for s in group]) for group in groups] for groups in kinds if 1 < len(groups) <= _MOST_FILES]
+    for sets in [[both], *few]:
         lons, lats = zip(*(np.degrees(lon_lat(points.position)) for points in sets), strict=True)
         edges = _boundaries([np.concatenate([each - 360, each, each + 360]) for each in lons])
         edges = [edge for edge in edges if 0 <= edge < 360]

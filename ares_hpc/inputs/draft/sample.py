@@ -9,7 +9,7 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.schema import build
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.columns import galaxy_reading
+from ares_hpc.inputs.columns import RADIAL, galaxy_reading, random_reading
 from ares_hpc.inputs.cuts import Cuts, Points
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 from ares_hpc.theory.cosmology import Cosmology
@@ -39,11 +39,14 @@ def sample_points(
     table: Table, keys: Mapping[str, Any], size: int, label: str | None = None
 ) -> tuple[dict[str, Points], float]:
     """The sampled rows that pass a catalogue's `keys`, by their text in the column `label`, and the share sampled."""
+    radial = bool(keys["columns"].keys() & RADIAL)
+    as_mask = {"columns": None, "randoms_columns": keys["columns"], "mask": {"randoms": table.path}}
     try:
-        settings = build(CatalogSettings, {**keys, "file": table.path}, str(table.path), None)
+        given = {**keys, "file": table.path, **({} if radial else as_mask)}
+        settings = build(CatalogSettings, given, str(table.path), None)
     except ValueError as error:
         raise InputError(str(error)) from None
-    reading = galaxy_reading(table, settings)
+    reading = galaxy_reading(table, settings) if radial else random_reading(table, None, settings, radial)
     source = table.find(label)._replace(as_text=True) if label else None
     block, indices, rows = sample_rows(table, reading.sources | {source} if source else reading.sources, size)
     labels = block[source].astype(str) if source else np.full(len(indices), "")
