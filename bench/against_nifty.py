@@ -34,10 +34,10 @@ class Problem:
     """The model at its reference spectrum, as whole cubes. NIFTy's unknown is the field's Hartley transform."""
 
     def __init__(self, model: Model) -> None:
-        box, data = model.mesh.box, model.data(model.likelihood.start)
+        box, data = model.mesh.box, model.forward(model.counts.start)
         self.observed = model.observed.total
         a, d = np.zeros((2, *box.cells))
-        voxels = model.likelihood.survey.tracers[0].voxels
+        voxels = model.counts.survey.tracers[0].voxels
         a.flat[voxels], d.flat[voxels] = data.a, data.d
         half = model.signal.shape.transpose(1, 0, 2).astype(float)
         variance = np.concatenate([half, half[:, :, (box.cells[2] - 1) // 2 : 0 : -1]], axis=2)
@@ -77,8 +77,8 @@ class UntilAccurate(ift.IterationController):
 
 
 def wiener_mean(model: Model, tilt: np.ndarray, tolerance: float) -> np.ndarray:
-    wiener = model.wiener(np.zeros(len(model.bins)), model.likelihood.start, tilt)
-    modes = wiener.modes(wiener.solve(wiener.data.d, tolerance**2 * min(model.observed.total, MOST_VOXELS)))
+    wiener = model.wiener(np.zeros(len(model.bins)), model.counts.start, tilt)
+    modes = wiener.modes(wiener.solve(wiener.forward.d, tolerance**2 * min(model.observed.total, MOST_VOXELS)))
     return model.signal.density(model.signal.scaled(modes, wiener.variance))
 
 

@@ -16,6 +16,8 @@ SIGNATURES = {
     "expand": "void(f8[::1], i4[::1], {v}, {v})",
     "shell_products": "void({v}, {v}, {v}, i4[::1], f8[::1], f8[::1])",
     "add_filtered": "void({v}, {v}, {v}, {s})",
+    "spread_to_knots": "void({v}, {v}, {v}, i4[::1], f8[::1])",
+    "subtract_knots": "void(f8[::1], {v}, {v}, i4[::1], {v})",
     "dot": "f8({v}, {v})",
     "add_and_dot": "f8({v}, {v})",
     "descend": "f8({v}, {v}, {v}, {v}, {s})",
@@ -81,6 +83,19 @@ def add_filtered(modes: Array, other: Array, variance: Array, scale: float) -> N
         gain = scale * np.sqrt(variance[i])
         modes[2 * i] += gain * other[2 * i]
         modes[2 * i + 1] += gain * other[2 * i + 1]
+
+
+def spread_to_knots(vector: Array, lower: Array, upper: Array, knot: Array, sums: Array) -> None:
+    """Add lower * vector to each entry's knot, and upper * vector to the next knot."""
+    for i in range(vector.size):
+        sums[np.uint32(knot[i])] += np.float64(lower[i]) * vector[i]
+        sums[np.uint32(knot[i] + 1)] += np.float64(upper[i]) * vector[i]
+
+
+def subtract_knots(values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
+    """vector -= the transpose of `spread_to_knots`."""
+    for i in range(vector.size):
+        vector[i] -= lower[i] * values[np.uint32(knot[i])] + upper[i] * values[np.uint32(knot[i] + 1)]
 
 
 def dot(first: Array, second: Array) -> float:

@@ -23,19 +23,31 @@ class _Piece:
     places: np.ndarray
 
 
-class Observed:
-    """This rank's observed voxels: numbers `start` to `stop` of `total`, in the order of their flat indices.
+class Space:
+    """Vectors that are spread over a team. This rank holds `size` entries: numbers `start` to `stop` of `total`."""
+
+    def __init__(self, mesh: Mesh, size: int) -> None:
+        self.mesh = mesh
+        counts = mesh.team.gather(size)
+        self.size, self.total = size, sum(counts)
+        self.start = sum(counts[: mesh.team.rank])
+        self.stop = self.start + self.size
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The scalar product over all ranks."""
+        return float(self.mesh.team.sum(self.mesh.kernels.dot(first, second)))
+
+
+class Observed(Space):
+    """Vectors on the observed `voxels`, in the order of their flat indices.
 
     The ranks share the survey's planes evenly, wherever it lies in the box. A transform skips empty rows along z and
     empty planes along y, and a convolution never stores the whole spectrum.
     """
 
     def __init__(self, mesh: Mesh, survey_planes: range, voxels: np.ndarray) -> None:
-        self.mesh = mesh
-        counts = mesh.team.gather(len(voxels))
-        self.size, self.total = len(voxels), sum(counts)
-        self.start = sum(counts[: mesh.team.rank])
-        self.stop = self.start + self.size
+        super().__init__(mesh, len(voxels))
+        self.voxels, self.planes = voxels, survey_planes
         self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex)
         self._unitary = mesh.box.size**-0.5
 
@@ -48,10 +60,6 @@ class Observed:
         self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
         self._columns = [np.empty((thickness, nx, depth), mesh.complex) for _ in range(mesh.threads)]
         self._padded = [np.zeros_like(columns) for columns in self._columns]
-
-    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
-        """The scalar product over all ranks."""
-        return float(self.mesh.team.sum(self.mesh.kernels.dot(first, second)))
 
     def to_modes(self, vector: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """F(weight * vector), with zeros outside the survey."""

@@ -1,4 +1,4 @@
-"""The covariance S of the field, as a function of the bins' log amplitudes θ = ln(P / P_reference)."""
+"""The covariance S of the field, as a function of the shells' log amplitudes θ = ln(P / P_reference)."""
 
 import numpy as np
 

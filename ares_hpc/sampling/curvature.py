@@ -1,46 +1,75 @@
-"""The curvature of the data's misfit D in the bins' amplitudes, measured with solves."""
+"""The curvature of the data's misfit D in the coefficients of C's terms, measured with solves."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from ares_hpc.model import terms
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.wiener import Wiener
 
 # A probe's squared residual, relative to the curvature that it measures.
 ACCURACY = 1e-4
 
+# Calls a collective function on each item, possibly in other groups of ranks, and gives all the results in order.
+Deal = Callable[[Callable[[Any], np.ndarray], Sequence[Any]], list[np.ndarray]]
 
-def probe_curvature(model: Model, wiener: Wiener, modes: np.ndarray, pull: np.ndarray, spacing: float) -> np.ndarray:
-    """H_mn = (Q_m x)ᵀ C⁻¹ (Q_n x), where Q_m = ∂C/∂θ_m and `modes` = F(a x).
 
-    H is nearly banded, so one solve gives the columns of all bins that lie `spacing` widths of the window apart.
+def in_turn(work: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
+    return [work(item) for item in items]
+
+
+def probe_curvature(
+    model: Model, wiener: Wiener, channels: list[np.ndarray], pull: np.ndarray, spacing: float, deal: Deal = in_turn
+) -> np.ndarray:
+    """H = (Q x)ᵀ C⁻¹ (Q' x) for all terms Q and Q', in the order (pair, shell). `channels` are those of x.
+
+    H is nearly banded, so one solve gives the columns of all shells that lie `spacing` widths of the window apart.
+    `pull` is half of each shell's power of x.
     """
-    signal, k = model.signal, model.bins.k
-    amplitudes = signal.amplitudes(wiener.theta)
-    curvature = np.zeros((len(k), len(k)))
-    for group in _distant_groups(k, spacing * _window_width(model, wiener.theta)):
-        # Each source is scaled to unit pull, so that a weak bin's column is not lost under a strong one's tail.
-        weights = np.zeros_like(amplitudes)
-        weights[group] = 1 / np.sqrt(np.maximum(pull[group], 1e-3))
-        source = signal.scaled(modes.copy(), signal.shells.expand(weights * amplitudes, signal.shape))
-        right = model.observed.from_modes(source, wiener.data.a)
-        del source
-        response = wiener.shell_power(modes, wiener.modes(wiener.solve(right, ACCURACY * len(group))))[:-1]
+    signal, forward, k = model.signal, wiener.forward, model.spectrum.shells.k
+    pairs = list(zip(*terms.pairs(len(channels)), strict=True))
+    groups = model.mesh.team.broadcast(_distant_groups(k, spacing * _window_width(model, wiener.monopole)))
+    probes = [(pair, group) for pair in range(len(pairs)) for group in groups]
+    # Each source is scaled to unit pull, so that a weak shell's column is not lost under a strong one's tail.
+    weights = 1 / np.sqrt(np.maximum(pull, 1e-3))
+
+    def respond(probe: tuple[int, np.ndarray]) -> np.ndarray:
+        (i, j), group = pairs[probe[0]], probe[1]
+        comb = np.zeros(len(k) + 1)
+        comb[group] = weights[group] * np.exp(wiener.profile[0, group])
+        partners = {i: j, j: i}
+        sources = [
+            signal.scaled(channels[partners[c]].copy(), signal.shells.expand(comb, signal.shape))
+            if c in partners
+            else np.zeros_like(channels[c])
+            for c in range(len(channels))
+        ]
+        right = forward.from_channels(sources)
+        del sources
+        return wiener.power(channels, forward.to_channels(wiener.solve(right, ACCURACY * len(group)))).terms
+
+    curvature = np.zeros((len(pairs), len(k), len(pairs), len(k)))
+    for (pair, group), response in zip(probes, deal(respond, probes), strict=True):
         nearest = group[np.abs(k[:, None] - k[group]).argmin(axis=1)]
-        curvature[np.arange(len(k)), nearest] = response / weights[nearest]
-    return (curvature + curvature.T) / 2
+        for own, row in enumerate(response):
+            curvature[own, np.arange(len(k)), pair, nearest] = row / weights[nearest]
+    matrix = curvature.reshape(len(pairs) * len(k), -1)
+    return (matrix + matrix.T) / 2
 
 
-def _window_width(model: Model, theta: np.ndarray) -> float:
+def _window_width(model: Model, monopole: np.ndarray) -> float:
     """2π over the side of a cube with the survey's effective volume."""
-    passed, passed_squared, _ = model.filter_moments(theta)
-    share = np.average(passed**2 / np.maximum(passed_squared, 1e-300), weights=model.bins.n_modes * passed + 1e-300)
+    passed, passed_squared, _ = model.filter_moments(monopole)
+    weights = model.spectrum.shells.n_modes * passed + 1e-300
+    share = np.average(passed**2 / np.maximum(passed_squared, 1e-300), weights=weights)
     return 2 * math.pi / max(share * math.prod(model.mesh.box.length), 1e-30) ** (1 / 3)
 
 
 def _distant_groups(k: np.ndarray, spacing: float) -> list[np.ndarray]:
-    """The fewest groups of bins in which all members lie `spacing` apart or more."""
+    """The fewest groups of shells in which all members lie `spacing` apart or more."""
     groups: list[list[int]] = []
     for number, wavenumber in enumerate(k):
         group = next((group for group in groups if wavenumber - k[group[-1]] >= spacing), None)

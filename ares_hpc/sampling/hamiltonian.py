@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ares_hpc.mesh.team import Team
 from ares_hpc.sampling.wiener import Unconverged
 
 # A path has diverged if one segment changes the energy by more than this. Its reverse then diverges too, so
@@ -43,6 +44,10 @@ def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return matrix @ vector if matrix.ndim == 2 else matrix * vector
 
 
+def diagonal(matrix: np.ndarray) -> np.ndarray:
+    return np.diag(matrix) if matrix.ndim == 2 else matrix
+
+
 @dataclass(frozen=True)
 class Point:
     """A position, its exact potential, the gradient that kicks the momentum there, and its x = C⁻¹d."""
@@ -65,9 +70,10 @@ class Path:
     def acceptance(self) -> float:
         return 0.0 if self.end is None else math.exp(-max(self.energy_error, 0.0))
 
-    def settle(self, start: Point, generator: np.random.Generator) -> Point:
+    def settle(self, start: Point, generator: np.random.Generator, team: Team) -> Point:
         """The Metropolis test: the path's end, or else its start."""
-        return self.end if generator.random() < self.acceptance and self.end is not None else start
+        accepted = team.broadcast(generator.random() < self.acceptance)
+        return self.end if accepted and self.end is not None else start
 
 
 Evaluate = Callable[[np.ndarray, np.ndarray], Point]
@@ -75,18 +81,26 @@ Flow = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray] |
 
 
 def travel(
-    start: Point, momentum: np.ndarray, mass: Mass, evaluate: Evaluate, flow: Flow, duration: float, segments: int
+    team: Team,
+    start: Point,
+    momentum: np.ndarray,
+    mass: Mass,
+    evaluate: Evaluate,
+    flow: Flow,
+    duration: float,
+    segments: int,
 ) -> Path:
     """Half a kick, a flow and half a kick, `segments` times over, or one flow without kicks if `segments` is 0.
 
     `flow(position, momentum, time)` is reversible and keeps volume, or gives None where it breaks down.
-    `evaluate(position, guess)` costs one solve.
+    `evaluate(position, guess)` costs one solve. The team's first rank decides where the path goes.
     """
+    segments = team.broadcast(segments)
     point, time = start, duration / max(segments, 1)
     kick = time / 2 if segments else 0.0
     initial = energy = start.potential + mass.energy(momentum)
     for _ in range(max(segments, 1)):
-        moved = flow(point.position, momentum - kick * point.gradient, time)
+        moved = team.broadcast(flow(point.position, momentum - kick * point.gradient, time))
         if moved is None:
             return Path(None, momentum, DIVERGENCE)
         try:
@@ -95,7 +109,7 @@ def travel(
             return Path(None, momentum, DIVERGENCE)
         momentum = moved[1] - kick * point.gradient
         before, energy = energy, point.potential + mass.energy(momentum)
-        if not abs(energy - before) < DIVERGENCE:
+        if not team.broadcast(abs(energy - before) < DIVERGENCE):
             return Path(None, momentum, DIVERGENCE)
     return Path(point, momentum, energy - initial)
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
-from ares_hpc.sampling.coordinates import Coordinates
 from ares_hpc.sampling.hamiltonian import Path, Point
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove
 from ares_hpc.sampling.spectrum_move import SpectrumMove
 from ares_hpc.sampling.state import State
-from ares_hpc.sampling.wiener import Wiener
+from ares_hpc.sampling.wiener import Power, Wiener
 
 # The squared residual of a solve that enters an energy, at the default tolerance. The energy errs by under half of it.
 ENERGY_TARGET = 0.01
@@ -31,12 +30,12 @@ class FieldDraw:
 
 @dataclass(frozen=True)
 class Collapse:
-    """What the collapsed moves know at a state: x = C⁻¹d, the misfit D, and the shell powers of x and z."""
+    """What the collapsed moves know at a state: x = C⁻¹d, the misfit D, and the powers of x and z."""
 
     solution: np.ndarray
     misfit: float
-    data_power: np.ndarray
-    auxiliary_power: np.ndarray
+    data_power: Power
+    auxiliary_power: Power
 
 
 class Moves:
@@ -45,8 +44,7 @@ class Moves:
     def __init__(self, model: Model, settings: SamplerSettings, slack: float = 1.0) -> None:
         self.model = model
         self.poisson = settings.fluctuation == "poisson"
-        self.coordinates = Coordinates(model.prior, model.bins.reference)
-        self.field_target = (slack * settings.tolerance) ** 2 * min(model.observed.total, MOST_VOXELS)
+        self.field_target = (slack * settings.tolerance) ** 2 * min(model.space.total, MOST_VOXELS)
         tightening = min(1.0, settings.tolerance / SamplerSettings.tolerance)
         self.energy_target = min(self.field_target, ENERGY_TARGET * (slack * tightening) ** 2)
 
@@ -56,58 +54,59 @@ class Moves:
     def solved(self, state: State) -> State:
         """The state with x = C⁻¹d brought up to date."""
         wiener = self.wiener(state)
-        return replace(state, solution=wiener.solve(wiener.data.d, self.energy_target, state.solution))
+        return replace(state, solution=wiener.solve(wiener.forward.d, self.energy_target, state.solution))
 
     def draw_field(self, state: State, streams: Streams, keep: bool) -> FieldDraw:
         """The paper's constrained draw, in one solve."""
         wiener = self.wiener(state)
-        noise = self.model.likelihood.poisson_noise(state.phi, wiener.data, streams) if self.poisson else None
+        noise = wiener.forward.reduce(self.model.counts.poisson_noise(streams)) if self.poisson else None
         white, mock = wiener.mock(streams, noise)
-        wiener.constrain(white, wiener.modes(wiener.solve(wiener.data.d - mock, self.field_target)))
-        return self._finish(wiener, white, keep)
+        wiener.constrain(white, wiener.modes(wiener.solve(wiener.forward.d - mock, self.field_target)))
+        return self._finish(state, wiener, white, keep)
 
     def draw_power(self, state: State, sigma: np.ndarray, streams: Streams) -> State:
         """The paper's inverse-gamma draw of every bin, given a field's shell sums."""
-        bins = self.model.bins
+        bins, spectrum = self.model.bins, self.model.spectrum
         power = self.model.prior.given(sigma, bins.n_modes).draw(streams.generator("power"))
-        return replace(
-            state, theta=np.clip(np.log(power / bins.reference), self.coordinates.low, self.coordinates.high)
-        )
+        return replace(state, theta=np.clip(np.log(power / bins.reference), spectrum.low, spectrum.high))
 
     def collapse(self, state: State, streams: Streams, keep: bool) -> tuple[Collapse, FieldDraw]:
-        """Draw z = C⁻¹d*. With the state's x it also gives an exact draw of the field, s* + S a (x − z)."""
+        """Draw z = C⁻¹d*. With the state's x it also gives an exact draw of the field, s* + S Aᵀ(x − z)."""
         wiener, solution = self.wiener(state), state.solution
         assert solution is not None
         white, mock = wiener.mock(streams)
-        powers = []
-        for vector, sign in ((solution, 1.0), (wiener.solve(mock, self.field_target), -1.0)):
-            modes = wiener.modes(vector)
-            powers.append(wiener.shell_power(modes))
-            wiener.constrain(white, modes, sign)
-            del modes
-        collapse = Collapse(solution, wiener.misfit(solution, powers[0]), powers[0], powers[1][:-1])
-        return collapse, self._finish(wiener, white, keep)
+
+        def add(vector: np.ndarray, sign: float) -> Power:
+            channels = wiener.forward.to_channels(vector)
+            power = wiener.power(channels)
+            wiener.constrain(white, wiener.forward.combine(channels, wiener.gains), sign)
+            return power
+
+        auxiliary = wiener.solve(mock, self.field_target)
+        data_power, auxiliary_power = add(solution, 1.0), add(auxiliary, -1.0)
+        collapse = Collapse(solution, wiener.misfit(solution, data_power), data_power, auxiliary_power)
+        return collapse, self._finish(state, wiener, white, keep)
 
     def spectrum_move(self, state: State, collapse: Collapse) -> tuple[SpectrumMove, Point]:
         """The collapsed move from a state, and its starting point."""
         offset = 0.0
-        if state.nuisance_tuning and state.spectrum_tuning and not self.model.likelihood.fixed_gain:
+        if state.nuisance_tuning and state.spectrum_tuning and len(state.nuisance_tuning.mass.matrix) > len(state.phi):
             # The best amplitude follows the biases and densities, and the surrogate follows it.
             row = state.nuisance_tuning.mass.matrix[-1]
             offset = -float(row[:-1] @ (state.phi - state.spectrum_tuning.phi)) / row[-1]
-        move = SpectrumMove(self.model, self.coordinates, state, collapse.auxiliary_power, offset, self.energy_target)
+        move = SpectrumMove(self.model, state, collapse.auxiliary_power, offset, self.energy_target)
         return move, move.point(move.position(state.theta), collapse.misfit, collapse.data_power, collapse.solution)
 
     def move_spectrum(self, move: SpectrumMove, start: Point, streams: Streams) -> tuple[State, Path]:
         generator = streams.generator("spectrum path")
         path = move.propose(start, generator)
-        end = move.jump(path.settle(start, generator), generator)
-        theta = move.state.theta if end is start else move.theta(end.position)[0]
+        end = move.jump(path.settle(start, generator, move.team), generator)
+        theta = move.state.theta if end is start else move.theta(end.position)
         return replace(move.state, theta=theta, solution=end.solution), path
 
     def nuisance_move(self, state: State, streams: Streams, held: bool = False) -> NuisanceMove:
         targets = self.field_target, self.energy_target
-        return NuisanceMove(self.model, self.coordinates, state, streams.within("nuisance"), targets, held)
+        return NuisanceMove(self.model, state, streams.within("nuisance"), targets, held)
 
     def move_nuisance(self, state: State, streams: Streams) -> tuple[State, Path]:
         """Move φ and the overall amplitude.
@@ -116,16 +115,16 @@ class Moves:
         every other move holds it.
         """
         assert state.nuisance_tuning is not None
-        move = self.nuisance_move(state, streams, held=self.coordinates.bounded and state.step % 2 == 1)
+        move = self.nuisance_move(state, streams, held=self.model.spectrum.bounded and state.step % 2 == 1)
         generator = streams.generator("nuisance path")
         path = move.propose(state.nuisance_tuning, generator)
-        end = path.settle(move.start, generator)
+        end = path.settle(move.start, generator, self.model.mesh.team)
         phi, amplitude = move.split(end.position)
-        if not self.coordinates.allows(state.theta + amplitude):
+        if not self.model.mesh.team.broadcast(self.model.spectrum.allows(move.theta(amplitude))):
             return replace(state, solution=move.start.solution), path
-        return replace(state, theta=state.theta + amplitude, phi=phi, solution=end.solution), path
+        return replace(state, theta=move.theta(amplitude), phi=phi, solution=end.solution), path
 
-    def _finish(self, wiener: Wiener, white: np.ndarray, keep: bool) -> FieldDraw:
-        signal = self.model.signal
-        sigma = self.model.bins.reference * np.exp(wiener.theta) * signal.shells.products(white, white)[:-1]
+    def _finish(self, state: State, wiener: Wiener, white: np.ndarray, keep: bool) -> FieldDraw:
+        signal, spectrum = self.model.signal, self.model.spectrum
+        sigma = spectrum.power(state.theta) * spectrum.binned(signal.shells.products(white, white)[:-1])
         return FieldDraw(sigma, signal.density(wiener.coloured(white)) if keep else None)

@@ -4,18 +4,21 @@ Given a field these parameters are pinned far more tightly than by the data, so 
 fluctuation y = s − (Wiener mean) is held, and the Wiener mean follows φ. The overall log amplitude ℓ of the binned
 spectrum moves too, since it is nearly degenerate with the biases; y scales with it. Drawing y cancels det C, leaving
 
-    U(φ, ℓ) = ½ scatter(φ) + ½ dᵀC⁻¹d + ½ Σ w(φ) (e^(ℓ/2) y_binned + y_rest)² − ln prior(φ) − ln prior(θ + ℓ).
+    U(φ, ℓ) = ½ scatter(φ) + ½ dᵀC⁻¹d + ½ |A(φ) (e^(ℓ/2) y_binned + y_rest)|² − ln prior(φ) − ln prior(θ + ℓ).
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from ares_hpc.mesh.random import Streams
-from ares_hpc.sampling.coordinates import Coordinates
+from ares_hpc.model import terms
+from ares_hpc.model.counts import Contrast
 from ares_hpc.sampling.hamiltonian import Mass, Path, Point, positive_definite, travel
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import NuisanceTuning, State
+from ares_hpc.sampling.wiener import Wiener
 
 DURATION = (0.45 * math.pi, 0.8 * math.pi)
 MAX_SEGMENTS = 40
@@ -28,25 +31,21 @@ REACH = 20.0
 class NuisanceMove:
     """One move from `state`. A position is φ followed by ℓ, which starts at 0. `targets` are for y and for energies.
 
-    ℓ is left out if it is `held`. Where C does not depend on φ, neither ℓ nor y is needed, and U is almost quadratic:
-    one leapfrog step then makes a path.
+    ℓ is left out if it is `held`, or if the model of the spectrum has no such direction. Where C does not depend on
+    φ, neither ℓ nor y is needed, and U is almost quadratic: one leapfrog step then makes a path.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        coordinates: Coordinates,
-        state: State,
-        streams: Streams,
-        targets: tuple[float, float],
-        held: bool,
-    ) -> None:
-        self.model, self.coordinates, self.state, self.target = model, coordinates, state, targets[1]
-        self._linear = model.likelihood.fixed_gain
-        amplitude = np.zeros(0 if held or self._linear else 1)
-        self.scales = np.append(model.likelihood.prior_width, amplitude + 1)
+    def __init__(self, model: Model, state: State, streams: Streams, targets: tuple[float, float], held: bool) -> None:
+        self.model, self.state, self.target = model, state, targets[1]
+        self._linear = model.counts.fixed_gain
+        amplitude = np.zeros(0 if held or self._linear or model.spectrum.level is None else 1)
+        self._level = model.spectrum.level if model.spectrum.level is not None else np.zeros_like(state.theta)
+        self.scales = np.append(model.counts.prior_width, amplitude + 1)
         self._binned, self._rest = self._fluctuation(streams, targets[0])
         self.start = self.evaluate(np.append(state.phi, amplitude), state.solution)
+
+    def theta(self, amplitude: float) -> np.ndarray:
+        return self.state.theta + amplitude * self._level
 
     def split(self, position: np.ndarray) -> tuple[np.ndarray, float]:
         """φ and ℓ."""
@@ -62,13 +61,13 @@ class NuisanceMove:
 
         momentum, duration = mass.momentum(generator), generator.uniform(*DURATION)
         segments = 1 if self._linear else min(math.ceil(duration / tuning.step_size), MAX_SEGMENTS)
-        return travel(
-            self.start, momentum, mass, self.evaluate, drift, min(duration, segments * tuning.step_size), segments
-        )
+        duration = min(duration, segments * tuning.step_size)
+        return travel(self.model.mesh.team, self.start, momentum, mass, self.evaluate, drift, duration, segments)
 
-    def field(self) -> np.ndarray:
-        """A draw of the field at the start, on the observed voxels."""
-        return self._wiener_mean(self.state.phi, self.start.solution) + self._binned + self._rest
+    def field(self) -> Iterable[Contrast]:
+        """A draw of the field at the start, as each catalogue sees it."""
+        wiener = self.model.wiener(self.state.theta, self.state.phi, self.state.tilt)
+        return wiener.forward.contrasts(_conditional_mean(wiener, self.start.solution) + self._binned + self._rest)
 
     def curvature(self) -> Mass:
         """The Hessian of U, from differences of its gradient."""
@@ -84,39 +83,46 @@ class NuisanceMove:
 
     def evaluate(self, position: np.ndarray, guess: np.ndarray | None, target: float | None = None) -> Point:
         phi, amplitude = self.split(position)
-        model, theta = self.model, self.state.theta + amplitude
+        model, theta = self.model, self.theta(amplitude)
         wiener = model.wiener(theta, phi, self.state.tilt)
-        solution = wiener.solve(wiener.data.d, target or self.target, guess)
-        power = wiener.shell_power(wiener.modes(solution))
-        binned = math.exp(amplitude / 2) * self._binned
+        forward, solution = wiener.forward, wiener.solve(wiener.forward.d, target or self.target, guess)
+        channels = forward.to_channels(solution)
+        power, mean = wiener.power(channels), _conditional_mean(wiener, solution, channels)
+        del channels
+        binned = math.exp(amplitude / 2) * self._binned + np.zeros_like(mean, float)
         fluctuation = binned + self._rest
-        weighted = np.square(wiener.data.a, dtype=float) * fluctuation
-        spread, binned_spread = model.mesh.team.sum([weighted @ fluctuation, weighted @ binned])
-        precision = model.likelihood.prior_width**-2.0
+        seen = forward.observe(fluctuation)
+        spread, binned_spread = model.mesh.team.sum([seen @ seen, seen @ forward.observe(binned)])
+        precision = model.counts.prior_width**-2.0
 
-        potential = wiener.misfit(solution, power) + (wiener.data.scatter + spread + precision @ phi**2) / 2
-        by_phi = model.likelihood.gradient(phi, self._wiener_mean(phi, solution), fluctuation) + precision * phi
-        by_amplitude = (binned_spread - power[:-1].sum()) / 2 + self.coordinates.theta_gradient(theta).sum()
-        potential += self.coordinates.theta_potential(theta)
+        potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
+        by_phi = model.counts.gradient(phi, forward.contrasts(mean), forward.contrasts(fluctuation)) + precision * phi
+        binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0].sum()
+        by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
+        potential += model.spectrum.potential(theta)
         return Point(position, float(potential), np.append(by_phi, by_amplitude)[: len(position)], solution)
 
-    def _wiener_mean(self, phi: np.ndarray, solution: np.ndarray) -> np.ndarray:
-        """S a x on the observed voxels, from a S a x = d − x."""
-        data = self.model.data(phi)
-        return np.divide(data.d - solution, data.a, out=np.zeros(len(solution)), where=data.a > 0)
-
-    def _fluctuation(self, streams: Streams, target: float) -> tuple[np.ndarray, np.ndarray | float]:
-        """y = s* − S a C⁻¹d* on the observed voxels: its part in the bins, and the rest."""
+    def _fluctuation(self, streams: Streams, target: float) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """The view of y = s* − S AᵀC⁻¹d*: its part in the bins, and the rest."""
         model, signal = self.model, self.model.signal
         if self._linear:
-            return np.zeros(model.observed.size), 0.0
+            return 0.0, 0.0
         wiener = model.wiener(self.state.theta, self.state.phi, self.state.tilt)
         white, mock = wiener.mock(streams)
         wiener.constrain(white, wiener.modes(wiener.solve(mock, target)), -1.0)
-        modes, ones = wiener.coloured(white), np.ones_like(mock)
-        whole = model.observed.from_modes(modes, ones).astype(float)
+        modes = wiener.coloured(white)
+        whole = wiener.view(modes).astype(float)
         if signal.n_modes[-1] == 0:
             return whole, 0.0
-        modes[signal.shells.index < len(model.bins)] = 0
-        rest = model.observed.from_modes(modes, ones)
+        modes[signal.shells.index < signal.shells.count] = 0
+        rest = wiener.view(modes)
         return whole - rest, rest
+
+
+def _conditional_mean(wiener: Wiener, solution: np.ndarray, channels: list[np.ndarray] | None = None) -> np.ndarray:
+    """The view of the field's mean given the data, S Aᵀx, whose noiseless data are d − x. `channels` are x's."""
+    forward = wiener.forward
+    if (view := forward.unobserve(forward.d - solution)) is not None:
+        return view
+    modes = forward.combine(channels or forward.to_channels(solution), wiener.gains)
+    return wiener.view(wiener.signal.scaled(modes, wiener.variance))

@@ -1,12 +1,12 @@
 """One step of a chain: a state goes in, and a new state and a draw come out."""
 
-import math
 import time
 from dataclasses import replace
 
 import numpy as np
 
 from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.errors import InputError
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.hamiltonian import Path
 from ares_hpc.sampling.model import Model
@@ -14,8 +14,6 @@ from ares_hpc.sampling.moves import FieldDraw, Moves
 from ares_hpc.sampling.state import Draw, State, flatten, unflatten
 from ares_hpc.sampling.warmup import Warmup
 
-# A dispersed start lies within this factor of the reference overall, and within it again from bin to bin.
-DISPERSION = 2.0
 PATH_STATS = ("acceptance_rate", "energy_error", "diverging")
 
 
@@ -29,8 +27,12 @@ class Sampler:
 
     def __init__(self, model: Model, settings: SamplerSettings) -> None:
         self.model, self.settings = model, settings
+        if settings.method == "gibbs" and not model.spectrum.free:
+            raise InputError(
+                'sampler.method = "gibbs" draws only free bins, without redshift space: use method = "collapsed"'
+            )
         self.mesh, self.parameters = model.mesh, model.parameters
-        self.share, self.vector_size = range(model.observed.start, model.observed.stop), model.observed.total
+        self.share, self.vector_size = range(model.space.start, model.space.stop), model.space.total
         self.moves = Moves(model, settings)
         self.warmup = Warmup(self.moves, settings)
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
@@ -40,15 +42,9 @@ class Sampler:
             self.stat_names += tuple(f"nuisance_{name}" for name in PATH_STATS)
 
     def start(self, chain: int) -> State:
-        generator, count = Streams(self.settings.seed, chain, 0).generator("start"), len(self.model.bins)
-        if self.settings.start == "dispersed":
-            theta = math.log(DISPERSION) * (generator.uniform(-1, 1) + generator.uniform(-1, 1, count))
-        else:
-            theta = np.full(count, math.log(self.settings.start))
-        coordinates = self.moves.coordinates
-        margin = 0.01 * (coordinates.high - coordinates.low)
-        theta = np.clip(theta, coordinates.low + margin, coordinates.high - margin)
-        return State(chain, 0, theta, self.model.likelihood.start, np.zeros(2), self.warmup.empty_tally())
+        generator, start = Streams(self.settings.seed, chain, 0).generator("start"), self.settings.start
+        theta = self.mesh.team.broadcast(self.model.spectrum.start(None if start == "dispersed" else start, generator))
+        return State(chain, 0, theta, self.model.counts.start, np.zeros(2), self.warmup.empty_tally())
 
     def step(self, state: State) -> tuple[State, Draw]:
         """May raise `Interrupted` or `Unconverged`. Either leaves `state` as it was."""
@@ -75,8 +71,8 @@ class Sampler:
         theta, phi = model.mesh.team.broadcast((state.theta, state.phi))
         stats.update({name: float(model.effort[name] - effort[name]) for name in ("solves", "iterations")})
         stats.update(ffts=float(model.mesh.transforms - transforms), seconds=time.perf_counter() - began)
-        power = np.clip(model.bins.reference * np.exp(drawn_at.theta), model.prior.low, model.prior.high)
-        draw = Draw({"power": power, "sigma": field.sigma, **model.likelihood.values(drawn_at.phi)}, stats, field.field)
+        values = {**model.spectrum.values(drawn_at.theta), "sigma": field.sigma, **model.counts.values(drawn_at.phi)}
+        draw = Draw(values, stats, field.field)
         return replace(state, step=state.step + 1, theta=theta, phi=phi), draw
 
     def save(self, state: State) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -101,6 +97,7 @@ class Sampler:
         collapse, field = self.moves.collapse(state, streams, keep=not self._adapting(state))
         move, start = self.moves.spectrum_move(state, collapse)
         state, path = self.moves.move_spectrum(move, start, streams)
+        state = replace(state, theta=self.model.spectrum.refresh(state.theta, streams.generator("refresh")))
         stats.update(_path_stats(path))
         return self.warmup.learn_spectrum(state, move, start, path) if self._adapting(state) else state, field
 

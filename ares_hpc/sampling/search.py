@@ -1,4 +1,4 @@
-"""Warm-up's searches: for the bulk of the posterior, and for the best preconditioner. None of them is a valid move."""
+"""Warm-up's searches: for the best nuisance parameters, and for the best preconditioner. Neither is a valid move."""
 
 import math
 from dataclasses import replace
@@ -6,13 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ares_hpc.mesh.random import Streams
-from ares_hpc.sampling.moves import Collapse, Moves
+from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import State
 from ares_hpc.sampling.wiener import MAX_ITERATIONS
 
-# The search holds each bin back with a prior of this many modes at its present power, so that noise in a bin with
-# little data cannot throw it far.
-DAMPING_MODES = 2.0
 # The largest change of ln λ or ln b, or of α in prior widths, in one step.
 MAX_NUISANCE_STEP = 0.4
 # Changes of (ln t, ln S*) to try, each for as long as it helps. Lowering t while raising S* helps most surveys most.
@@ -20,36 +17,15 @@ TILTS = math.log(2) * np.array([[-1.0, 1.0], [1.0, -1.0], [-1.0, 0.0], [1.0, 0.0
 MAX_TILT = math.log(300)
 
 
-def approach_spectrum(moves: Moves, state: State, collapse: Collapse) -> State:
-    """Move every bin to where the powers of x and z would balance the prior, as they do on average at the mode.
-
-    How each responds to the amplitude comes from the local approximation, so a step covers any distance.
-    """
-    coordinates = moves.coordinates
-    passed, passed_squared, _ = moves.model.filter_moments(state.theta)
-    saturation = passed_squared / np.maximum(passed, 1e-300)
-    low, high = (coordinates.eta(state.theta) + reach for reach in (-12.0, 12.0))
-    for _ in range(30):
-        eta = (low + high) / 2
-        theta, stretch = coordinates.theta(eta)
-        ratio = np.exp(theta - state.theta)
-        damping = 1 / (1 + saturation * (ratio - 1))
-        slope = ratio * damping * (collapse.auxiliary_power - damping * collapse.data_power[:-1]) / 2
-        slope += coordinates.theta_gradient(theta) + DAMPING_MODES / 2 * (ratio**0.5 - 1 / ratio)
-        rising = stretch * slope + coordinates.stretch_gradient(eta) > 0
-        low, high = np.where(rising, low, eta), np.where(rising, eta, high)
-    return replace(state, theta=np.clip(theta, coordinates.low, coordinates.high))
-
-
 def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:
     """A step towards the best φ: given a field at first, and with the full curvature once that is known."""
     move = moves.nuisance_move(state, streams, held=state.nuisance_tuning is None)
     if state.nuisance_tuning is None:
-        step = moves.model.likelihood.refit(state.phi, move.field())
+        step = moves.model.counts.refit(state.phi, move.field())
     else:
         step = -state.nuisance_tuning.mass.velocity(move.start.gradient)
     change, amplitude = move.split(step / max(1.0, np.abs(step / move.scales).max() / MAX_NUISANCE_STEP))
-    theta = np.clip(state.theta + amplitude, moves.coordinates.low, moves.coordinates.high)
+    theta = np.clip(move.theta(amplitude), moves.model.spectrum.low, moves.model.spectrum.high)
     return replace(state, theta=theta, phi=state.phi + change, solution=move.start.solution)
 
 
@@ -64,7 +40,8 @@ def tune_preconditioner(moves: Moves, state: State, streams: Streams) -> State:
             return math.inf
         if len(history) == 1 or history[-1] == 0:
             return len(history) - 1
-        return len(history) - 1 - math.log(moves.field_target / history[-1]) / math.log(history[-2] / history[-1])
+        spare = math.log(moves.field_target / history[-1]) / math.log(history[-2] / history[-1])
+        return moves.model.mesh.team.broadcast(len(history) - 1 - spare)
 
     tilt, best = state.tilt, cost(state.tilt, MAX_ITERATIONS)
     for pair in TILTS.reshape(-1, 2, 2):

@@ -1,17 +1,17 @@
-"""Preconditioned conjugate gradients on the observed voxels."""
+"""Preconditioned conjugate gradients."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ares_hpc.mesh.observed import Observed
+from ares_hpc.mesh.observed import Space
 
 Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def conjugate_gradients(
-    space: Observed,
+    space: Space,
     excess: Operator,
     precondition: Operator,
     solution: np.ndarray,

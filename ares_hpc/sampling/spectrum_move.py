@@ -1,20 +1,21 @@
-"""The collapsed move: Hamiltonian Monte Carlo on the spectrum, with the field integrated out.
+"""The collapsed move: Hamiltonian Monte Carlo on the spectrum's θ, with the field integrated out.
 
-Given the auxiliary field z ~ N(0, C⁻¹), the potential is U(θ) = D(θ) + ½ Σ q_m(θ, z) − ln prior(θ), where
-D = ½ dᵀC⁻¹d and q_m(θ, z) is a constant times e^θ_m. Only D needs solves. Between solves a path follows U with the
+Given the auxiliary vector z ~ N(0, C⁻¹), the potential is U(θ) = D + ½ zᵀCz − ln prior(θ), where D = ½ dᵀC⁻¹d.
+zᵀCz is linear in the coefficients of C's terms, so only D needs solves. Between solves a path follows U with the
 surrogate in D's place, in many small substeps; at each solve the difference between the two kicks it.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ares_hpc.sampling.coordinates import Coordinates
-from ares_hpc.sampling.hamiltonian import DIVERGENCE, Path, Point, travel
+from ares_hpc.model import terms
+from ares_hpc.model.block import Place
+from ares_hpc.model.free_bins import FreeBins
+from ares_hpc.sampling.hamiltonian import DIVERGENCE, Path, Point, times, travel
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import SpectrumTuning, State
-from ares_hpc.sampling.wiener import Unconverged
+from ares_hpc.sampling.wiener import Power, Unconverged
 
 # The mass matrix makes the period of a path 2π. Going well past a quarter of it overshoots the mean given z, which
 # cancels much of the correlation that z carries from one step to the next.
@@ -24,32 +25,34 @@ PLATEAU_CURVATURE, JUMP_BINS, JUMP_CANDIDATES = 60.0, 32, 64
 
 
 class SpectrumMove:
-    """One move from `state`. `auxiliary` is q_m(θ, z) there, and `offset` shifts the surrogate and the chart."""
+    """One move from `state`. `auxiliary` is the power of z there, and `offset` shifts the surrogate and the charts."""
 
-    def __init__(
-        self, model: Model, coordinates: Coordinates, state: State, auxiliary: np.ndarray, offset: float, target: float
-    ) -> None:
+    def __init__(self, model: Model, state: State, auxiliary: Power, offset: float, target: float) -> None:
         assert state.spectrum_tuning is not None
-        self.model, self.coordinates, self.state = model, coordinates, state
+        self.model, self.spectrum, self.team, self.state = model, model.spectrum, model.mesh.team, state
         self.tuning: SpectrumTuning = state.spectrum_tuning
-        self.auxiliary, self.offset, self.target = auxiliary / 2, offset, target
-        self.chart = replace(self.tuning.chart, knee=self.tuning.chart.knee + offset)
+        self.auxiliary, self.target = auxiliary.terms / 2, target
+        self.charts = [block.chart(self.tuning.chart, offset) for block in self.spectrum.blocks]
         self.substep_error = 0.0
+        self._base = self.spectrum.profile(state.theta)[0]
+        self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
 
     def position(self, theta: np.ndarray) -> np.ndarray:
-        return self.chart.position(self.coordinates.eta(theta))
+        spans = zip(self.charts, self.spectrum.spans, strict=True)
+        return np.concatenate([chart.position(theta[span]) for chart, span in spans])
 
-    def theta(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """θ, and its derivative by the position."""
-        eta, rate, _ = self.chart.eta(position)
-        theta, stretch = self.coordinates.theta(eta)
-        return theta, stretch * rate
+    def theta(self, position: np.ndarray) -> np.ndarray:
+        return self._places(position)[1]
 
-    def point(self, position: np.ndarray, misfit: float, power: np.ndarray, solution: np.ndarray) -> Point:
-        """The point at a position, given D, q_m(θ, x) and x there."""
-        theta, stretch = self.theta(position)
-        unmodelled = -power[:-1] / 2 - self.tuning.surrogate.gradient(theta - self.offset)
-        return Point(position, misfit + self._known(position), stretch * unmodelled, solution)
+    def point(self, position: np.ndarray, misfit: float, power: Power, solution: np.ndarray) -> Point:
+        """The point at a position, given D, x and the power of x there."""
+        places, theta = self._places(position)
+        profile = self.spectrum.profile(theta)
+        exact = terms.pull_back(profile, profile[0], -power.terms / 2)
+        unmodelled = self.spectrum.pull_back(theta, exact - self.tuning.surrogate.gradient(profile - self._offset))
+        return Point(
+            position, misfit + self._known(places, theta, profile), self._in_chart(places, unmodelled), solution
+        )
 
     def propose(self, start: Point, generator: np.random.Generator) -> Path:
         momentum, duration = self.tuning.mass.momentum(generator), generator.uniform(*DURATION)
@@ -57,7 +60,7 @@ class SpectrumMove:
 
     def travel(self, start: Point, momentum: np.ndarray, duration: float) -> Path:
         segments = math.ceil(self.tuning.segments) if self.tuning.kicks else 0
-        return travel(start, momentum, self.tuning.mass, self._evaluate, self._flow, duration, segments)
+        return travel(self.team, start, momentum, self.tuning.mass, self._evaluate, self._flow, duration, segments)
 
     def jump(self, start: Point, generator: np.random.Generator) -> Point:
         """Under a bounded power-law prior, let weak bins jump between their peak and the plateau at low power.
@@ -66,32 +69,40 @@ class SpectrumMove:
         value and candidates spread over its whole range, by their cheap potential. That sweep is reversible, so one
         solve and a test on what the surrogate misses make it exact.
         """
-        coordinates, surrogate = self.coordinates, self.tuning.surrogate
-        weak = np.flatnonzero(2 * surrogate.pull * surrogate.own_saturation < PLATEAU_CURVATURE)
-        if not (coordinates.bounded and weak.size):
-            return start
-        theta = self.theta(start.position)[0]
-        for number in generator.permutation(weak)[:JUMP_BINS]:
-            values = generator.uniform(coordinates.low[number], coordinates.high[number], JUMP_CANDIDATES)
-            values[0] = theta[number]
-            potential = surrogate.along(theta - self.offset, number, values - self.offset)
-            potential += self.auxiliary[number] * np.exp(values - self.state.theta[number])
-            potential += coordinates.slope[number] * values
-            theta[number] = values[np.argmin(potential - generator.gumbel(size=JUMP_CANDIDATES))]
-        try:
-            end = self._evaluate(self.position(theta), start.solution)
-        except Unconverged:
-            return start
-        return end if generator.exponential() > self.unmodelled(end) - self.unmodelled(start) else start
+        for block, span in zip(self.spectrum.blocks, self.spectrum.spans, strict=True):
+            if isinstance(block, FreeBins) and block.bounded:
+                start = self._jump(block, span, start, generator)
+        return start
 
     def unmodelled(self, point: Point) -> float:
         """D less its surrogate."""
         return point.potential - self._cheap(point.position)
 
+    def _jump(self, bins: FreeBins, span: slice, start: Point, generator: np.random.Generator) -> Point:
+        surrogate, theta = self.tuning.surrogate, self.theta(start.position)
+        weak = self.team.broadcast(np.flatnonzero(surrogate.own_curvature[bins.shells] < PLATEAU_CURVATURE))
+        if not weak.size:
+            return start
+        for number in generator.permutation(weak)[:JUMP_BINS]:
+            shell, profile = bins.shells.start + number, self.spectrum.profile(theta)
+            values = generator.uniform(bins.low[number], bins.high[number], JUMP_CANDIDATES)
+            values[0] = theta[span][number]
+            change, shifted = values - values[0], profile - self._offset
+            potential = surrogate.along(shifted, shell, shifted[0, shell] + change)
+            potential += self.auxiliary[:, shell] @ terms.coefficients(profile, self._base)[:, shell] * np.exp(change)
+            potential += bins.slope[number] * values
+            theta[span][number] = values[np.argmin(potential - generator.gumbel(size=JUMP_CANDIDATES))]
+        try:
+            end = self._evaluate(self.team.broadcast(self.position(theta)), start.solution)
+        except Unconverged:
+            return start
+        accepted = generator.exponential() > self.unmodelled(end) - self.unmodelled(start)
+        return end if self.team.broadcast(accepted) else start
+
     def _evaluate(self, position: np.ndarray, guess: np.ndarray) -> Point:
-        wiener = self.model.wiener(self.theta(position)[0], self.state.phi, self.state.tilt)
-        solution = wiener.solve(wiener.data.d, self.target, guess)
-        power = wiener.shell_power(wiener.modes(solution))
+        wiener = self.model.wiener(self.theta(position), self.state.phi, self.state.tilt)
+        solution = wiener.solve(wiener.forward.d, self.target, guess)
+        power = wiener.power(wiener.forward.to_channels(solution))
         return self.point(position, wiener.misfit(solution, power), power, solution)
 
     def _flow(self, position: np.ndarray, momentum: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray] | None:
@@ -106,21 +117,32 @@ class SpectrumMove:
                 position = position + (step if left else step / 2) * mass.velocity(momentum)
             error = abs(self._cheap(position) + mass.energy(momentum) - before)
         self.substep_error = max(self.substep_error, error if error < DIVERGENCE else DIVERGENCE)
-        allowed = error < DIVERGENCE and self.coordinates.allows(self.theta(position)[0])
+        allowed = error < DIVERGENCE and self.spectrum.allows(self.theta(position))
         return (position, momentum) if allowed else None
 
-    def _known(self, position: np.ndarray) -> float:
+    def _places(self, position: np.ndarray) -> tuple[list[Place], np.ndarray]:
+        """Each block's place in its chart, and θ."""
+        places = [chart.place(position[span]) for chart, span in zip(self.charts, self.spectrum.spans, strict=True)]
+        return places, np.concatenate([place.theta for place in places])
+
+    def _in_chart(self, places: list[Place], gradient: np.ndarray, volume: float = 0.0) -> np.ndarray:
+        """A gradient by θ as one by the position, plus `volume` times that of ln |dθ/dy|."""
+        spans = zip(places, self.spectrum.spans, strict=True)
+        return np.concatenate([times(p.tangent.T, gradient[span]) + volume * p.volume_gradient for p, span in spans])
+
+    def _known(self, places: list[Place], theta: np.ndarray, profile: np.ndarray) -> float:
         """The auxiliary term, and the prior as a density in the position."""
-        eta, rate, _ = self.chart.eta(position)
-        auxiliary = self.auxiliary @ np.exp(self.coordinates.theta(eta)[0] - self.state.theta)
-        return float(auxiliary - np.log(rate).sum()) + self.coordinates.potential(eta)
+        auxiliary = np.vdot(self.auxiliary, terms.coefficients(profile, self._base))
+        return float(auxiliary + self.spectrum.potential(theta) - sum(place.log_volume for place in places))
 
     def _cheap(self, position: np.ndarray) -> float:
-        return self.tuning.surrogate.value(self.theta(position)[0] - self.offset) + self._known(position)
+        places, theta = self._places(position)
+        profile = self.spectrum.profile(theta)
+        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile)
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
-        eta, rate, bend = self.chart.eta(position)
-        theta, stretch = self.coordinates.theta(eta)
-        gradient = self.auxiliary * np.exp(theta - self.state.theta) + self.coordinates.theta_gradient(theta)
-        gradient += self.tuning.surrogate.gradient(theta - self.offset)
-        return rate * (stretch * gradient + self.coordinates.stretch_gradient(eta)) + bend
+        places, theta = self._places(position)
+        profile = self.spectrum.profile(theta)
+        force = self.tuning.surrogate.gradient(profile - self._offset)
+        force += terms.pull_back(profile, self._base, self.auxiliary)
+        return self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)

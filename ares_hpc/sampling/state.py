@@ -2,25 +2,24 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ares_hpc.sampling.chart import Chart
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.surrogate import Surrogate
 
 
 @dataclass(frozen=True)
 class SpectrumTuning:
-    """How the spectrum moves. All was fitted at the nuisance parameters `phi`, and the mass is in the chart.
+    """How the spectrum moves. All was fitted at the nuisance parameters `phi`, and the mass is in the blocks' charts.
 
     `segments` solves make a path. `substep` is the time step between them. `kicks` is False where the surrogate is so
     good that a path needs only the solve at its end.
     """
 
     surrogate: Surrogate
-    chart: Chart
+    chart: dict[str, np.ndarray]
     mass: Mass
     phi: np.ndarray
     segments: float
@@ -38,7 +37,7 @@ class NuisanceTuning:
 
 @dataclass(frozen=True)
 class Tally:
-    """Warm-up's running sums since the last fit."""
+    """Warm-up's running sums since the last fit. `amplitude` adds up the spectrum model's `summand`."""
 
     count: int
     amplitude: np.ndarray
@@ -77,6 +76,8 @@ def flatten(record: Any, prefix: str = "") -> dict[str, np.ndarray]:
         value = getattr(record, field.name)
         if dataclasses.is_dataclass(value):
             arrays.update(flatten(value, f"{prefix}{field.name}."))
+        elif isinstance(value, dict):
+            arrays.update({f"{prefix}{field.name}.{key}": np.asarray(item) for key, item in value.items()})
         elif value is not None:
             arrays[prefix + field.name] = np.asarray(value)
     return arrays
@@ -84,11 +85,14 @@ def flatten(record: Any, prefix: str = "") -> dict[str, np.ndarray]:
 
 def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any:
     """The record of this class that `flatten` took apart."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, hint in get_type_hints(kind).items():
         inner = next((option for option in (hint, *get_args(hint)) if dataclasses.is_dataclass(option)), None)
         key = prefix + name
-        if inner is not None and any(other.startswith(f"{key}.") for other in arrays):
+        below = {other.removeprefix(f"{key}."): item for other, item in arrays.items() if other.startswith(f"{key}.")}
+        if get_origin(hint) is dict:
+            values[name] = {other: np.array(item) for other, item in below.items()}
+        elif inner is not None and below:
             values[name] = unflatten(inner, arrays, f"{key}.")
         elif key in arrays:
             values[name] = np.array(arrays[key]) if hint not in (int, float, bool) else hint(arrays[key])

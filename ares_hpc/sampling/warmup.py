@@ -7,13 +7,14 @@ import numpy as np
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
-from ares_hpc.sampling.chart import fit_chart
-from ares_hpc.sampling.hamiltonian import Mass, Path, Point
+from ares_hpc.sampling.approach import approach_spectrum
+from ares_hpc.sampling.curvature import in_turn
+from ares_hpc.sampling.hamiltonian import Path, Point
 from ares_hpc.sampling.moves import FieldDraw, Moves
-from ares_hpc.sampling.search import approach_nuisance, approach_spectrum, tune_preconditioner
+from ares_hpc.sampling.search import approach_nuisance, tune_preconditioner
 from ares_hpc.sampling.spectrum_move import SpectrumMove
-from ares_hpc.sampling.state import NuisanceTuning, SpectrumTuning, State, Tally
-from ares_hpc.sampling.surrogate import fit_surrogate
+from ares_hpc.sampling.state import NuisanceTuning, State, Tally
+from ares_hpc.sampling.tuning import fit_spectrum
 
 # Rounds of the search for the mode. The last few are averaged into the first centre of the surrogate.
 ROUNDS, ROUNDS_WITH_NUISANCE, ROUNDS_AVERAGED = 8, 16, 4
@@ -30,11 +31,6 @@ TARGET_ACCEPTANCE = 0.8
 UNKICKED_ACCEPTANCE = 0.85
 SEGMENTS, SUBSTEP, STEP_SIZE = (1.01, 32.0), (0.004, 0.2), (0.01, 1.2)
 SUBSTEP_ERROR = 0.15
-# The share of the prior's curvature in the mass of a bin that the data say nothing about, and of one that they measure.
-# Between measured neighbours the prior is flatter than at its peak, or even concave.
-PRIOR_WEIGHT = (0.8, 0.2)
-# Bins this many widths of the survey's window apart are probed by the same solve. The first fit may be rough.
-FIRST_SPACING, LATER_SPACING = 8.0, 16.0
 
 
 class Warmup:
@@ -43,22 +39,23 @@ class Warmup:
         self.rough = Moves(moves.model, settings, SLACK)
         self.steps = settings.warmup
         self.collapsed = settings.method == "collapsed"
-        self.nuisance = len(moves.model.likelihood.start) > 0
+        self.nuisance = len(moves.model.counts.start) > 0
         self.rounds = ROUNDS if self.collapsed or self.nuisance else 0
-        if self.nuisance and not moves.model.likelihood.fixed_gain:
+        if self.nuisance and not moves.model.counts.fixed_gain:
             self.rounds = ROUNDS_WITH_NUISANCE
         # Each of these first steps is one round of the search. A short warm-up does the other rounds in one go.
         self.search_steps = min(self.rounds, self.steps // 3)
 
     def empty_tally(self) -> Tally:
         model = self.moves.model
-        return Tally(0, np.zeros(len(model.bins)), np.zeros_like(model.likelihood.start), 0.0)
+        return Tally(0, np.zeros(model.spectrum.size), np.zeros_like(model.counts.start), 0.0)
 
     def search(self, state: State, streams: Streams, number: int) -> tuple[State, FieldDraw]:
         """One round of the search, and a field drawn at the state before it."""
         state = self.rough.solved(state)
         collapse, draw = self.rough.collapse(state, streams, keep=False)
-        state = approach_spectrum(self.rough, state, collapse)
+        theta = approach_spectrum(self.moves.model, state.theta, collapse.data_power, collapse.auxiliary_power)
+        state = replace(state, theta=self.moves.model.spectrum.refresh(theta, streams.generator("refresh")))
         if self.nuisance:
             if number == self.rounds // 2:
                 state = self._fit_nuisance(state, streams.within("fit"))
@@ -113,43 +110,25 @@ class Warmup:
 
     def _count(self, state: State) -> State:
         tally = state.tally
-        amplitude, phi = tally.amplitude + np.exp(state.theta), tally.phi + state.phi
+        amplitude, phi = tally.amplitude + self.moves.model.spectrum.summand(state.theta), tally.phi + state.phi
         return replace(state, tally=replace(tally, count=tally.count + 1, amplitude=amplitude, phi=phi))
 
     def _fit(self, state: State, streams: Streams) -> State:
-        """Fit the surrogate and the mass matrices at the tally's mean: of e^θ, since D hardly changes at low power."""
+        """Fit the surrogate and the mass matrices at the tally's mean."""
         tally = state.tally
-        centre = replace(state, theta=np.log(tally.amplitude / tally.count), phi=tally.phi / tally.count)
+        centre = replace(
+            state, theta=self.moves.model.spectrum.centre(tally.amplitude / tally.count), phi=tally.phi / tally.count
+        )
         if self.nuisance:
             state = replace(state, nuisance_tuning=self._fit_nuisance(centre, streams).nuisance_tuning)
         if self.collapsed:
-            state = replace(state, spectrum_tuning=self._fit_spectrum(centre))
+            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, in_turn))
         return replace(state, tally=self.empty_tally())
 
     def _fit_nuisance(self, state: State, streams: Streams) -> State:
         step_size = 0.7 if state.nuisance_tuning is None else state.nuisance_tuning.step_size
         mass = self.moves.nuisance_move(state, streams).curvature()
         return replace(state, nuisance_tuning=NuisanceTuning(mass, step_size))
-
-    def _fit_spectrum(self, centre: State) -> SpectrumTuning:
-        wiener, coordinates = self.moves.wiener(centre), self.moves.coordinates
-        solution = wiener.solve(wiener.data.d, self.moves.energy_target, centre.solution)
-        spacing = FIRST_SPACING if centre.spectrum_tuning is None else LATER_SPACING
-        surrogate, curvature = fit_surrogate(self.moves.model, wiener, solution, spacing)
-        eta = coordinates.eta(centre.theta)
-        stretch = coordinates.theta(eta)[1] * np.ones_like(eta)
-        own = np.diag(curvature) if curvature.ndim == 2 else curvature
-        measured = own / (own + 1)
-        chart = fit_chart(eta, stretch, measured * (1 - surrogate.own_saturation))
-        rate = chart.eta(chart.position(eta))[1]
-        prior = np.interp(measured, (0, 1), PRIOR_WEIGHT) * coordinates.curvature(eta) * rate**2
-        if curvature.ndim == 2:
-            mass = Mass(np.outer(stretch * rate, stretch * rate) * curvature + np.diag(prior))
-        else:
-            mass = Mass((stretch * rate) ** 2 * curvature + prior)
-        if centre.spectrum_tuning is None:
-            return SpectrumTuning(surrogate, chart, mass, centre.phi, segments=3.0, substep=0.12, kicks=True)
-        return replace(centre.spectrum_tuning, surrogate=surrogate, chart=chart, mass=mass, phi=centre.phi)
 
 
 def _acceptance(energy_error: float) -> float:

@@ -1,19 +1,21 @@
-"""The data covariance C = 1 + a S a at one spectrum: its solves, and the fields made from them.
+"""The data covariance C = 1 + A S Aᵀ at one profile of the spectrum: its solves, and the fields made from them.
 
-Vectors live on the observed voxels. A draw of the field is s = s* + S a C⁻¹(d − d*), where s* ~ N(0, S) and
-d* = a s* + n*. It is built up as the whitened spectrum ξ = S^−½ F s, so S is never inverted.
+A draw of the field is s = s* + S Aᵀ C⁻¹(d − d*), where s* ~ N(0, S) and d* = A s* + n*. It is built up as the whitened
+spectrum ξ = S^−½ F s, so S is never inverted.
 """
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.errors import AresError
-from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
-from ares_hpc.model.likelihood import Data
+from ares_hpc.model import terms
+from ares_hpc.model.forward import Forward
 from ares_hpc.model.signal import Signal
 from ares_hpc.sampling.solver import conjugate_gradients
 
@@ -25,16 +27,33 @@ class Unconverged(AresError):
     """A solve did not reach its error bound, so its result must not be used."""
 
 
+class Power(NamedTuple):
+    """Of a vector v: each term's vᵀQv e^θ as (pair, shell), and their total, vᵀ(C − 1)v, with the modes in no shell."""
+
+    terms: np.ndarray
+    total: float
+
+
 class Wiener:
-    """`tilt` holds the logarithms of two factors on the preconditioner's t and S*. `effort` counts solver work."""
+    """`outside` is the profile of the modes in no shell. `effort` counts solver work.
+
+    `tilt` holds the logarithms of two factors on the preconditioner's t and S*.
+    """
 
     def __init__(
-        self, signal: Signal, observed: Observed, data: Data, theta: np.ndarray, tilt: np.ndarray, effort: Counter
+        self,
+        signal: Signal,
+        forward: Forward,
+        profile: np.ndarray,
+        outside: np.ndarray,
+        tilt: np.ndarray,
+        effort: Counter,
     ) -> None:
-        self.signal, self.observed, self.data = signal, observed, data
-        self.theta, self.tilt, self.effort = theta, tilt, effort
-        self.mesh = signal.mesh
-        self.variance = signal.variance(theta)
+        self.signal, self.forward, self.profile, self.tilt, self.effort = signal, forward, profile, tilt, effort
+        self.mesh, self.space = signal.mesh, forward.space
+        self._whole = np.column_stack([profile, outside])
+        self.variance = signal.variance(profile[0])
+        self.gains = [signal.shells.expand(row, np.ones_like(signal.shape)) for row in self._whole[1:]]
 
     def solve(self, right: np.ndarray, target: float, guess: np.ndarray | None = None) -> np.ndarray:
         """C⁻¹ right, with a squared residual of at most `target`.
@@ -50,7 +69,8 @@ class Wiener:
             history = self.iterate(solution, residual, target, MAX_ITERATIONS)
             if not history[-1] <= target:
                 break
-            if len(history) == 1 or self._drift(solution, history) < math.sqrt(target) - math.sqrt(history[-1]):
+            room = math.sqrt(target) - math.sqrt(history[-1])
+            if len(history) == 1 or self.mesh.team.broadcast(self._drift(solution, history) < room):
                 return solution
             residual = self._residual(right, solution)
         cure = 'Set sampler.precision = "double"' if self.mesh.real == np.float32 else "Raise sampler.tolerance"
@@ -61,35 +81,44 @@ class Wiener:
         )
 
     def iterate(self, solution: np.ndarray, residual: np.ndarray, target: float, limit: int) -> list[float]:
-        history = conjugate_gradients(
-            self.observed, self._excess, self._precondition, solution, residual, target, limit
-        )
+        history = conjugate_gradients(self.space, self._excess, self._precondition, solution, residual, target, limit)
         self.effort["iterations"] += len(history) - 1
         return history
 
     def modes(self, vector: np.ndarray) -> np.ndarray:
-        """F(a vector)."""
-        return self.observed.to_modes(vector, self.data.a)
+        """Aᵀ vector."""
+        return self.forward.combine(self.forward.to_channels(vector), self.gains)
 
-    def shell_power(self, modes: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
-        """q_m = Σ S |modes|² over each shell, or the cross power with `other`."""
-        products = self.signal.shells.products(modes, modes if other is None else other, self.signal.shape)
-        return self.signal.amplitudes(self.theta) * products
+    def power(self, channels: Sequence[np.ndarray], others: Sequence[np.ndarray] | None = None) -> Power:
+        """The power of a vector, from its `Forward.to_channels`; or its cross power with another."""
+        shells, shape, second = self.signal.shells, self.signal.shape, others or channels
+        sums = []
+        for i, j in zip(*terms.pairs(len(channels)), strict=True):
+            sums.append(shells.products(channels[i], second[j], shape))
+            if i != j:
+                sums[-1] = sums[-1] + (shells.products(channels[j], second[i], shape) if others else sums[-1])
+        parts = np.exp(self._whole[0]) * np.array(sums)
+        total = np.sum(parts * terms.coefficients(self._whole, self._whole[0]))
+        return Power(parts[:, :-1], float(total))
 
-    def misfit(self, solution: np.ndarray, power: np.ndarray) -> float:
-        """½ dᵀC⁻¹d from x ≈ C⁻¹d and its shell power, as xᵀd − ½ xᵀCx. That errs by under half the squared residual."""
-        dot = self.observed.dot
-        return dot(solution, self.data.d) - (dot(solution, solution) + float(power.sum())) / 2
+    def misfit(self, solution: np.ndarray, power: Power) -> float:
+        """½ dᵀC⁻¹d from x ≈ C⁻¹d and its power, as xᵀd − ½ xᵀCx. That errs by under half the squared residual."""
+        dot = self.space.dot
+        return dot(solution, self.forward.d) - (dot(solution, solution) + power.total) / 2
+
+    def view(self, modes: np.ndarray) -> np.ndarray:
+        """A field as the catalogues see it."""
+        return self.forward.view(self.forward.distribute(modes, self.gains))
 
     def mock(self, streams: Streams, noise: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The whitened spectrum of s*, and d*. The noise is Gaussian unless it is given."""
         white = streams.white_modes(self.mesh)
         if noise is None:
-            noise = streams.normals("noise", self.mesh, self.observed.start, self.observed.stop)
-        return white, self.observed.from_modes(self.coloured(white), self.data.a) + noise
+            noise = streams.normals("noise", self.mesh, self.space.start, self.space.stop)
+        return white, self.forward.from_channels(self.forward.distribute(self.coloured(white), self.gains)) + noise
 
     def constrain(self, white: np.ndarray, modes: np.ndarray, sign: float = 1.0) -> None:
-        """Add ± S a y to the field whose whitened spectrum is `white`, given `modes` = F(a y)."""
+        """Add ± S Aᵀy to the field whose whitened spectrum is `white`, given `modes` = Aᵀy."""
         flat = self.mesh.flat
         self.mesh.kernels.add_filtered(flat(white), flat(modes), self.variance.reshape(-1), sign)
 
@@ -105,25 +134,30 @@ class Wiener:
         return np.subtract(right, residual, out=residual)
 
     def _excess(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
-        return self.observed.convolve(vector, self.data.a, self.variance, out)
+        return self.forward.excess(vector, self.variance, self.gains, out)
 
     def _precondition(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
-        return self.observed.convolve(vector, *self._preconditioner, out)
+        return self.forward.convolve(vector, *self._preconditioner, out)
+
+    @cached_property
+    def monopole(self) -> np.ndarray:
+        """The θ of the isotropic model that is closest to this one."""
+        return terms.monopole(self.profile, self.forward.responses)
 
     @cached_property
     def _preconditioner(self) -> tuple[np.ndarray, np.ndarray]:
         """v and the filter of v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It is exact for a uniform survey."""
-        t = self.data.typical_weight * math.exp(self.tilt[0])
-        typical = self.signal.median_variance(self.theta) * math.exp(self.tilt[1])
-        damping = self.variance * t
+        t = self.forward.typical_weight * math.exp(self.tilt[0])
+        typical = self.signal.median_variance(self.monopole) * math.exp(self.tilt[1])
+        damping = (self.signal.variance(self.monopole) if self.gains else self.variance) * t
         damping += 1
-        return 1 / np.sqrt(1 + typical * self.data.a**2), np.reciprocal(damping, out=damping)
+        return 1 / np.sqrt(1 + typical * self.forward.a**2), np.reciprocal(damping, out=damping)
 
     @cached_property
     def _norm(self) -> float:
-        return 1 + self.data.peak_weight * self.signal.peak_variance(self.theta)
+        return 1 + self.forward.peak_weight * self.signal.peak_variance(self.monopole)
 
     def _drift(self, solution: np.ndarray, history: list[float]) -> float:
         """An estimate of how far rounding has moved the carried residual from the true one."""
         rounding = float(np.finfo(self.mesh.real).eps)
-        return rounding * (self._norm * math.sqrt(self.observed.dot(solution, solution)) + 10 * math.sqrt(max(history)))
+        return rounding * (self._norm * math.sqrt(self.space.dot(solution, solution)) + 10 * math.sqrt(max(history)))

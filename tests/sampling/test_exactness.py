@@ -7,9 +7,9 @@ import pytest
 from support import small
 from support.dense import standard_scores
 
-from ares_hpc.sampling import warmup
+from ares_hpc.sampling import tuning, warmup
 from ares_hpc.sampling.moves import Moves
-from ares_hpc.sampling.wiener import Wiener
+from ares_hpc.sampling.wiener import Power, Wiener
 
 STEPS = {"gibbs": 6000, "collapsed": 3000}
 # Limits in standard errors: for the few moments of the spectrum, for the worst of the voxels, and for their rms.
@@ -54,13 +54,13 @@ def test_chain_on_uneven_slabs_matches_the_dense_posterior(method, prior):
 
 
 def test_kicked_paths_with_a_poor_surrogate_are_exact(monkeypatch):
-    fit = warmup.fit_surrogate
+    fit = tuning.fit_surrogate
 
     def poor_fit(*arguments):
         surrogate, curvature = fit(*arguments)
         return replace(surrogate, pull=0.6 * surrogate.pull, coupling=0 * surrogate.coupling), np.diag(curvature)
 
-    monkeypatch.setattr(warmup, "fit_surrogate", poor_fit)
+    monkeypatch.setattr(tuning, "fit_surrogate", poor_fit)
     monkeypatch.setattr(warmup, "UNKICKED_ACCEPTANCE", 2.0)
     assert not failures(scores(small.model("jeffreys"), "jeffreys", "collapsed", 2000))
 
@@ -71,7 +71,7 @@ def test_five_percent_in_the_auxiliary_term_fails(prior, monkeypatch):
 
     def wrong(*arguments, **keys):
         right, field = collapse(*arguments, **keys)
-        return replace(right, auxiliary_power=1.05 * right.auxiliary_power), field
+        return replace(right, auxiliary_power=Power(1.05 * right.auxiliary_power.terms, 0.0)), field
 
     monkeypatch.setattr(Moves, "collapse", wrong)
     assert "spectrum mean" in failures(scores(small.model(prior), prior, "collapsed", STEPS["collapsed"] // 2))

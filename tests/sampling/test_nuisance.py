@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize
 from support import dense, small
 
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
@@ -72,20 +72,12 @@ class Case:
     @functools.cached_property
     def exact(self):
         """Importance samples of the dense posterior, and their weights."""
-        generator, (low, high) = np.random.default_rng(6), small.PRIORS[self.prior][2]
-        fit = optimize.minimize(lambda point: -self.log_posterior(point), np.zeros(self.size), method="BFGS")
-        slope = functools.partial(optimize.approx_fprime, f=self.log_posterior, epsilon=1e-4)
-        curvature = -optimize.approx_fprime(fit.x, slope, 1e-4)
-        centre, spread = fit.x, 2 * np.linalg.inv(curvature + curvature.T)
-        for size in (2000, 8000):
-            proposal = stats.multivariate_t(centre, spread, df=6, seed=generator)
-            points = proposal.rvs(size)
-            points = points[np.all((points[:, :2] > low) & (points[:, :2] < high), axis=1)]
-            logs = np.array([self.log_posterior(point) for point in points]) - proposal.logpdf(points)
-            weights = special.softmax(logs)
-            centre, spread = weights @ points, np.cov(points.T, aweights=weights)
-        assert 1 / (weights @ weights) > 2000
-        return points, weights
+        low, high = small.PRIORS[self.prior][2]
+
+        def allowed(points):
+            return np.all((points[:, :2] > low) & (points[:, :2] < high), axis=1)
+
+        return dense.importance_samples(self.log_posterior, np.zeros(self.size), allowed)
 
     def model(self, team=None, precision="single"):
         mesh, (counts, response, _) = Mesh(small.BOX, team, precision), catalogues()
@@ -113,13 +105,8 @@ class Case:
 
     def worst_score(self, method, steps):
         """Over the means and variances of all parameters, with the errors of both sides."""
-        points, weights = self.exact
         found = np.array([self.point(draw) for draw in small.chain(self.model(), steps, method=method)])
-        theirs, ours = (np.hstack([values, (values - weights @ points) ** 2]) for values in (points, found))
-        truth = weights @ theirs
-        batches = np.array([batch.mean(axis=0) for batch in np.array_split(ours, 30)])
-        error = np.sqrt(batches.var(axis=0, ddof=1) / 30 + weights**2 @ (theirs - truth) ** 2)
-        return np.abs((ours.mean(axis=0) - truth) / error).max()
+        return dense.worst_score(found, *self.exact)
 
 
 ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
@@ -154,18 +141,18 @@ def test_gradient_is_that_of_the_potential():
 
 @pytest.mark.parametrize("case", [ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER], ids=str)
 def test_refitting_ends_where_the_gradient_given_the_field_vanishes(case):
-    likelihood = case.model(precision="double").likelihood
-    field, phi = np.random.default_rng(2).normal(0, 0.5, likelihood.observed.size), likelihood.start
+    counts = case.model(precision="double").counts
+    field, phi = np.random.default_rng(2).normal(0, 0.5, counts.observed.size), counts.start
+    seen, nothing = ([(factor * field[where], 0.0) for where in counts.where] for factor in (1, 0))
     for _ in range(200):
-        phi = phi + likelihood.refit(phi, field).clip(-0.3, 0.3) / 4
-    gradient = likelihood.gradient(phi, field, 0 * field) + phi / likelihood.prior_width**2
-    np.testing.assert_allclose(gradient, 0, atol=0.05)
+        phi = phi + counts.refit(phi, seen).clip(-0.3, 0.3) / 4
+    np.testing.assert_allclose(counts.gradient(phi, seen, nothing) + phi / counts.prior_width**2, 0, atol=0.05)
 
 
 def test_values_and_parameters_are_inverses():
-    likelihood = ONE_GIVEN.model().likelihood
+    counts = ONE_GIVEN.model().counts
     phi = np.random.default_rng(1).normal(size=5)
-    np.testing.assert_allclose(likelihood.parameters(likelihood.values(phi)), phi)
+    np.testing.assert_allclose(counts.phi(counts.values(phi)), phi)
 
 
 @pytest.mark.mpi(min_size=2)

@@ -7,8 +7,8 @@ from support import small
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
+from ares_hpc.model.free_bins import PowerChart
 from ares_hpc.sampling import surrogate
-from ares_hpc.sampling.chart import Chart
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey
@@ -17,13 +17,13 @@ FINE = {"edges": None, "binning": "linear", "bin_width": 0.02}
 
 
 def misfit(model, theta):
-    wiener = model.wiener(theta, model.likelihood.start, np.zeros(2))
-    return wiener.data.d @ wiener.solve(wiener.data.d, 1e-16) / 2
+    wiener = model.wiener(theta, model.counts.start, np.zeros(2))
+    return wiener.forward.d @ wiener.solve(wiener.forward.d, 1e-16) / 2
 
 
 def fitted(model):
-    wiener = model.wiener(np.zeros(len(model.bins)), model.likelihood.start, np.zeros(2))
-    return surrogate.fit_surrogate(model, wiener, wiener.solve(wiener.data.d, 1e-16), spacing=100.0)[0]
+    wiener = model.wiener(np.zeros(len(model.bins)), model.counts.start, np.zeros(2))
+    return surrogate.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), spacing=100.0)[0]
 
 
 def differences(function, point, step=1e-5):
@@ -39,10 +39,12 @@ def coupled_bins(request, monkeypatch):
 def test_the_surrogate_has_one_value_gradient_and_profile():
     cheap, generator = fitted(small.model(precision="double", **FINE)), np.random.default_rng(0)
     theta, values = generator.normal(size=len(cheap.pull)), 3 * generator.normal(size=4)
-    np.testing.assert_allclose(cheap.gradient(theta), differences(cheap.value, theta), atol=1e-6)
+    numerical = differences(lambda theta: cheap.value(theta[None]), theta)
+    np.testing.assert_allclose(cheap.gradient(theta[None])[0], numerical, atol=1e-6)
     for number in range(len(theta)):
-        moved = [cheap.value(np.where(np.arange(len(theta)) == number, value, theta)) for value in values]
-        np.testing.assert_allclose(cheap.along(theta, number, values), np.array(moved) - cheap.value(theta), atol=1e-9)
+        moved = [cheap.value(np.where(np.arange(len(theta)) == number, value, theta)[None]) for value in values]
+        changes = np.array(moved) - cheap.value(theta[None])
+        np.testing.assert_allclose(cheap.along(theta[None], number, values), changes, atol=1e-9)
 
 
 def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order():
@@ -50,7 +52,7 @@ def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order():
     cheap, centre = fitted(model), misfit(model, np.zeros(len(model.bins)))
     directions = np.random.default_rng(1).normal(size=(10, len(model.bins)))
     far, near = (
-        np.linalg.norm([cheap.value(theta) - misfit(model, theta) + centre for theta in size * directions])
+        np.linalg.norm([cheap.value(theta[None]) - misfit(model, theta) + centre for theta in size * directions])
         for size in (0.5, 0.05)
     )
     assert near < far / 10**2.5
@@ -61,13 +63,13 @@ def test_the_surrogate_is_exact_for_a_uniform_survey():
     survey = Survey((small.tracer(small.cubes()[0], response, small.MEAN_COUNT, range(8)),), range(8))
     settings = SpectrumSettings(edges=small.EDGES, shape="flat")
     model, theta = Model(Mesh(small.BOX, precision="double"), survey, settings, small.reference), np.array([3.0, -2.0])
-    assert fitted(model).value(theta) == pytest.approx(misfit(model, theta) - misfit(model, 0 * theta), rel=1e-4)
+    assert fitted(model).value(theta[None]) == pytest.approx(misfit(model, theta) - misfit(model, 0 * theta), rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_chart_is_invertible_over_the_whole_range(seed):
     generator = np.random.default_rng(seed)
-    chart = Chart(generator.normal(size=50), generator.uniform(0.01, 1, 50))
+    chart = PowerChart(small.model().spectrum.free, generator.normal(size=50), generator.uniform(0.01, 1, 50))
     eta = np.append([-600.0, 40.0], 5 * generator.normal(size=48))
     np.testing.assert_allclose(chart.eta(chart.position(eta))[0], eta, atol=1e-10)
 

@@ -28,7 +28,7 @@ def advanced(sampler, steps):
 
 
 def dense_operator(model, theta):
-    voxels, a = model.likelihood.survey.tracers[0].voxels, model.data(model.likelihood.start).a.astype(float)
+    voxels, a = model.counts.survey.tracers[0].voxels, model.forward(model.counts.start).a.astype(float)
     return np.eye(len(a)) + np.outer(a, a) * small.dense_field().covariance(theta)[np.ix_(voxels, voxels)]
 
 
@@ -39,18 +39,18 @@ def test_a_solve_keeps_its_error_bound_or_fails(precision, seed):
     generator, model = np.random.default_rng(seed), small.model(precision=precision)
     theta, target = generator.normal(size=2) + 2.3 * seed, 1e-6 * model.observed.total
     operator, matrix = (
-        model.wiener(theta, model.likelihood.start, generator.normal(size=2)),
+        model.wiener(theta, model.counts.start, generator.normal(size=2)),
         dense_operator(model, theta),
     )
     try:
-        solution = operator.solve(operator.data.d, target)
+        solution = operator.solve(operator.forward.d, target)
     except Unconverged as error:
         assert precision == "single" and seed > 2 and 'precision = "double"' in str(error)
         return
-    error = solution - np.linalg.solve(matrix, operator.data.d)
+    error = solution - np.linalg.solve(matrix, operator.forward.d)
     assert error @ matrix @ error < target
-    misfit = operator.misfit(solution, operator.shell_power(operator.modes(solution)))
-    assert misfit == pytest.approx(operator.data.d @ (solution - error) / 2, abs=target / 2)
+    misfit = operator.misfit(solution, operator.power(operator.forward.to_channels(solution)))
+    assert misfit == pytest.approx(operator.forward.d @ (solution - error) / 2, abs=target / 2)
 
 
 def test_wiener_mean_matches_the_dense_one():
@@ -109,7 +109,7 @@ def test_a_chain_restored_before_every_step_is_bit_identical(method, prior):
 @pytest.mark.parametrize("keys", [{"threads": 2}, {"precision": "double"}], ids=str)
 def test_threads_and_precision_change_a_chain_only_by_rounding(method, keys):
     usual, other = (small.chain(small.model(**own), 20, method=method, warmup=20)[-1] for own in ({}, keys))
-    np.testing.assert_allclose(other.power, usual.power, rtol=1e-4)
+    np.testing.assert_allclose(other.values["power"], usual.values["power"], rtol=1e-4)
     np.testing.assert_allclose(other.field, usual.field, atol=1e-3)
 
 
@@ -183,8 +183,8 @@ def test_an_improper_prior_names_the_bins_at_risk():
 
 def test_poisson_fluctuations_have_unit_variance():
     model = small.model()
-    phi = model.likelihood.start
-    noise = np.array([model.likelihood.poisson_noise(phi, model.data(phi), Streams(1, 0, step)) for step in range(400)])
+    forward = model.forward(model.counts.start)
+    noise = np.array([forward.reduce(model.counts.poisson_noise(Streams(1, 0, step))) for step in range(400)])
     assert abs(dense.standard_scores(noise.mean(axis=1), 0.0)) < 4
     assert abs(dense.standard_scores((noise**2).mean(axis=1), 1.0)) < 4
     assert dense.standard_scores((noise**3).mean(axis=1), 0.0) > 4

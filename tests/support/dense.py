@@ -1,10 +1,10 @@
 """The exact posterior of a small survey, from dense linear algebra and quadrature. It uses none of the product."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize, special, stats
 
 
 def wavenumbers(cells, length):
@@ -115,3 +115,28 @@ def standard_scores(draws, truth, batches=40):
     """How many Monte Carlo standard errors the mean of a chain lies from the truth, by batch means."""
     means = np.array([batch.mean(axis=0) for batch in np.array_split(np.asarray(draws), batches)])
     return (means.mean(axis=0) - truth) / (means.std(axis=0, ddof=1) / np.sqrt(batches))
+
+
+def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000)):
+    """Points and weights of a posterior of a few parameters. `allowed(points)` marks those within its bounds."""
+    generator = np.random.default_rng(6)
+    fit = optimize.minimize(lambda point: -log_posterior(point), start, method="BFGS")
+    curvature = -optimize.approx_fprime(fit.x, partial(optimize.approx_fprime, f=log_posterior, epsilon=1e-4), 1e-4)
+    centre, spread = fit.x, 2 * np.linalg.inv(curvature + curvature.T)
+    for size in sizes:
+        proposal = stats.multivariate_t(centre, spread, df=6, seed=generator)
+        points = proposal.rvs(size)
+        points = points[allowed(points)] if allowed else points
+        weights = special.softmax(np.array([log_posterior(point) for point in points]) - proposal.logpdf(points))
+        centre, spread = weights @ points, np.cov(points.T, aweights=weights)
+    assert 1 / (weights @ weights) > sizes[-1] / 4
+    return points, weights
+
+
+def worst_score(draws, points, weights, batches=30):
+    """A chain against importance samples: the worst of all means and variances, in the errors of both sides."""
+    theirs, ours = (np.hstack([values, (values - weights @ points) ** 2]) for values in (points, draws))
+    truth = weights @ theirs
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(ours, batches)])
+    error = np.sqrt(means.var(axis=0, ddof=1) / batches + weights**2 @ (theirs - truth) ** 2)
+    return np.abs((ours.mean(axis=0) - truth) / error).max()

@@ -1,0 +1,83 @@
+"""Marginalised radial modes, against dense algebra in which they have a very wide prior."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import dense, small
+
+from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.sampling.model import Model
+from ares_hpc.survey.data import Survey
+
+PLANES, STEP, MEAN_COUNTS = range(2, 7), 25.0, np.array([40.0, 25.0])
+X, Y, Z = np.meshgrid(*(small.BOX.centres(axis) for axis in range(3)), indexing="ij")
+RADIUS, REGIONS = np.sqrt(X**2 + Y**2 + Z**2), (Z > 0).astype(np.int8)
+
+
+@functools.cache
+def catalogues():
+    """Two tracers, whose means are wrong by functions of distance. The first's differs between two regions."""
+    generator = np.random.default_rng(8)
+    response = small.cubes()[1] * (generator.random((2, *small.BOX.cells)) < 0.6)
+    expected, field = MEAN_COUNTS[:, None, None, None] * response, small.draw_field(generator, [0.0, 0.2])
+    errors = [np.where(REGIONS, 1, -1) * np.abs(RADIUS - 50) / 8, (RADIUS - 60) / 30]
+    return generator.normal(expected * (1 + np.array([field, 1.5 * field]) + errors), np.sqrt(expected)), response
+
+
+@functools.cache
+def exact():
+    """Importance samples of ln P in two bins, of the first tracer's ln λ, and of the second's ln b."""
+    counts, response = catalogues()
+    tracer, voxel = np.nonzero(response.reshape(2, -1))
+    variance = MEAN_COUNTS[tracer] * response[response > 0]
+    hats = np.maximum(1 - np.abs(RADIUS.flat[voxel][:, None] / STEP - np.arange(7)), 0)
+    templates = []
+    for own, regions in ((tracer == 0, REGIONS.flat[voxel]), (tracer == 1, 0 * voxel)):
+        shapes = np.hstack([hats * (regions == region)[:, None] for region in (0, 1)])
+        templates.append((own * variance)[:, None] * (shapes - np.average(shapes, axis=0, weights=own * variance)))
+    noise = np.diag(variance) + 1e5 * np.hstack(templates) @ np.hstack(templates).T
+    parts = np.ascontiguousarray(small.dense_field().parts[:, voxel][:, :, voxel])
+
+    def log_posterior(point):
+        mean = variance * np.exp([point[2], 0])[tracer]
+        gain = mean * np.exp([0, point[3]])[tracer]
+        matrix = np.outer(gain, gain) * np.tensordot(np.append(np.exp(point[:2]), 1), parts, 1) + noise
+        prior = dense.inverse_gamma()(point[:2]) - point[2:] @ point[2:] / 2
+        return dense.log_normal_density(counts[response > 0] - mean, matrix) + prior
+
+    return dense.importance_samples(log_posterior, np.zeros(4), sizes=(500, 3000))
+
+
+def score(steps, team=None, step=STEP, regions=True):
+    mesh, (counts, response) = Mesh(small.BOX, team), catalogues()
+    first, second = (
+        small.tracer(
+            counts[n], response[n], MEAN_COUNTS[n], mesh.share(PLANES), str(n), radial_step=step, **{key: True}
+        )
+        for n, key in enumerate(("sample_density", "sample_bias"))
+    )
+    if regions:
+        first = replace(first, regions=REGIONS.flat[first.voxels], region_count=2)
+    model = Model(mesh, Survey((first, second), PLANES), SpectrumSettings(edges=small.EDGES), small.reference)
+    scales = [*model.bins.reference, MEAN_COUNTS[0] / small.BOX.voxel_volume, 1]
+    values = [draw.values for draw in small.chain(model, steps, warmup=50)]
+    found = [[*each["power"], each["mean_density"][0], each["bias"][1]] for each in values]
+    return dense.worst_score(np.log(np.divide(found, scales)), *exact())
+
+
+def test_chain_matches_the_dense_posterior():
+    assert score(450) < 4
+
+
+@pytest.mark.parametrize("keys", [{"step": 0.0}, {"regions": False}], ids=str)
+def test_keeping_radial_modes_fails(keys):
+    assert score(60, **keys) > 4
+
+
+@pytest.mark.mpi(min_size=2)
+def test_chain_on_uneven_slabs_matches_the_dense_posterior():
+    with small.pair() as team:
+        assert team is None or score(180, team) < 4
