@@ -15,7 +15,8 @@ from ares_hpc.inputs.table import open_table
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 RULE = "-" * 80
-DESCRIPTION = f"""Byte-by-byte Description of file: table1.dat table2*.dat
+DESCRIPTION = f"""Byte-by-byte Description of file: table1.dat
+  table2*.dat
 {RULE}
    Bytes Format Units   Label     Explanations
 {RULE}
@@ -108,7 +109,9 @@ def test_cds_fields_may_touch_or_be_blank(tmp_path, saved, own):
 
 
 def test_cds_agrees_with_astropy(tmp_path):
-    (tmp_path / "ReadMe").write_text(DESCRIPTION.replace("2 words", "words").replace("-9.9 ", "-9.90 "))
+    (tmp_path / "ReadMe").write_text(
+        DESCRIPTION.replace("\n  table2*.dat", "").replace("2 words", "words").replace("-9.9 ", "-9.90 ")
+    )
     (path := tmp_path / "table1.dat").write_text(ROWS)
     truth = ascii.read(path, format="cds", readme=str(tmp_path / "ReadMe"))
     for name in ("RAdeg", "DEdeg", "cz", "logR"):
@@ -148,7 +151,12 @@ def test_a_readme_does_not_renumber_fields_that_spaces_part(tmp_path, caplog):
     ],
 )
 def test_any_line_of_units(tmp_path, saved, separator, units):
-    rows = [["RAJ2000", "DEJ2000", "cz", "Rad"], units, ["---"] * 4, *[["309.49", "-30.07", "12523", "9.5"]] * 3]
+    rows = [
+        ["RAJ2000", "DEJ2000", "cz", "Rad"],
+        units,
+        ["---", "---", "---", "note"],
+        *[["309.49", "-30.07", "12523", "9.5"]] * 3,
+    ]
     (tmp_path / "t").write_bytes(SAVED[saved]("#\n# from VizieR\n" + "".join(separator.join(r) + "\n" for r in rows)))
     table = open_table(tmp_path / "t")
     assert (table.names, table.units) == (tuple(rows[0]), tuple(unit.strip("-") for unit in units))

@@ -90,7 +90,7 @@ class Table(ABC):
         return f"column {name!r}" if name else f"column {source.column + 1}"
 
     def listing(self) -> str:
-        return ", ".join(self.names[:40]) + (", ..." if len(self.names) > 40 else "")
+        return ", ".join(name[:60] for name in self.names[:40]) + (", ..." if len(self.names) > 40 else "")
 
     def place(self, row: int) -> str:
         """Where a user finds the row of this index."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from pathlib import Path
 
 from ares_hpc.errors import InputError
@@ -38,7 +39,11 @@ def open_cds(path: Path, head: list[str]) -> FixedTable | None:
     if (readme := _find_readme(path)) is None:
         return None
     source, lines, title = readme
-    table = DescribedTable(path, head, 0, _spans(source, lines, title)[0], source.name)
+    try:
+        table = DescribedTable(path, head, 0, _spans(source, lines, title)[0], source.name)
+    except InputError as error:
+        logger.warning("%s is read without its description. %s", path, error)
+        return None
     if not table.fits:
         logger.warning("%s: the rows are not at the bytes that %s states, so it is not used", path, source.name)
     return table if table.fits else None
@@ -61,7 +66,9 @@ def _descriptions(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
     """The index of each description's title, and the files that it is for."""
     for index, line in enumerate(lines):
         if title := _TITLE.match(line):
-            yield index, [name.removesuffix(".gz") for name in re.findall(r"[^\s,;]+", title[1].lower())]
+            more = takewhile(lambda below: not RULE.fullmatch(below), lines[index + 1 : index + 5])
+            names = re.findall(r"[^\s,;]+", " ".join([title[1], *more]).lower())
+            yield index, [name.removesuffix(".gz") for name in names]
 
 
 def _spans(path: Path, lines: list[str], title: int) -> tuple[list[Span], int]:

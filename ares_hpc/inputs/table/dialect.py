@@ -154,7 +154,7 @@ def _header(above: list[str], separator: str | None, width: int) -> tuple[str, t
             continue
         if are_common_units(fields) or (titles and are_units_of(fields, titles[-1][1])):
             units = as_units(fields)
-        else:
+        elif 2 * sum(field.startswith("--") for field in fields) <= width:
             titles.append((line, fields))
     if not titles:
         return "", (), units
