@@ -56,7 +56,7 @@ class Census:
         packed = {}
         for name in _TABLES:
             table = getattr(self, name).reshape(-1)
-            at = np.flatnonzero(table)
+            at = np.flatnonzero(table != 0)
             packed |= {f"{name}_at": at.astype(np.uint32), name: table[at]}
         return packed
 
