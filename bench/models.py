@@ -26,7 +26,7 @@ from ares_hpc.sampling.state import State
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.spectra import eisenstein_hu
-from bench.common import data_file, result_path, write_result
+from bench.common import data_file, hardware, result_path, write_result
 
 
 def paper_model(cells: int, density: float = 8e-3, precision: str = "single", **spectrum: Any) -> Model:
@@ -100,9 +100,12 @@ def bare_fft_seconds(cells: int) -> float:
 def update_result(name: str, case: str, figures: dict[str, Any]) -> None:
     """Add one case to a result file, so that cases can be run one at a time."""
     path = result_path(name, ".json")
-    cases = json.loads(path.read_text())["cases"] if path.exists() else {}
+    old = json.loads(path.read_text()) if path.exists() else {"cases": {}}
+    # A file's own stamp belongs to the cases that have none.
+    stamp = {key: old[key] for key in hardware() if key in old}
+    cases = {key: stamp | value for key, value in old["cases"].items()} | {case: hardware() | figures}
     print(case, json.dumps(figures, default=float), flush=True)
-    write_result(name, {"cases": dict(sorted({**cases, case: figures}.items()))})
+    write_result(name, {"cases": dict(sorted(cases.items()))})
 
 
 def _stacked(records: tuple[dict[str, Any], ...]) -> dict[str, np.ndarray]:
