@@ -26,7 +26,7 @@ class Flags:
 def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, aliasing: np.ndarray) -> Flags:
     """The effective modes forecast at the reference what the data say. Enough draws show what they do say."""
     enough, prior_modes = len(spectrum) >= _FEWEST_DRAWS, _prior_modes(prior)
-    _, width = _log_moments(spectrum)
+    _, width = log_moments(spectrum)
     unbounded = (prior.exponent >= 1) & (prior.sigma == 0) & (prior.low == 0)
     return Flags(
         prior_dominated=(effective_modes < prior_modes) | (enough & (width**2 * prior_modes > 1)),
@@ -38,12 +38,12 @@ def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarr
 
 def bound_distances(spectrum: SpectrumSamples, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     """How far the mean of ln P lies from the lower and the upper bound, in standard deviations."""
-    centre, width = _log_moments(spectrum)
+    centre, width = log_moments(spectrum)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (centre - np.log(prior.low)) / width, (np.log(prior.high) - centre) / width
 
 
-def _log_moments(spectrum: SpectrumSamples) -> tuple[np.ndarray, np.ndarray]:
+def log_moments(spectrum: SpectrumSamples) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of ln P; NaN without draws."""
     logs = np.log(thinned(spectrum.values, 10_000)) if len(spectrum) else np.full((1, len(spectrum.k)), np.nan)
     return logs.mean(axis=0), logs.std(axis=0)

@@ -10,11 +10,12 @@ from ares_hpc.analysis import convergence
 from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
 from ares_hpc.analysis.fields import Fields
+from ares_hpc.analysis.fit import Fit, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins
 from ares_hpc.analysis.likelihood import Likelihood, Method
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
-from ares_hpc.analysis.verdict import Verdict, judge
+from ares_hpc.analysis.verdict import ROUGH_RHAT, Verdict, judge
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
@@ -112,6 +113,12 @@ class Results:
         return flag_bins(self.spectrum, self._prior, self.bins["effective_modes"], aliasing)
 
     @cached_property
+    def fit(self) -> Fit:
+        """The checks of whether the model fits the data."""
+        settled = self.diagnostics["power"].meets(None, ROUGH_RHAT).all()
+        return check_fit(self.archive, self._binning, self.spectrum, bool(settled))
+
+    @cached_property
     def verdict(self) -> Verdict:
         labels = {
             name: [entry_name(self.archive.parameters[name], place) for place in places]
@@ -120,7 +127,7 @@ class Results:
         diverged = [self.stats(name) > 0 for name in self.archive.stat_names if name.endswith("diverging")]
         diverging = int(np.any(diverged, axis=0).sum())
         planned = self.config.sampler.steps
-        return judge(self.diagnostics, labels, self.flags, self._binning, self.draws_done, diverging, planned)
+        return judge(self.diagnostics, labels, self.flags, self.fit, self._binning, self.draws_done, diverging, planned)
 
     @cached_property
     def autocorrelation(self) -> np.ndarray:

@@ -47,7 +47,7 @@ def _span(counts: np.ndarray) -> str:
 def _verdict(results: Results) -> list[str]:
     verdict, sampler = results.verdict, results.config.sampler
     details = list(verdict.details)
-    targeted = sampler.target_ess or sampler.target_rhat
+    targeted = verdict.fits and (sampler.target_ess or sampler.target_rhat)
     if verdict.more_steps and targeted and results.status == "finished" and results.draws_done.max() < sampler.steps:
         details.append("The run stopped at its own targets: tighten sampler.target_ess or target_rhat to go on.")
     bullets = [textwrap.fill(detail, _WIDTH, initial_indent="- ", subsequent_indent="  ") for detail in details]

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ares_hpc.analysis.convergence import Diagnostics
+from ares_hpc.analysis.fit import Fit
 from ares_hpc.analysis.flags import ALIASED_SHARE, Flags
 from ares_hpc.analysis.traces import SHORTEST_CHAIN
 from ares_hpc.model.bins import Bins
@@ -16,8 +17,9 @@ from ares_hpc.model.prior import name_bins
 TRUSTED_ESS = 400
 TRUSTED_RHAT = 1.01
 MOST_DIVERGING = 0.01
-_RELIABLE_RHAT = 1.1
-_MOST_NAMED = 12
+ROUGH_RHAT = 1.1
+"""Below this the chains agree roughly, which is enough to say what they still need."""
+_MOST_NAMED, _MOST_NOTES = 12, 8
 _DRIFT = "The chains drift together along their draws, so the warm-up was too short: start again with a longer one."
 
 Level = Literal["trusted", "not trusted", "too few draws"]
@@ -25,8 +27,9 @@ Level = Literal["trusted", "not trusted", "too few draws"]
 
 @dataclass(frozen=True)
 class Verdict:
-    """`untrusted` marks the bins that have not converged or may be sinking.
+    """A run is trusted if its chains have `converged` and its model `fits`, which it does unless a check has failed.
 
+    `untrusted` marks the bins that have not converged, may be sinking, or hold implausible power.
     `more_steps` estimates the further steps that each chain needs; it is None while there are too few to tell.
     """
 
@@ -36,6 +39,8 @@ class Verdict:
     untrusted: np.ndarray
     untrusted_nuisance: tuple[str, ...]
     more_steps: int | None
+    converged: bool = False
+    fits: bool = True
 
     @property
     def trusted(self) -> bool:
@@ -49,6 +54,7 @@ def judge(
     diagnostics: Mapping[str, Diagnostics],
     nuisance_names: Mapping[str, Sequence[str]],
     flags: Flags,
+    fit: Fit,
     bins: Bins,
     lengths: np.ndarray,
     diverging: int,
@@ -59,13 +65,15 @@ def judge(
     `lengths` are the draws of each chain, of `planned` in the config, and `diverging` counts over all of them.
     """
     power, total = diagnostics["power"], int(lengths.sum())
-    cautions = _cautions(flags, bins)
+    # A wrong response upsets the chains and the prior too, so advice on either would mislead.
+    cautions = [*_fit_notes(fit), *(_cautions(flags, bins) if fit.fits else ())]
     if not power.length:
         headline = (
             f"Too few draws to judge: there {'is' if total == 1 else 'are'} {total:,} after warm-up, and the "
             f"diagnostics need {SHORTEST_CHAIN} in one chain. Do not use these figures yet."
         )
-        return Verdict("too few draws", headline, tuple(cautions), np.ones(len(bins), bool), (), None)
+        headline += " The model does not fit the data." * (not fit.fits)
+        return Verdict("too few draws", headline, tuple(cautions), np.ones(len(bins), bool), (), None, False, fit.fits)
 
     unconverged = ~power.meets(TRUSTED_ESS, TRUSTED_RHAT)
     nuisance = tuple(
@@ -84,6 +92,14 @@ def judge(
     )
     reasons = _reasons(unconverged, len(nuisance), flags.improper, diverging > MOST_DIVERGING * total)
 
+    untrusted = unconverged | flags.improper | fit.implausible
+    if not fit.fits:
+        headline = "This run cannot be trusted: the model does not fit the data. Mend that, and start a new run."
+        state = (
+            f"The chains have not converged either: {reasons}." if reasons else f"The chains have converged: {figures}."
+        )
+        return Verdict("not trusted", headline, (*cautions, state), untrusted, nuisance, more_steps, not reasons, False)
+
     details = []
     if more_steps is None or more_steps > 0:
         details.append(f"Trust needs {statistic} <= {limit:.4g} and {TRUSTED_ESS} effective samples; {figures}.")
@@ -92,9 +108,25 @@ def judge(
         details += [_DRIFT] * drifting
         details.append(_advice(more_steps, rhat, power.length, planned))
     details += _divergences(diverging, total) + _coverage(power, lengths) + cautions
-    headline = f"This run cannot be trusted yet: {reasons}." if reasons else f"This run can be trusted: {figures}."
+    fitting = "The model fits" + ", with a caution" * bool(fit.messages("caution"))
+    headline = (
+        f"This run cannot be trusted yet: {reasons}."
+        if reasons
+        else f"This run can be trusted. The chains have converged: {figures}. {fitting}."
+    )
     level: Level = "not trusted" if reasons else "trusted"
-    return Verdict(level, headline, tuple(details), unconverged | flags.improper, nuisance, more_steps)
+    return Verdict(level, headline, tuple(details), untrusted, nuisance, more_steps, not reasons, True)
+
+
+def _fit_notes(fit: Fit) -> list[str]:
+    """What failed, the cautions, and if nothing failed, what was checked."""
+    notes = fit.messages("failed") + fit.messages("caution")
+    notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES} more such notes are in results.fit.checks."] * (
+        len(notes) > _MOST_NOTES
+    )
+    doubted = {check.name for check in fit.checks if check.level != "passed"}
+    passed = [name for name in dict.fromkeys(check.name for check in fit.checks) if name not in doubted]
+    return [f"The model passes these checks of its fit: {', '.join(passed)}."] * bool(fit.fits and passed) + notes
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -134,7 +166,7 @@ def _advice(more_steps: int | None, rhat: float, length: int, planned: int) -> s
     needed = length + more_steps
     how = f"set sampler.steps = {needed} and run again" if needed > planned else f"the {planned:,} planned will do"
     advice = f"Each chain needs about {more_steps:,} more steps: {how}."
-    if rhat > _RELIABLE_RHAT:
+    if rhat > ROUGH_RHAT:
         advice += " That is a rough guess while R-hat is this high. If the traces drift, the warm-up was too short."
     return advice
 

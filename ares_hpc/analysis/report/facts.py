@@ -37,6 +37,8 @@ def verdict(subject: Subject) -> list[Html]:
         planned = len(results.draws_done) * results.config.sampler.steps
         notes.insert(0, f"{_UNFINISHED[results.status]} It has {subject.draws:,} of {planned:,} draws.")
     figures = {
+        "the chains have converged": "yes" if found.converged else "no",
+        "the model fits": "no" if not found.fits else "yes" if results.fit.checks else "–",
         "chains": f"{len(results.draws_done):,}",
         "draws after warm-up": f"{subject.draws:,}",
         "worst R-hat": _number(rounded_up(max(each.rhat.max() for each in results.diagnostics.values())), ".3f"),

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ares_hpc.analysis.report import chains, cost, maps, parameters, posterior, spectrum, style, survey
+from ares_hpc.analysis.report import chains, cost, fit, maps, parameters, posterior, spectrum, style, survey
 from ares_hpc.analysis.report.subject import Plot, Subject
 
 
@@ -20,6 +20,9 @@ FIGURES = {
     "spectrum": Entry("Spectrum", "The power spectrum", spectrum.spectrum),
     "running-median": Entry("Spectrum", "Running median", spectrum.running_median),
     "wiggles": Entry("Spectrum", "Baryon wiggles", spectrum.wiggles),
+    "residuals": Entry("Fit", "Residuals by shell and patch", fit.residuals),
+    "plausibility": Entry("Fit", "Is the power plausible?", fit.plausibility),
+    "anisotropy": Entry("Fit", "Anisotropy along the line of sight", fit.anisotropy),
     "sky": Entry("Survey", "Sky mask", survey.sky),
     "radial": Entry("Survey", "Radial selection", survey.radial),
     "density": Entry("Maps", "The density field", maps.density),

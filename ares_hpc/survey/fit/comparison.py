@@ -23,7 +23,8 @@ BY_BOTH = ((2, 2), (4, 4), (2, 8), (4, 16), (8, 8))
 DIVISIONS = (*BY_DISTANCE, *BY_PATCH, *BY_BOTH)
 """The numbers of shells and patches that the cells are merged into."""
 
-_CLIP, _CLIPPED_MEAN = 4.0, 0.9205
+_CLIP, _CLIPPED_MEAN, _CLIPPED_SD = 4.0, 0.9205, 1.11
+"""A squared standard normal that is cut off at the first has this mean and standard deviation."""
 
 
 def scores(found: np.ndarray, expected: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -118,7 +119,9 @@ class Comparison:
         trials = np.geomspace(1, MOST_CLUSTERING, 40)
         variance = ((shot + trials[:, None, None] * clustered) / expected**2).sum(axis=2)
         spread = np.minimum(np.diff(found / expected)[:, 0] ** 2 / variance, _CLIP).sum(axis=1)
-        return float(trials[min(np.count_nonzero(spread > _CLIPPED_MEAN * len(found)), len(trials) - 1)])
+        # The lowest strength within one standard error, since sparse galaxies allow almost any.
+        too_weak = spread > _CLIPPED_MEAN * len(found) + _CLIPPED_SD * np.sqrt(len(found))
+        return float(trials[min(np.count_nonzero(too_weak), len(trials) - 1)])
 
     def scores(self, shells: int, patches: int, strength: float) -> np.ndarray:
         found, expected, shot, clustered = self._regions(shells, patches)

@@ -28,6 +28,7 @@ class Finding:
     """`excess` is the worst χ² over its limit, for clustering of `strength` times the reference's power.
 
     `error` is the rms error of the response. `message` says what is wrong and why, and is empty if nothing is.
+    It is `absorbed` if it is slight and lies in radial modes that the posterior marginalises.
     """
 
     level: Literal["fits", "mild", "gross"] = "fits"
@@ -35,6 +36,7 @@ class Finding:
     error: float = 0.0
     strength: float = 1.0
     message: str = ""
+    absorbed: bool = False
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -57,7 +59,7 @@ def check_response(
     finding = examine(settings, reference, galaxies, response)
     if finding.level == "gross" and refuse and settings.check_response:
         raise InputError(
-            f"catalogue {settings.name} ({settings.file or settings.grid}): {finding.message}. The run would take the "
+            f"catalogue {settings.name} ({settings.grid or settings.label}): {finding.message}. The run would take the "
             "difference for large-scale power. To sample all the same, set check_response = false in this [[catalog]]"
         )
     return finding
@@ -81,7 +83,9 @@ def examine(
     cause = _wider(settings, gap) if gap.excess > 1 else _cause(settings, comparison, cells, galaxies, response)
     verb = "contradict" if gross else "stray from"
     message = f"the galaxies {verb} the response, by {error:.0%} rms, which clustering does not explain. {cause}"
-    return Finding("gross" if gross else "mild", worst, float(error), strength, message)
+    slight = settings.marginalises_radial_modes and error <= GROSS_ERROR
+    absorbed = bool(slight and comparison.fitted(SHELLS, 1).excess(strength) <= 1)
+    return Finding("gross" if gross else "mild", worst, float(error), strength, message, absorbed)
 
 
 @dataclass(frozen=True)

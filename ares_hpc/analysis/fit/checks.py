@@ -1,0 +1,174 @@
+"""The checks of a run's fit, and what each has to say."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from ares_hpc.analysis.fit.anisotropy import Anisotropy, AnisotropySums
+from ares_hpc.analysis.fit.residuals import Residuals, ResidualSums
+from ares_hpc.analysis.flags import log_moments
+from ares_hpc.analysis.samples import SpectrumSamples
+from ares_hpc.model.bins import Bins
+from ares_hpc.model.prior import name_bins
+from ares_hpc.model.replicas import Replicas, Values
+from ares_hpc.store.archive import Archive
+from ares_hpc.survey.fit import Finding, examine
+
+REPLICAS = 32
+FEWEST_DRAWS = 20
+FAILING_EXCESS = 3.0
+"""Residuals whose χ² is above its limit draw a caution, and fail at this many times the limit."""
+PLAUSIBLE_POWER = 30.0
+"""The most that galaxies' power may be over the linear spectrum or the reference, whichever is higher."""
+LINEAR_K = 0.1
+"""Beyond this the limit stays level, which leaves room for non-linear growth and for haloes' shot noise."""
+
+_POWER_SIGMAS = 3.0
+_BAND_SIGMAS, _MEAN_SIGMAS = 5.0, 4.0
+_LEAST_ANISOTROPY = 0.1
+
+
+@dataclass(frozen=True)
+class Check:
+    """`name` is "response", "residuals", "power" or "anisotropy". A check that passed has no `message`."""
+
+    name: str
+    level: Literal["passed", "caution", "failed"] = "passed"
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The `checks` that could be made. The `implausible` bins have more power than their `ceiling`."""
+
+    checks: tuple[Check, ...]
+    ceiling: np.ndarray
+    implausible: np.ndarray
+    residuals: dict[str, Residuals] = field(default_factory=dict)
+    anisotropy: Anisotropy | None = None
+
+    @property
+    def fits(self) -> bool:
+        return not self.messages("failed")
+
+    def messages(self, level: str) -> list[str]:
+        return [check.message for check in self.checks if check.level == level]
+
+
+def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: bool) -> Fit:
+    """The replicas' residuals are judged only once the chains have `settled`, since they rest on the spectrum."""
+    survey, periodic, enough = archive.survey, archive.config.box.periodic, len(spectrum) >= FEWEST_DRAWS
+    ceiling = _ceiling(archive, bins)
+    centre, width = log_moments(spectrum)
+    implausible = enough & (centre - _POWER_SIGMAS * width > np.log(ceiling))
+    power = [_power(bins, spectrum, ceiling, implausible)] * enough
+    if survey is None:
+        return Fit(tuple(power), ceiling, implausible)
+
+    draws = _some_draws(archive) if enough else []
+
+    @cache
+    def replicas() -> Replicas:
+        return Replicas(archive.config, survey, bins, draws)
+
+    checks = []
+    for number, (settings, figures) in enumerate(zip(archive.config.catalogs, survey.summary["tracers"], strict=False)):
+        if not periodic:
+            stored = figures.get("fit")
+            finding = (
+                Finding(**stored)
+                if stored
+                else examine(settings, survey.reference, *replicas().tracers[number].points())
+            )
+            checks.append(_response(figures["name"], finding))
+    residuals, anisotropy = _compare(replicas(), draws, periodic) if enough else ({}, None)
+    checks += [_residuals(name, each) for name, each in residuals.items() if settled]
+    checks += power + ([] if anisotropy is None else [_anisotropy(anisotropy, replicas().distorted)])
+    return Fit(tuple(checks), ceiling, implausible, residuals, anisotropy)
+
+
+def _some_draws(archive: Archive) -> list[Values]:
+    """Evenly spaced over the later halves of the chains."""
+    done = archive.draws_done
+    ends = np.cumsum(done - done // 2)
+    places = ((np.arange(REPLICAS) + 0.5) * ends[-1] / REPLICAS).astype(int)
+    chains = np.searchsorted(ends, places, side="right")
+    return [
+        archive.values(chain, done[chain] - ends[chain] + place) for chain, place in zip(chains, places, strict=True)
+    ]
+
+
+def _compare(replicas: Replicas, draws: list[Values], periodic: bool) -> tuple[dict[str, Residuals], Anisotropy | None]:
+    by_cell = [] if periodic else [ResidualSums(tracer) for tracer in replicas.tracers]
+    by_band, generator = AnisotropySums(replicas, periodic), np.random.default_rng(0)
+    for values in (None, *draws):
+        counts = (
+            [tracer.counts for tracer in replicas.tracers] if values is None else replicas.counts(values, generator)
+        )
+        by_band.add(counts)
+        for sums, each in zip(by_cell, counts, strict=False):
+            sums.add(each)
+    residuals = {tracer.model.name: sums.residuals() for tracer, sums in zip(replicas.tracers, by_cell, strict=False)}
+    return residuals, by_band.anisotropy()
+
+
+def _response(name: str, finding: Finding) -> Check:
+    if finding.level == "fits":
+        return Check("response")
+    return Check("response", "caution" if finding.absorbed else "failed", f"In {name}, {finding.message}.")
+
+
+def _residuals(name: str, residuals: Residuals) -> Check:
+    excess, (shells, patches) = residuals.worst()
+    if not excess > 1:
+        return Check("residuals")
+    where = "with distance" if patches == 1 else "over the sky" if shells == 1 else "with distance and over the sky"
+    suspect = "selection" if patches == 1 else "mask or a foreground" if shells == 1 else "response"
+    scatter = np.sqrt(np.square(residuals.scores(shells, patches)).mean())
+    message = (
+        f"The counts of {name} vary {where} {scatter:.1f} times as much as the fitted spectrum allows. Look at the "
+        f"{suspect}, at a given mean density, and at whether the bias changes with distance."
+    )
+    return Check("residuals", "failed" if excess > FAILING_EXCESS else "caution", message)
+
+
+def _ceiling(archive: Archive, bins: Bins) -> np.ndarray:
+    usual = np.maximum(bins.reference, archive.spectrum.get("no_wiggle", 0))
+    return PLAUSIBLE_POWER * np.where(bins.k > LINEAR_K, np.maximum(usual, np.interp(LINEAR_K, bins.k, usual)), usual)
+
+
+def _power(bins: Bins, spectrum: SpectrumSamples, ceiling: np.ndarray, implausible: np.ndarray) -> Check:
+    if not implausible.any():
+        return Check("power")
+    ratio = PLAUSIBLE_POWER * (spectrum.median / ceiling)[implausible].max()
+    message = (
+        f"The power in {name_bins(bins, implausible)} is up to {ratio:,.0f} times the linear spectrum and the "
+        "reference, which no galaxies reach. A wrong selection, mask, weight or mean density shows as such power. If "
+        "it is real, give a spectrum.reference or a bias that says so."
+    )
+    return Check("power", "failed", message)
+
+
+def _anisotropy(anisotropy: Anisotropy, distorted: bool) -> Check:
+    """A caution only: the power is then the redshift-space monopole, which is a measurement in its own right."""
+    difference, error = anisotropy.differences()
+    sigmas = np.abs(difference) / error
+    beyond = sigmas / np.append(np.full(len(anisotropy.k), _BAND_SIGMAS), _MEAN_SIGMAS)
+    beyond = np.where(np.abs(difference) > _LEAST_ANISOTROPY, beyond, 0)
+    worst = int(beyond.argmax())
+    if not beyond[worst] > 1:
+        return Check("anisotropy")
+    where = f"near k = {anisotropy.k[worst]:.2g}" if worst < len(anisotropy.k) else f"up to k = {anisotropy.k[-1]:.2g}"
+    cure = (
+        "Lower redshift_space.k_max, sample the growth rate, and check the cosmology and the redshifts' errors."
+        if distorted
+        else "Redshift-space distortions do that. The power here is then their monopole, not the real-space spectrum, "
+        "and the field is in redshift space: add a [redshift_space] section to model them."
+    )
+    message = (
+        f"The clustering is anisotropic along the line of sight: {where}, the quadrupole over the monopole differs "
+        f"from the model's by {difference[worst]:+.2f}, or {sigmas[worst]:.0f} standard deviations. {cure}"
+    )
+    return Check("anisotropy", "caution", message)
