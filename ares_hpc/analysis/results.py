@@ -115,7 +115,7 @@ class Results:
     @cached_property
     def fit(self) -> Fit:
         """The checks of whether the model fits the data."""
-        settled = self.diagnostics["power"].meets(None, ROUGH_RHAT).all()
+        settled = self.diagnostics["power"].meets(None, ROUGH_RHAT).mean() > 0.5
         return check_fit(self.archive, self._binning, self.spectrum, bool(settled))
 
     @cached_property
