@@ -1,8 +1,7 @@
 """Do both griddings recover the spectrum of lognormal catalogues, and zero from uniform ones?
 
-Chains on every realisation would be dear, so this takes the step from the truth to the peak of the sampler's own
-likelihood: the score times the inverse Fisher matrix, one solve for each catalogue. That is linear in the data's power,
-so its mean over realisations is the bias of the model. For the first few catalogues, real chains are set beside it.
+Chains on every realisation would be dear, so a Newton step (`bench.newton`) stands for them. For the first few
+catalogues, real chains are set beside it.
 """
 
 import argparse
@@ -12,17 +11,16 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
 from ares_hpc.mock import paper
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.sampling.model import Model
-from ares_hpc.sampling.sampler import Sampler
 from bench.catalogues import grid_each, write_realisations
 from bench.common import result_path, write_result
+from bench.newton import Newton, chain_powers
 
 EDGES = np.array([0.0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.75])
 """In units of the Nyquist wavenumber."""
@@ -36,50 +34,22 @@ class Estimator:
 
     def __init__(self, mesh, survey, fiducial, draws):
         self.settings = SpectrumSettings(edges=tuple(np.maximum(EDGES * mesh.box.k_nyquist, 1e-6)))
-        self.model = model = Model(mesh, survey, self.settings, fiducial)
-        self.wiener = model.wiener(np.zeros(len(model.bins)), model.likelihood.start, np.zeros(2))
-        self.draws = self._power(self.wiener.mock(Streams(1, 0, draw))[1] for draw in range(draws))
-        self.fisher = np.mean([self._curvature(Streams(2, 0, probe)) for probe in range(PROBES)], axis=0) / 2
+        self.model = Model(mesh, survey, self.settings, fiducial)
+        self.newton = Newton(self.model)
+        self.draws, self.fisher = self.newton.pulls(self.newton.mocks(draws, seed=1)), self.newton.fisher(PROBES)
 
     def noise(self):
         """The power of as many draws of the model's noise alone."""
         random = np.random.default_rng(1)
-        return self._power(random.standard_normal(self.model.observed.total, "f4") for _ in self.draws)
+        return self.newton.pulls(random.standard_normal(self.model.space.total, "f4") for _ in self.draws)
 
     def excess(self, surveys, baseline):
         """Each survey's power over that of the baseline's draws, and the standard error of their mean."""
         tracers = (survey.tracers[0] for survey in surveys)
         data = ((t.counts - t.mean_count * t.response) / np.sqrt(t.variance) for t in tracers)
-        found, base = (np.linalg.solve(self.fisher, power.T).T for power in (self._power(data), baseline))
+        found, base = (np.linalg.solve(self.fisher, power.T).T for power in (self.newton.pulls(data), baseline))
         error = np.sqrt(found.var(axis=0, ddof=1) / len(found) + base.var(axis=0, ddof=1) / len(base))
         return found - base.mean(axis=0), error
-
-    def _curvature(self, streams):
-        """(Q_m z)ᵀ C⁻¹ (Q_n z) for one z ~ N(0, C⁻¹). Its mean is twice the Fisher matrix.
-
-        The covariance of the draws' power has the same limit, but its noise would leak each bin's bias into the others.
-        """
-        wiener, signal, target = self.wiener, self.model.signal, 1e-5 * self.model.observed.total
-        modes, rows = wiener.modes(wiener.solve(wiener.mock(streams)[1], target)), []
-        for unit in np.eye(len(self.model.bins) + 1)[:-1]:
-            source = signal.scaled(modes.copy(), signal.shells.expand(unit, signal.shape))
-            right = self.model.observed.from_modes(source, wiener.data.a)
-            solution = wiener.solve(right, 1e-6 * float(right @ right))
-            rows.append(wiener.shell_power(modes, wiener.modes(solution))[:-1])
-        return np.array(rows)
-
-    def _power(self, vectors):
-        solved = (self.wiener.solve(vector, 1e-5 * len(vector)) for vector in vectors)
-        return np.array([self.wiener.shell_power(self.wiener.modes(x))[:-1] / 2 for x in solved])
-
-
-def posterior_mean(model, steps):
-    sampler = Sampler(model, SamplerSettings(warmup=30, start=1.0))
-    state, powers = sampler.start(0), []
-    for _ in range(30 + steps):
-        state, draw = sampler.step(state)
-        powers.append(draw.values["power"])
-    return np.mean(powers[30:], axis=0) / model.bins.reference
 
 
 def measure(mesh, truth, lognormal, uniform, gridding, args):
@@ -88,7 +58,8 @@ def measure(mesh, truth, lognormal, uniform, gridding, args):
     bias, error = estimator.excess(clustered, estimator.draws)
     faint = Estimator(mesh, empty[0], lambda k: np.full(np.shape(k), NULL_LEVEL / args.density), args.draws)
     null, null_error = (NULL_LEVEL * each for each in faint.excess(empty, faint.noise()))
-    chains = [posterior_mean(Model(mesh, each, estimator.settings, truth), 60) for each in clustered[: args.chains]]
+    models = (Model(mesh, each, estimator.settings, truth) for each in clustered[: args.chains])
+    chains = [chain_powers(model, 60).mean(axis=0) for model in models]
     tracers = [survey.tracers[0] for survey in empty]
     return {
         "k_over_nyquist": estimator.model.bins.k / mesh.box.k_nyquist,

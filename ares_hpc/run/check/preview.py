@@ -4,21 +4,29 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.slabs import require_slabs
-from ares_hpc.model.bins import Bins, make_bins
-from ares_hpc.model.prior import PriorShells, make_prior
+from ares_hpc.model.choice import choose_spectrum
+from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.run import machine, resources
+from ares_hpc.run.check.rough_box import RoughBox
 from ares_hpc.run.resources import Problem, in_units
 from ares_hpc.run.resume import examine
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
+from ares_hpc.survey.gridding.ledger import span
 from ares_hpc.survey.prepare import inspect_survey
 
 logger = logging.getLogger(__name__)
+
+MOSTLY_EMPTY = 0.4
+"""A better box is advised if it would have under this share of the volume."""
 
 
 @dataclass(frozen=True)
@@ -32,26 +40,54 @@ class Hardware:
 
 def preview(config: Config, hardware: Hardware) -> Iterator[str]:
     """The lines of the check, each as soon as it is known. Raises the InputError that `run` would. Writes nothing."""
-    box = Box(config.box.cells, config.box.length, config.box.corner)
+    box = RoughBox(config.box.cells, config.box.length, config.box.corner)
     require_slabs(box, config.sampler.ranks_per_chain)
     _require_writable(config)
     yield f"Box: {_times(box.cells)} voxels of {_times(box.spacing)} Mpc/h; Nyquist k = {box.k_nyquist:.3g} h/Mpc"
-    checksums = input_checksums(config)
-    for path in dict.fromkeys(config.input_files().values()):
-        yield f"Input: {path} ({in_units(path.stat().st_size)})"
+    sizes = {path: _size(path, key) for key, path in config.input_files().items()}
+    yield from (f"Input: {path} ({in_units(size)})" for path, size in sizes.items())
+    archive, has_chains = _archive(config)
 
-    survey = inspect_survey(config)
+    survey = inspect_survey(config, refuse=not has_chains)
     yield "Survey:"
     yield from (f"  {line}" for line in survey.lines)
     yield f"  about {survey.observed:,} voxels are observed, {survey.observed / box.size:.1%} of the box"
     for warning in survey.warnings:
         logger.warning("%s", warning)
+    if survey.extent is not None:
+        yield from _extent(box, *survey.extent)
 
-    bins = make_bins(box, config.spectrum, survey.reference)
-    yield _spectrum(config, bins, survey.prior_shells)
+    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
+    yield _spectrum(config, spectrum, box.is_exact)
     yield _sampler(config)
-    yield _archive(config, checksums)
-    yield from _needs(config, Problem(survey.observed, survey.tracer_voxels, len(bins)), hardware)
+    yield archive
+    yield from _needs(config, Problem(survey.observed, survey.tracer_voxels, len(spectrum.bins)), hardware)
+
+
+def _size(path: Path, key: str) -> int:
+    try:
+        with path.open("rb") as file:
+            return file.seek(0, os.SEEK_END)
+    except OSError as error:
+        raise InputError(
+            f"{key}: cannot read {path}: {error.strerror}. Relative paths start at the config's folder."
+        ) from None
+
+
+def _extent(box: Box, low: np.ndarray, high: np.ndarray) -> Iterator[str]:
+    from ares_hpc.inputs.draft.geometry import Volume, survey_box
+
+    yield f"Extent: the galaxies span {span(low, high)} Mpc/h"
+    yield f"  and the box {span(box.corner, np.add(box.corner, box.length))}"
+    if not np.all(high > low):
+        return
+    better = survey_box([Volume(low, high, 1.0, 1.0)], max(*box.cells, 4)).keys
+    if (share := np.prod(np.divide(better["length"], box.length))) < MOSTLY_EMPTY:
+        yield (
+            f"Advice: the box is mostly empty. One of {share:.1%} of its volume holds the survey with enough padding, "
+            f"in voxels of {better['length'][0] / better['cells'][0]:.4g} Mpc/h. In [box], set"
+        )
+        yield from (f"  {key} = {list(better[key])}" for key in ("cells", "length", "corner"))
 
 
 def _times(values: Iterable[float]) -> str:
@@ -64,17 +100,16 @@ def _require_writable(config: Config) -> None:
         raise InputError(f"output.archive: {folder} is not a folder that you can write to. Choose another place.")
 
 
-def _spectrum(config: Config, bins: Bins, prior_shells: PriorShells | None) -> str:
-    settings = config.spectrum
-    prior = make_prior(settings, bins, prior_shells)
+def _spectrum(config: Config, spectrum: SpectrumModel, exact: bool) -> str:
+    settings, bins, prior = config.spectrum, spectrum.bins, spectrum.prior
     if not prior.bounded and not prior.sigma.all():
         logger.warning(
             "the prior has no bounds, so bins that the data hold poorly may drift for ever; `run` names them. "
             'Set spectrum.prior_range, or use prior = "inverse_gamma".'
         )
     return (
-        f"Spectrum: {len(bins):,} bins from k = {bins.k[0]:.3g} to {bins.k[-1]:.3g} h/Mpc, of {bins.n_modes.min():,} "
-        f"to {bins.n_modes.max():,} modes; {settings.prior} prior"
+        f"Spectrum: {'' if exact else 'about '}{len(bins):,} bins from k = {bins.k[0]:.3g} to {bins.k[-1]:.3g} h/Mpc, "
+        f"of {bins.n_modes.min():,} to {bins.n_modes.max():,} modes; {settings.prior} prior"
     )
 
 
@@ -86,11 +121,13 @@ def _sampler(config: Config) -> str:
     )
 
 
-def _archive(config: Config, checksums: dict[str, str]) -> str:
+def _archive(config: Config) -> tuple[str, bool]:
+    """What `run` would do with the archive, and whether it has begun. Only then are the inputs checksummed."""
     folder = StateFolder(config.output.archive.resolve())
+    checksums = input_checksums(config) if folder.archive.exists() or folder.path.exists() else {}
     found = examine(folder, config, describe_problem(config, checksums), overwrite=False)
     state = "is finished" if found.finished else "will be resumed" if found.manifest else "will be new"
-    return f"Archive: {folder.archive} {state}"
+    return f"Archive: {folder.archive} {state}", found.finished or found.manifest is not None
 
 
 def _needs(config: Config, problem: Problem, hardware: Hardware) -> Iterator[str]:

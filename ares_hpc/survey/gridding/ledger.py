@@ -37,8 +37,6 @@ class Ledger:
             lines.append(f"dropped {number:,} ({number / figures['rows']:.2%}): {reason}")
         lines += figures.get("notes", [])
         lines += [f"{part}: {figures[part]}" for part in ("randoms", "mask", "selection") if part in figures]
-        if "extent" in figures:
-            lines.append(f"they span {span(*figures['extent'])} Mpc/h")
         if "weight_noise" in figures:
             noise = f"multiply the shot noise by {figures['weight_noise']:.3f}"
             lines.append(f"the weights sum to {figures['weight_sum']:,.7g}, and {noise}")

@@ -1,0 +1,100 @@
+"""Lognormal catalogues and their randoms, laid out as DESI publishes them.
+
+Two regions meet at Dec 32.375 and differ in n(z). Overlapping tiles set the completeness, which WEIGHT undoes, and
+discs around stars are cut out. The randoms fill the footprint evenly in 18 files. Each takes its WEIGHT from a galaxy
+of its region, and its redshift from the true n(z) or, if shuffled, from that same galaxy.
+"""
+
+import numpy as np
+from astropy.io import fits
+from ducc0.healpix import Healpix_Base
+from scipy.spatial import KDTree
+
+from ares_hpc.config.box import CosmologySettings
+from ares_hpc.mesh.box import Box
+from ares_hpc.mock.lognormal_field import Lognormal
+from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.spectra import eisenstein_hu
+
+RA, DEC = (120.0, 240.0), {"S": (5.0, 32.375), "N": (32.375, 60.0)}
+NEAR, FAR = 440.0, 900.0
+PEAK_DENSITY = 3e-4
+FILES = 18
+# The field is periodic in a box of its own, which is larger than any that is sampled, and shares no voxels with it.
+WORLD = Box((72, 120, 60), (1224.0, 2040.0, 1020.0), (-1100.0, -1020.0, -80.0))
+
+
+def selection(region, r):
+    centre, width, height = {"S": (700, 230, 1.0), "N": (540, 170, 0.8)}[region]
+    return height * np.exp(-(((r - centre) / width) ** 2) / 2) * (r > NEAR) * (r < FAR)
+
+
+def directions(ra, dec):
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def on_sky(random, count, dec):
+    return random.uniform(*RA, count), np.degrees(np.arcsin(random.uniform(*np.sin(np.radians(dec)), count)))
+
+
+class Mock:
+    """`spectrum` is the true one of all realisations."""
+
+    def __init__(self):
+        self._field = Lognormal(WORLD, eisenstein_hu(CosmologySettings(), wiggles=True), refine=2)
+        self.spectrum = self._field.spectrum
+        self._z = np.linspace(0, 0.5, 2001)
+        self._r = Cosmology(CosmologySettings()).distance(self._z)
+        self._pixels = Healpix_Base(256, "NEST")
+        random, centres = np.random.default_rng(0), self._pixels.pix2vec(np.arange(self._pixels.npix()))
+        tiles, stars = (KDTree(directions(*on_sky(random, count, (0, 65)))) for count in (1900, 600))
+        passes = tiles.query_ball_point(centres, np.radians(1.6), return_length=True)
+        clear = stars.query(centres, distance_upper_bound=np.radians(0.5))[0] == np.inf
+        self._completeness = (1 - 0.45**passes) * clear
+
+    def galaxies(self, seed):
+        """The columns of each region."""
+        random, field = np.random.default_rng([seed, 1]), self._field
+        position = np.concatenate(list(field.points(field.contrast(seed), PEAK_DENSITY, 1.0, seed, "galaxies")))
+        r, completeness = np.linalg.norm(position, axis=1), self._completeness[self._pixels.vec2pix(position)]
+        ra, dec = np.degrees([np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi), np.arcsin(position[:, 2] / r)])
+        regions = {}
+        for region, (south, north) in DEC.items():
+            kept = (ra > RA[0]) & (ra < RA[1]) & (dec > south) & (dec < north)
+            kept &= random.random(len(r)) < completeness * selection(region, r)
+            z = np.interp(r[kept], self._r, self._z)
+            regions[region] = {"RA": ra[kept], "DEC": dec[kept], "Z": z, "WEIGHT": 1 / completeness[kept]}
+        return regions
+
+    def write_randoms(self, folder, galaxies, per_galaxy, shuffled, seed):
+        """Each region's weights are scaled to its galaxies' sum, as published randoms are."""
+        random = np.random.default_rng([seed, 2, per_galaxy, shuffled])
+        bands = {region: np.ptp(np.sin(np.radians(dec))) for region, dec in DEC.items()}
+        wanted = per_galaxy * sum(len(own["Z"]) for own in galaxies.values()) / FILES
+        for number in range(FILES):
+            regions = {}
+            for region, own in galaxies.items():
+                count = round(wanted * bands[region] / sum(bands.values()))
+                ra, dec = on_sky(random, round(1.5 * count), DEC[region])
+                inside = np.flatnonzero(self._completeness[self._pixels.vec2pix(directions(ra, dec))])[:count]
+                donor = random.integers(len(own["Z"]), size=len(inside))
+                below = np.cumsum(selection(region, self._r) * self._r**2 * np.gradient(self._r))
+                true = np.interp(np.sort(random.random(len(inside))), below / below[-1], self._z + self._z[1] / 2)
+                weight = own["WEIGHT"][donor] * len(own["Z"]) / len(inside) * per_galaxy / FILES
+                z = own["Z"][donor] if shuffled else true
+                regions[region] = {"RA": ra[inside], "DEC": dec[inside], "Z": z, "WEIGHT": weight}
+            write_table(folder / f"LRG_{number}_clustering.ran.fits", regions)
+
+
+def write_table(path, regions):
+    """astropy makes the headers. It would take most of the benchmark's time to write the rows."""
+    sizes, names = [len(own["Z"]) for own in regions.values()], ["RA", "DEC", "Z", "WEIGHT"]
+    rows = np.empty(sum(sizes), [*((name, ">f8") for name in names), ("PHOTSYS", "S1")])
+    for name in names:
+        rows[name] = np.concatenate([own[name] for own in regions.values()])
+    rows["PHOTSYS"] = np.repeat(np.array(list(regions), "S1"), sizes)
+    header = fits.BinTableHDU(rows[:0]).header
+    header["NAXIS2"] = len(rows)
+    text = fits.PrimaryHDU().header.tostring() + header.tostring()
+    path.write_bytes(text.encode() + rows.tobytes() + bytes(-rows.nbytes % 2880))

@@ -1,0 +1,120 @@
+"""Is the spectrum unbiased where randoms are the response? See `desi_mock` for the catalogues.
+
+`ares-hpc init` writes the config from the first realisation, and it is used as it is. All cases share each
+realisation's galaxies. A Newton step (`bench.newton`) stands for a chain,
+ and the first catalogue of each case is also given a real one. The spectrum is in plain bins and
+in real space, whatever `init` recommends, as the mock's points have no velocities.
+"""
+
+import argparse
+import logging
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ares_hpc.cli.main import main as command
+from ares_hpc.config import load_config
+from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.team import Team
+from ares_hpc.sampling.model import Model
+from ares_hpc.survey.prepare import prepare_survey
+from ares_hpc.survey.projected import ProjectedSurvey
+from bench.common import write_result
+from bench.desi_mock import Mock, write_table
+from bench.newton import Newton, chain_powers
+
+CASES = {"5": (5, False), "50": (50, False), "shuffled": (5, True)}
+"""Randoms a galaxy, and whether their redshifts are shuffled."""
+MERGED = "shuffled, one catalogue"
+UNMARGINALISED = "shuffled, radial modes kept"
+EDGES = (1e-6, 0.012, 0.024, 0.045, 0.07, 0.09, 0.113, 1.0)
+"""In h/Mpc. The last bin lies beyond Nyquist."""
+
+
+def project(mock, folder, seed, cells):
+    """Write the projected survey of each case, unless it is there."""
+    if (folder / f"{MERGED} {seed}.h5").exists():
+        return
+    galaxies, data = mock.galaxies(seed), folder / "LRG_clustering.dat.fits"
+    write_table(data, galaxies)
+    for case, (per_galaxy, shuffled) in CASES.items():
+        mock.write_randoms(folder, galaxies, per_galaxy, shuffled, seed)
+        if not (path := folder / "survey.toml").exists():
+            randoms = sorted(map(str, folder.glob("*.ran.fits")))
+            assert command(["init", str(data), "--randoms", *randoms, "--cells", str(cells), "-o", str(path)]) == 0
+        config = load_config(path)
+        prepare_survey(config, Team(), folder / f"{case} {seed}.h5")
+    whole = replace(config.catalogs[0], where=None, randoms_where=None, z_range=None)
+    prepare_survey(replace(config, catalogs=(whole,)), Team(), folder / f"{MERGED} {seed}.h5")
+
+
+def load(mesh, truth, folder, case, seed):
+    """A realisation's model, and the warnings of its projection."""
+    with h5py.File(folder / f"{'shuffled' if case == UNMARGINALISED else case} {seed}.h5") as file:
+        projected = ProjectedSurvey(file)
+        survey = projected.read(projected.planes)
+    if case == UNMARGINALISED:
+        survey = replace(survey, tracers=tuple(replace(tracer, radial_step=0.0) for tracer in survey.tracers))
+    return Model(mesh, survey, SpectrumSettings(edges=EDGES), truth), projected.summary["warnings"]
+
+
+def score(model, draws, seed):
+    """The data's pull less the mean of the model's own mocks. A chain samples the mean densities, so here the pattern
+    of each is taken out of both."""
+    newton, tracers = Newton(model), model.counts.survey.tracers
+    means = [newton.forward.reduce([t.response * (t is own) for t in tracers]) for own in tracers]
+    basis = np.linalg.qr(np.transpose(means))[0]
+    pulls = newton.pulls(d - basis @ (d @ basis) for d in (newton.forward.d, *newton.mocks(draws, 10 + seed)))
+    return pulls[0] - pulls[1:].mean(axis=0)
+
+
+def measure(mesh, truth, folder, case, args):
+    first = load(mesh, truth, folder, case, 0)[0]
+    fisher, steps, warnings = Newton(first).fisher(args.probes), [], []
+    for seed in range(args.realisations):
+        model, warned = load(mesh, truth, folder, case, seed)
+        steps.append(np.linalg.solve(fisher, score(model, args.draws, seed)))
+        warnings += warned
+    result = {
+        "k": first.bins.k,
+        "bias": np.mean(steps, axis=0),
+        "error": np.std(steps, axis=0, ddof=1) / np.sqrt(len(steps)),
+        "warnings": warnings,
+    }
+    if args.steps and case in CASES:
+        chain = chain_powers(first, args.steps)
+        result |= {"chain_minus_step": np.median(chain, axis=0) - 1 - steps[0], "chain_width": chain.std(axis=0)}
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--realisations", type=int, default=48)
+    parser.add_argument("--cells", type=int, default=64)
+    parser.add_argument("--draws", type=int, default=4, help="Gaussian mocks for each realisation's score")
+    parser.add_argument("--probes", type=int, default=8, help="of the Fisher matrix")
+    parser.add_argument("--steps", type=int, default=60, help="of the chains")
+    parser.add_argument("--folder", type=Path, help="keeps the projected surveys, so that a later run takes them up")
+    args = parser.parse_args()
+    logging.getLogger("ares_hpc").setLevel(logging.ERROR)
+    mock, results = Mock(), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = vars(args).pop("folder") or Path(scratch)
+        folder.mkdir(exist_ok=True)
+        for seed in range(args.realisations):
+            project(mock, folder, seed, args.cells)
+        box = load_config(folder / "survey.toml").box
+        mesh = Mesh(Box(box.cells, box.length, box.corner), Team())
+        for case in (*CASES, MERGED, UNMARGINALISED):
+            results[case] = measure(mesh, mock.spectrum, folder, case, args)
+            print(case, *(f"{key}: {value}" for key, value in results[case].items()), sep="\n  ", flush=True)
+    write_result("randoms", vars(args) | {"box": vars(box), "edges": EDGES, "cases": results})
+
+
+if __name__ == "__main__":
+    main()
