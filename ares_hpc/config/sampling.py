@@ -2,11 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from ares_hpc.config.checks import above, require, within
 from ares_hpc.config.limits import MAX_CHAINS, MAX_STEPS
 from ares_hpc.config.spectrum import SpectrumSettings as SpectrumSettings
+
+# The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
+SHARED_WARMUP, CONTINUED_WARMUP = 21, 12
+SUPERCHAINS = 8
+
+
+def default_warmup(tuning: object) -> int:
+    return (
+        SamplerSettings.warmup if tuning in (None, "own") else SHARED_WARMUP if tuning == "shared" else CONTINUED_WARMUP
+    )
 
 
 @dataclass(frozen=True)
@@ -27,6 +38,16 @@ class SamplerSettings:
     fluctuation: Literal["gaussian", "poisson"] = "gaussian"
     target_ess: float | None = None
     target_rhat: float | None = None
+    tuning: Literal["own", "shared"] | Path = "own"
+
+    @property
+    def shared(self) -> bool:
+        """Whether the chains share one warm-up, as they also do when it starts from an earlier run's."""
+        return self.tuning != "own"
+
+    def superchain(self, chain: int) -> int:
+        """The chain whose starting point this one has."""
+        return chain % SUPERCHAINS if self.shared else chain
 
     def __post_init__(self) -> None:
         within(self, 1, MAX_CHAINS, "chains")

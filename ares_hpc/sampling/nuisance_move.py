@@ -15,6 +15,7 @@ import numpy as np
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
 from ares_hpc.model.counts import Contrast
+from ares_hpc.sampling.curvature import Deal
 from ares_hpc.sampling.hamiltonian import Mass, Path, Point, positive_definite, travel
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import NuisanceTuning, State
@@ -69,15 +70,17 @@ class NuisanceMove:
         wiener = self.model.wiener(self.state.theta, self.state.phi, self.state.tilt)
         return wiener.forward.contrasts(_conditional_mean(wiener, self.start.solution) + self._binned + self._rest)
 
-    def curvature(self) -> Mass:
+    def curvature(self, deal: Deal) -> Mass:
         """The Hessian of U, from differences of its gradient."""
-        rows = []
-        for step in np.diag(DIFFERENCE * self.scales):
+
+        def row(step: np.ndarray) -> np.ndarray:
             above, below = (
                 self.evaluate(self.start.position + sign * step, self.start.solution, self.target / 10).gradient
                 for sign in (1, -1)
             )
-            rows.append((above - below) / (2 * step.sum()))
+            return (above - below) / (2 * step.sum())
+
+        rows = deal(row, list(np.diag(DIFFERENCE * self.scales)))
         units = np.outer(self.scales, self.scales)
         return Mass(positive_definite(np.array(rows) * units, 1.0) / units)
 

@@ -1,6 +1,7 @@
 """One step of a chain: a state goes in, and a new state and a draw come out."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.random import Streams
+from ares_hpc.sampling.curvature import Deal, in_turn
 from ares_hpc.sampling.hamiltonian import Path
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import FieldDraw, Moves
-from ares_hpc.sampling.state import Draw, State, flatten, unflatten
+from ares_hpc.sampling.shared_warmup import SharedWarmup
+from ares_hpc.sampling.state import Arrays, Draw, State, Tuning, flatten, unflatten
 from ares_hpc.sampling.warmup import Warmup
 
 PATH_STATS = ("acceptance_rate", "energy_error", "diverging")
@@ -22,10 +25,11 @@ class Sampler:
 
     A run needs only `start`, `step`, `save` and `restore`, and the attributes that say what those exchange: the
     `parameters` and `stat_names` of a draw, the `mesh` of its field, and this rank's `share` of the `vector_size`
-    entries of a saved vector.
+    entries of a saved vector. Chains that share their warm-up all stop at the steps in `meetings`, to `confer` and to
+    `adopt` the result. `earlier` is what `tuning_of` gave in an earlier run, with that run's `k` and mean `power`.
     """
 
-    def __init__(self, model: Model, settings: SamplerSettings) -> None:
+    def __init__(self, model: Model, settings: SamplerSettings, earlier: Arrays | None = None) -> None:
         self.model, self.settings = model, settings
         if settings.method == "gibbs" and not model.spectrum.free:
             raise InputError(
@@ -34,7 +38,8 @@ class Sampler:
         self.mesh, self.parameters = model.mesh, model.parameters
         self.share, self.vector_size = range(model.space.start, model.space.stop), model.space.total
         self.moves = Moves(model, settings)
-        self.warmup = Warmup(self.moves, settings)
+        self.warmup = SharedWarmup(self.moves, settings, earlier) if settings.shared else Warmup(self.moves, settings)
+        self.meetings = self.warmup.meetings
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
         if self.warmup.collapsed:
             self.stat_names += PATH_STATS
@@ -42,9 +47,12 @@ class Sampler:
             self.stat_names += tuple(f"nuisance_{name}" for name in PATH_STATS)
 
     def start(self, chain: int) -> State:
-        generator, start = Streams(self.settings.seed, chain, 0).generator("start"), self.settings.start
+        generator, start = (
+            Streams(self.settings.seed, self.settings.superchain(chain), 0).generator("start"),
+            self.settings.start,
+        )
         theta = self.mesh.team.broadcast(self.model.spectrum.start(None if start == "dispersed" else start, generator))
-        return State(chain, 0, theta, self.model.counts.start, np.zeros(2), self.warmup.empty_tally())
+        return self.warmup.start(theta, chain)
 
     def step(self, state: State) -> tuple[State, Draw]:
         """May raise `Interrupted` or `Unconverged`. Either leaves `state` as it was."""
@@ -63,7 +71,7 @@ class Sampler:
                 drawn_at = state
                 state, field = self._collapsed(state, streams, stats)
             else:
-                field = self.moves.draw_field(state, streams, keep=not self._adapting(state))
+                field = self.moves.draw_field(state, streams, keep=self._keeps(state))
                 drawn_at = state = self.moves.draw_power(state, field.sigma, streams)
             state = self.warmup.finish_step(state)
 
@@ -85,21 +93,35 @@ class Sampler:
         vectors = {name: vector.astype(self.model.mesh.real, copy=False) for name, vector in observed.items()}
         return unflatten(State, {**shared, **vectors, "chain": np.array(chain), "step": np.array(step)})
 
-    def _adapting(self, state: State) -> bool:
-        return state.step < self.settings.warmup
+    def confer(self, step: int, reports: Sequence[Arrays], deal: Deal = in_turn) -> dict[str, np.ndarray]:
+        """One tuning from the shared arrays that all chains saved at a meeting. Every group of ranks calls this."""
+        assert isinstance(self.warmup, SharedWarmup)
+        states = [self.restore(0, step, dict(report), {}) for report in reports]
+        streams = Streams(self.settings.seed, 0, step, "meeting/")
+        return self.mesh.team.broadcast(flatten(self.warmup.confer(states, streams, deal)))
+
+    def adopt(self, state: State, agreed: Arrays) -> State:
+        return replace(state.tuned(unflatten(Tuning, dict(agreed))), tally=self.warmup.empty_tally())
+
+    def tuning_of(self, state: State) -> dict[str, np.ndarray]:
+        """What a later run can start from."""
+        return flatten(state.tuning) | {"theta": state.theta, "phi": state.phi}
+
+    def _keeps(self, state: State) -> bool:
+        return state.step >= self.settings.warmup
 
     def _nuisance(self, state: State, streams: Streams, stats: dict[str, float]) -> State:
         state, path = self.moves.move_nuisance(state, streams)
         stats.update(_path_stats(path, "nuisance_"))
-        return self.warmup.learn_nuisance(state, path) if self._adapting(state) else state
+        return self.warmup.learn_nuisance(state, path) if self.warmup.adapts(state) else state
 
     def _collapsed(self, state: State, streams: Streams, stats: dict[str, float]) -> tuple[State, FieldDraw]:
-        collapse, field = self.moves.collapse(state, streams, keep=not self._adapting(state))
+        collapse, field = self.moves.collapse(state, streams, keep=self._keeps(state))
         move, start = self.moves.spectrum_move(state, collapse)
         state, path = self.moves.move_spectrum(move, start, streams)
         state = replace(state, theta=self.model.spectrum.refresh(state.theta, streams.generator("refresh")))
         stats.update(_path_stats(path))
-        return self.warmup.learn_spectrum(state, move, start, path) if self._adapting(state) else state, field
+        return self.warmup.learn_spectrum(state, move, start, path) if self.warmup.adapts(state) else state, field
 
 
 def _path_stats(path: Path, prefix: str = "") -> dict[str, float]:

@@ -1,6 +1,7 @@
 """All that decides a chain's future, and what one step reports."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.surrogate import Surrogate
+
+Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,15 @@ class NuisanceTuning:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """All that warm-up learns, under the names that a state gives it."""
+
+    tilt: np.ndarray
+    spectrum_tuning: SpectrumTuning | None = None
+    nuisance_tuning: NuisanceTuning | None = None
+
+
+@dataclass(frozen=True)
 class Tally:
     """Warm-up's running sums since the last fit. `amplitude` adds up the spectrum model's `summand`."""
 
@@ -58,6 +70,13 @@ class State:
     spectrum_tuning: SpectrumTuning | None = None
     nuisance_tuning: NuisanceTuning | None = None
     solution: np.ndarray | None = None
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.tilt, self.spectrum_tuning, self.nuisance_tuning)
+
+    def tuned(self, tuning: Tuning) -> "State":
+        return dataclasses.replace(self, **vars(tuning))
 
 
 @dataclass(frozen=True)

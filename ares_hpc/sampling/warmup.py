@@ -8,7 +8,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.approach import approach_spectrum
-from ares_hpc.sampling.curvature import in_turn
+from ares_hpc.sampling.curvature import Deal, in_turn
 from ares_hpc.sampling.hamiltonian import Path, Point
 from ares_hpc.sampling.moves import FieldDraw, Moves
 from ares_hpc.sampling.search import approach_nuisance, tune_preconditioner
@@ -34,6 +34,8 @@ SUBSTEP_ERROR = 0.15
 
 
 class Warmup:
+    """The warm-up of a chain on its own."""
+
     def __init__(self, moves: Moves, settings: SamplerSettings) -> None:
         self.moves = moves
         self.rough = Moves(moves.model, settings, SLACK)
@@ -45,6 +47,13 @@ class Warmup:
             self.rounds = ROUNDS_WITH_NUISANCE
         # Each of these first steps is one round of the search. A short warm-up does the other rounds in one go.
         self.search_steps = min(self.rounds, self.steps // 3)
+        self.meetings: tuple[int, ...] = ()
+
+    def start(self, theta: np.ndarray, chain: int) -> State:
+        return State(chain, 0, theta, self.moves.model.counts.start, np.zeros(2), self.empty_tally())
+
+    def adapts(self, state: State) -> bool:
+        return state.step < self.steps
 
     def empty_tally(self) -> Tally:
         model = self.moves.model
@@ -52,14 +61,7 @@ class Warmup:
 
     def search(self, state: State, streams: Streams, number: int) -> tuple[State, FieldDraw]:
         """One round of the search, and a field drawn at the state before it."""
-        state = self.rough.solved(state)
-        collapse, draw = self.rough.collapse(state, streams, keep=False)
-        theta = approach_spectrum(self.moves.model, state.theta, collapse.data_power, collapse.auxiliary_power)
-        state = replace(state, theta=self.moves.model.spectrum.refresh(theta, streams.generator("refresh")))
-        if self.nuisance:
-            if number == self.rounds // 2:
-                state = self._fit_nuisance(state, streams.within("fit"))
-            state = approach_nuisance(self.rough, state, streams)
+        state, draw = self._approach(state, streams, fit_nuisance=number == self.rounds // 2)
         if number == 1:
             state = tune_preconditioner(self.rough, state, streams.within("tune"))
         return self._count(state) if number >= self.rounds - ROUNDS_AVERAGED else state, draw
@@ -95,15 +97,31 @@ class Warmup:
             segments *= math.exp(gain * (TARGET_ACCEPTANCE - path.acceptance))
         unkicked = 0.0 if path.end is None else _acceptance(move.unmodelled(path.end) - move.unmodelled(start))
         tally = replace(state.tally, unkicked_acceptance=state.tally.unkicked_acceptance + unkicked)
-        last, count = state.step == self.steps - 1, tally.count + 1
-        kicks = not (last and count >= MIN_DRAWS_TO_REFIT and tally.unkicked_acceptance / count > UNKICKED_ACCEPTANCE)
         segments, substep = float(np.clip(segments, *SEGMENTS)), float(np.clip(substep, *SUBSTEP))
-        return replace(
-            state, tally=tally, spectrum_tuning=replace(tuning, segments=segments, substep=substep, kicks=kicks)
-        )
+        return replace(state, tally=tally, spectrum_tuning=replace(tuning, segments=segments, substep=substep))
 
     def finish_step(self, state: State) -> State:
-        return self._count(state) if state.step < self.steps and self.rounds else state
+        if not (self.adapts(state) and self.rounds):
+            return state
+        state = self._count(state)
+        return self._choose_kicks(state) if state.step == self.steps - 1 else state
+
+    def _approach(self, state: State, streams: Streams, fit_nuisance: bool) -> tuple[State, FieldDraw]:
+        model, state = self.moves.model, self.rough.solved(state)
+        collapse, draw = self.rough.collapse(state, streams, keep=False)
+        theta = approach_spectrum(model, state.theta, collapse.data_power, collapse.auxiliary_power)
+        state = replace(state, theta=model.spectrum.refresh(theta, streams.generator("refresh")))
+        if self.nuisance:
+            if fit_nuisance:
+                state = self._fit_nuisance(state, streams.within("fit"))
+            state = approach_nuisance(self.rough, state, streams)
+        return state, draw
+
+    def _choose_kicks(self, state: State) -> State:
+        if state.spectrum_tuning is None or state.tally.count < MIN_DRAWS_TO_REFIT:
+            return state
+        kicks = not state.tally.unkicked_acceptance / state.tally.count > UNKICKED_ACCEPTANCE
+        return replace(state, spectrum_tuning=replace(state.spectrum_tuning, kicks=kicks))
 
     def _gain(self, state: State) -> float:
         return 1 / math.sqrt(state.tally.count + 3)
@@ -113,21 +131,23 @@ class Warmup:
         amplitude, phi = tally.amplitude + self.moves.model.spectrum.summand(state.theta), tally.phi + state.phi
         return replace(state, tally=replace(tally, count=tally.count + 1, amplitude=amplitude, phi=phi))
 
-    def _fit(self, state: State, streams: Streams) -> State:
-        """Fit the surrogate and the mass matrices at the tally's mean."""
-        tally = state.tally
-        centre = replace(
-            state, theta=self.moves.model.spectrum.centre(tally.amplitude / tally.count), phi=tally.phi / tally.count
-        )
+    def _centre(self, state: State) -> State:
+        """The state at its tally's mean."""
+        tally, spectrum = state.tally, self.moves.model.spectrum
+        return replace(state, theta=spectrum.centre(tally.amplitude / tally.count), phi=tally.phi / tally.count)
+
+    def _fit(self, state: State, streams: Streams, deal: Deal = in_turn) -> State:
+        """Fit the surrogate and the mass matrices at the centre."""
+        centre = self._centre(state)
         if self.nuisance:
-            state = replace(state, nuisance_tuning=self._fit_nuisance(centre, streams).nuisance_tuning)
+            state = replace(state, nuisance_tuning=self._fit_nuisance(centre, streams, deal).nuisance_tuning)
         if self.collapsed:
-            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, in_turn))
+            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal))
         return replace(state, tally=self.empty_tally())
 
-    def _fit_nuisance(self, state: State, streams: Streams) -> State:
+    def _fit_nuisance(self, state: State, streams: Streams, deal: Deal = in_turn) -> State:
         step_size = 0.7 if state.nuisance_tuning is None else state.nuisance_tuning.step_size
-        mass = self.moves.nuisance_move(state, streams).curvature()
+        mass = self.moves.nuisance_move(state, streams).curvature(deal)
         return replace(state, nuisance_tuning=NuisanceTuning(mass, step_size))
 
 

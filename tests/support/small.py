@@ -82,6 +82,19 @@ def chain(model, steps, **keys):
     return draws[sampler.settings.warmup :]
 
 
+def chains(model, count, steps, earlier=None, **keys):
+    """The kept draws of chains that share a warm-up, as (chain, draw), and their last states."""
+    sampler = Sampler(model, SamplerSettings(steps=steps, **{"tuning": "shared", "warmup": 21} | keys), earlier)
+    states, draws = [sampler.start(number) for number in range(count)], []
+    for step in range(sampler.settings.warmup + steps):
+        if step in sampler.meetings:
+            agreed = sampler.confer(step, [sampler.save(state)[0] for state in states])
+            states = [sampler.adopt(state, agreed) for state in states]
+        states, latest = zip(*map(sampler.step, states), strict=True)
+        draws.append(latest)
+    return list(zip(*draws[sampler.settings.warmup :], strict=True)), states
+
+
 def world():
     """All ranks of an MPI test, as one team."""
     from mpi4py import MPI
