@@ -12,7 +12,7 @@ import os
 import pickle
 import sys
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import llvmlite.binding
@@ -28,32 +28,32 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "
 
 
 @functools.cache
-def compiled(dtype: np.dtype) -> SimpleNamespace:
-    """Every function of `kernels`, compiled for float32 or float64."""
+def compiled(dtype: np.dtype, module: ModuleType = kernels) -> SimpleNamespace:
+    """Every function in a module's `SIGNATURES`, compiled for float32 or float64."""
     scalar = f"f{dtype.itemsize}"
     config: Any = numba.config
     theirs = config.CACHE_DIR
     try:
-        config.CACHE_DIR = str(_cache_folder(scalar))
-        return _compile(scalar, cache=True)
+        config.CACHE_DIR = str(_cache_folder(module, scalar))
+        return _compile(module, scalar, cache=True)
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
         log.debug("compiling without a cache: %s", error)
-        return _compile(scalar, cache=False)
+        return _compile(module, scalar, cache=False)
     finally:
         config.CACHE_DIR = theirs
 
 
-def _compile(scalar: str, cache: bool) -> SimpleNamespace:
+def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:
     functions = SimpleNamespace()
-    for name, signature in kernels.SIGNATURES.items():
+    for name, signature in module.SIGNATURES.items():
         decorate = numba.njit(signature.format(v=f"{scalar}[::1]", s=scalar), cache=cache, **_OPTIONS)
-        setattr(functions, name, decorate(getattr(kernels, name)))
+        setattr(functions, name, decorate(getattr(module, name)))
     return functions
 
 
-def _cache_folder(scalar: str) -> Path:
+def _cache_folder(module: ModuleType, scalar: str) -> Path:
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    variant = repr((scalar, processor, numba.__version__, sys.version, Path(kernels.__file__).read_bytes()))
+    variant = repr((scalar, processor, numba.__version__, sys.version, Path(str(module.__file__)).read_bytes()))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     folder = Path(root) / "ares-hpc" / hashlib.sha256(variant.encode()).hexdigest()[:20]
     folder.mkdir(parents=True, exist_ok=True)

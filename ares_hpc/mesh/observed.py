@@ -13,7 +13,7 @@ PIECE_BYTES = 1_200_000
 
 
 @dataclass(frozen=True)
-class _Piece:
+class Piece:
     """A few planes, cropped to the rows that hold observed voxels, with those voxels as runs along z."""
 
     planes: slice
@@ -54,7 +54,7 @@ class Observed(Space):
         (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]
         mine, rows = mesh.share(survey_planes), len(mesh.rows)
         thickness = max(1, min(PIECE_BYTES // (max(nx, ny) * depth * mesh.complex.itemsize), len(mine) // mesh.threads))
-        self._pieces = [self._piece(voxels, mine, mine[i : i + thickness]) for i in range(0, len(mine), thickness)]
+        self._pieces = [self.piece(mine[i : i + thickness]) for i in range(0, len(mine), thickness)]
         self._row_groups = [slice(i, min(i + thickness, rows)) for i in range(0, rows, thickness)]
         self._grids = [np.empty(thickness * ny * nz, mesh.real) for _ in range(mesh.threads)]
         self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
@@ -101,7 +101,7 @@ class Observed(Space):
     def _forward_planes(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
         """Transform along z and y, and hand each rank its k_y."""
 
-        def transform(piece: _Piece, thread: int) -> None:
+        def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
             self.mesh.kernels.scatter(vector, weight, scale, piece.starts, piece.places, grid.reshape(-1))
             sheets[:, : piece.rows.start] = 0
@@ -115,7 +115,7 @@ class Observed(Space):
     def _backward_planes(self, weight: np.ndarray, scale: float, out: np.ndarray) -> np.ndarray:
         """The transpose of `_forward_planes`."""
 
-        def transform(piece: _Piece, thread: int) -> None:
+        def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
             fft.c2c(planes, axes=(1,), forward=False, out=sheets)
             fft.c2r(sheets[:, piece.rows], axes=(2,), lastsize=piece.shape[2], forward=False, out=grid)
@@ -125,7 +125,7 @@ class Observed(Space):
         self.mesh.each(transform, self._pieces)
         return out
 
-    def _workspace(self, piece: _Piece, thread: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _workspace(self, piece: Piece, thread: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         planes, rows, depth = piece.shape
         grid = self._grids[thread][: planes * rows * depth].reshape(piece.shape)
         return grid, self._sheets[thread][:planes], self._transpose.planes[:, piece.planes].transpose(1, 0, 2)
@@ -144,8 +144,9 @@ class Observed(Space):
         for planes, block in self._transpose.blocks:
             block[rows] = columns[:, planes.start : planes.stop]
 
-    def _piece(self, voxels: np.ndarray, mine: range, planes: range) -> _Piece:
-        box = self.mesh.box
+    def piece(self, planes: range) -> Piece:
+        """Some of this rank's planes."""
+        box, voxels, mine = self.mesh.box, self.voxels, self.mesh.share(self.planes)
         first, last = np.searchsorted(voxels, [planes.start * box.plane_size, planes.stop * box.plane_size])
         i, j, k = np.unravel_index(voxels[first:last], box.cells)
         rows = slice(int(j.min()), int(j.max()) + 1) if j.size else slice(0, 1)
@@ -153,4 +154,4 @@ class Observed(Space):
         places = ((i - planes.start) * shape[1] + j - rows.start) * shape[2] + k
         runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
         local = slice(planes.start - mine.start, planes.stop - mine.start)
-        return _Piece(local, rows, shape, np.append(first + runs, last), places[runs])
+        return Piece(local, rows, shape, np.append(first + runs, last), places[runs])
