@@ -12,6 +12,15 @@ from ares_hpc.config.sky import Frame
 Ordering = Literal["ring", "nested"]
 
 
+def find_pixels(base: Healpix_Base, vectors: np.ndarray) -> np.ndarray:
+    """`vec2pix`, which in RING order fails near the poles for a longitude that rounds to 360°. That becomes 0°."""
+    x, y = vectors[..., 0], vectors[..., 1]
+    if (wraps := (y < 0) & (y > -1e-14 * x)).any():
+        vectors = vectors.copy()
+        vectors[wraps, 1] = 0
+    return np.asarray(base.vec2pix(vectors))
+
+
 @dataclass(frozen=True, eq=False)
 class SkyMap:
     """The float32 `values` of all pixels, or of the ascending `pixels` alone.
@@ -37,7 +46,7 @@ class SkyMap:
 
     def look_up(self, vectors: np.ndarray, absent: float) -> np.ndarray:
         """The values at unit vectors given in `frame`, and `absent` in the pixels that are not listed."""
-        pixels = self.base.vec2pix(vectors)
+        pixels = find_pixels(self.base, vectors) if self.ordering == "ring" else self.base.vec2pix(vectors)
         if self.pixels is None:
             return self.values[pixels]
         at = np.minimum(np.searchsorted(self.pixels, pixels), len(self.pixels) - 1)

@@ -10,7 +10,7 @@ import pytest
 from astropy import units
 from astropy.io import fits
 from astropy.table import Table
-from support.sky import at, isotropic, mask_of
+from support.sky import at, isotropic, mask_of, write_map
 
 from ares_hpc.config.catalog import ForegroundSettings
 from ares_hpc.errors import InputError
@@ -143,6 +143,24 @@ def test_a_veto_has_holes_whatever_their_weights(path, weights):
     mask = mask_of(veto=[path])
     np.testing.assert_array_equal(mask(POINTS), (np.abs(POINTS[:, 2]) < 0.9) & (POINTS[:, 0] < 0.9))
     assert mask.area == pytest.approx(0.85 * SKY, rel=1e-3)
+
+
+def test_a_ring_map_at_a_longitude_of_360(path):
+    values = np.random.default_rng(0).random(3072).astype("f4")
+    mask = mask_of(file=write_map(path, values))
+    np.testing.assert_array_equal(mask(at([360, 360], [60, -60])), mask(at([0, 0], [60, -60])))
+
+
+@pytest.mark.parametrize("name", ["healsparse", "mocpy"])
+def test_a_mask_that_is_cut_short(path, name):
+    library = pytest.importorskip(name)
+    if name == "mocpy":
+        library.MOC.from_cone(0 * units.deg, 0 * units.deg, radius=50 * units.deg, max_depth=9).save(path)
+    else:
+        write_sparse(path, np.arange(3072), np.random.default_rng(0).random(3072))
+    path.write_bytes(path.read_bytes()[:-4000])
+    with pytest.raises(InputError, match="cut short"):
+        mask_of(file=path)
 
 
 def test_the_null_of_a_scaled_map_is_unobserved(path):

@@ -10,6 +10,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import FRAMES, from_equatorial, lon_lat, to_equatorial, unit_vectors
 from ares_hpc.inputs.masks.mask import FULL_SKY, Factor, Mask
 from ares_hpc.inputs.masks.pixels import PixelMask
+from ares_hpc.inputs.skymap import find_pixels
 
 WARN_SHARE = 0.05
 REFUSE_SHARE = 0.4
@@ -68,9 +69,9 @@ def _check_barren(mask: Mask, directions: np.ndarray, name: str) -> str | None:
     patches = Healpix_Base(nside, "RING")
     points, _ = mask.quadrature()
     completeness = mask(points)
-    pixels, index = np.unique(patches.vec2pix(points), return_inverse=True)
+    pixels, index = np.unique(find_pixels(patches, points), return_inverse=True)
     shares = np.bincount(index, completeness) / completeness.sum()
-    barren = (shares * len(directions) > _PER_PATCH / 2) & ~np.isin(pixels, patches.vec2pix(directions))
+    barren = (shares * len(directions) > _PER_PATCH / 2) & ~np.isin(pixels, find_pixels(patches, directions))
     if shares[barren].sum() <= _BARREN_SHARE:
         return None
     return (
