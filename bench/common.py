@@ -16,9 +16,14 @@ def result_path(name: str, suffix: str) -> Path:
     return folder / f"{name}{suffix}"
 
 
+def hardware() -> dict[str, Any]:
+    """What a figure is measured with."""
+    return {"version": __version__, "processor": _processor(), "cores": os.cpu_count()}
+
+
 def write_result(name: str, figures: dict[str, Any]) -> None:
     """Save figures as JSON, with the hardware that they were measured on."""
-    record = {"version": __version__, "processor": _processor(), "cores": os.cpu_count(), **figures}
+    record = hardware() | figures
     path = result_path(name, ".json")
     path.write_text(json.dumps(record, indent=1, default=lambda value: value.tolist()) + "\n")
     print(f"wrote {path}")

@@ -15,9 +15,6 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
 from scipy import fft
 from scipy.spatial import KDTree
-from triumvirate.catalogue import ParticleCatalogue
-from triumvirate.dataobjs import Binning
-from triumvirate.twopt import compute_powspec
 
 from ares_hpc import open_archive
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
@@ -68,6 +65,10 @@ class Survey:
 
     def fkp(self):
         """k and the monopole. At a constant density, the FKP weights are constant too."""
+        from triumvirate.catalogue import ParticleCatalogue
+        from triumvirate.dataobjs import Binning
+        from triumvirate.twopt import compute_powspec
+
         data, randoms = (ParticleCatalogue(*points.T, nz=self.density) for points in (self.galaxies, self.randoms()))
         binning = Binning("fourier", "lin", bin_min=FKP_EDGES[0], bin_max=FKP_EDGES[-1], num_bins=len(FKP_EDGES) - 1)
         mesh = {"boxsize": [FKP_LENGTH] * 3, "ngrid": [FKP_CELLS] * 3, "assignment": "pcs"}

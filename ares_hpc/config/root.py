@@ -10,8 +10,10 @@ from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.output import OutputSettings
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
-from ares_hpc.config.schema import UnknownKey, build, every_key, plain
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.config.sampling import SamplerSettings, default_warmup
+from ares_hpc.config.schema import INIT, UnknownKey, build, every_key, plain
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.stored import flatten, members, restore, unchecked
 from ares_hpc.config.tracers import read_catalogs, read_foregrounds
 from ares_hpc.errors import InputError
@@ -38,6 +40,7 @@ class Config:
     output: OutputSettings = OutputSettings()
     path: Path | None = field(default=None, compare=False)
     _: KW_ONLY
+    redshift_space: RedshiftSpaceSettings | None = None
 
     def __post_init__(self) -> None:
         require(len(self.catalogs) <= MAX_CATALOGS, f"there are more than {MAX_CATALOGS} catalogues and classes")
@@ -50,6 +53,8 @@ class Config:
             'every bias is "sample". The data measure only bias^2 x power, so the amplitude of the spectrum would be '
             "undetermined: fix one bias, for example bias = 1.0, and the others are measured relative to it",
         )
+        if self.redshift_space:
+            self.redshift_space.check(self.box, self.sampler)
         for key, path in self.input_files().items():
             require(path != self.output.archive, f"output.archive is also the input {key}: choose another name")
         require(self.path != self.output.archive, "output.archive is the config itself: choose another name")
@@ -113,10 +118,12 @@ def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any
     for name in table:
         if name not in SECTIONS:
             raise UnknownKey("", name, list(SECTIONS))
-    require("box" in table, "there is no [box] section: add one, with cells and length")
+    require("box" in table, f"there is no [box] section: add one, with cells and length. {INIT}")
     folder = path.parent if path else None
     if path and isinstance(output := table.get("output", {}), Mapping):
         table = {**table, "output": {"archive": f"{path.stem}.h5", **output}}
+    if isinstance(sampler := table.get("sampler"), Mapping):
+        table = {**table, "sampler": {"warmup": default_warmup(sampler.get("tuning")), **sampler}}
     sections: dict[str, Any] = {
         name: build(kind, table.get(name, {}), name, folder)
         for name, kind in _SINGLE.items()
