@@ -20,6 +20,7 @@ os.environ.update(OPEN_MPI_SETTINGS)
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "launches: starts mpiexec itself; CI repeats it under Open MPI")
+    config.addinivalue_line("markers", "signals: signals or requeues an MPI job; CI repeats it under MPICH 3.4.3")
     config.addinivalue_line("markers", "slurm: needs root and Slurm's daemons, to start a throw-away cluster")
 
 
