@@ -1,0 +1,10 @@
+"""Programs written against the release get its answers."""
+
+import pytest
+from release.checks import assert_keeps
+from release.programs import PROGRAMS
+
+
+@pytest.mark.parametrize("program", PROGRAMS, ids=lambda program: program.__name__)
+def test_a_program_gets_the_answers_of_the_release(program, answers):
+    assert_keeps(program(), answers[program.__name__], program.__name__)
