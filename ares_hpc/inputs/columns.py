@@ -11,7 +11,8 @@ from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.table.base import ColumnRef, Table
 
 WEIGHT_NAME = re.compile(r"w(eight|gt|t)?(_.*)?|weight.*|.*_w(eight|gt)?|w(fkp|sys|comp|noz|cp|fc|tot).*")
-"""In lower case."""
+DENSITY_NAME = re.compile("nz|nx|nbar")
+"""Both in lower case."""
 
 _MAGNITUDES = ("magnitude", "absolute_magnitude")
 RADIAL = ("z", "cz", "distance")
@@ -156,9 +157,11 @@ def _add_weights(reading: Reading, weights: list[Column], key: str) -> None:
     texts = [f"column {weight}" if isinstance(weight, int) else weight for weight in weights]
     reading.weight_text = " × ".join(f"({text})" if len(texts) > 1 and "+" in text else text for text in texts)
     for source in sorted({source for formula in reading.weights for source in formula.sources}, key=lambda s: s.column):
-        if "fkp" in stated.plain_name(table, source.column) and "/" not in reading.weight_text:
+        name, divides = stated.plain_name(table, source.column), "/" in reading.weight_text
+        # To divide by an FKP weight takes it out, and to divide by a density makes one.
+        if DENSITY_NAME.fullmatch(name) if divides else "fkp" in name:
             reading.warnings.append(
-                f"{table.label(source)} looks like an FKP weight. Leave it out: the posterior already weights each "
+                f"{table.label(source)} makes what looks like an FKP weight. Leave it out: the posterior weights each "
                 "voxel by its noise, so it gains nothing, and the weighted galaxies no longer follow their n(z)"
             )
 

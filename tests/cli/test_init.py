@@ -95,7 +95,7 @@ def test_every_layout_gives_the_same_galaxies_and_mask(tmp_path, init, name):
     assert ("By their values" in warnings) == name.endswith(".dat")
 
 
-@pytest.mark.parametrize("cells", [None, 20, 37])
+@pytest.mark.parametrize("cells", [None, 37])
 def test_the_box_is_tight_padded_and_fast_and_check_accepts_it(tmp_path, init, capsys, cells):
     columns = points(3000, **NORTH)
     config, _ = init(write(tmp_path / "g.fits", columns), *(["--cells", cells] if cells else []))

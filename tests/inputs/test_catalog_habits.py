@@ -85,7 +85,10 @@ def test_a_filter_comes_first_and_errors_keep_their_row(tmp_path, name):
 
 def test_weights_by_formula_and_by_names_that_look_like_one(tmp_path):
     sys, noz, cp = np.random.default_rng(1).integers(1, 4, (3, 300))
-    write(tmp_path / "g.csv", GALAXIES | {"SYS": sys, "NOZ": noz, "CP": cp, "NOZ-CP": sys + 7, "WEIGHT_FKP": cp / 4})
+    write(
+        tmp_path / "g.csv",
+        GALAXIES | {"SYS": sys, "NOZ": noz, "CP": cp, "NOZ-CP": sys + 7, "WEIGHT_FKP": cp / 4, "NZ": cp},
+    )
 
     def weighted(weight):
         return read(tmp_path, file="g.csv", columns=SKY_COLUMNS | {"weight": weight})
@@ -94,7 +97,8 @@ def test_weights_by_formula_and_by_names_that_look_like_one(tmp_path):
         assert weighted(weight).weight.tolist() == (sys * (noz + cp - 1)).tolist()
         assert not weighted(weight).warnings
     assert weighted("NOZ-CP").weight.tolist() == (sys + 7).tolist()
-    assert "'WEIGHT_FKP' looks like an FKP weight" in weighted("SYS * weight_fkp").warnings[0]
+    assert "'WEIGHT_FKP' makes what looks like an FKP weight" in weighted("SYS * weight_fkp").warnings[0]
+    assert "FKP" in weighted("1 / (1 + 1e4 * NZ)").warnings[0] and not weighted("SYS / WEIGHT_FKP").warnings
     for weight, message in {"SYS * (NOZ": "Close the bracket", "SYS*NOS": "no column 'NOS'", "4": "constant"}.items():
         with pytest.raises(InputError, match=message):
             weighted(weight)

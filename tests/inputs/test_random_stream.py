@@ -147,7 +147,8 @@ def test_numbered_columns_follow_their_names_into_the_randoms(tmp_path):
 
 def test_a_selection_counts_only_the_randoms_in_its_mask(tmp_path, caplog):
     write(tmp_path / "r1.csv", points(900, dec=(0, 90), z=(0.02, 0.07)))
-    write(tmp_path / "r2.csv", points(1100, dec=(-90, 0), z=(0.02, 0.09), seed=2))
+    on_the_edge = {"RA": [10.0, 20.0], "DEC": [-0.0, -0.0], "Z": [0.082, 0.088]}
+    write(tmp_path / "r2.csv", join(points(1100, dec=(-90, 0), z=(0.02, 0.09), seed=2), on_the_edge))
     keys = {"file": "g.csv", "selection": {"kind": "randoms", "file": "r*.csv"}}
     north = selection(tmp_path, mask={"lat": [0, 90]}, **keys)
     assert north.describe().startswith("900 randoms") and north.r_max == pytest.approx(distance(0.07), abs=1)

@@ -15,10 +15,12 @@ from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.columns import DENSITY_NAME
 from ares_hpc.inputs.draft.columns import columns_named
 from ares_hpc.inputs.draft.files import SurveyFile, has_distances, positions
 from ares_hpc.inputs.draft.footprint import Footprint
 from ares_hpc.inputs.draft.geometry import Volume, rounded, useful_range
+from ares_hpc.inputs.draft.quality import weight_columns
 from ares_hpc.inputs.draft.regions import Region, Subset
 from ares_hpc.inputs.draft.sample import COSMOLOGY, pool, thinned
 from ares_hpc.inputs.draft.section import Section
@@ -35,7 +37,8 @@ class CatalogDraft:
     """`footprint` is the map to be written as `map_path`, if the mask needs one."""
 
     def __init__(self, name: str, region: Region, files: Mapping[Path, SurveyFile], target: Path) -> None:
-        self.section, self.footprint = Section({"name": name}), None
+        self.section = Section({"name": name})
+        self.footprint: Footprint | None = None
         self.map_path = target.with_name(f"{target.stem}_{name}_footprint.fits")
         self._region, self._files, self._folder = region, files, target.parent
         self._galaxies = self._alike(region.galaxies)
@@ -97,6 +100,12 @@ class CatalogDraft:
             section.doubts += [f"for the randoms, {doubt}" for doubt in own.doubts if "header" in doubt]
         if not randoms.table.names and randoms.table.width > len(positions(own)):
             section.doubt("randoms_columns", "the randoms have more columns. If one is a weight or a veto, add it.")
+        weights = [randoms.table.names[column] for column in weight_columns(randoms.table).values()]
+        if unshared := [name for name in weights if "fkp" not in name.lower() and not self._galaxies.table.has(name)]:
+            text = (
+                f"the randoms' {', '.join(unshared)} is not used. If it holds their completeness, add randoms_columns."
+            )
+            section.doubt("randoms_columns", text)
         # A cut on the quality of a redshift is none of the randoms' business.
         condition = _condition(randoms, self._region.randoms)
         if condition != section.keys.get("where"):
@@ -158,7 +167,7 @@ class CatalogDraft:
         else:
             section.set("selection", {"kind": "empirical"}, "A smooth fit to the galaxies' own distances.")
             table = self._galaxies.table
-            for column in columns_named(table, "nz|nx|nbar")[:1]:
+            for column in columns_named(table, DENSITY_NAME.pattern)[:1]:
                 keys = {"kind": "table", "file": section.keys["file"], "columns": {"value": table.names[column]}}
                 section.remark("selection", f"For the file's own n(z): selection = {inline(keys)}")
             remark = (

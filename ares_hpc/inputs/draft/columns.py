@@ -36,7 +36,7 @@ def guess_columns(table: Table, needs_distance: bool = True) -> Section:
     """The keys `columns`, `angles`, `frame` and `redshift_frame`, by the columns' names or else by their values."""
     section = Section()
     section.set("columns", {})
-    named = [(frame, *(columns_named(table, pattern) for pattern in pair)) for frame, pair in _ANGLES.items()]
+    named = [(frame, columns_named(table, lon), columns_named(table, lat)) for frame, (lon, lat) in _ANGLES.items()]
     named = [(frame, lons, lats) for frame, lons, lats in named if lons and lats]
     radial = [column for pattern in (*_RADIAL, _DISTANCE) for column in columns_named(table, pattern)]
     if all(columns_named(table, re.escape(part)) for part in (*_PARTS["lon"], *_PARTS["lat"][1:])):
@@ -181,10 +181,7 @@ def _by_content(section: Section, table: Table, needs_distance: bool) -> Section
         spans = "; ".join(
             "{}: {:.4g} to {:.4g}".format(c + 1, *contents.span(c)) for c in sorted(contents.numbers)[:12]
         )
-        raise (
-            next(iter(contents.faults.values()), None)
-            if not contents.numbers
-            else InputError(f"{table.path}: cannot tell the positions from the columns' values ({spans}). {_CURE}.")
-        )
+        fault = next((f" {error}" for error in contents.faults.values()), "")
+        raise InputError(f"{table.path}: cannot tell the positions from the columns' values ({spans}). {_CURE}.{fault}")
     section.doubt("columns", f"no header names the positions. By their values, {found}.")
     return section

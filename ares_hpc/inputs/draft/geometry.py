@@ -8,6 +8,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from ares_hpc.inputs.draft.section import Section
+from ares_hpc.mesh.box import Box
 
 PADDING, LEAST_PADDING, MOST_PADDING = 100.0, 0.15, 0.3
 """The gap between periodic images, in Mpc/h, within these shares of the survey's extent."""
@@ -57,20 +58,28 @@ def rounded(value: float, digits: int, how: Callable[[float], int] = round) -> f
     return float(round(how(round(value * 10.0**places, 6)) / 10.0**places, places))
 
 
+def padded_box(low: np.ndarray, high: np.ndarray, cells: int) -> Box:
+    """The box around a survey's extreme coordinates, with cubic voxels and `cells` of them along its longest side."""
+    needed = _padded(high - low)
+    voxel = rounded(needed.max() / cells, 3, math.ceil)
+    counts = np.array([min(_fast(side / voxel), cells) for side in needed])
+    counts[needed.argmax()] = cells
+    length = np.round(counts * voxel, 8)
+    corner = np.round((low + high - length) / 2, 2 - min(math.floor(math.log10(voxel)), 1))
+    return Box(tuple(counts.tolist()), tuple(length.tolist()), tuple(corner.tolist()))
+
+
 def survey_box(volumes: list[Volume], cells: int | None) -> Section:
-    """Cubic voxels, `cells` of them along the longest side."""
     low, high = np.min([v.low for v in volumes], axis=0), np.max([v.high for v in volumes], axis=0)
-    extent = high - low
-    needed = extent + np.clip(PADDING, LEAST_PADDING * extent, MOST_PADDING * extent)
-    longest = cells or _default_cells(needed.max(), max(volume.density for volume in volumes))
-    voxel = rounded(needed.max() / longest, 3, math.ceil)
-    counts = [min(_fast(side / voxel), longest) for side in needed]
-    length = [round(count * voxel, 8) for count in counts]
-    section = Section()
-    section.set("cells", counts, f"Voxels of {voxel:g} Mpc/h. For others, run init again with --cells.")
+    density = max(volume.density for volume in volumes)
+    box = padded_box(low, high, cells or _default_cells(_padded(high - low).max(), density))
     spans = ", ".join(f"{axis} {start:.0f} to {end:.0f}" for axis, start, end in zip("xyz", low, high, strict=True))
-    section.set("length", length, f"In Mpc/h. The survey spans {spans}; the rest parts it from its periodic images.")
-    section.set("corner", [round(float(c), 2 - min(int(math.log10(voxel)), 1)) for c in (low + high - length) / 2])
+    section = Section()
+    section.set("cells", box.cells, f"Voxels of {box.spacing[0]:g} Mpc/h. For others, run init again with --cells.")
+    section.set(
+        "length", box.length, f"In Mpc/h. The survey spans {spans}; the rest parts it from its periodic images."
+    )
+    section.set("corner", box.corner)
     return section
 
 
@@ -99,6 +108,10 @@ def survey_bins(volumes: list[Volume], longest: float) -> Section:
     )
     section.set("bin_width", rounded(2 * math.pi / side, 2, math.ceil), remark)
     return section
+
+
+def _padded(extent: np.ndarray) -> np.ndarray:
+    return extent + np.clip(PADDING, LEAST_PADDING * extent, MOST_PADDING * extent)
 
 
 def _default_cells(side: float, density: float) -> int:

@@ -19,9 +19,14 @@ _MAGNITUDE = r"[ugrijhkb]s?|m|.*mag.*|[ugrijhkb]s?_?(tot|tc|petro|c)"
 _ROWS, _PER_PATCH = 200_000, 150
 
 
+def weight_columns(table: Table) -> dict[str, int]:
+    """The columns that are named like weights, by their names in lower case."""
+    return {plain_name(table, column): column for column in columns_named(table, WEIGHT_NAME.pattern)}
+
+
 def guess_weights(section: Section, table: Table) -> None:
     """Set the weight where a convention leaves no doubt, and otherwise name the candidates."""
-    found = {plain_name(table, column): column for column in columns_named(table, WEIGHT_NAME.pattern)}
+    found = weight_columns(table)
     if fkp := [table.names[found.pop(name)] for name in list(found) if "fkp" in name]:
         section.remark(
             "columns", f"{', '.join(fkp)} is left out: the posterior already weights each voxel by its noise."
@@ -61,7 +66,7 @@ def _follows(contents: Contents, weight: int, radial: int) -> bool:
 def guess_filter(section: Section, table: Table) -> None:
     for column in columns_named(table, "zwarn|zwarning")[:1]:
         contents = Contents(table, [column])
-        if column in contents.numbers and 0 < np.mean(contents.numbers[column] != 0) < 1:
+        if column in contents.numbers and np.any(contents.numbers[column] == 0):
             section.set("where", f"{plain_name(table, column).upper()} == 0", "Keeps the redshifts without a warning.")
 
 

@@ -26,9 +26,10 @@ _LEAST_SHARE, _MOST_FILES = 0.05, 4
 
 @dataclass(frozen=True, eq=False)
 class Subset:
-    """A sample of one file's rows: those with the text `label` in its region column, or all if that is None."""
+    """A sample of one file's rows: those with the text `label` in its `column`, or all if these are None."""
 
     path: Path
+    column: str | None
     label: str | None
     points: Points
     sampled: float
@@ -115,7 +116,7 @@ def find_regions(galaxies: list[Subset], randoms: list[Subset]) -> list[Region]:
 
 
 def _belongs(galaxies: Subset, randoms: Subset) -> bool:
-    if None not in (galaxies.label, randoms.label) and galaxies.label != randoms.label:
+    if galaxies.column == randoms.column and galaxies.label != randoms.label:
         return False
     has_depth = np.ptp(randoms.points.distance) > 0
     return galaxies.shares_volume(randoms) if has_depth else galaxies.meets(randoms)

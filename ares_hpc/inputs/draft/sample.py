@@ -50,7 +50,8 @@ def sample_points(
     source = table.find(label)._replace(as_text=True) if label else None
     block, indices, rows = sample_rows(table, reading.sources | {source} if source else reading.sources, size)
     labels = block[source].astype(str) if source else np.full(len(indices), "")
-    cuts, points = Cuts(reading, settings, COSMOLOGY, periodic=False), {}
+    cuts = Cuts(reading, settings, COSMOLOGY, periodic=False)
+    points: dict[str, Points] = {}
     for text in np.unique(labels).tolist():
         own = np.flatnonzero(labels == text)
         kept = cuts.apply({key: column[own] for key, column in block.items()}, indices[own])

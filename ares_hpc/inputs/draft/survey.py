@@ -9,7 +9,7 @@ from typing import Any
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.schema import name_files
-from ares_hpc.config.write import printable, to_toml
+from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.draft.catalog import CatalogDraft, spelled
 from ares_hpc.inputs.draft.files import SurveyFile, look_at_galaxies, look_at_randoms
@@ -107,7 +107,7 @@ class Draft:
             shown = ("where", "randoms_where", "frame", "redshift_frame", "z_range", "magnitude_range")
             lines.append("  " + "; ".join(f"{key}: {keys[key]}" for key in shown if key in keys))
         box = self._sections["box"].keys
-        return [*lines, f"box: {box['cells']} cells, {box['length']} Mpc/h"]
+        return [*lines, f"box: {inline(box['cells'])} cells, {inline(box['length'])} Mpc/h"]
 
 
 def _check_separable(regions: list[Region], files: dict[Path, SurveyFile]) -> None:

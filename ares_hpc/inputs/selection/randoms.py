@@ -9,6 +9,7 @@ from ares_hpc.inputs.selection.curve import Selection
 _FINE_SHELLS = 256
 _PER_SHELL, _VALUES_PER_SHELL = 400, 10
 _PATCHES, _DEPTHS, _PER_CELL = 48, 6, 25
+_STRAY_SHARE, _STRAY_GAP = 0.005, 50  # of all points; in mean spacings of the ten before
 _SIGMAS, _TOLERATED = 5.0, 0.02
 
 
@@ -23,6 +24,9 @@ def randoms_selection(source: str, distances: np.ndarray, weights: np.ndarray | 
             f"{source} leaves {len(distances)} randoms after the cuts: a selection needs at least {2 * _PER_SHELL}, "
             "spread in distance"
         )
+    near, far = -_last_before_strays(-distances), _last_before_strays(distances)
+    kept = (distances >= near) & (distances <= far)
+    distances, weights = distances[kept], None if weights is None else weights[kept]
     edges = _edges(distances, _PER_SHELL)
     density = np.histogram(distances, edges, weights=weights)[0] / np.diff(edges**3)
     centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
@@ -56,6 +60,18 @@ def depth_variation(directions: np.ndarray, distances: np.ndarray, weights: np.n
     sigmas = (np.cbrt(chi2 / freedom) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom))  # Wilson and Hilferty
     share = float(np.sqrt(max(chi2 - freedom, 0) / np.sum(expected**2 / spread)))
     return share if sigmas > _SIGMAS and share > _TOLERATED else 0.0
+
+
+def _last_before_strays(distances: np.ndarray) -> float:
+    """The greatest distance, but for a few points beyond a wide gap, which would stretch the last shell over it."""
+    values = np.unique(distances)
+    beyond = np.arange(min(int(_STRAY_SHARE * len(distances)), _PER_SHELL, len(values) - 11), 0, -1)
+    last = len(values) - 1 - beyond
+    wide = values[last + 1] - values[last] > _STRAY_GAP * (values[last] - values[last - 10]) / 10
+    for candidate in values[last[wide]]:
+        if np.count_nonzero(distances > candidate) <= _STRAY_SHARE * len(distances):
+            return float(candidate)
+    return float(values[-1])
 
 
 def _rank(values: np.ndarray, groups: int) -> np.ndarray:
