@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ares_hpc.config.limits import MAX_BINS
-from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 
@@ -50,10 +50,9 @@ class Bins:
         return _sums(self.box, self.edges, [spectrum])[0] / self.n_modes
 
 
-def make_bins(box: Box, settings: SpectrumSettings, reference: Function, rough: bool = False) -> Bins:
-    """If `rough`, a large box's short waves are pooled, which is quick, and good enough for a forecast."""
+def make_bins(box: Box, settings: SpectrumSettings, reference: Function) -> Bins:
     edges = _edges(box, settings)
-    count, k, power = _sums(box, edges, [np.ones_like, lambda k: k, reference], rough)
+    count, k, power = _sums(box, edges, [np.ones_like, lambda k: k, reference])
     if not count.any():
         raise InputError(
             f"[spectrum]: no mode of the box lies between the bin edges {edges[0]:g} and {edges[-1]:g}. Its "
@@ -114,33 +113,20 @@ def _index(edges: np.ndarray, k: np.ndarray) -> np.ndarray:
     return np.where((index < 0) | (k == 0), len(edges) - 1, index)
 
 
-def _sums(box: Box, edges: np.ndarray, functions: list[Function], rough: bool = False) -> np.ndarray:
+def _sums(box: Box, edges: np.ndarray, functions: list[Function]) -> np.ndarray:
     sums = np.zeros((len(functions), len(edges)))
-    for k, copies in _octant(box, rough):
+    for k, copies in _octant(box):
         index = _index(edges, k)
         for total, function in zip(sums, functions, strict=True):
             total += np.bincount(index, copies * function(k), len(edges))
     return sums[:, :-1]
 
 
-def _octant(box: Box, rough: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _octant(box: Box) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Plane by plane, every non-zero |k| of one octant, and the number of wavevectors that it stands for."""
-    (k_x, n_x), (k_y, n_y), (k_z, n_z) = (
-        _axis(*np.unique(np.abs(box.wavenumbers(0)), return_counts=True), rough),
-        _axis(*np.unique(np.abs(box.wavenumbers(1)), return_counts=True), rough),
-        _axis(np.abs(box.wavenumbers(2)), box.mode_weights(), rough),
-    )
-    across = (k_y[:, None] ** 2 + k_z**2).ravel()
-    copies = (n_y[:, None] * n_z).ravel()
+    (k_x, n_x), (k_y, n_y) = (np.unique(np.abs(box.wavenumbers(axis)), return_counts=True) for axis in (0, 1))
+    across = (k_y[:, None] ** 2 + box.wavenumbers(2) ** 2).ravel()
+    copies = (n_y[:, None] * box.mode_weights()).ravel()
     for along, count in zip(k_x, n_x, strict=True):
         first = int(along == 0)
         yield np.sqrt(along**2 + across[first:]), count * copies[first:]
-
-
-def _axis(k: np.ndarray, copies: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
-    """An axis's distinct |k| and their copies. If `rough`, those between the 96th and the last form 64 groups."""
-    if not rough or len(k) <= 161:
-        return k, copies
-    starts = np.concatenate([np.arange(96), np.linspace(96, len(k) - 1, 65).astype(int)])
-    pooled = np.add.reduceat(copies, starts)
-    return np.add.reduceat(k * copies, starts) / pooled, pooled
