@@ -23,7 +23,7 @@ class SpectrumSettings:
     k_min: float | None = None
     k_max: float | None = None
     shape: Literal["reference", "flat"] = "reference"
-    prior: Literal["inverse_gamma", "jeffreys", "flat", "power_law"] = "inverse_gamma"
+    prior: Literal["inverse_gamma", "jeffreys", "flat", "power_law", "smooth"] = "inverse_gamma"
     prior_alpha: float | None = None
     prior_range: float | None = None
     prior_modes: float = 5.0
@@ -55,9 +55,11 @@ class SpectrumSettings:
     def _check_prior(self) -> None:
         above(self, 1, "prior_range")
         above(self, 0, "prior_modes")
-        if self.prior == "inverse_gamma":
+        if self.prior in ("inverse_gamma", "smooth"):
             require(self.prior_range is None, 'prior_range needs prior = "jeffreys", "flat" or "power_law"')
-        else:
+        if self.prior == "smooth":
+            unused(self, 'with prior = "smooth"', "prior_file")
+        if self.prior != "inverse_gamma":
             unused(self, 'without prior = "inverse_gamma"', "prior_modes")
         if self.prior == "power_law":
             require(self.prior_alpha is not None, 'prior = "power_law" needs prior_alpha, for a density of P^-alpha')

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ares_hpc.config.limits import MAX_BINS
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 
@@ -17,6 +18,8 @@ DEFAULT_LOG_BINS = 24
 CORNER_MODES = 6
 # Wavenumbers that agree this closely are equal, so that rounding never splits a shell that lies on an edge.
 ROUNDING = 1e-11
+# A thin shell spans this many h/Mpc, a twelfth of a baryon wiggle, but no less and no more than these shares of k.
+THIN_WIDTH, THIN_SHARES = 0.005, (0.0125, 0.04)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,21 @@ class Bins:
         """The mean of a function of |k| over each bin's modes."""
         return _sums(self.box, self.edges, [spectrum])[0] / self.n_modes
 
+    def split(self, cuts: ArrayLike, reference: Function) -> "Bins":
+        """These bins, cut at further wavenumbers. Pieces without a mode are left out."""
+        cuts = np.asarray(cuts, dtype=float)
+        edges = np.union1d([self.k_low, self.k_high], cuts[(cuts > self.k_low[0]) & (cuts < self.k_high[-1])])
+        return _filled(self.box, edges, *_sums(self.box, edges, [np.ones_like, lambda k: k, reference]))
+
+    def thin(self, count: int, reference: Function) -> "Bins":
+        """These bins with the first `count` cut into shells, across each of which a theory hardly changes."""
+        cuts = []
+        for low, high in zip(self.k_low[:count], np.minimum(self.k_high[:count], self.box.k_corner), strict=True):
+            k = np.geomspace(max(low, 0.999 * self.box.k_fundamental), high, 65)
+            steps = np.append(0, np.cumsum(np.diff(k) / np.clip(THIN_WIDTH, *np.outer(THIN_SHARES, k[1:]))))
+            cuts += list(np.interp(np.linspace(0, steps[-1], int(max(steps[-1], 0)) + 2)[1:-1], steps, k))
+        return self.split(cuts, reference)
+
 
 def make_bins(box: Box, settings: SpectrumSettings, reference: Function) -> Bins:
     edges = _edges(box, settings)
@@ -58,13 +76,18 @@ def make_bins(box: Box, settings: SpectrumSettings, reference: Function) -> Bins
             f"[spectrum]: no mode of the box lies between the bin edges {edges[0]:g} and {edges[-1]:g}. Its "
             f"wavenumbers run from {box.k_fundamental:.4g} to {box.k_corner:.4g} h/Mpc: choose bins in that range."
         )
-    full = count > 0
     if settings.binning == "linear" and not (settings.edges or settings.bins or settings.k_max):
-        full &= np.cumsum(count[::-1])[::-1] >= min(CORNER_MODES, count.sum())
-        last = np.flatnonzero(full)[-1]
+        enough = np.cumsum(count[::-1])[::-1] >= min(CORNER_MODES, count.sum())
+        last = np.flatnonzero((count > 0) & enough)[-1]
         for sums in (count, k, power):
-            sums[last] = sums[last:].sum()
+            sums[last], sums[last + 1 :] = sums[last:].sum(), 0
         edges[last + 1] = edges[-1]
+    return _filled(box, edges, count, k, power)
+
+
+def _filled(box: Box, edges: np.ndarray, count: np.ndarray, k: np.ndarray, power: np.ndarray) -> Bins:
+    """The bins that have modes, from their sums of 1, k and the reference."""
+    full = count > 0
     count = count[full]
     return Bins(box, edges[:-1][full], edges[1:][full], k[full] / count, count.astype(np.int64), power[full] / count)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.gamma import log_gamma_integral, truncated_gamma_quantile
@@ -19,7 +19,8 @@ SAFE_MODES = 30
 class Prior:
     """The density P^−exponent exp(−sigma / 2P) on [low, high], for each bin. P and sigma are in (Mpc/h)³.
 
-    Every prior on offer has this form, and so has the conditional of the power given a field. Arrays broadcast.
+    Every prior on a free bin has this form, and so has the conditional of the power given a field. Arrays broadcast.
+    A bin that is tied to others, by a smooth prior or a theory, has NaN for its exponent and sigma, and no bounds.
     """
 
     exponent: np.ndarray
@@ -27,9 +28,19 @@ class Prior:
     low: np.ndarray
     high: np.ndarray
 
+    @classmethod
+    def tied(cls, count: int) -> "Prior":
+        return cls(*np.full((2, count), np.nan), np.zeros(count), np.full(count, np.inf))
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which bins have a prior of their own."""
+        return ~np.isnan(self.exponent)
+
     @property
     def bounded(self) -> bool:
-        return bool(np.isfinite(self.high).all())
+        """Whether the free bins have bounds. Either all do or none."""
+        return bool(np.isfinite(self.high).any())
 
     def given(self, sigma: np.ndarray, n_modes: np.ndarray) -> "Prior":
         """The conditional given a field with these shell sums."""
@@ -61,8 +72,15 @@ class Prior:
             return self.sigma / (2 * self.high), self.sigma / (2 * self.low)
 
 
-def make_prior(settings: SpectrumSettings, bins: Bins, prior_shells: PriorShells | None = None) -> Prior:
-    """The prior that the settings name. `prior_shells` is (k, sigma, n_modes) from another experiment."""
+def make_prior(
+    settings: SpectrumSettings, bins: Bins, prior_shells: PriorShells | None = None, first: int = 0
+) -> Prior:
+    """The prior that the settings name, for the bins from `first` on. Those below are tied.
+
+    `prior_shells` is (k, sigma, n_modes) from another experiment.
+    """
+    if settings.prior == "smooth":
+        return Prior.tied(len(bins))
     alpha = {"flat": 0.0, "power_law": settings.prior_alpha}.get(settings.prior, 1.0)
     assert alpha is not None
     modes = np.full(len(bins), settings.prior_modes if settings.prior == "inverse_gamma" else 0.0)
@@ -71,7 +89,9 @@ def make_prior(settings: SpectrumSettings, bins: Bins, prior_shells: PriorShells
         their_sigma, their_modes = _rebin(settings, bins, prior_shells)
         sigma, modes = np.where(their_modes > 0, [their_sigma, their_modes], [sigma, modes])
     span = settings.prior_range or np.inf
-    prior = Prior(alpha + modes / 2, sigma, bins.reference / span, bins.reference * span)
+    arrays = alpha + modes / 2, sigma, bins.reference / span, bins.reference * span
+    tied = vars(Prior.tied(first)).values()
+    prior = Prior(*(np.append(below, array[first:]) for below, array in zip(tied, arrays, strict=True)))
     undefined = prior.exponent + bins.n_modes / 2 <= 1
     if undefined.any() and not prior.bounded:
         raise InputError(
