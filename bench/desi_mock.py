@@ -14,12 +14,14 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.theory.cosmology import Cosmology
-from ares_hpc.theory.spectra import eisenstein_hu
+from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 
 RA, DEC = (120.0, 240.0), {"S": (5.0, 32.375), "N": (32.375, 60.0)}
 NEAR, FAR = 440.0, 900.0
 PEAK_DENSITY = 3e-4
 FILES = 18
+BIAS, DAMPING = 2.0, 3.0
+"""The galaxies' spectrum is damped below this length (Mpc/h), which keeps the lognormal's tail moderate."""
 # The field is periodic in a box of its own, which is larger than any that is sampled, and shares no voxels with it.
 WORLD = Box((72, 120, 60), (1224.0, 2040.0, 1020.0), (-1100.0, -1020.0, -80.0))
 
@@ -42,7 +44,9 @@ class Mock:
     """`spectrum` is the true one of all realisations."""
 
     def __init__(self):
-        self._field = Lognormal(WORLD, eisenstein_hu(CosmologySettings(), wiggles=True), refine=2)
+        linear = eisenstein_hu(CosmologySettings(), wiggles=True)
+        power = BIAS**2 * linear.power / (1 + (DAMPING * linear.k) ** 2) ** 2
+        self._field = Lognormal(WORLD, Spectrum(linear.k, power), refine=2)
         self.spectrum = self._field.spectrum
         self._z = np.linspace(0, 0.5, 2001)
         self._r = Cosmology(CosmologySettings()).distance(self._z)

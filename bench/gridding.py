@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team

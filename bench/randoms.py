@@ -1,7 +1,8 @@
 """Is the spectrum unbiased where randoms are the response? See `desi_mock` for the catalogues.
 
-`ares-hpc init` writes the config from the first realisation, and it is used as it is. All cases share each
-realisation's galaxies. A Newton step (`bench.newton`) stands for a chain,
+`ares-hpc init` writes the config from the first realisation, and it is used as it is. The first case is run on all
+realisations. The others share the galaxies of a few, and their bias is the first case's plus the mean difference
+from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain,
  and the first catalogue of each case is also given a real one. The spectrum is in plain bins and
 in real space, whatever `init` recommends, as the mock's points have no velocities.
 """
@@ -17,7 +18,7 @@ import numpy as np
 
 from ares_hpc.cli.main import main as command
 from ares_hpc.config import load_config
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
@@ -30,27 +31,29 @@ from bench.newton import Newton, chain_powers
 
 CASES = {"5": (5, False), "50": (50, False), "shuffled": (5, True)}
 """Randoms a galaxy, and whether their redshifts are shuffled."""
+BASE = "5"
 MERGED = "shuffled, one catalogue"
 UNMARGINALISED = "shuffled, radial modes kept"
-EDGES = (1e-6, 0.012, 0.024, 0.045, 0.07, 0.09, 0.113, 1.0)
+EDGES = (1e-6, 0.012, 0.024, 0.05, 0.08, 0.113, 1.0)
 """In h/Mpc. The last bin lies beyond Nyquist."""
 
 
-def project(mock, folder, seed, cells):
-    """Write the projected survey of each case, unless it is there."""
-    if (folder / f"{MERGED} {seed}.h5").exists():
+def project(mock, folder, seed, cells, paired):
+    """Write the projected survey of the first case, or if `paired` of all, unless it is there."""
+    if (folder / f"{MERGED if paired else BASE} {seed}.h5").exists():
         return
     galaxies, data = mock.galaxies(seed), folder / "LRG_clustering.dat.fits"
     write_table(data, galaxies)
-    for case, (per_galaxy, shuffled) in CASES.items():
-        mock.write_randoms(folder, galaxies, per_galaxy, shuffled, seed)
+    for case in CASES if paired else [BASE]:
+        mock.write_randoms(folder, galaxies, *CASES[case], seed)
         if not (path := folder / "survey.toml").exists():
             randoms = sorted(map(str, folder.glob("*.ran.fits")))
             assert command(["init", str(data), "--randoms", *randoms, "--cells", str(cells), "-o", str(path)]) == 0
         config = load_config(path)
         prepare_survey(config, Team(), folder / f"{case} {seed}.h5")
-    whole = replace(config.catalogs[0], where=None, randoms_where=None, z_range=None)
-    prepare_survey(replace(config, catalogs=(whole,)), Team(), folder / f"{MERGED} {seed}.h5")
+    if paired:
+        whole = replace(config.catalogs[0], where=None, randoms_where=None, z_range=None)
+        prepare_survey(replace(config, catalogs=(whole,)), Team(), folder / f"{MERGED} {seed}.h5")
 
 
 def load(mesh, truth, folder, case, seed):
@@ -74,44 +77,49 @@ def score(model, draws, seed):
 
 
 def measure(mesh, truth, folder, case, args):
+    """The step of each realisation, and what else there is to say of a case."""
     first = load(mesh, truth, folder, case, 0)[0]
     fisher, steps, warnings = Newton(first).fisher(args.probes), [], []
-    for seed in range(args.realisations):
+    for seed in range(args.realisations if case == BASE else args.paired):
         model, warned = load(mesh, truth, folder, case, seed)
         steps.append(np.linalg.solve(fisher, score(model, args.draws, seed)))
         warnings += warned
-    result = {
-        "k": first.bins.k,
-        "bias": np.mean(steps, axis=0),
-        "error": np.std(steps, axis=0, ddof=1) / np.sqrt(len(steps)),
-        "warnings": warnings,
-    }
-    if args.steps and case in CASES:
+    result = {"k": first.bins.k, "warnings": warnings}
+    if args.steps and case == "shuffled":
         chain = chain_powers(first, args.steps)
         result |= {"chain_minus_step": np.median(chain, axis=0) - 1 - steps[0], "chain_width": chain.std(axis=0)}
-    return result
+    return np.array(steps), result
+
+
+def mean_and_error(values):
+    return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--realisations", type=int, default=48)
+    parser.add_argument("--paired", type=int, default=10, help="the realisations that all cases are run on")
     parser.add_argument("--cells", type=int, default=64)
-    parser.add_argument("--draws", type=int, default=4, help="Gaussian mocks for each realisation's score")
+    parser.add_argument("--draws", type=int, default=6, help="Gaussian mocks for each realisation's score")
     parser.add_argument("--probes", type=int, default=8, help="of the Fisher matrix")
     parser.add_argument("--steps", type=int, default=60, help="of the chains")
     parser.add_argument("--folder", type=Path, help="keeps the projected surveys, so that a later run takes them up")
     args = parser.parse_args()
     logging.getLogger("ares_hpc").setLevel(logging.ERROR)
-    mock, results = Mock(), {}
+    mock, results, steps = Mock(), {}, {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = vars(args).pop("folder") or Path(scratch)
         folder.mkdir(exist_ok=True)
         for seed in range(args.realisations):
-            project(mock, folder, seed, args.cells)
+            project(mock, folder, seed, args.cells, seed < args.paired)
         box = load_config(folder / "survey.toml").box
         mesh = Mesh(Box(box.cells, box.length, box.corner), Team())
         for case in (*CASES, MERGED, UNMARGINALISED):
-            results[case] = measure(mesh, mock.spectrum, folder, case, args)
+            steps[case], results[case] = measure(mesh, mock.spectrum, folder, case, args)
+            bias, error = mean_and_error(steps[BASE])
+            shift, shift_error = mean_and_error(steps[case] - steps[BASE][: len(steps[case])])
+            results[case] |= {"bias": bias + shift, "error": np.hypot(error, shift_error)}
+            results[case] |= {"difference": shift, "difference_error": shift_error}
             print(case, *(f"{key}: {value}" for key, value in results[case].items()), sep="\n  ", flush=True)
     write_result("randoms", vars(args) | {"box": vars(box), "edges": EDGES, "cases": results})
 

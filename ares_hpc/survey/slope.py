@@ -73,7 +73,7 @@ class GridSlope:
     def slope(self) -> Slope:
         r = (self._first + np.arange(self.sums.shape[1])) * self._step
         inner, outer = self.sums / (r**2 + self._step**2 / 6)
-        return _smooth(r[1:-1], r[2:], inner[1:-1], outer[2:], margin=2)
+        return _smooth(r[1:-1], r[2:], inner[1:-1], outer[2:], margin=3)
 
 
 _FLAT = Slope(np.zeros(1), np.zeros(1))
@@ -92,7 +92,8 @@ def _smooth(r_inner: np.ndarray, r_outer: np.ndarray, inner: np.ndarray, outer: 
         windows = sliding_window_view(raw, _WINDOW)[np.clip(np.arange(len(raw)) - _WINDOW // 2, 0, len(raw) - _WINDOW)]
         median = np.median(windows, axis=1)
         deviation = np.median(np.abs(windows - median[:, None]), axis=1)
-        raw = np.where(np.abs(raw - median) > _OUTLIER * deviation + 1, median, raw)
+        plain = np.abs(raw - median) <= _OUTLIER * deviation + 1
+        r, raw = r[plain], raw[plain]
     x = (r - r[:, None]) / np.maximum(1.5 * step, _SMOOTHING * r[:, None])
     weight = np.exp(-(x**2) / 2)
     s0, s1, s2, t0, t1 = ((weight * terms).sum(axis=1) for terms in (1, x, x**2 + 1e-3, raw, x * raw))

@@ -1,13 +1,21 @@
 """`ares-hpc check`."""
 
+import tomllib
+
 import h5py
 import numpy as np
 import pytest
+import tomli_w
 from support.launch import python
 from support.runs import run_here, snapshot
+from support.surveys import uniform_points, write_points
 
 from ares_hpc.cli.main import main
+from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.mesh.box import Box
 from ares_hpc.mock import write_paper_mock
+from ares_hpc.model.bins import make_bins
+from ares_hpc.run.check.rough_box import RoughBox
 
 CATALOGUE = """
 [box]
@@ -90,3 +98,28 @@ def test_bad_input_exits_with_2(check, override, cause):
 def test_small_nodes_are_a_warning(check):
     status, text = check("--node-memory", "0.1")
     assert status == 0 and "not one chain fits" in text
+
+
+def test_a_box_that_is_mostly_empty_gets_a_better_one(tmp_path, capsys):
+    points = uniform_points(Box((1, 1, 1), (100.0, 200.0, 200.0), (200.0, -100.0, -100.0)), 2e-4)
+    sky = {"mask": {"lon": [-15, 15], "lat": [-15, 15]}, "selection": {"kind": "uniform", "r_range": [220, 300]}}
+    catalog = write_points(tmp_path / "points.h5", points, **sky)
+
+    def check(box):
+        (tmp_path / "c.toml").write_text(tomli_w.dumps({"box": box, "catalog": [catalog]}))
+        assert main(["check", str(tmp_path / "c.toml")]) == 0
+        return capsys.readouterr()
+
+    lines = check({"cells": 16, "length": 2000}).out.splitlines()
+    assert any(line.startswith("Extent: the galaxies span x 2") for line in lines)
+    advice = next(number for number, line in enumerate(lines) if "mostly empty" in line)
+    again = check(tomllib.loads("\n".join(lines[advice + 1 : advice + 4])))
+    assert "mostly empty" not in again.out and "outside the box" not in again.out and not again.err
+
+
+@pytest.mark.parametrize("cells", [(30, 21, 16), (400, 331, 12), (9, 8, 700)])
+def test_pooled_modes_give_nearly_the_same_bins(cells):
+    geometry = cells, tuple(10.0 * n for n in cells), (0.0, 0.0, 0.0)
+    exact, rough = (make_bins(kind(*geometry), SpectrumSettings(bins=12), np.ones_like) for kind in (Box, RoughBox))
+    assert rough.n_modes.sum() == exact.n_modes.sum() == np.prod(cells) - 1
+    assert rough.n_modes == pytest.approx(exact.n_modes, rel=0 if rough.box.is_exact else 0.05)

@@ -26,6 +26,11 @@ def write_points(path, position, weight=None, **keys):
     return {"file": str(path), "columns": CARTESIAN | ({} if weight is None else {"weight": "w"}), **keys}
 
 
+def thinned(points, chance, seed):
+    """Each point is kept with its chance."""
+    return points[np.random.default_rng([seed, 1]).random(len(points)) < chance]
+
+
 def config_for(box, *catalogs, foreground=(), **box_keys):
     geometry = {"cells": box.cells, "length": box.length, "corner": box.corner}
     return Config.from_dict({"box": geometry | box_keys, "catalog": list(catalogs), "foreground": list(foreground)})

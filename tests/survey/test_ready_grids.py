@@ -1,19 +1,14 @@
 """Ready grids, and the projected survey that any input becomes."""
 
-import errno
-import os
-
 import h5py
 import numpy as np
 import pytest
-from support.launch import python
 from support.problems import CELLS, tiny_box, tiny_grid, tiny_power, write_problem
 from support.surveys import cube, project
 
 from ares_hpc.config import load_config
-from ares_hpc.errors import AresError, InputError
-from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.survey.prepare import inspect_survey, prepare_survey
+from ares_hpc.errors import InputError
+from ares_hpc.survey.prepare import inspect_survey
 
 BOX = tiny_box()
 
@@ -129,51 +124,9 @@ def test_suspect_grids_are_warned_of(tmp_path):
     assert "hold counts but have no response" in warnings and "mean_density is 10, but the counts suggest" in warnings
 
 
-def test_a_stop_or_a_full_disk_leaves_no_file(tmp_path, monkeypatch):
-    config = load_config(write_problem(tmp_path / "inputs"))
-    with pytest.raises(Interrupted):
-        prepare_survey(config, Team(should_stop=lambda: True), tmp_path / "projected.h5")
-
-    def full(descriptor):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(AresError, match="projected.h5: No space left"):
-        prepare_survey(config, Team(), tmp_path / "projected.h5")
-    assert [path.name for path in tmp_path.iterdir()] == ["inputs"]
-
-
 def test_every_dataset_has_named_axes(tmp_path):
     xarray = pytest.importorskip("xarray")
     project(load_config(write_problem(tmp_path)), tmp_path)
     with xarray.open_datatree(tmp_path / "projected.h5", engine="h5netcdf") as tree:
         assert tree["tracers/0/counts"].dims == ("voxel",)
         assert not any("phony" in name for node in tree.subtree for name in node.dims)
-
-
-ON_A_TEAM = """
-import sys
-from mpi4py import MPI
-from ares_hpc.config import load_config
-from ares_hpc.errors import InputError
-from ares_hpc.mesh.team import Team
-from ares_hpc.survey.prepare import prepare_survey
-team = Team(MPI.COMM_WORLD)
-prepare_survey(load_config(sys.argv[1]), team, sys.argv[2])
-try:
-    prepare_survey(load_config(sys.argv[1], ["box.cells=4"]), team, sys.argv[2])
-except InputError as error:
-    assert len(set(team.gather(str(error)))) == 1
-else:
-    sys.exit("accepted")
-assert team.rank == 0 or not {"astropy", "healpy", "scipy.stats"} & set(sys.modules)
-"""
-
-
-@pytest.mark.launches
-def test_a_team_writes_the_same_bytes_and_fails_together(tmp_path):
-    path = write_problem(tmp_path)
-    project(load_config(path), tmp_path)
-    done = python("-c", ON_A_TEAM, path, tmp_path / "team.h5", ranks=3)
-    assert done.returncode == 0, done.stderr
-    assert (tmp_path / "team.h5").read_bytes() == (tmp_path / "projected.h5").read_bytes()

@@ -3,12 +3,15 @@
 import healpy
 import numpy as np
 import pytest
+from scipy.stats import qmc
 from support.surveys import chi2, config_for, cube, project, uniform_points, write_points
 
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.inputs.masks import Mask, geometric_mask
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.response import Layer, Projector
+from ares_hpc.survey.gridding.rules import sobol_points
+from ares_hpc.survey.gridding.zones import SkyZones
 from ares_hpc.survey.prepare import inspect_survey
 
 BOX = Box((15, 18, 16), (330.0, 340.0, 350.0), (-160.0, -175.0, -170.0))
@@ -122,3 +125,13 @@ def test_tracers_share_a_mask_and_keep_their_own_voxels(tmp_path, monkeypatch):
     assert np.allclose(cube(BOX, tracers[2], "response"), cube(BOX, alone, "response"), atol=2e-3)
     voxels, report = np.concatenate([tracer.voxels for tracer in tracers]), inspect_survey(config)
     assert (report.observed, report.tracer_voxels) == (len(np.unique(voxels)), len(voxels))
+
+
+@pytest.mark.parametrize("count", [16, 1024, 16384])
+def test_the_sobol_points_are_scipys(count):
+    assert np.array_equal(sobol_points(count), qmc.Sobol(3, scramble=False).random(count) + 0.5 / count - 0.5)
+
+
+def test_a_longitude_that_rounds_to_360_degrees():
+    zones = SkyZones(geometric_mask(MaskSettings(lat=(20, 90))), BOX, np.array([[0.3, -1e-17, 0.9]]))
+    assert zones.constant(np.array([[30.0, -1e-15, 150.0]]), 1.0) == 1

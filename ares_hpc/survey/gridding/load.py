@@ -11,6 +11,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import Galaxies
 from ares_hpc.inputs.frames import SQUARE_DEGREES
 from ares_hpc.inputs.masks import Mask, check_outside, load_mask
+from ares_hpc.inputs.masks.outside import REFUSE_SHARE, WARN_SHARE
 from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.fit import Points, mask_points
@@ -20,6 +21,7 @@ from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
 from ares_hpc.survey.noise import Weighting
+from ares_hpc.survey.randoms.density import Density
 from ares_hpc.survey.randoms.sums import RandomSums
 from ares_hpc.survey.truth import find_truth
 
@@ -145,16 +147,30 @@ def _cut(keep: np.ndarray, passes: np.ndarray, reason: str, cure: str, ledger: L
 def _with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: RandomSums) -> Sample:
     settings, ledger, weighting = sample.settings, sample.ledger, sample.weighting
     density, random_weighting = sums.fit(len(galaxies), ledger)
-    inputs.check_fit(settings, galaxies, sums.subsample, ledger)
+    _check_cover(settings, density, galaxies.some(_SUBSAMPLE), ledger)
+    inputs.check_fit(settings, galaxies, randoms := sums.subsample, ledger)
     if (weight := galaxies.weight) is not None:
         pixel = Healpix_Base(32, "NEST").vec2pix(galaxies.position)
         terms = weight, weight**2, weight * weighting.ratio_at(galaxies.position)
         weighting = weighting.with_sky(*(np.bincount(pixel, each, 12 * 32**2) for each in terms))
-    some = sums.subsample.some(_SUBSAMPLE)
-    floor = RESPONSE_FLOOR * float(np.median(density(some.position.astype(float), some.distance)))
+    some = randoms.some(_SUBSAMPLE)
+    floor = RESPONSE_FLOOR * float(np.median(density(some.position, some.distance)))
     mean_count = len(galaxies) / sums.weight_inside * density.peak * inputs.box.voxel_volume
     view = View(density.selection(), np.empty((0, 3)), floor, mean_count, sky_picture(density.completeness))
     return Sample(settings, ledger, weighting, view, density, random_weighting)
+
+
+def _check_cover(settings: CatalogSettings, density: Density, galaxies: Points, ledger: Ledger) -> None:
+    """As with a mask, many galaxies outside the randoms mean that the two do not belong together."""
+    share, allowed = np.mean(density(galaxies.position, galaxies.distance) == 0), settings.mask.max_outside
+    if share <= (WARN_SHARE if allowed is None else allowed):
+        return
+    where = "on the sky" if np.mean(density.completeness(galaxies.position) == 0) > share / 2 else "in distance"
+    finding = f"{share:.1%} of the galaxies lie outside the randoms, {where}"
+    cure = "Give the randoms of every region, or cut the galaxies to them with where, z_range or the mask"
+    if allowed is not None or share > REFUSE_SHARE:
+        raise InputError(f"catalogue {settings.name}: {finding}. {cure}")
+    ledger.warn(f"{finding}. {cure}")
 
 
 def _effective_volume(box: Box, mask: Mask, selection: Selection, seen: np.ndarray) -> float:

@@ -11,6 +11,8 @@ from ares_hpc.mesh.box import Box
 SkyFunction = Callable[[np.ndarray], np.ndarray]
 """Values at equatorial unit vectors (n, 3)."""
 
+_BLOCKS, _FEWEST_VOXELS, _MOST_VOXELS = 64, 2**14, 2**20
+
 
 @dataclass(frozen=True)
 class Voxels:
@@ -41,9 +43,9 @@ def centres(box: Box, index: np.ndarray) -> np.ndarray:
 
 
 def plane_blocks(box: Box, finer: int = 1) -> list[range]:
-    """The runs of planes that make one task each: 64 or so, but neither tiny nor large, also on a `finer` grid."""
-    step = max(-(-(2**14) // box.plane_size), -(-box.cells[0] // 64))
-    step = max(min(step, min(2**20, 2**23 // finer**3) // box.plane_size), 1)
+    """The runs of planes that make one task each: `_BLOCKS` or so, but neither tiny nor large, also on a `finer` grid."""
+    step = max(-(-_FEWEST_VOXELS // box.plane_size), -(-box.cells[0] // _BLOCKS))
+    step = max(min(step, min(_MOST_VOXELS, 8 * _MOST_VOXELS // finer**3) // box.plane_size), 1)
     return [range(start, min(start + step, box.cells[0])) for start in range(0, box.cells[0], step)]
 
 
