@@ -8,7 +8,7 @@ from scipy import fft
 
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.truth import Shells
+from ares_hpc.survey.truth import RealisedPower
 
 
 def check_field(cells: int, bytes_per_cell: int, seed: int) -> None:
@@ -42,9 +42,9 @@ class ShellSums:
         for row, values in zip(self._sums, (weight, weight * k, weight * power), strict=True):
             row += np.bincount(shell, values.ravel(), len(row))
 
-    def shells(self) -> Shells:
+    def shells(self) -> RealisedPower:
         modes, k, power = self._sums[:, self._sums[1] > 0]
-        return Shells(k / modes, modes, power / modes)
+        return RealisedPower(k / modes, modes, power / modes)
 
 
 class GaussianField:

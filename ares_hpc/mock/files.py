@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from ares_hpc.config import Config
+from ares_hpc.config.write import to_toml
 from ares_hpc.errors import InputError
 
 CONFIG, TRUTH = "mock.toml", "truth.h5"
@@ -28,22 +27,6 @@ def staged(folder: Path, names: Sequence[str], table: Mapping[str, Any], overwri
         raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another") from None
     with tempfile.TemporaryDirectory(dir=folder, prefix=".mock-") as scratch:
         yield Path(scratch)
-        Path(scratch, CONFIG).write_text("\n".join(_sections(table)), encoding="utf-8")
+        Path(scratch, CONFIG).write_text(to_toml(table), encoding="utf-8")
         for name in names:
             Path(scratch, name).replace(folder / name)
-
-
-def _sections(table: Mapping[str, Any]) -> Iterator[str]:
-    """TOML as people write it, one key to a line."""
-    for name, content in table.items():
-        for section in content if isinstance(content, list) else [content]:
-            title = f"[[{name}]]" if isinstance(content, list) else f"[{name}]"
-            yield "".join([f"{title}\n", *(f"{key} = {_inline(value)}\n" for key, value in section.items())])
-
-
-def _inline(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(f'{key} = {_inline(item)}' for key, item in value.items())} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_inline, value))}]"
-    return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()

@@ -13,7 +13,7 @@ from ares_hpc.mock import paper
 from ares_hpc.mock.field import GaussianField, check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.survey.data import Survey, Tracer
-from ares_hpc.survey.truth import ATTRIBUTE, Shells, create_field, write_truth
+from ares_hpc.survey.truth import ATTRIBUTE, RealisedPower, create_field, write_truth
 from ares_hpc.theory.spectra import Spectrum
 
 Noise = Literal["gaussian", "poisson"]
@@ -27,7 +27,7 @@ class GaussianMock:
     survey: Survey
     field: np.ndarray
     spectrum: Spectrum
-    realised: Shells
+    realised: RealisedPower
 
 
 def gaussian_survey(

@@ -7,7 +7,7 @@ from scipy import fft
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.field import GaussianField, ShellSums, generator, wavenumbers
-from ares_hpc.survey.truth import Shells
+from ares_hpc.survey.truth import RealisedPower
 from ares_hpc.theory.spectra import Spectrum
 
 SMOOTHING = 1.0
@@ -56,7 +56,7 @@ class Lognormal:
         field -= 1
         return field
 
-    def realised(self, contrast: np.ndarray) -> Shells:
+    def realised(self, contrast: np.ndarray) -> RealisedPower:
         """The spectrum of one realisation of δ / bias."""
         return self._shells(np.abs(fft.rfftn(contrast, norm="ortho")) ** 2)
 
@@ -90,7 +90,7 @@ class Lognormal:
         power = np.where(k > 0, spectrum(np.maximum(k, self.fine.k_fundamental)), 0)
         return (self.bias**2 * power / self._window(row) / self.fine.voxel_volume).astype(np.float32)
 
-    def _shells(self, variance: np.ndarray) -> Shells:
+    def _shells(self, variance: np.ndarray) -> RealisedPower:
         """The inverse of `_variance`, by distinct |k|."""
         sums = ShellSums(self.fine)
         for row in range(self.fine.cells[1]):

@@ -1,22 +1,72 @@
 """A model of the spectrum and a forward operator that belong together, from a config."""
 
 from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.diagonal import Diagonal
+from ares_hpc.model.distortion import box_operator, survey_operator
 from ares_hpc.model.forward import Forward
+from ares_hpc.model.growth import GrowthRates, QuarticGains
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.stacked import Stacked
 from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.light_cone import LightCone
+
+# The wavenumber, in h/Mpc, whose weights define the effective redshift.
+PIVOT = 0.1
 
 
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
-    return choose_spectrum(config, box, survey.reference, survey.prior_shells), plain_operator
+    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
+    settings = getattr(config, "redshift_space", None)
+    if settings is None:
+        return spectrum, plain_operator
+    cosmology, redshift = Cosmology(config.cosmology), settings.effective_redshift
+    if redshift is None:
+        redshift = 0.0 if config.box.periodic else effective_redshift(box, survey, cosmology)
+    spectrum = with_growth(spectrum, settings, redshift, float(cosmology.growth_rate(redshift)))
+    if config.box.periodic:
+        return spectrum, partial(box_operator, settings=settings)
+    if settings.selection_term and not all(tracer.selection_slope for tracer in survey.read(range(0)).tracers):
+        raise InputError(
+            "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
+            "projected survey: choose a new output.archive, so that the survey is projected again"
+        )
+    cone = LightCone(cosmology, redshift) if settings.light_cone else None
+    return spectrum, partial(survey_operator, settings=settings, cone=cone)
 
 
 def plain_operator(counts: Counts) -> Forward:
     """The operator of catalogues that see the field as it is."""
     return Stacked(counts) if any(counts.radial) else Diagonal(counts)
+
+
+def with_growth(
+    spectrum: SpectrumModel, settings: RedshiftSpaceSettings, redshift: float, fiducial: float
+) -> SpectrumModel:
+    """The model with the blocks of redshift space. Modes in no bin have the given growth rate, or else `fiducial`."""
+    outside = fiducial if settings.growth_rate == "sample" else settings.growth_rate
+    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift), {"growth_rate": outside})
+    return spectrum.extended(QuarticGains(spectrum), {"quartic_gain": 0.0}) if settings.hexadecapole else spectrum
+
+
+def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) -> float:
+    """The mean over the catalogues' volumes, weighted by (nP / (1 + nP))², as their information on the power is."""
+    sums = np.zeros(2)
+    for number, tracer in enumerate(survey.read(range(0)).tracers):
+        shells = survey.overview(number)
+        assert shells is not None
+        power = tracer.bias**2 * float(survey.reference(PIVOT))
+        ratio = tracer.mean_count / box.voxel_volume * shells.selection * power
+        weight = shells.expected * power * ratio / (1 + ratio) ** 2
+        sums += weight @ cosmology.redshift(shells.r), weight.sum()
+    return float(sums[0] / sums[1])

@@ -35,9 +35,6 @@ class RealisedPower:
         return (total[stop] - total[start]) / np.where(count > 0, count, np.nan)
 
 
-Shells = RealisedPower
-
-
 def write_truth(group: h5py.Group, spectrum: Spectrum, realised: RealisedPower, parameters: Mapping[str, Any]) -> None:
     """`parameters` holds `bias` and `mean_density` by tracer name, and `foreground` by template name."""
     put_table(group.create_group("spectrum"), k=spectrum.k, power=spectrum.power)

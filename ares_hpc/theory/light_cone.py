@@ -1,0 +1,32 @@
+"""Linear growth along the line of sight, relative to that at one redshift."""
+
+import numpy as np
+
+from ares_hpc.theory.cosmology import Cosmology
+
+_NODES, _LAST_REDSHIFT = 4096, 30.0
+
+
+class LightCone:
+    """Functions of the comoving distance r (Mpc/h). The growth D and the growth rate f are the cosmology's."""
+
+    def __init__(self, cosmology: Cosmology, redshift: float) -> None:
+        log_stretch, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), _NODES, retstep=True)
+        self._r, rate = cosmology.distance(np.expm1(log_stretch)), cosmology.growth_rate(np.expm1(log_stretch))
+        log_growth = -step * (np.cumsum(rate) - rate / 2)
+        self._log_growth, self._log_flow = (
+            values - np.interp(np.log1p(redshift), log_stretch, values)
+            for values in (log_growth, log_growth + np.log(rate))
+        )
+
+    def growth(self, r: np.ndarray) -> np.ndarray:
+        """D, which scales the density."""
+        return np.exp(np.interp(r, self._r, self._log_growth))
+
+    def flow(self, r: np.ndarray) -> np.ndarray:
+        """f D, which scales the shift along the line of sight."""
+        return np.exp(np.interp(r, self._r, self._log_flow))
+
+    def flow_slope(self, r: np.ndarray) -> np.ndarray:
+        """d ln(f D) / d ln r."""
+        return r * np.interp(r, self._r, np.gradient(self._log_flow, self._r))
