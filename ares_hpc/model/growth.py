@@ -16,7 +16,7 @@ DISPERSION = 0.3
 
 
 class Gains(Block):
-    """The next row of a model's profile. By bin it is `fixed + design @ (mean + width θ)`, and θ has a unit normal prior."""
+    """The next row of a model's profile: by bin, `fixed + design @ (mean + width θ)`. θ has a unit normal prior."""
 
     def __init__(
         self, spectrum: SpectrumModel, fixed: np.ndarray, design: np.ndarray, priors: Sequence[tuple[float, float]]

@@ -5,12 +5,10 @@ The matrices are built from full complex transforms, term by term, and use none 
 
 import functools
 import itertools
-from dataclasses import replace
 
 import numpy as np
 from support import dense, small
 
-from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
@@ -75,12 +73,11 @@ def survey(counts, planes=PLANES, **keys):
     return Survey(tuple(tracers), PLANES)
 
 
-def model(counts, settings=RedshiftSpaceSettings(k_max=0), team=None, cone=None, tracers=slice(None), **keys):
-    mesh = Mesh(BOX, team, **keys)
+def model(counts, settings, team=None):
+    mesh = Mesh(BOX, team)
     spectrum = with_growth(binned_spectrum(BOX, SpectrumSettings(edges=EDGES), small.reference), settings, 0.0, 0.5)
-    operator = functools.partial(survey_operator, settings=settings, cone=cone)
-    seen = survey(counts, mesh.share(PLANES))
-    return Model(mesh, replace(seen, tracers=seen.tracers[tracers]), spectrum, small.reference, operator=operator)
+    operator = functools.partial(survey_operator, settings=settings)
+    return Model(mesh, survey(counts, mesh.share(PLANES)), spectrum, small.reference, operator=operator)
 
 
 @functools.cache
