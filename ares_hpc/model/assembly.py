@@ -27,7 +27,7 @@ PIVOT = 0.1
 
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
-    settings = getattr(config, "redshift_space", None)
+    settings = config.redshift_space
     if settings is None:
         return spectrum, plain_operator
     cosmology, redshift = Cosmology(config.cosmology), settings.effective_redshift
