@@ -15,6 +15,7 @@ from ares_hpc.config.sampling import SamplerSettings, default_warmup
 from ares_hpc.config.schema import INIT, UnknownKey, build, every_key, plain
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.stored import flatten, members, restore, unchecked
+from ares_hpc.config.theory import TheorySettings
 from ares_hpc.config.tracers import read_catalogs, read_foregrounds
 from ares_hpc.errors import InputError
 
@@ -40,6 +41,7 @@ class Config:
     output: OutputSettings = OutputSettings()
     path: Path | None = field(default=None, compare=False)
     _: KW_ONLY
+    theory: TheorySettings | None = None
     redshift_space: RedshiftSpaceSettings | None = None
 
     def __post_init__(self) -> None:
@@ -53,6 +55,8 @@ class Config:
             'every bias is "sample". The data measure only bias^2 x power, so the amplitude of the spectrum would be '
             "undetermined: fix one bias, for example bias = 1.0, and the others are measured relative to it",
         )
+        if self.theory:
+            self.theory.check_against(self.cosmology)
         if self.redshift_space:
             self.redshift_space.check(self.box, self.sampler)
         for key, path in self.input_files().items():

@@ -15,8 +15,11 @@ _SHOWN = 20
 
 
 def input_checksums(config: Config) -> dict[str, str]:
-    """The SHA-256 of each input file, by its key in the config. A file that is used twice is read once."""
-    files = config.input_files()
+    """The SHA-256 of each input file, by its key in the config. A file that is used twice is read once.
+
+    The archive in `sampler.tuning` is left out: a run keeps what it took from it, so it may grow or be deleted.
+    """
+    files = {key: path for key, path in config.input_files().items() if key != "sampler.tuning"}
     keys = {path: key for key, path in reversed(files.items())}
     digests = {path: _digest(path, key) for path, key in keys.items()}
     return {key: digests[path] for key, path in files.items()}
