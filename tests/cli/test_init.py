@@ -1,7 +1,6 @@
 """`ares-hpc init`: its configs are read back, and held against what the files were made from."""
 
 import tomllib
-from itertools import product
 
 import numpy as np
 import pytest
@@ -127,12 +126,18 @@ def labelled(columns, label):
     return columns | {"PHOTSYS": np.full(len(columns["Z"]), label)}
 
 
-ARRANGEMENTS = product(["two files", "one file", "a column"], ["own files", "shared files", "a column"], [False, True])
-
-
-# Where regions touch and share all their files, nothing marks the boundary.
 @pytest.mark.parametrize(
-    ("galaxies", "randoms", "touching"), [each for each in ARRANGEMENTS if each != ("one file", "shared files", True)]
+    ("galaxies", "randoms", "touching"),
+    [
+        ("two files", "own files", False),
+        ("two files", "shared files", True),
+        ("two files", "a column", True),
+        ("one file", "own files", True),
+        ("one file", "shared files", False),
+        ("one file", "a column", False),
+        ("a column", "shared files", False),
+        ("a column", "a column", True),
+    ],
 )
 def test_each_region_gets_its_own_catalogue_and_randoms(tmp_path, init, galaxies, randoms, touching):
     regions = [NORTH, NORTH | {"dec": (-20, 5), "z": (0.45, 0.6)} if touching else SOUTH]

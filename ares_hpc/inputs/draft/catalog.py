@@ -18,11 +18,11 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import DENSITY_NAME
 from ares_hpc.inputs.draft.columns import columns_named
 from ares_hpc.inputs.draft.files import SurveyFile, has_distances, positions
-from ares_hpc.inputs.draft.footprint import Footprint
+from ares_hpc.inputs.draft.footprint import Footprint, area_of_randoms
 from ares_hpc.inputs.draft.geometry import Volume, rounded, useful_range
 from ares_hpc.inputs.draft.quality import weight_columns
 from ares_hpc.inputs.draft.regions import Region, Subset
-from ares_hpc.inputs.draft.sample import COSMOLOGY, pool, thinned
+from ares_hpc.inputs.draft.sample import COSMOLOGY, pool
 from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.masks import geometric_mask
 from ares_hpc.inputs.redshifts import SUN_SPEED
@@ -143,7 +143,7 @@ class CatalogDraft:
         if self._region.randoms:
             if cut:
                 section.set("mask", section.keys.get("mask", {}) | cut, "Parts this region from the rest of its files.")
-            return Footprint(thinned(directions, 10_000)).solid_angle
+            return area_of_randoms(directions)
         footprint = Footprint(directions)
         cure = "Give the survey's own mask, or its randoms, if you have them."
         if (keys := footprint.simple_mask()) is None or (cut and "lat" not in keys):

@@ -105,6 +105,13 @@ class Footprint:
         return None
 
 
+def area_of_randoms(directions: np.ndarray) -> float:
+    """The solid angle that unclustered points cover, to about a tenth, from the distance to their tenth neighbours."""
+    points = thinned(directions, 5000)
+    reach = KDTree(points).query(thinned(points, 500), [min(11, len(points))])[0]
+    return min(len(points) * math.pi * float(np.median(reach)) ** 2 / 10, 4 * math.pi)
+
+
 def _bounds(vectors: np.ndarray) -> dict[str, Any]:
     """The ranges of latitude and, unless they go right round, longitude. A pole within chance's reach is included."""
     lon, lat = np.degrees(lon_lat(vectors))
