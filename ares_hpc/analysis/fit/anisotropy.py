@@ -9,7 +9,7 @@ from scipy import fft
 from ares_hpc.model.replicas import PAIRS, Replicas
 
 _BANDS = 5
-_HIGHEST_K, _NYQUIST_SHARE = 0.3, 0.7
+_HIGHEST_K, _NYQUIST_SHARE = 0.25, 0.85
 _FEWEST_MODES = 50
 _WEIGHTING_POWER = 5000.0
 """Of the FKP weights, in (Mpc/h)³. It decides only how sharp the check is."""

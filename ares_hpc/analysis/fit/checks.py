@@ -26,7 +26,7 @@ LINEAR_K = 0.1
 """Beyond this the limit stays level, which leaves room for non-linear growth and for haloes' shot noise."""
 
 _POWER_SIGMAS = 3.0
-_BAND_SIGMAS, _MEAN_SIGMAS = 5.0, 4.0
+_BAND_SIGMAS, _MEAN_SIGMAS = 4.5, 3.0
 _LEAST_ANISOTROPY = 0.1
 
 
