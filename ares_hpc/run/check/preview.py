@@ -75,19 +75,17 @@ def _size(path: Path, key: str) -> int:
 
 
 def _extent(box: Box, low: np.ndarray, high: np.ndarray) -> Iterator[str]:
-    from ares_hpc.inputs.draft.geometry import Volume, survey_box
+    from ares_hpc.inputs.draft.geometry import padded_box
 
     yield f"Extent: the galaxies span {span(low, high)} Mpc/h"
     yield f"  and the box {span(box.corner, np.add(box.corner, box.length))}"
-    if not np.all(high > low):
-        return
-    better = survey_box([Volume(low, high, 1.0, 1.0)], max(*box.cells, 4)).keys
-    if (share := np.prod(np.divide(better["length"], box.length))) < MOSTLY_EMPTY:
+    better = padded_box(low, high, max(*box.cells, 4)) if np.all(high > low) else box
+    if (share := np.prod(np.divide(better.length, box.length))) < MOSTLY_EMPTY:
         yield (
             f"Advice: the box is mostly empty. One of {share:.1%} of its volume holds the survey with enough padding, "
-            f"in voxels of {better['length'][0] / better['cells'][0]:.4g} Mpc/h. In [box], set"
+            f"in voxels of {better.spacing[0]:.4g} Mpc/h. In [box], set"
         )
-        yield from (f"  {key} = {list(better[key])}" for key in ("cells", "length", "corner"))
+        yield from (f"  {key} = {list(values)}" for key, values in vars(better).items())
 
 
 def _times(values: Iterable[float]) -> str:

@@ -43,7 +43,7 @@ def centres(box: Box, index: np.ndarray) -> np.ndarray:
 
 
 def plane_blocks(box: Box, finer: int = 1) -> list[range]:
-    """The runs of planes that make one task each: `_BLOCKS` or so, but neither tiny nor large, also on a `finer` grid."""
+    """The runs of planes that make one task each: a few dozen, but neither tiny nor large, also on a `finer` grid."""
     step = max(-(-_FEWEST_VOXELS // box.plane_size), -(-box.cells[0] // _BLOCKS))
     step = max(min(step, min(_MOST_VOXELS, 8 * _MOST_VOXELS // finer**3) // box.plane_size), 1)
     return [range(start, min(start + step, box.cells[0])) for start in range(0, box.cells[0], step)]

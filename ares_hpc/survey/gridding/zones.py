@@ -7,6 +7,7 @@ from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
 from ares_hpc.inputs.masks import Mask
+from ares_hpc.inputs.skymap import find_pixels
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.voxels import distance_range, lengths
 
@@ -38,7 +39,7 @@ class SkyZones:
         batches = np.array_split(np.arange(count), count // _PIXELS_AT_A_TIME + 1)
         self._values = np.concatenate([mask(self._pixels.pix2vec(batch)) for batch in batches])
         edge = np.concatenate([self._on_edge(batch) for batch in batches])
-        observed = self._pixels_of(seen)
+        observed = find_pixels(self._pixels, seen)
         edge[observed] |= self._values[observed] == 0
         self._clearance = np.full(count, 0 if edge.any() else np.inf, dtype=np.float32)
         closed = edge | ((self._values > 0) & (mask.resolution < self._pixel))
@@ -49,16 +50,12 @@ class SkyZones:
     def constant(self, centres: np.ndarray, radius: float) -> np.ndarray:
         """The mask's value in the spheres around `centres`, or NaN where it may vary within them."""
         r = lengths(centres)
-        pixels = self._pixels_of(np.where(r[:, None] > 0, centres, 1.0))
+        pixels = find_pixels(self._pixels, np.where(r[:, None] > 0, centres, 1.0))
         angle = np.where(r > radius, np.arcsin(radius / np.maximum(r, radius)), np.pi)
         for reach in _REACHES:
             open_question = (self._clearance[pixels] <= angle) & (self._searched[pixels] < reach)
             self._search(np.unique(pixels[open_question]), reach)
         return np.where(angle < self._clearance[pixels], self._values[pixels], np.nan)
-
-    def _pixels_of(self, vectors: np.ndarray) -> np.ndarray:
-        """In ring order, ducc0 fails on a longitude that rounds up to 360 degrees."""
-        return self._pixels.vec2pix(np.where(np.abs(vectors) < 1e-15 * np.abs(vectors[:, :1]), 0.0, vectors))
 
     def _search(self, pixels: np.ndarray, reach: float) -> None:
         """Look for the nearest edge up to `reach`. Finding none there is a lower bound on the clearance."""

@@ -13,14 +13,15 @@ from ares_hpc.survey.gridding.voxels import distance_range
 MAX_PIXEL_NSIDE, MAX_PATCH_NSIDE = 512, 64
 MAX_SHELLS = 96
 
-_TABLES = ("sky", "radial", "weights", "squares")
+_TABLES = ("sky", "radial", "weights", "patch_squares", "shell_squares")
 
 
 class Census:
     """`sky` sums the weights in fine pixels and `radial` in fine steps of distance.
 
-    `weights` and `squares` sum them and their squares by patch and shell, which are coarser: a shell has `steps` steps.
-    Pixels and patches are nested HEALPix. All cells follow from the box alone, and cover its range of distance.
+    `weights` sums them by patch and shell, which are coarser: a shell has `steps` steps. Their squares are summed by
+    patch, and by shell. Pixels and patches are nested HEALPix. All cells follow from the box alone, and cover its
+    range of distance.
     """
 
     def __init__(self, box: Box) -> None:
@@ -33,7 +34,8 @@ class Census:
         self.steps = min(math.ceil(8 * (far - self.near) / shells / voxel), 128)
         self.step = (far - self.near) / (shells * self.steps)
         self.sky, self.radial = np.zeros(self._pixels.npix()), np.zeros(shells * self.steps)
-        self.weights, self.squares = np.zeros((2, 12 * min(nside, MAX_PATCH_NSIDE) ** 2, shells))
+        self.weights = np.zeros((12 * min(nside, MAX_PATCH_NSIDE) ** 2, shells))
+        self.patch_squares, self.shell_squares = map(np.zeros, self.weights.shape)
 
     @property
     def edges(self) -> np.ndarray:
@@ -47,8 +49,9 @@ class Census:
         if not within.all():
             position, step, weight = position[within], step[within], weight[within]
         pixel = self._pixels.vec2pix(position)
-        cell = pixel // (len(self.sky) // len(self.weights)) * self.weights.shape[1] + step // self.steps
-        for name, at, terms in zip(_TABLES, (pixel, step, cell, cell), (*[weight] * 3, weight**2), strict=True):
+        patch, shell = pixel // (len(self.sky) // len(self.weights)), step // self.steps
+        places = pixel, step, patch * self.weights.shape[1] + shell, patch, shell
+        for name, at, terms in zip(_TABLES, places, [weight] * 3 + [weight**2] * 2, strict=True):
             np.add.at(getattr(self, name).reshape(-1), at, terms)
 
     def pack(self) -> dict[str, np.ndarray]:
@@ -57,7 +60,7 @@ class Census:
         for name in _TABLES:
             table = getattr(self, name).reshape(-1)
             at = np.flatnonzero(table != 0)
-            packed |= {f"{name}_at": at.astype(np.uint32), name: table[at]}
+            packed |= {f"{name}_at": at.astype(np.uint32), name: table[at].astype(np.float32)}
         return packed
 
     def merge(self, packed: Mapping[str, Any]) -> None:

@@ -39,7 +39,7 @@ class Density:
     @classmethod
     def fit(cls, census: Census, weighting: Weighting) -> "Density":
         total, weights = census.sky.sum(), census.weights
-        sky = coarsen_until(census.sky, PER_PIXEL * census.squares.sum() / total)
+        sky = coarsen_until(census.sky, PER_PIXEL * census.shell_squares.sum() / total)
         counts = weights / weighting.by_cell(len(weights), shell_centres(census))
         while len(weights) > len(sky):
             weights, counts = coarser(weights), coarser(counts)

@@ -77,11 +77,11 @@ class RandomSums:
                 f"catalogue {ledger.name}: too few randoms are left to be a response ({tally}). Check that they belong "
                 "to these galaxies, and their columns, weights and cuts"
             )
-        r, first, second = shell_centres(census), census.weights.sum(axis=0), census.squares.sum(axis=0)
+        r, first, second = shell_centres(census), census.weights.sum(axis=0), census.shell_squares
         filled = first > 0
         weighting = Weighting(r[filled], np.ones(filled.sum()), second[filled] / first[filled])
         foreseen = (census.weights * np.interp(r, weighting.r, weighting.ratio)).sum(axis=1)
-        weighting = weighting.with_sky(census.weights.sum(axis=1), census.squares.sum(axis=1), foreseen)
+        weighting = weighting.with_sky(census.weights.sum(axis=1), census.patch_squares, foreseen)
         density = Density.fit(census, weighting)
 
         area, selection = 4 * np.pi * SQUARE_DEGREES * float(np.mean(density.sky)), density.selection()
