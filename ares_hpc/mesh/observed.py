@@ -1,5 +1,6 @@
 """Vectors on the observed voxels, and their transforms, pruned to the survey."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from ares_hpc.mesh.slabs import SurveyTranspose
 
 # Each pass works on pieces of about this size, which stay in cache between its stages.
 PIECE_BYTES = 1_200_000
+
+# A linear map that writes into its second argument, and returns it.
+Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)

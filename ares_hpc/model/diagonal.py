@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from ares_hpc.mesh.observed import Operator
 from ares_hpc.model.counts import Contrast, Counts
 from ares_hpc.model.forward import Forward
 
@@ -54,8 +55,8 @@ class Diagonal(Forward):
     def from_channels(self, channels: Sequence[np.ndarray]) -> np.ndarray:
         return self.observed.from_modes(channels[0], self.a)
 
-    def convolve(self, vector: np.ndarray, weight: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
-        return self.observed.convolve(vector, weight, factor, out)
+    def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return operator(vector, out)
 
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.mesh.observed import Space
+from ares_hpc.mesh.observed import Operator, Space
 from ares_hpc.model.counts import Contrast, Counts
 
 
@@ -75,8 +75,8 @@ class Forward(ABC):
         """The modes A_jᵀ vector of every channel."""
 
     @abstractmethod
-    def convolve(self, vector: np.ndarray, weight: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """`Observed.convolve` on the part of a vector that `a` explains. The rest passes unchanged."""
+    def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Apply an operator of the observed voxels to the part of a vector that `a` explains. The rest passes."""
 
     def from_channels(self, channels: Sequence[np.ndarray]) -> np.ndarray:
         """Σ A_j modes_j."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ares_hpc.mesh.observed import Space
+from ares_hpc.mesh.observed import Operator, Space
 from ares_hpc.model.counts import Contrast, Counts
 from ares_hpc.model.forward import Forward
 
@@ -108,9 +108,9 @@ class Stacked(Forward):
         biased = [bias * weight for bias, weight in zip(self._biases, weights, strict=True)]
         return [self._density.modes(biased), *(channel.modes(weights) for channel in self._others)]
 
-    def convolve(self, vector: np.ndarray, weight: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         reduced = self._explained(vector)
-        change = self.observed.convolve(reduced, weight, factor, np.empty_like(reduced))
+        change = operator(reduced, np.empty_like(reduced))
         change -= reduced
         return np.add(vector, self._spread(change), out=out)
 

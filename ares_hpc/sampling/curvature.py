@@ -14,10 +14,10 @@ from ares_hpc.sampling.wiener import Wiener
 ACCURACY = 1e-4
 
 # Calls a collective function on each item, possibly in other groups of ranks, and gives all the results in order.
-Deal = Callable[[Callable[[Any], np.ndarray], Sequence[Any]], list[np.ndarray]]
+Deal = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 
-def in_turn(work: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
+def in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     return [work(item) for item in items]
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ares_hpc.model.forward import Forward
 from ares_hpc.model.prior import SAFE_MODES, name_bins
 from ares_hpc.model.signal import Signal
 from ares_hpc.model.spectrum import SpectrumModel
+from ares_hpc.sampling.preconditioners import Preconditioners
 from ares_hpc.sampling.wiener import Wiener
 from ares_hpc.survey.data import Survey
 from ares_hpc.survey.projected import ProjectedSurvey
@@ -50,6 +52,7 @@ class Model:
         self.effort: Counter[str] = Counter()
         self._latest = operator(self.counts).at(self.counts.start)
         self.observed, self.space, self.responses = self.counts.observed, self._latest.space, self._latest.responses
+        self.preconditioners = Preconditioners(self.signal, self.observed)
         self._outside = np.array([0.0, *spectrum.gains.values()])
         self._weights, self._shares = self._weight_histogram(self._latest)
 
@@ -70,10 +73,10 @@ class Model:
             self._latest = self._latest.at(phi)
         return self._latest
 
-    def wiener(self, theta: np.ndarray, phi: np.ndarray, tilt: np.ndarray) -> Wiener:
+    def wiener(self, theta: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
         """C at the first rank's parameters. Other ranks' may differ by rounding."""
         profile, tilt = self.mesh.team.broadcast((self.spectrum.profile(theta), tilt))
-        return Wiener(self.signal, self.forward(phi), profile, self._outside, tilt, self.effort)
+        return self._wiener(profile, phi, tilt)
 
     def wiener_mean(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """This rank's planes of the field's mean, given one draw's `values`."""
@@ -130,8 +133,11 @@ class Model:
         )
 
     def _recorded(self, values: dict[str, np.ndarray]) -> Wiener:
-        forward, profile = self.forward(self.counts.phi(values)), self.spectrum.recorded(values)
-        return Wiener(self.signal, forward, profile, self._outside, np.zeros(2), self.effort)
+        return self._wiener(self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt)
+
+    def _wiener(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
+        preconditioner = partial(self.preconditioners.make, tilt=tilt)
+        return Wiener(self.signal, self.forward(phi), profile, self._outside, preconditioner, self.effort)
 
     def _weight_histogram(self, forward: Forward) -> tuple[np.ndarray, np.ndarray]:
         """Levels of w, and the share of the box at each."""

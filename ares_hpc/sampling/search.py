@@ -1,6 +1,7 @@
 """Warm-up's searches: for the best nuisance parameters, and for the best preconditioner. Neither is a valid move."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,8 @@ MAX_NUISANCE_STEP = 0.4
 # Changes of (ln t, ln S*) to try, each for as long as it helps. Lowering t while raising S* helps most surveys most.
 TILTS = math.log(2) * np.array([[-1.0, 1.0], [1.0, -1.0], [-1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
 MAX_TILT = math.log(300)
+# The time of a multigrid cycle, in transforms, and the most by which tuning is expected to shorten the filter's solves.
+CYCLE_COST, TUNING_GAIN = 0.6, 1.5
 
 
 def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:
@@ -30,28 +33,44 @@ def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:
 
 
 def tune_preconditioner(moves: Moves, state: State, streams: Streams) -> State:
-    """Find the t and S* that solve a mock in the fewest iterations."""
-    mock = moves.wiener(state).mock(streams)[1]
+    """Find the preconditioner that solves a mock with the least work. Work is counted, never timed."""
+    mesh, mock = moves.model.mesh, moves.wiener(state).mock(streams)[1]
 
-    def cost(tilt: np.ndarray, limit: int) -> float:
+    def iterations(tilt: np.ndarray | None, limit: float) -> float:
         wiener = moves.wiener(replace(state, tilt=tilt))
-        history = wiener.iterate(np.zeros_like(mock), mock.copy(), moves.field_target, limit)
+        history = wiener.iterate(np.zeros_like(mock), mock.copy(), moves.field_target, math.ceil(limit))
         if not history[-1] <= moves.field_target:
             return math.inf
         if len(history) == 1 or history[-1] == 0:
             return len(history) - 1
         spare = math.log(moves.field_target / history[-1]) / math.log(history[-2] / history[-1])
-        return moves.model.mesh.team.broadcast(len(history) - 1 - spare)
+        return mesh.team.broadcast(len(history) - 1 - spare)
 
-    tilt, best = state.tilt, cost(state.tilt, MAX_ITERATIONS)
+    rival = math.inf  # the iterations with the filter that take as long as multigrid's
+    if moves.model.preconditioners.local:
+        before, cycles = mesh.transforms, iterations(None, MAX_ITERATIONS)
+        if 0 < cycles < math.inf:
+            each = (mesh.transforms - before) / math.ceil(cycles)
+            rival = cycles * (each + CYCLE_COST) / (each + 2)
+    tilt, best = _best_tilt(iterations, np.zeros(2) if state.tilt is None else state.tilt, TUNING_GAIN * rival)
+    return replace(state, tilt=None if rival < best else tilt)
+
+
+def _best_tilt(
+    iterations: Callable[[np.ndarray, float], float], tilt: np.ndarray, limit: float
+) -> tuple[np.ndarray, float]:
+    """The filter's best t and S*, and its iterations with them. It is given up if it first needs more than `limit`."""
+    best = iterations(tilt, min(limit, MAX_ITERATIONS))
+    if best > limit:
+        return tilt, best
     for pair in TILTS.reshape(-1, 2, 2):
         before = best
         for change in pair:
             while best > 2 and np.abs(tilt + change).max() < MAX_TILT:
-                trial = cost(tilt + change, math.ceil(min(best, MAX_ITERATIONS)))
+                trial = iterations(tilt + change, min(best, MAX_ITERATIONS))
                 if not trial < 0.99 * best:
                     break
                 tilt, best = tilt + change, trial
             if best < before:
                 break
-    return replace(state, tilt=tilt)
+    return tilt, best

@@ -76,7 +76,7 @@ class SharedWarmup(Warmup):
         return self._fit(pooled, streams, deal).tuning
 
     def _first_fit(self, pooled: State, streams: Streams, deal: Deal) -> Tuning:
-        (tilt,) = deal(lambda _: tune_preconditioner(self.rough, self._centre(pooled), streams).tilt, [None])
+        (tilt,) = deal(lambda state: tune_preconditioner(self.rough, state, streams).tilt, [self._centre(pooled)])
         tuning = self._fit(replace(pooled, tilt=tilt), streams.within("fit"), deal).tuning
         paths = tuning.spectrum_tuning
         return replace(tuning, spectrum_tuning=paths and replace(paths, segments=FIRST_SEGMENTS))

@@ -1,13 +1,10 @@
 """Preconditioned conjugate gradients."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from ares_hpc.mesh.observed import Space
-
-Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from ares_hpc.mesh.observed import Operator, Space
 
 
 def conjugate_gradients(
@@ -21,9 +18,8 @@ def conjugate_gradients(
 ) -> list[float]:
     """Improve `solution` of (1 + excess) x = b, and its `residual`, in place, until the squared residual is on target.
 
-    The operators write into their second argument. Returns the squared residual before each iteration and after the
-    last, which is above the target, or NaN, if `limit` iterations were not enough. Raises `Interrupted` when the
-    team is asked to stop.
+    Returns the squared residual before each iteration and after the last, which is above the target, or NaN, if
+    `limit` iterations were not enough. Raises `Interrupted` when the team is asked to stop.
     """
     kernels, team = space.mesh.kernels, space.mesh.team
     history = [team.sum_or_stop(kernels.dot(residual, residual))]

@@ -42,7 +42,7 @@ class NuisanceTuning:
 class Tuning:
     """All that warm-up learns, under the names that a state gives it."""
 
-    tilt: np.ndarray
+    tilt: np.ndarray | None = None
     spectrum_tuning: SpectrumTuning | None = None
     nuisance_tuning: NuisanceTuning | None = None
 
@@ -65,8 +65,8 @@ class State:
     step: int
     theta: np.ndarray
     phi: np.ndarray
-    tilt: np.ndarray
     tally: Tally
+    tilt: np.ndarray | None = None
     spectrum_tuning: SpectrumTuning | None = None
     nuisance_tuning: NuisanceTuning | None = None
     solution: np.ndarray | None = None

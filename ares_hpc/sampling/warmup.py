@@ -50,7 +50,8 @@ class Warmup:
         self.meetings: tuple[int, ...] = ()
 
     def start(self, theta: np.ndarray, chain: int) -> State:
-        return State(chain, 0, theta, self.moves.model.counts.start, np.zeros(2), self.empty_tally())
+        model = self.moves.model
+        return State(chain, 0, theta, model.counts.start, self.empty_tally(), model.preconditioners.first_tilt)
 
     def adapts(self, state: State) -> bool:
         return state.step < self.steps

@@ -6,13 +6,14 @@ spectrum ξ = S^−½ F s, so S is never inverted.
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.errors import AresError
+from ares_hpc.mesh.observed import Operator
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
 from ares_hpc.model.forward import Forward
@@ -35,10 +36,7 @@ class Power(NamedTuple):
 
 
 class Wiener:
-    """`outside` is the profile of the modes in no shell. `effort` counts solver work.
-
-    `tilt` holds the logarithms of two factors on the preconditioner's t and S*.
-    """
+    """`outside` is the profile of the modes in no shell. `effort` counts solver work."""
 
     def __init__(
         self,
@@ -46,10 +44,11 @@ class Wiener:
         forward: Forward,
         profile: np.ndarray,
         outside: np.ndarray,
-        tilt: np.ndarray,
+        preconditioner: Callable[[Forward, np.ndarray], Operator],
         effort: Counter,
     ) -> None:
-        self.signal, self.forward, self.profile, self.tilt, self.effort = signal, forward, profile, tilt, effort
+        self.signal, self.forward, self.profile, self.effort = signal, forward, profile, effort
+        self._make_preconditioner = preconditioner
         self.mesh, self.space = signal.mesh, forward.space
         self._whole = np.column_stack([profile, outside])
         self.variance = signal.variance(profile[0])
@@ -137,7 +136,7 @@ class Wiener:
         return self.forward.excess(vector, self.variance, self.gains, out)
 
     def _precondition(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
-        return self.forward.convolve(vector, *self._preconditioner, out)
+        return self.forward.through(self._preconditioner, vector, out)
 
     @cached_property
     def monopole(self) -> np.ndarray:
@@ -145,13 +144,8 @@ class Wiener:
         return terms.monopole(self.profile, self.forward.responses)
 
     @cached_property
-    def _preconditioner(self) -> tuple[np.ndarray, np.ndarray]:
-        """v and the filter of v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It is exact for a uniform survey."""
-        t = self.forward.typical_weight * math.exp(self.tilt[0])
-        typical = self.signal.median_variance(self.monopole) * math.exp(self.tilt[1])
-        damping = (self.signal.variance(self.monopole) if self.gains else self.variance) * t
-        damping += 1
-        return 1 / np.sqrt(1 + typical * self.forward.a**2), np.reciprocal(damping, out=damping)
+    def _preconditioner(self) -> Operator:
+        return self._make_preconditioner(self.forward, self.monopole)
 
     @cached_property
     def _norm(self) -> float:

@@ -1,0 +1,49 @@
+"""Two rough inverses of 1 + a S a on the observed voxels. Warm-up picks the quicker; neither affects the posterior."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ares_hpc.mesh import multigrid
+from ares_hpc.mesh.observed import Observed, Operator
+from ares_hpc.model.forward import Forward
+from ares_hpc.model.signal import Signal
+
+# The stencil's gradient term at the median mode, as a share of that mode's 1/S.
+STIFFNESS = 0.5
+
+
+class Preconditioners:
+    """A `tilt` of None chooses multigrid. Otherwise it holds the logarithms of two factors on the filter's t and S*."""
+
+    def __init__(self, signal: Signal, observed: Observed) -> None:
+        self._signal, self._observed = signal, observed
+        self.local = multigrid.suits(signal.mesh)
+        # Before tuning. The filter is exact for a uniform survey, and multigrid is never far from its best.
+        self.first_tilt = None if self.local and observed.total < signal.mesh.box.size else np.zeros(2)
+
+    def make(self, forward: Forward, theta: np.ndarray, tilt: np.ndarray | None) -> Operator:
+        if tilt is None and self.local:
+            return self._multigrid(forward, theta)
+        return self._filter(forward, theta, np.zeros(2) if tilt is None else tilt)
+
+    def _filter(self, forward: Forward, theta: np.ndarray, tilt: np.ndarray) -> Operator:
+        """v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It knows the spectrum well, and the survey's edges poorly."""
+        typical = self._signal.median_variance(theta) * math.exp(tilt[1])
+        weight, damping = 1 / np.sqrt(1 + typical * forward.a**2), self._signal.variance(theta)
+        damping *= forward.typical_weight * math.exp(tilt[0])
+        damping += 1
+        np.reciprocal(damping, out=damping)
+        return lambda vector, out: self._observed.convolve(vector, weight, damping, out)
+
+    def _multigrid(self, forward: Forward, theta: np.ndarray) -> Operator:
+        """S⁻¹ is taken for a mass and a Laplacian. That knows the survey well, and the spectrum roughly."""
+        signal = self._signal
+        axes = signal.mesh.box.spacing**-2.0
+        stiffness = STIFFNESS / max(signal.median_variance(theta), 1e-20) * axes / (2 * axes.sum())
+        return multigrid.Multigrid(self._levels, forward.a, 1 / signal.peak_variance(theta), stiffness)
+
+    @cached_property
+    def _levels(self) -> multigrid.Levels:
+        return multigrid.Levels(self._observed)
