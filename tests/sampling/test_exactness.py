@@ -48,8 +48,8 @@ def test_chain_matches_the_dense_posterior(method, prior):
 @pytest.mark.parametrize(
     ("method", "prior"), [("gibbs", "inverse_gamma"), ("collapsed", "inverse_gamma"), ("collapsed", "jeffreys")]
 )
-def test_chain_on_uneven_slabs_matches_the_dense_posterior(method, prior):
-    with small.pair() as team:
+def test_chain_on_uneven_slabs_that_round_differently_matches_the_dense_posterior(method, prior):
+    with small.pair() as team, small.rounding_differently(team):
         assert team is None or not failures(scores(small.model(prior, team), prior, method, STEPS[method] // 2))
 
 

@@ -157,6 +157,17 @@ def test_values_and_parameters_are_inverses():
 
 @pytest.mark.mpi(min_size=2)
 def test_slabs_give_the_chain_of_one_rank():
-    with small.pair() as pair:
+    with small.pair() as pair, small.rounding_differently(pair):
         alone, together = (small.chain(ALL_UNKNOWN.model(team), 10, warmup=6)[-1] for team in (None, pair))
     np.testing.assert_allclose(ALL_UNKNOWN.point(together), ALL_UNKNOWN.point(alone), atol=2e-3)
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize("case", [ALL_UNKNOWN, ONE_GIVEN], ids=str)
+def test_no_decision_rests_on_the_second_ranks_numbers(case):
+    """An error this large would split any decision within a few steps, and the ranks would wait for ever."""
+    with small.pair() as pair, small.rounding_differently(pair, 0.03):
+        if pair:
+            draws = small.chain(case.model(pair), 10, warmup=30)
+            first, second = pair.gather([draw.stats["solves"] for draw in draws])
+            assert first == second

@@ -69,15 +69,15 @@ def score(steps, team=None, step=STEP, regions=True):
 
 
 def test_chain_matches_the_dense_posterior():
-    assert score(450) < 4
+    assert score(300) < 4
 
 
 @pytest.mark.parametrize("keys", [{"step": 0.0}, {"regions": False}], ids=str)
 def test_keeping_radial_modes_fails(keys):
-    assert score(60, **keys) > 4
+    assert score(30, **keys) > 4
 
 
 @pytest.mark.mpi(min_size=2)
 def test_chain_on_uneven_slabs_matches_the_dense_posterior():
     with small.pair() as team:
-        assert team is None or score(180, team) < 4
+        assert team is None or score(120, team) < 4

@@ -7,10 +7,11 @@ import pytest
 from support import dense, small
 
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.mesh import multigrid
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.sampling import surrogate, wiener
+from ares_hpc.sampling import search, surrogate, wiener
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -34,12 +35,14 @@ def dense_operator(model, theta):
 
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize("seed", range(8))
-def test_a_solve_keeps_its_error_bound_or_fails(precision, seed):
+@pytest.mark.parametrize("local", [False, True], ids=["filter", "multigrid"])
+def test_a_solve_keeps_its_error_bound_or_fails(precision, seed, local, monkeypatch):
     """Up to signal-to-noise ratios of 10^8, where single precision cannot follow."""
+    monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
     generator, model = np.random.default_rng(seed), small.model(precision=precision)
     theta, target = generator.normal(size=2) + 2.3 * seed, 1e-6 * model.observed.total
     operator, matrix = (
-        model.wiener(theta, model.counts.start, generator.normal(size=2)),
+        model.wiener(theta, model.counts.start, None if local else generator.normal(size=2)),
         dense_operator(model, theta),
     )
     try:
@@ -111,6 +114,16 @@ def test_threads_and_precision_change_a_chain_only_by_rounding(method, keys):
     usual, other = (small.chain(small.model(**own), 20, method=method, warmup=20)[-1] for own in ({}, keys))
     np.testing.assert_allclose(other.values["power"], usual.values["power"], rtol=1e-4)
     np.testing.assert_allclose(other.field, usual.field, atol=1e-3)
+
+
+def test_the_preconditioner_changes_a_chain_only_within_the_tolerance(monkeypatch):
+    usual = small.chain(small.model(precision="double"), 10, warmup=10, tolerance=1e-7)[-1]
+    monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
+    monkeypatch.setattr(search, "CYCLE_COST", -1.9)
+    sampler = Sampler(small.model(precision="double"), SamplerSettings(warmup=10, tolerance=1e-7))
+    state = sampler.restore(0, 19, *sampler.save(advanced(sampler, 19)))
+    assert state.tilt is None
+    np.testing.assert_allclose(sampler.step(state)[1].values["power"], usual.values["power"], rtol=1e-2)
 
 
 def test_a_saved_state_has_the_names_of_checkpoint_format_1():

@@ -1,9 +1,11 @@
 """A small masked non-cubic survey, and chains on it, without files."""
 
 import functools
+import math
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 from support import dense
 
 from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
@@ -100,6 +102,21 @@ def world():
     from mpi4py import MPI
 
     return Team(MPI.COMM_WORLD)
+
+
+@contextmanager
+def rounding_differently(team, error=2.0**-52):
+    """The second rank's exponentials, logarithms and linear algebra are off, as they are on another processor."""
+
+    def perturbed(function):
+        return lambda *arguments, **keys: function(*arguments, **keys) * (1 + error)
+
+    names = {np: ("exp", "log", "expm1", "tanh"), math: ("exp", "log"), np.linalg: ("solve", "inv", "cholesky")}
+    with pytest.MonkeyPatch.context() as patch:
+        for module in names if team and team.rank == 1 else ():
+            for name in names[module]:
+                patch.setattr(module, name, perturbed(getattr(module, name)))
+        yield
 
 
 @contextmanager
