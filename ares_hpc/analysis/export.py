@@ -161,6 +161,8 @@ def _getdist_parameters(results: Results) -> Iterator[tuple[str, str, str]]:
             entry, bounds = parameter.entries[place], _bounds(*parameter.bounds(place))
             if parameter.axis == BIN_AXIS:
                 yield f"{name}{place}", f"{symbol}({results.k[place]:.4g})", bounds
+            elif len(parameter.entries) == 1 and parameter.axis not in (*_NUMBERED_AXES, "parameter"):
+                yield name, symbol, bounds
             elif parameter.axis in _NUMBERED_AXES or not (entry.isidentifier() and entry.isascii()):
                 base = f"{{{symbol}}}" if "_" in symbol else symbol
                 yield f"{name}{place + 1}", f"{base}_{{{place + 1}}}\t#{entry}", bounds

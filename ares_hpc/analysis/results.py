@@ -201,7 +201,12 @@ class Results:
 
     @property
     def _superchains(self) -> np.ndarray | None:
-        return None
+        """A label for each chain's starting point, if the chains shared their warm-up."""
+        sampler = self.config.sampler
+        if not sampler.shared:
+            return None
+        starts = [(seed, sampler.superchain(number)) for seed, number in self.archive.streams]
+        return np.unique(starts, axis=0, return_inverse=True)[1].ravel()
 
     def _samples(self, name: str, traces: Traces, places: Iterable[int]) -> Samples:
         parameter = self.archive.parameters[name]

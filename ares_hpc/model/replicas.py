@@ -1,6 +1,7 @@
 """The survey on a coarse grid, and replicas of its counts for draws of the posterior, each with a new field.
 
 The checks of the fit look at large scales only, so they cost the same for any grid, and need neither MPI nor a solve.
+The replicas do not evolve along the light cone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,6 +22,7 @@ Values = Mapping[str, np.ndarray]
 PAIRS = [(i, j) for i in range(3) for j in range(i + 1)]
 """The entries of a symmetric tensor. Those off the diagonal count twice."""
 
+_GAINS = ("growth_rate", "quartic_gain")
 _VOXELS_AT_A_TIME = 2**20
 
 
@@ -70,7 +72,8 @@ class Replicas:
         self.distance = np.sqrt(sum(each**2 for each in place))
         self.sight = [(each / np.maximum(self.distance, 1e-30)).astype(np.float32) for each in place]
         if config.box.periodic:
-            self.sight = list(np.eye(3, dtype=np.float32)[_fixed_axis(config)])
+            axis = config.redshift_space.axis if config.redshift_space else "z"
+            self.sight = list(np.eye(3, dtype=np.float32)["xyz".index(axis)])
         self._window = np.ones(self.k.shape)
         for each, coarse, fine in zip(wave, self.box.spacing, bins.box.spacing, strict=True):
             own = 1 if survey.voxel_window else np.sinc(each * fine / (2 * np.pi))
@@ -101,20 +104,28 @@ class Replicas:
     @property
     def distorted(self) -> bool:
         """Whether the model is in redshift space."""
-        return getattr(self._config, "redshift_space", None) is not None
+        return self._config.redshift_space is not None
 
     def _distortion(self, modes: np.ndarray, values: Values) -> tuple[np.ndarray | None, np.ndarray | None]:
         """−∂u/∂r and u, for the radial shift u."""
-        if not self.distorted:
+        if (settings := self._config.redshift_space) is None:
             return None, None
-        rates = values["growth_rate"]
-        modes = modes * np.append(rates, 0).astype(np.float32)[self._places[0][0]]
-        squeeze = sum(
-            (2 - (i == j)) * self.sight[i] * self.sight[j] * self._field(self.unit[i] * self.unit[j] * modes)
-            for i, j in PAIRS
-        )
-        modes *= 1j / self.k
-        return np.ravel(squeeze), np.ravel(sum(self.sight[i] * self._field(self.unit[i] * modes) for i in range(3)))
+        gains = {name: np.append(values[name], 0)[self._places[0][0]] for name in _GAINS if name in values}
+        moved = modes * gains["growth_rate"].astype(np.float32)
+        squeeze = self._along_sight(moved)
+        if "quartic_gain" in gains:
+            squeeze += self._along_sight(fft.rfftn(self._along_sight(modes * gains["quartic_gain"])))
+        if not settings.selection_term or self._config.box.periodic:
+            return squeeze.ravel(), None
+        moved *= 1j / self.k
+        return squeeze.ravel(), np.ravel(sum(self.sight[i] * self._field(self.unit[i] * moved) for i in range(3)))
+
+    def _along_sight(self, modes: np.ndarray) -> np.ndarray:
+        """The field of these modes times μ²."""
+        field = np.zeros(self.box.cells, np.float32)
+        for i, j in PAIRS:
+            field += (2 - (i == j)) * self.sight[i] * self.sight[j] * self._field(self.unit[i] * self.unit[j] * modes)
+        return field
 
     def _field(self, modes: np.ndarray) -> np.ndarray:
         return fft.irfftn(modes, self.box.cells)
@@ -161,8 +172,3 @@ def _with_fast_transforms(coarse: Box, box: Box) -> Box:
         for count, fine in zip(coarse.cells, box.cells, strict=True)
     ]
     return replace(coarse, cells=tuple(cells), length=tuple(coarse.spacing * cells))
-
-
-def _fixed_axis(config: Config) -> int:
-    """The line of sight of a periodic box."""
-    return 2

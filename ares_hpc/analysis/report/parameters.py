@@ -127,7 +127,7 @@ def _kinds(subject: Subject, over_bins: bool) -> dict[Parameter, Samples]:
 
 
 def _corner_label(parameter: Parameter, entry: str) -> str:
-    words = [parameter.label.lower()] * (parameter.axis in _SURVEY_AXES) + [entry]
+    words = [parameter.label] * (parameter.axis != "parameter") + [entry]
     return "\n".join(map(style.literal, words))
 
 
