@@ -1,0 +1,73 @@
+"""β, the factor that turns a sampled density into velocities, where no distances have measured it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ares_hpc.analysis.results import Results
+from ares_hpc.config.box import CosmologySettings
+from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.light_cone import LightCone
+from ares_hpc.theory.spectra import Spectrum
+
+LINEAR_K = 0.15
+"""The field's amplitude is measured below this wavenumber, in h/Mpc."""
+COSMOLOGY_ERROR = 0.12
+"""The relative error given to the cosmology's fσ8. It spans the values of the CMB and of published flows."""
+
+
+class Amplitude(NamedTuple):
+    """β of each field sample, a relative error that all share, and in words its source and any doubts."""
+
+    beta: np.ndarray
+    error: float
+    source: str
+    doubts: tuple[str, ...] = ()
+
+
+def run_redshift(results: Results, cosmology: Cosmology) -> float:
+    """The redshift at which the run's field and growth rate hold."""
+    archive = results.archive
+    if "effective_redshift" in archive.names:
+        return float(np.nanmax(archive.draws("effective_redshift")))
+    if results.config.box.periodic or archive.survey is None:
+        return 0.0
+    from ares_hpc.model.assembly import effective_redshift
+
+    return effective_redshift(results.box, archive.survey, cosmology)
+
+
+def linear_sigma8(results: Results, linear: Spectrum, origins: np.ndarray) -> np.ndarray:
+    """σ8 of the linear spectrum, once it is scaled to the large-scale power of the draws at (chain, draw)."""
+    weights = results.bins["effective_modes"] * (results.k <= max(LINEAR_K, results.k[min(2, len(results.k) - 1)]))
+    ratio = results.archive.draws("power")[tuple(origins.T)] / linear(results.k)
+    return results.config.cosmology.sigma8 * np.sqrt(ratio @ weights / weights.sum())
+
+
+def amplitude_of_run(
+    results: Results, cosmology: Cosmology, redshift: float, sigma8: np.ndarray, origins: np.ndarray
+) -> Amplitude:
+    """A growth rate that the config gives. Otherwise the cosmology's fσ8, combined with the run's if it has one.
+
+    The velocities depend on fσ8 and on the field over its own σ8, so the bias of the galaxies cancels.
+    """
+    distortions, settings = results.config.redshift_space, cosmology.settings
+    if distortions and distortions.growth_rate != "sample":
+        return Amplitude(np.full(len(sigma8), distortions.growth_rate), 0.0, "the run's given growth rate")
+    growth = LightCone(cosmology, 0.0).growth(cosmology.distance(redshift))
+    value = float(cosmology.growth_rate(redshift) * growth * settings.sigma8)
+    error, source, doubts = COSMOLOGY_ERROR * value, "the cosmology", []
+    if settings == CosmologySettings():
+        doubts.append(
+            f"the default [cosmology], with fσ8 = {value:.2f}, sets the size of the velocities, and Planck's is a "
+            "quarter higher. Give your own in the config, or use --beta or --flow."
+        )
+    if "large_scale_growth_rate" in results.archive.names:
+        draws = results.archive.draws("large_scale_growth_rate")[tuple(origins.T)][:, 0] * sigma8
+        own, width = draws.mean(), draws.std(ddof=1)
+        if abs(own - value) > 3 * np.hypot(width, error):
+            doubts.append(f"its fσ8 = {own:.2f} ± {width:.2f} is far from its cosmology's {value:.2f}")
+        share = error**2 / (error**2 + width**2)
+        value, error = value + share * (own - value), error * np.sqrt(1 - share)
+        source += " and the run's redshift distortions"
+    return Amplitude(value / sigma8, abs(error / value), source, tuple(doubts))

@@ -1,0 +1,63 @@
+"""`ares-hpc export ARCHIVE cubes`: one FITS file, or four NumPy files."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ares_hpc.analysis.export import require_free
+from ares_hpc.analysis.products import Products
+from ares_hpc.analysis.velocities.commands import open_field
+from ares_hpc.analysis.velocities.cubes import Cubes, cubes
+from ares_hpc.atomic import replacing
+from ares_hpc.errors import InputError
+from ares_hpc.version import __version__
+
+PRESETS: dict[str, dict[str, Any]] = {"carrick": {"axes": "galactic", "points": 257, "half_width": 200.0}}
+_ARRAYS = ("density", "density_error", "velocity", "velocity_error")
+
+
+def write_cubes(
+    products: Products,
+    preset: str | None,
+    axes: str | None,
+    points: int | None,
+    half_width: float | None,
+    **options: Any,
+) -> list[Path]:
+    """An output that ends in .fits is one file. Any other is the root of `ROOT_density.npy` and so on."""
+    grid = {"axes": axes, "points": points, "half_width": half_width}
+    grid = {name: value for name, value in grid.items() if value is not None}
+    if preset and grid:
+        raise InputError("a preset fixes the axes, the points and the half-width: give it, or them")
+    root, as_fits = products.output, products.output.suffix.lower() in (".fits", ".fit")
+    paths = [root] if as_fits else [root.with_name(f"{root.name.removesuffix('.npy')}_{name}.npy") for name in _ARRAYS]
+    require_free(products.results, paths, products.overwrite)
+    field = open_field(products.results, **options)
+    found = cubes(field, **(PRESETS[preset] if preset else grid))  # type: ignore[arg-type]
+    with ExitStack() as stack:
+        names = [stack.enter_context(replacing(path)) for path in paths]
+        if as_fits:
+            _write_fits(names[0], found, field.description)
+        for name, array in () if as_fits else zip(names, _ARRAYS, strict=True):
+            with name.open("wb") as file:
+                np.save(file, getattr(found, array))
+    return paths
+
+
+def _write_fits(path: Path, found: Cubes, description: str) -> None:
+    """FITS axes 1, 2, 3 are x, y, z, so astropy shows a cube as [z, y, x]."""
+    from astropy.io import fits
+
+    images = [("DENSITY", found.density, ""), ("DENSITY_ERROR", found.density_error, "")]
+    for axis, velocity, error in zip("XYZ", found.velocity, found.velocity_error, strict=True):
+        images += [(f"V{axis}", velocity, "km s-1"), (f"V{axis}_ERROR", error, "km s-1")]
+    cards: list[tuple[str, object]] = [("WCSNAME", f"Comoving {found.axes} Cartesian in Mpc/h")]
+    start, second = found.coordinates[:2]
+    for number, axis in enumerate("XYZ", 1):
+        values = {"CTYPE": axis, "CRPIX": 1.0, "CRVAL": start, "CDELT": second - start}
+        cards += [(f"{card}{number}", value) for card, value in values.items()]
+    cards += [("CREATOR", f"ares-hpc {__version__}"), ("COMMENT", description)]
+    for name, cube, unit in [*images, ("INSIDE", found.inside.astype(np.uint8), "")]:
+        fits.append(path, np.ascontiguousarray(cube.T), fits.Header([("EXTNAME", name), ("BUNIT", unit), *cards]))

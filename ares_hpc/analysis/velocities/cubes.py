@@ -1,0 +1,124 @@
+"""The density and the velocity, with their errors, on a grid of the user's choice."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ares_hpc.analysis.results import Results
+from ares_hpc.analysis.velocities.field import VelocityField, field_of
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.frames import to_equatorial, unit_vectors
+
+log = logging.getLogger(__name__)
+
+MAX_POINTS = 513
+
+_SUPERGALACTIC_X, _SUPERGALACTIC_Z = unit_vectors(np.radians([137.37, 47.37]), np.radians([0, 6.32]))
+AXES = {
+    "equatorial": np.eye(3),
+    "galactic": to_equatorial(np.eye(3), "galactic"),
+    "supergalactic": to_equatorial(
+        np.array([_SUPERGALACTIC_X, np.cross(_SUPERGALACTIC_Z, _SUPERGALACTIC_X), _SUPERGALACTIC_Z]), "galactic"
+    ),
+}
+"""The rows are each frame's x, y and z, in equatorial components."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cubes:
+    """Indexed (x, y, z), and the velocities (component, x, y, z), at the `coordinates` along each of the `axes`.
+
+    Lengths are in Mpc/h from the observer, and velocities in km/s. Where `inside` is false, the point is outside the
+    run's box and has the prior.
+    """
+
+    axes: str
+    coordinates: np.ndarray
+    density: np.ndarray
+    density_error: np.ndarray
+    velocity: np.ndarray
+    velocity_error: np.ndarray
+    inside: np.ndarray
+
+
+class Maps:
+    """The samples' mean and variance, on the run's own voxels, of the density and of the velocity along `axes`."""
+
+    def __init__(self, field: VelocityField, axes: np.ndarray) -> None:
+        self._field, self._axes = field, axes
+        grid, count = field.grid, len(field)
+        sums, self._external = np.zeros((2, 4, *grid.box.cells)), np.zeros(3)
+        for sample, beta, external in field.samples():
+            self._external += axes @ external / count
+            moving = [
+                beta * cube + shift
+                for cube, shift in zip(grid.velocity(grid.modes(sample), axes), axes @ external, strict=True)
+            ]
+            for place, cube in enumerate([sample, *moving]):
+                sums[0, place] += cube
+                sums[1, place] += cube**2
+        self._mean_square = sums[1, 0].mean() / count
+        self._variances = [
+            (np.maximum(second - first**2 / count, 0) * (1 + 1 / count) / (count - 1)).astype("f4")
+            for first, second in zip(*sums, strict=True)
+        ]
+        shifts = [0, *self._external]
+        self._means = [
+            grid.cube(grid.modes(total / count - shift, True)) for total, shift in zip(sums[0], shifts, strict=True)
+        ]
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At equatorial points (..., 3): means and errors as (4, ...), density first, and which are in the box."""
+        field, grid = self._field, self._field.grid
+        places, inside, distance = grid.places(points), grid.contains(points), np.linalg.norm(points, axis=-1)
+        mean = np.array([grid.read(spline, places) for spline in self._means])
+        variance = np.array(
+            [ndimage.map_coordinates(cube, places, order=1, mode="nearest") for cube in self._variances]
+        )
+        nodes = np.linspace(0, distance.max() + 1, 64)
+        evolution, prior_evolution = (
+            np.interp(distance, nodes, each(nodes)) for each in (field.evolution, field.prior_evolution)
+        )
+        long = field.long_waves.variance
+        if field.flow:
+            along, across = field.long_waves.along(distance), field.long_waves.across(distance)
+        for place, axis in enumerate(self._axes, 1):
+            shared, velocity = field.shared_covariance, mean[place] * evolution
+            sampled = variance[place] * evolution**2 + axis @ shared[1:, 1:] @ axis
+            sampled += velocity * (shared[0, 0] * velocity + 2 * shared[0, 1:] @ axis)
+            left = long
+            if field.flow:
+                left = 2 * (long - across - (along - across) * (points @ axis / np.maximum(distance, 1e-9)) ** 2)
+            unsampled = field.short_waves.variance + np.where(inside, left, long + field.sampled_waves.variance)
+            variance[place] = inside * sampled + unsampled * prior_evolution**2 + field.dispersion**2
+            mean[place] = velocity + self._external[place - 1]
+        variance[0] = np.where(inside, variance[0], self._mean_square)
+        return np.where(inside, mean, 0), np.sqrt(variance), inside
+
+
+def cubes(
+    field: VelocityField | Results, axes: str = "galactic", points: int | None = None, half_width: float | None = None
+) -> Cubes:
+    """`points` a side, from −`half_width` to `half_width`. By default they span the box, about a voxel apart."""
+    if axes not in AXES:
+        raise InputError(f"the axes are {', '.join(AXES)}, not {axes!r}")
+    if not (points is None or 2 <= points <= MAX_POINTS) or not (half_width is None or 0 < half_width <= 1e6):
+        raise InputError(
+            f"a cube has from 2 to {MAX_POINTS} points a side, and a half-width above 0 and up to 1e6 Mpc/h"
+        )
+    field = field_of(field)
+    box = field.results.box
+    half_width = half_width or float(np.abs([box.corner, np.add(box.corner, box.length)]).max())
+    points = points or min(2 * int(np.ceil(half_width / box.spacing.min())) + 1, MAX_POINTS)
+    coordinates, maps = np.linspace(-half_width, half_width, points), Maps(field, AXES[axes])
+    mean, error = np.empty((2, 4, points, points, points), "f4")
+    inside = np.empty((points,) * 3, bool)
+    x_axis, y_axis, z_axis = AXES[axes]
+    plane = coordinates[:, None, None] * y_axis + coordinates[:, None] * z_axis
+    for index, x in enumerate(coordinates):
+        mean[:, index], error[:, index], inside[index] = maps.at(plane + x * x_axis)
+    if not inside.all():
+        log.info("%.0f%% of the points are outside the run's box, and hold the prior.", 100 * (1 - inside.mean()))
+    return Cubes(axes, coordinates, mean[0], error[0], mean[1:], error[1:], inside)
