@@ -44,6 +44,17 @@ def add_field_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_cube_options(parser: argparse.ArgumentParser) -> None:
+    """For `export cubes`."""
+    parser.epilog = "An output that ends in .fits is one file. Any other is the root of four, such as ROOT_density.npy."
+    parser.add_argument("--axes", choices=("galactic", "supergalactic", "equatorial"), help="(default: galactic)")
+    parser.add_argument("--points", type=int, metavar="N", help="along each axis (default: about one a voxel)")
+    parser.add_argument("--half-width", type=float, metavar="MPC/H", help="of the cube (default: it spans the box)")
+    text = "the layout of Carrick et al. (2015): 257 points over ±200 Mpc/h in Galactic axes"
+    parser.add_argument("--preset", choices=("carrick",), help=text)
+    add_field_options(parser)
+
+
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     text = (
         "how to read TABLE, with a key of [[catalog]]: columns.lon, .lat, .z, .cz or .distance, frame, angles, "
