@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -67,6 +68,10 @@ class TheorySettings:
     @property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self.parameters.items() if not isinstance(value, tuple)}
+
+    def bins_below(self, k_high: Iterable[float]) -> int:
+        """How many of a run's bins, given their upper edges, the theory covers."""
+        return sum(self.k_max is None or bool(edge <= self.k_max) for edge in k_high)
 
     def corners(self) -> list[dict[str, float]]:
         """The parameters at every corner of their prior."""

@@ -1,24 +1,30 @@
 """The model of the spectrum that a config chooses."""
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.config.theory import TheorySettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.bins import Bins, Function, make_bins
 from ares_hpc.model.block import Block
 from ares_hpc.model.free_bins import FreeBins
-from ares_hpc.model.prior import PriorShells, make_prior
+from ares_hpc.model.prior import Prior, PriorShells, make_prior
 from ares_hpc.model.smooth import SmoothBins
 from ares_hpc.model.spectrum import SpectrumModel
+from ares_hpc.model.theory import Broadband, Theory
 
 # A smooth prior or a theory ties shells together, through dense matrices.
 MAX_TIED_SHELLS = 1000
 
 
 def choose_spectrum(config: Config, box: Box, reference: Function, prior_shells: PriorShells | None) -> SpectrumModel:
-    if config.sampler.method == "gibbs" and config.spectrum.prior == "smooth":
+    """No theory is loaded or run here."""
+    if config.sampler.method == "gibbs" and (config.theory or config.spectrum.prior == "smooth"):
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
-    return binned_spectrum(box, config.spectrum, reference, prior_shells)
+    if config.theory is None:
+        return binned_spectrum(box, config.spectrum, reference, prior_shells)
+    return theory_spectrum(box, config.theory, config.cosmology, config.spectrum, reference, prior_shells)
 
 
 def binned_spectrum(
@@ -26,11 +32,47 @@ def binned_spectrum(
 ) -> SpectrumModel:
     """The bins and the prior of a `[spectrum]` section."""
     bins = make_bins(box, settings, reference)
-    prior = make_prior(settings, bins, prior_shells)
     if settings.prior == "smooth":
         _require_few(bins)
-    block: Block = SmoothBins(bins.k) if settings.prior == "smooth" else FreeBins(prior, bins.reference)
-    return SpectrumModel(bins, prior, [block], flat=settings.shape == "flat")
+    prior = make_prior(settings, bins, prior_shells)
+    return SpectrumModel(bins, prior, [_bins_block(settings, bins, prior, 0, 0)], flat=settings.shape == "flat")
+
+
+def theory_spectrum(
+    box: Box,
+    theory: TheorySettings,
+    fiducial: CosmologySettings,
+    settings: SpectrumSettings,
+    reference: Function,
+    prior_shells: PriorShells | None = None,
+) -> SpectrumModel:
+    """A theory on thin shells below its `k_max`, where a bin is cut in two, and the bins of `[spectrum]` above."""
+    bins, flat = make_bins(box, settings, reference), settings.shape == "flat"
+    if theory.k_max is not None:
+        bins = bins.split([theory.k_max], reference)
+    tied = theory.bins_below(bins.k_high)
+    if not tied:
+        raise InputError(
+            f"theory.k_max = {theory.k_max:g} h/Mpc lies below every mode in the bins, the first of which is at "
+            f"k = {bins.k[0]:.3g}: raise it."
+        )
+    shells = bins.thin(tied, reference)
+    _require_few(shells)
+    first, prior = len(shells) - (len(bins) - tied), make_prior(settings, bins, prior_shells, tied)
+    k = shells.k[:first]
+    blocks: list[Block] = [Theory(theory, fiducial, k, shells.reference[:first] if flat else reference(k))]
+    if theory.model == "bao":
+        blocks.append(Broadband(k))
+    if tied < len(bins):
+        blocks.append(_bins_block(settings, bins, prior, tied, first))
+    return SpectrumModel(bins, prior, blocks, shells, flat=flat)
+
+
+def _bins_block(settings: SpectrumSettings, bins: Bins, prior: Prior, first_bin: int, first_shell: int) -> Block:
+    if settings.prior == "smooth":
+        return SmoothBins(bins.k[first_bin:], first_shell)
+    own = Prior(*(array[first_bin:] for array in vars(prior).values()))
+    return FreeBins(own, bins.reference[first_bin:], first_shell)
 
 
 def _require_few(shells: Bins) -> None:

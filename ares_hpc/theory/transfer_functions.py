@@ -1,6 +1,6 @@
 """The matter transfer functions of Eisenstein & Hu (1998, ApJ 496, 605). Equation numbers are theirs.
 
-Inside this module lengths are in Mpc, as in that paper; the two public functions take k in h/Mpc.
+Inside this module lengths are in Mpc, as in that paper; the public functions use h/Mpc and Mpc/h.
 """
 
 import math
@@ -29,6 +29,11 @@ def without_wiggles(k: np.ndarray, cosmology: CosmologySettings) -> np.ndarray:
     q = k * (cosmology.t_cmb / 2.7) ** 2 / gamma
     logarithm = np.log(2 * math.e + 1.8 * q)
     return logarithm / (logarithm + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
+
+
+def sound_horizon(cosmology: CosmologySettings) -> float:
+    """At the drag epoch (equation 6)."""
+    return _Fit(cosmology).sound_horizon * cosmology.h
 
 
 class _Fit:

@@ -1,0 +1,123 @@
+"""A user's theory, against dense algebra in which every mode has the theory's own power."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy import special
+from support import dense, small
+from support.spectra import POWER_LAW, small_model
+
+from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.config.theory import TheorySettings, UserFunction
+from ares_hpc.errors import InputError
+from ares_hpc.mesh.box import Box
+from ares_hpc.model.choice import theory_spectrum
+from ares_hpc.model.theory import Theory
+from ares_hpc.theory.spectra import eisenstein_hu
+
+RANGES, K_MAX = {"amplitude": (0.2, 5.0), "tilt": (-1.0, 1.0)}, 0.15
+LOW, HIGH = np.transpose(list(RANGES.values()))
+BROKEN = POWER_LAW.replace("    return", "    assert amplitude > 1.2, 'too faint'\n    return")
+
+
+@functools.cache
+def exact():
+    """Importance samples of the amplitude, the tilt and ln(P / reference) above `K_MAX`."""
+    counts, response = small.cubes()
+    seen, k = np.flatnonzero(response), dense.wavenumbers(small.BOX.cells, small.BOX.length)
+    expected = small.MEAN_COUNT * response.flat[seen]
+    k[0, 0, 0] = np.inf
+    lags = np.array(np.unravel_index(seen, k.shape))
+    lags = np.ravel_multi_index(lags[:, :, None] - lags[:, None], k.shape, mode="wrap")
+
+    def parameters(points):
+        return np.concatenate([LOW + (HIGH - LOW) * special.expit(points[..., :2]), points[..., 2:]], axis=-1)
+
+    def log_posterior(point):
+        amplitude, tilt, rest = parameters(point)
+        power = small.reference(k) * np.where(k < K_MAX, amplitude * (k / 0.1) ** tilt, np.exp(rest))
+        matrix = np.fft.ifftn(power / small.BOX.voxel_volume).real.ravel()[lags] + np.diag(1 / expected)
+        prior = (special.log_expit(point[:2]) + special.log_expit(-point[:2])).sum() + dense.inverse_gamma()(point[2:])
+        return dense.log_normal_density(counts.flat[seen] / expected - 1, matrix) + prior
+
+    points, weights = dense.importance_samples(log_posterior, np.zeros(3), sizes=(500, 3000))
+    return parameters(points), weights
+
+
+def spectrum_of(folder, text=POWER_LAW, **keys):
+    (folder / "model.py").write_text(text)
+    theory = TheorySettings(UserFunction(folder / "model.py", "power"), RANGES, K_MAX)
+    return theory_spectrum(
+        small.BOX, theory, CosmologySettings(), SpectrumSettings(edges=(0.03, 0.4), **keys), small.reference
+    )
+
+
+def chain(spectrum, steps, team=None):
+    draws = [draw.values for draw in small.chain(small_model(spectrum, team), steps, warmup=40)]
+    return np.array([[*draw["theory"], np.log(draw["power"][1] / spectrum.bins.reference[1])] for draw in draws])
+
+
+def test_it_matches_dense_algebra(tmp_path):
+    assert dense.worst_score(chain(spectrum_of(tmp_path), 360), *exact()) < 4
+
+
+def test_a_prior_that_is_flat_in_the_logit_fails(tmp_path, monkeypatch):
+    monkeypatch.setattr(Theory, "potential", lambda self, theta: 0.0)
+    monkeypatch.setattr(Theory, "gradient", lambda self, theta: 0 * theta)
+    assert dense.worst_score(chain(spectrum_of(tmp_path), 90), *exact()) > 4
+
+
+@pytest.mark.mpi(min_size=2)
+def test_it_matches_dense_algebra_on_uneven_slabs(tmp_path):
+    with small.pair() as team:
+        assert team is None or dense.worst_score(chain(spectrum_of(tmp_path), 180, team), *exact()) < 4
+
+
+def test_a_failure_that_the_trials_miss_rejects_the_path(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("ares_hpc.model.theory.TRIALS", 0)
+    draws = small.chain(small_model(spectrum_of(tmp_path, BROKEN)), 20, warmup=10, start=1.0)
+    amplitudes = np.array([draw.values["theory"][0] for draw in draws])
+    assert amplitudes.min() >= 1.2 and len(set(amplitudes)) > 2 and any(draw.stats["diverging"] for draw in draws)
+    assert caplog.text.count("raised AssertionError in line 2: too faint") == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("def power(k, amplitude, tilt): return -k", "not a positive finite P"),
+        (BROKEN, "AssertionError in line 2: too faint"),
+        ("def power(k, amplitude, tilt): return k[1:]", "not one real P for each k"),
+        ("def power(k, amplitude, tilt): pass", "not one real P for each k"),
+        ("def power(k, amplitude): return k", "unexpected keyword argument 'tilt'"),
+        ("def spectrum(k): return k", "has no function 'power'. It defines: spectrum"),
+        ("\nimport absent_module", "ModuleNotFoundError in line 2"),
+        ("def power(:", "SyntaxError"),
+        ("raise SystemExit(0)", "SystemExit in line 1"),
+    ],
+)
+def test_a_function_that_fails_in_its_prior_is_refused_when_a_chain_starts(tmp_path, text, words):
+    spectrum = spectrum_of(tmp_path, text)
+    with pytest.raises(InputError, match="model.py") as refusal:
+        spectrum.start(None, np.random.default_rng(0))
+    assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize("keys", [{}, {"binning": "log", "bins": 5}, {"shape": "flat"}])
+def test_thin_shells_hold_every_mode_close_to_the_theory(keys):
+    box, fiducial = Box((48, 40, 32), (900.0, 800.0, 700.0), (0, 0, 0)), CosmologySettings()
+    theory, reference = TheorySettings("eisenstein_hu", {"omega_m": (0.2, 0.4)}, 0.13), eisenstein_hu(fiducial, False)
+    spectrum = theory_spectrum(box, theory, fiducial, SpectrumSettings(**keys), reference)
+    truth, tied = eisenstein_hu(CosmologySettings(omega_m=0.3), True), ~spectrum.prior.free
+    assert np.array_equal(spectrum.binned(spectrum.shells.n_modes), spectrum.bins.n_modes)
+    assert spectrum.bins.k_high[tied].max() == 0.13 == spectrum.bins.k_low[~tied].min()
+    theta = np.zeros(spectrum.size)
+    assert spectrum.power(theta)[tied] == pytest.approx(spectrum.bins.average(truth)[tied], rel=1e-3)
+    k = dense.wavenumbers(box.cells, box.length)
+    k = k[(k > 0) & (k < 0.13)]
+    shell = spectrum.shells.index(k)
+    power = (spectrum.shells.reference[shell] if spectrum.flat else reference(k)) * np.exp(
+        spectrum.profile(theta)[0, shell]
+    )
+    assert np.std(power / truth(k)) < (0.02 if spectrum.flat else 0.006)
