@@ -37,7 +37,7 @@ class Block(ABC):
 
     `parameters` describe what `values` returns. θ stays between `low` and `high`; paths are quickest if it never meets
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
-    Warm-up's search for the mode leaves the entries marked by `held` to `refresh`.
+    Warm-up's search for the mode leaves the entries marked by `held` alone, as it must a hyperparameter whose mode is 0.
     """
 
     size: int
@@ -73,10 +73,6 @@ class Block(ABC):
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return {}
-
-    def refresh(self, theta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """A move that leaves the profile as it is and the prior invariant, such as a draw of hyperparameters."""
-        return theta
 
     def summand(self, theta: np.ndarray) -> np.ndarray:
         """What warm-up averages to find the posterior's centre."""

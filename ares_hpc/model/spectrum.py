@@ -100,9 +100,6 @@ class SpectrumModel:
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([block.gradient(own) for block, own in self.split(theta)])
 
-    def refresh(self, theta: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        return np.concatenate([block.refresh(own, generator) for block, own in self.split(theta)])
-
     def summand(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([block.summand(own) for block, own in self.split(theta)])
 

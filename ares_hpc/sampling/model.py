@@ -120,10 +120,10 @@ class Model:
     def warnings(self) -> list[str]:
         if self.prior.bounded or not np.any(self.prior.sigma == 0):
             return []
-        at_risk = self.effective_modes() < SAFE_MODES
+        at_risk = (self.effective_modes() < SAFE_MODES) & self.prior.free
         cure = 'Set spectrum.prior_range, or use prior = "inverse_gamma".'
         which = f"At risk: {name_bins(self.bins, at_risk)}." if at_risk.any() else "The data hold every bin well."
-        if self.prior.exponent.min() >= 1:
+        if np.nanmin(self.prior.exponent) >= 1:
             return [
                 "without bounds this prior makes the posterior improper: a bin that the data cannot tell from zero "
                 f"sinks for ever, and one of one or two modes can leap beyond the solver's reach. {which} {cure}"

@@ -119,7 +119,6 @@ class Sampler:
         collapse, field = self.moves.collapse(state, streams, keep=self._keeps(state))
         move, start = self.moves.spectrum_move(state, collapse)
         state, path = self.moves.move_spectrum(move, start, streams)
-        state = replace(state, theta=self.model.spectrum.refresh(state.theta, streams.generator("refresh")))
         stats.update(_path_stats(path))
         return self.warmup.learn_spectrum(state, move, start, path) if self.warmup.adapts(state) else state, field
 

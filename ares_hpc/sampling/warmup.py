@@ -111,7 +111,7 @@ class Warmup:
         model, state = self.moves.model, self.rough.solved(state)
         collapse, draw = self.rough.collapse(state, streams, keep=False)
         theta = approach_spectrum(model, state.theta, collapse.data_power, collapse.auxiliary_power)
-        state = replace(state, theta=model.spectrum.refresh(theta, streams.generator("refresh")))
+        state = replace(state, theta=theta)
         if self.nuisance:
             if fit_nuisance:
                 state = self._fit_nuisance(state, streams.within("fit"))

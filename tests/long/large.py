@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from support.launch import Job, start_ares
+from support.record import update_result
 
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.chain import numbered
-from bench.models import update_result
-from tests.support.launch import Job, start_ares
 
 RANKS, RANK_ALLOWANCE = 2, 200e6
 
