@@ -37,7 +37,7 @@ class Block(ABC):
 
     `parameters` describe what `values` returns. θ stays between `low` and `high`; paths are quickest if it never meets
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
-    Warm-up's search for the mode leaves the entries marked by `held` alone, as it must a hyperparameter whose mode is 0.
+    Warm-up's search for the mode leaves the entries marked by `held` alone, such as a hyperparameter.
     """
 
     size: int
