@@ -1,0 +1,156 @@
+"""The likelihood of any theory's spectrum, from a finished run."""
+
+import logging
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ares_hpc.analysis.bands.form import Draws, fit_form
+from ares_hpc.analysis.bands.weights import band_weights
+from ares_hpc.analysis.results import Results, open_archive
+from ares_hpc.analysis.samples import thinned
+from ares_hpc.errors import AresError, InputError
+from ares_hpc.model.free_bins import FreeBins
+from ares_hpc.model.growth import RATE_PRIOR
+from ares_hpc.model.parameters import BIN_AXIS
+from ares_hpc.model.prior import Prior
+from ares_hpc.model.smooth import SmoothBins
+
+logger = logging.getLogger(__name__)
+
+MOST_BINS, MOST_DRAWS = 200, 20_000
+FEWEST_DRAWS, DRAWS_PER_BIN = 100, 5
+GROWTH = "large_scale_growth_rate"
+# The common shift is integrated over this many of its widths to either side, on at most so many nodes.
+REACH, MOST_NODES = 6.0, 241
+
+
+def band_likelihood(archive: str | Path, k_min: float = 0.0, k_max: float = math.inf) -> "BandLikelihood":
+    """The likelihood from the bins whose mean k lies in this range, in h/Mpc. Build it once."""
+    with open_archive(archive) as results:
+        return BandLikelihood(results, k_min, k_max)
+
+
+class BandLikelihood:
+    """Call it with a function P(k), or with P at its wavenumbers `k`, in h/Mpc and (Mpc/h)³. It gives ln L.
+
+    The field, the other bins and the nuisance parameters are integrated out. Those parameters move all bins together:
+    ln P = ln P′ + response ℓ, with a Gaussian ℓ and a `Form` in P′. `bins` are the numbers of the bins that it uses.
+    """
+
+    def __init__(self, results: Results, k_min: float = 0.0, k_max: float = math.inf) -> None:
+        self.bins = _choose_bins(results, k_min, k_max)
+        self.config, self.has_growth_rate = results.config, GROWTH in results.parameters
+        k, weights = band_weights(results)
+        used = weights[self.bins].any(axis=0)
+        self.k, self.weights = k[used], weights[self.bins][:, used]
+        if not results.verdict.trusted:
+            logger.warning("%s: %s", results.archive.path, results.verdict.headline)
+
+        draws, prior_force = _with_prior_scores(results, self.bins)
+        logs = np.log(draws.power)
+        shift, self._response, width = _common_shift(results, logs)
+        without = np.exp(-np.outer(shift, self._response))
+        draws = draws._replace(**{name: getattr(draws, name) * without for name in ("power", "slope", "bend")})
+        self._form = fit_form(
+            draws, results.k[self.bins], results.bins["n_modes"][self.bins], results.box.k_fundamental
+        )
+        self._zero = float(self._form(draws.power).mean())
+
+        # ℓ and the growth rate, without the pull that the prior of the bins has on them.
+        pair = np.column_stack([shift, _draws(results, GROWTH) if self.has_growth_rate else 0 * shift])
+        self._covariance = np.cov(pair.T)
+        self._mean = pair.mean(axis=0) - self._covariance[0] * (prior_force @ self._response)
+        steps = min(math.ceil(REACH * shift.std() / min(width, shift.std() or 1)), MOST_NODES // 2)
+        self._nodes = np.arange(-steps, steps + 1) * REACH / max(steps, 1)
+        self._log_weights = -(self._nodes**2) / 2 - np.logaddexp.reduce(-(self._nodes**2) / 2)
+
+    def __call__(self, power: Callable[[np.ndarray], ArrayLike] | ArrayLike, growth_rate: float | None = None) -> float:
+        """It is −∞ only for a spectrum that is negative or not finite.
+
+        A run in redshift space measures the real-space spectrum. Its growth rate on large scales is integrated out,
+        unless it is given.
+        """
+        values = np.asarray(power(self.k.copy()) if callable(power) else power, dtype=float)
+        if values.shape != self.k.shape:
+            raise InputError(
+                f"the likelihood needs P at its {len(self.k)} wavenumbers `k`, not the shape {values.shape}"
+            )
+        mean, variance, log_growth = self._mean[0], self._covariance[0, 0], 0.0
+        if growth_rate is not None:
+            if not self.has_growth_rate:
+                raise InputError("this run did not sample a growth rate on large scales: leave growth_rate out")
+            excess, slope = growth_rate - self._mean[1], self._covariance[0, 1] / self._covariance[1, 1]
+            mean, variance = mean + slope * excess, max(variance - slope * self._covariance[0, 1], 0)
+            log_growth = (((growth_rate - RATE_PRIOR[0]) / RATE_PRIOR[1]) ** 2 - excess**2 / self._covariance[1, 1]) / 2
+        if not (np.all((values >= 0) & (values < np.inf)) and math.isfinite(log_growth)):
+            return -math.inf
+        shifts = np.outer(mean + math.sqrt(variance) * self._nodes, self._response)
+        logs = self._form(self.weights @ values * np.exp(-shifts)) + self._log_weights
+        return float(np.logaddexp.reduce(logs) + log_growth - self._zero)
+
+
+def _choose_bins(results: Results, k_min: float, k_max: float) -> np.ndarray:
+    path, theory = results.archive.path, results.config.theory
+    chosen = np.flatnonzero((results.k >= k_min) & (results.k <= k_max))
+    if not chosen.size:
+        raise InputError(
+            f"{path} has no bin from k = {k_min:g} to {k_max:g}: its bins run from {results.k[0]:.3g} to "
+            f"{results.k[-1]:.3g} h/Mpc"
+        )
+    if theory and chosen[0] < theory.bins_below(results.bins["k_high"]):
+        raise InputError(
+            f"{path} holds only the spectra of its own [theory] below that theory's k_max, so it cannot judge another "
+            "there: run again without [theory]"
+        )
+    if len(chosen) > MOST_BINS:
+        raise InputError(f"a band likelihood covers at most {MOST_BINS} bins, not {len(chosen):,}: lower k_max")
+    needed, distinct = max(FEWEST_DRAWS, DRAWS_PER_BIN * len(chosen)), len(np.unique(_draws(results, "power")[:, -1]))
+    if distinct < needed:
+        raise AresError(
+            f"a likelihood of {len(chosen)} bins needs {needed} distinct draws, and {path} has {distinct}: let the run "
+            "go on, or lower k_max"
+        )
+    return chosen
+
+
+def _draws(results: Results, name: str) -> np.ndarray:
+    return thinned(results.traces(name).values.T, MOST_DRAWS)
+
+
+def _with_prior_scores(results: Results, chosen: np.ndarray) -> tuple[Draws, np.ndarray]:
+    """The chosen bins' draws, and the mean gradient by their ln P of a prior that resists a common shift."""
+    bins, power = results.bins, _draws(results, "power")
+    theta, power = np.log(power / bins["reference"]), power[:, chosen]
+    if results.config.spectrum.prior == "smooth":
+        first = results.config.theory.bins_below(bins["k_high"]) if results.config.theory else 0
+        points = np.column_stack([theta[:, first:], np.log(_draws(results, "smooth")[:, -1])])
+        score = -np.apply_along_axis(SmoothBins(results.k[first:]).gradient, 1, points)[:, chosen - first]
+        return Draws(theta[:, chosen], power, power, power, score), np.zeros(len(chosen))
+    prior = Prior(*(bins[f"prior_{name}"][chosen] for name in ("exponent", "sigma", "low", "high")))
+    free, theta = FreeBins(prior, bins["reference"][chosen]), theta[:, chosen]
+    eta, score = free.eta(theta), -free.gradient(theta)
+    _, tangent, change = free.from_eta(eta)
+    slope = power * tangent
+    return Draws(eta, power, slope, slope * (tangent + change), score * tangent + change), score.mean(axis=0)
+
+
+def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """ℓ in each draw, each bin's response to it, and the width of what it leaves of the mean of ln P.
+
+    ℓ is the part of that mean which the nuisance parameters predict.
+    """
+    described, logs = results.archive.parameters, logs - logs.mean(axis=0)
+    names = [
+        name for name in results.parameters if described[name].axis not in (BIN_AXIS, "trait", "parameter", "term")
+    ]
+    mean = np.average(logs, axis=1, weights=1 / logs.var(axis=0))
+    if not names:
+        return 0 * mean, np.zeros(logs.shape[1]), float(mean.std())
+    nuisance = np.hstack([_draws(results, name) for name in names])
+    nuisance = (nuisance - nuisance.mean(axis=0)) / np.maximum(nuisance.std(axis=0), 1e-300)
+    shift = nuisance @ np.linalg.lstsq(nuisance, mean)[0]
+    return shift, shift @ logs / max(shift @ shift, 1e-300), float(np.std(mean - shift))

@@ -1,0 +1,34 @@
+"""How a spectrum P(k) becomes band powers, and their export."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ares_hpc.analysis import export
+from ares_hpc.analysis.results import Results
+from ares_hpc.model.bins import Bins
+
+if TYPE_CHECKING:
+    from ares_hpc.analysis.products import Products
+
+
+def band_weights(results: Results) -> tuple[np.ndarray, np.ndarray]:
+    """Rising wavenumbers, and the weights (bin, k) that average a spectrum there over each bin's modes."""
+    bins = Bins(results.box, *(results.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
+    shells = bins.thin(len(bins), np.ones_like)
+    weights = (bins.index(shells.k) == np.arange(len(bins))[:, None]) * shells.n_modes
+    return shells.k, weights / weights.sum(axis=1, keepdims=True)
+
+
+def write_bands(products: "Products") -> list[Path]:
+    """The table of the spectrum, and beside it `NAME_covariance` and `NAME_weights`."""
+    results, table = products.results, products.output
+    path = table.parent / f"{table.stem}_weights{table.suffix}"
+    export.require_free(results, [path], products.overwrite)
+    note = f"The posterior of the bands, under the run's {results.config.spectrum.prior} prior."
+    paths = export.write_spectrum(results, table, None, note, export.UNITS, overwrite=products.overwrite)
+    k, weights = band_weights(results)
+    columns = {"k": k} | {f"bin{number}": row for number, row in enumerate(weights)}
+    note = "A theory's band power is the sum of P(k) times that bin's column. The survey's window is already undone."
+    return paths + export.write_table(results, path, columns, note, export.UNITS, overwrite=products.overwrite)
