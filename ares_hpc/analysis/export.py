@@ -201,3 +201,5 @@ def _coordinates(results: Results) -> Iterator[tuple[str, object]]:
     yield "CREATOR", f"ares-hpc {__version__}"
     if not results.config.box.periodic:
         yield "COMMENT", "The observer is at the origin; x points to RA 0, and z to Dec +90."
+    if results.config.redshift_space is None:
+        yield "COMMENT", "The run ignored redshift space."

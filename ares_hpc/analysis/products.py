@@ -18,6 +18,7 @@ from ares_hpc.analysis.fields import AXES, Estimate
 from ares_hpc.analysis.likelihood import Method
 from ares_hpc.analysis.results import Results, entry_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
+from ares_hpc.analysis.velocities.field import IGNORED_REDSHIFT_SPACE
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 
@@ -147,6 +148,8 @@ class Products:
         return self.write_maps(self._of_samples("potential", function, "km2 s-2", sample))
 
     def velocity(self, sample: int | None, redshift: float) -> list[Path]:
+        if self.results.config.redshift_space is None:
+            log.warning("%s %s", self.results.archive.path, IGNORED_REDSHIFT_SPACE)
         functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
         return self.write_maps(
             chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)

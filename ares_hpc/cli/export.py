@@ -10,6 +10,8 @@ import pkgutil
 import re
 from pathlib import Path
 
+from ares_hpc.cli.velocities import add_cube_options
+
 PRODUCTS = {
     "spectrum": "mean, median, mode and intervals of the power, and its covariance in a second file",
     "wiggles": "the same for the power over the spectrum without baryon wiggles",
@@ -27,9 +29,10 @@ PRODUCTS = {
     "wiener": "the Wiener mean and the fluctuation of a stored field sample, as FITS",
     "potential": "the gravitational potential and its uncertainty, as FITS",
     "velocity": "the linear velocity and its uncertainty, as FITS",
+    "cubes": "density and velocity with their full errors, on a grid and in axes of your choice: FITS or NumPy",
     "apply": "the mean and spread of your own function of the field: FITS if it gives a cube, else text",
 }
-ELSEWHERE: dict[str, str] = {}
+ELSEWHERE: dict[str, str] = {"cubes": "ares_hpc.analysis.velocities.cube_files:write_cubes"}
 """For a product that is no method of `Products`, the "module:function" that is given one and the options."""
 
 
@@ -92,6 +95,7 @@ def _add_field_options(products: dict[str, argparse.ArgumentParser]) -> None:
     for name in ("potential", "velocity"):
         products[name].add_argument("--sample", type=int, help="of this stored sample alone (default: over all)")
         products[name].add_argument("--redshift", type=float, default=0.0, help="the field's epoch (default: 0)")
+    add_cube_options(products["cubes"])
     products["apply"].add_argument("script", type=Path, metavar="SCRIPT", help="a Python file, which is run")
     products["apply"].add_argument("function", metavar="FUNCTION", help="a function in it that takes one cube")
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import h5py
 
-from ares_hpc import load_config, open_archive, signals
+from ares_hpc import AresError, load_config, open_archive, signals
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.driver import launch
 from ares_hpc.survey.prepare import prepare_survey
@@ -84,15 +84,20 @@ def mistakes(folder: Path, first: int, count: int = 12) -> dict:
     """All are checked before sampling, and the first few are then run with the refusal overridden."""
     figures = {}
     for kind in configs.MISTAKES:
-        found, runs = [], []
+        found, runs, stopped = [], [], []
         for seed, mock in itertools.islice(_deep_mocks(first, kind), count):
             path = configs.write_mock(folder, mock, kind, seed, **SHORT_RUN)
-            runs += [checks(path)] if len(found) < RUNS_A_MISTAKE else []
-            found.append(_row(seed, mock) | (runs[-1]["before"] if len(found) < RUNS_A_MISTAKE else finding(path)))
+            found.append(_row(seed, mock) | finding(path))
+            if len(found) <= RUNS_A_MISTAKE:
+                try:
+                    runs.append(checks(path))
+                except AresError as error:
+                    stopped.append(found[-1] | {"error": str(error)})
         figures[kind] = {
             "before": Counter(row["level"] for row in found),
             "advice": Counter(row["message"].rpartition(". ")[2][-60:] for row in found),
             "missed": [row for row in found if row["level"] == "fits"],
+            "stopped": stopped,
             "runs": len(runs),
             "verdict_fails": sum(not row["fits"] for row in runs),
             "checks": _levels(runs),

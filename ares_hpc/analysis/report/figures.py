@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ares_hpc.analysis.report import chains, cost, fit, maps, parameters, posterior, spectrum, style, survey
+from ares_hpc.analysis.report import chains, cost, fit, flow, maps, parameters, posterior, spectrum, style, survey
 from ares_hpc.analysis.report.subject import Plot, Subject
 
 
@@ -27,6 +27,7 @@ FIGURES = {
     "radial": Entry("Survey", "Radial selection", survey.radial),
     "density": Entry("Maps", "The density field", maps.density),
     "uncertainty": Entry("Maps", "Uncertainty of the field", maps.uncertainty),
+    "flow": Entry("Maps", "The flow over the density", flow.flow),
     "correlation": Entry("Posterior", "Correlation matrix", posterior.correlation),
     "marginals": Entry("Posterior", "Marginals of one bin", posterior.marginals),
     "pairs": Entry("Posterior", "Marginals of two bins", posterior.pairs),
