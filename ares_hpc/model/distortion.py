@@ -16,29 +16,31 @@ import numpy as np
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.sightlines import Pairs, Sightlines, Weighted, wavenumbers
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.forward import Forward
-from ares_hpc.model.stacked import Channel, Density, Stacked
+from ares_hpc.model.stacked import COSINES, Channel, Density, Stacked
 from ares_hpc.theory.light_cone import LightCone
 
 
 def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: LightCone | None = None) -> Forward:
     """Each voxel has its own line of sight. On the light cone, s and f are those of the cone's own redshift."""
     box, real = counts.mesh.box, counts.mesh.real
-    growths, flows, slopes = [], [], []
+    radius = (3 * box.voxel_volume / (4 * math.pi)) ** (1 / 3)
+    sets, growths, flows = [], [], []
     for tracer in counts.survey.tracers:
         r = np.sqrt(sum(x**2 for x in _positions(box, tracer.voxels)))
-        alpha = 2 + (tracer.selection_slope(r) if tracer.selection_slope and settings.selection_term else 0)
-        flows.append(cone.flow(r).astype(real) if cone else real.type(1))
-        # Within a voxel's radius of the observer, this is about the mean of r̂/r over the voxel.
-        inverse = r / np.maximum(r, (3 * box.voxel_volume / (4 * math.pi)) ** (1 / 3)) ** 2
-        slopes.append((flows[-1] * (alpha + (cone.flow_slope(r) if cone else 0)) * inverse).astype(real))
+        flow, drift = (cone.flow(r), cone.flow_slope(r)) if cone else (np.ones(1), np.zeros(1))
+        alpha = 2 + drift + (tracer.selection_slope(r) if tracer.selection_slope and settings.selection_term else 0)
+        # Within a voxel's radius of the observer, x / radius² is about the voxel's mean of r̂ / r.
+        on_a, on_b = -alpha * flow / np.maximum(r, radius) ** 2, flow / np.maximum(r, 1e-9 * radius) ** 2
+        sets.append(Weighted(tracer.voxels, on_a.astype(real), on_b.astype(real)))
+        flows.append(flow.astype(real))
         if cone and settings.bias_evolution == "constant":
             growths.append(cone.growth(r).astype(real))
-    channels: list[Channel] = [Distortion(counts, flows, slopes)]
-    if settings.hexadecapole:
-        channels.append(Radial(counts, 4, 4, flows))
-    return Stacked(counts, Density(counts, growths or None), channels)
+    others = [Quartic(counts, flows)] if settings.hexadecapole else []
+    return Distorted(counts, Density(counts, growths or None), Sightlines(counts.observed, sets), others)
 
 
 def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Forward:
@@ -47,14 +49,57 @@ def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Forward:
     return Stacked(counts, None, [Parallel(counts, "xyz".index(settings.axis), order) for order in orders])
 
 
+class Distorted(Stacked):
+    """The density and T are the first two channels, and share their transforms."""
+
+    def __init__(self, counts: Counts, density: Density, sightlines: Sightlines, others: Sequence[Channel]) -> None:
+        super().__init__(counts, density, others)
+        self._sightlines = sightlines
+        self.responses = np.insert(self.responses, 1, COSINES**2 / self._typical_bias, axis=1)
+
+    def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
+        densities, shifts = zip(*self._sightlines.from_modes(*channels[:2]), strict=True)
+        grown = [factor * density for factor, density in zip(self._density.factors, densities, strict=True)]
+        view = np.stack([self._stack(grown), self._stack(shifts)])
+        for channel, modes in zip(self._others, channels[2:], strict=True):
+            view[1] += self._stack(channel.contrasts(modes))
+        return view
+
+    def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
+        pairs = self._pairs(vector)
+        weights = [weight for _, weight in pairs]
+        return [*self._sightlines.to_modes(pairs), *(channel.modes(weights) for channel in self._others)]
+
+    def excess(
+        self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
+    ) -> np.ndarray:
+        if self._others:
+            return super().excess(vector, variance, gains, out)
+        pairs = self._sightlines.convolve(self._pairs(vector), variance, gains[0])
+        for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases(), strict=True):
+            density *= bias
+            shift += density
+            shift *= gain
+        out[:] = self._stack(self._whitened(shift for _, shift in pairs))
+        return out
+
+    def _pairs(self, vector: np.ndarray) -> Pairs:
+        """Each catalogue's weights on the density and on the other channels."""
+        return [
+            (bias * weight, weight) for bias, weight in zip(self._grown_biases(), self._weights(vector), strict=True)
+        ]
+
+    def _grown_biases(self) -> Iterator[np.ndarray | float]:
+        return (bias * factor for bias, factor in zip(self._biases, self._density.factors, strict=True))
+
+
 class Parallel(Density):
-    """The filter μ^order."""
+    """The filter μ^order, along an axis."""
 
     def __init__(self, counts: Counts, axis: int, order: int) -> None:
         super().__init__(counts)
-        k = _wavevectors(counts)
-        squared = sum(part**2 for part in k)
-        self._order, self._filter = order, (k[axis] ** 2 / np.where(squared > 0, squared, 1)) ** (order // 2)
+        squares = [k[1] for k in _wavevectors(counts.mesh)]
+        self._order, self._filter = order, (squares[axis] * _inverse(squares)) ** (order // 2)
 
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
         return super().contrasts(modes * self._filter)
@@ -66,67 +111,50 @@ class Parallel(Density):
         return cosines**self._order
 
 
-class Radial(Channel):
-    """(i r̂·k)^order / k^power, times a factor for each catalogue, with a transform for each product of components."""
+class Quartic(Density):
+    """(r̂·k̂)⁴, with a transform for each of its 15 terms."""
 
-    def __init__(self, counts: Counts, order: int, power: int, factors: Sequence[np.ndarray]) -> None:
-        self._counts, self._order, self._factors = counts, order, factors
+    def __init__(self, counts: Counts, factors: Sequence[np.ndarray]) -> None:
+        super().__init__(counts, factors)
         position = np.array(_positions(counts.mesh.box, counts.observed.voxels))
         self._directions = (position / np.maximum(np.linalg.norm(position, axis=0), 1e-30)).astype(counts.mesh.real)
-        squared = sum(part**2 for part in _wavevectors(counts))
-        self._inverse = np.where(squared > 0, squared, np.inf) ** (-power / 2)
+        self._k = _wavevectors(counts.mesh)
+        self._filter = _inverse([k[1] for k in self._k]) ** 2
 
-    def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
-        potential, observed = modes * self._inverse * 1j**self._order, self._counts.observed
-        field = sum(observed.from_modes(potential * factor, weight) for factor, weight in self._terms())
-        return [factor * field[where] for factor, where in zip(self._factors, self._counts.where, strict=True)]
+    def on_voxels(self, modes: np.ndarray) -> np.ndarray:
+        modes, total = modes * self._filter, np.zeros_like(self._ones)
+        for factor, weight in self._terms():
+            total += self._observed.from_modes(modes * factor, weight)
+        return total
 
-    def modes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
-        observed, total = self._counts.observed, np.zeros(self._counts.observed.size, self._counts.mesh.real)
-        for factor, where, weight in zip(self._factors, self._counts.where, weights, strict=True):
-            total[where] += factor * weight
-        modes = sum(observed.to_modes(total, weight) * factor for factor, weight in self._terms())
-        return modes * self._inverse * (-1j) ** self._order
+    def from_voxels(self, vector: np.ndarray) -> np.ndarray:
+        return self._filter * sum(self._observed.to_modes(vector, weight) * factor for factor, weight in self._terms())
 
     def response(self, cosines: np.ndarray) -> np.ndarray:
-        return cosines**self._order
+        return cosines**4
 
     def _terms(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each product of components of k, and that of r̂ times the number of its orderings."""
-        even, odd = _wavevectors(self._counts), _wavevectors(self._counts, odd=True)
-        for axes in itertools.combinations_with_replacement(range(3), self._order):
-            k = [(odd if axes.count(axis) % 2 else even)[axis] for axis in axes]
-            yield (
-                math.prod(k),
-                math.prod(self._directions[axis] for axis in axes) * len(set(itertools.permutations(axes))),
-            )
-
-
-class Distortion(Channel):
-    """T, given each catalogue's factor on ∂u/∂r and on u."""
-
-    def __init__(self, counts: Counts, flows: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> None:
-        self._parts = Radial(counts, 2, 2, [-flow for flow in flows]), Radial(counts, 1, 2, [-each for each in slopes])
-
-    def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
-        return [first + second for first, second in zip(*(part.contrasts(modes) for part in self._parts), strict=True)]
-
-    def modes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
-        return self._parts[0].modes(weights) + self._parts[1].modes(weights)
-
-    def response(self, cosines: np.ndarray) -> np.ndarray:
-        return cosines**2
+        """Each product of four components of k, and that of r̂ times the number of its orderings."""
+        for powers in itertools.product(range(5), repeat=3):
+            if sum(powers) == 4:
+                factor, weight = 1, 24 // math.prod(map(math.factorial, powers))
+                for (k, squared), direction, power in zip(self._k, self._directions, powers, strict=True):
+                    factor = factor * k ** (power % 2) * squared ** (power // 2)
+                    weight = math.prod([direction] * power, start=weight)
+                yield np.asarray(factor), np.asarray(weight)
 
 
 def _positions(box: Box, voxels: np.ndarray) -> list[np.ndarray]:
     return [box.centres(axis)[index] for axis, index in enumerate(np.unravel_index(voxels, box.cells))]
 
 
-def _wavevectors(counts: Counts, odd: bool = False) -> list[np.ndarray]:
-    """k_x, k_y and k_z, shaped to broadcast over this rank's modes. If `odd`, they are zero at Nyquist."""
-    mesh = counts.mesh
-    x, y, z = (mesh.box.wavenumbers(axis).astype(mesh.real) for axis in range(3))
-    for k, cells in zip((x, y, z), mesh.box.cells, strict=True):
-        if odd and cells % 2 == 0:
-            k[cells // 2] = 0
-    return [x[:, None], y[mesh.rows.start : mesh.rows.stop, None, None], z]
+def _wavevectors(mesh: Mesh) -> list[np.ndarray]:
+    """The `wavenumbers` of x, y and z, whose rows broadcast over this rank's modes."""
+    x, y, z = (wavenumbers(mesh, axis) for axis in range(3))
+    return [x[:, :, None], y[:, mesh.rows.start : mesh.rows.stop, None, None], z]
+
+
+def _inverse(squares: Sequence[np.ndarray]) -> np.ndarray:
+    """1 / k², and 0 at k = 0."""
+    total = squares[0] + squares[1] + squares[2]
+    return np.divide(1, total, out=total, where=total > 0)

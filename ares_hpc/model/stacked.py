@@ -42,14 +42,21 @@ class Density(Channel):
         self.factors: Sequence[np.ndarray | float] = [1.0] * len(self._where) if factors is None else factors
 
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
-        field = self._observed.from_modes(modes, self._ones)
+        field = self.on_voxels(modes)
         return [factor * field[where] for factor, where in zip(self.factors, self._where, strict=True)]
 
     def modes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
         total = np.zeros_like(self._ones)
         for factor, where, weight in zip(self.factors, self._where, weights, strict=True):
             total[where] += factor * weight
-        return self._observed.to_modes(total, self._ones)
+        return self.from_voxels(total)
+
+    def on_voxels(self, modes: np.ndarray) -> np.ndarray:
+        """The field on all observed voxels."""
+        return self._observed.from_modes(modes, self._ones)
+
+    def from_voxels(self, vector: np.ndarray) -> np.ndarray:
+        return self._observed.to_modes(vector, self._ones)
 
 
 class Stacked(Forward):
@@ -66,7 +73,7 @@ class Stacked(Forward):
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
             self._rows = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
         weights = self.mesh.team.sum([np.sum(fit.mean * fit.weigh(fit.mean)) for fit in counts.fits(counts.start)])
-        bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
+        self._typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         self.responses = np.column_stack([np.ones_like(COSINES), *(each.response(COSINES) / bias for each in others)])
 
     def fit(self) -> np.ndarray:
@@ -104,7 +111,7 @@ class Stacked(Forward):
         return self._stack(self._whitened(gain * (bias * s + u) for gain, bias, (s, u) in parts))
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
-        weights = [gain * part for gain, part in zip(self._gains, self._parts(vector), strict=True)]
+        weights = self._weights(vector)
         biased = [bias * weight for bias, weight in zip(self._biases, weights, strict=True)]
         return [self._density.modes(biased), *(channel.modes(weights) for channel in self._others)]
 
@@ -134,6 +141,10 @@ class Stacked(Forward):
         """The transpose of `_explained`."""
         pairs = zip(self._shares, self.counts.where, strict=True)
         return self._stack(self._whitened(share * reduced[where] for share, where in pairs))
+
+    def _weights(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The transpose of the map from each catalogue's b s + u to the data."""
+        return [np.multiply(part, gain, out=part) for gain, part in zip(self._gains, self._parts(vector), strict=True)]
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """W times each catalogue's part of a vector."""
