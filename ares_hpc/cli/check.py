@@ -19,11 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ares_hpc.config import load_config
+    from ares_hpc.run.check.box_advice import load_with_advice
     from ares_hpc.run.check.preview import Hardware, preview
 
     hardware = Hardware(args.cores, args.node_cores, args.node_memory and args.node_memory * 1e9)
-    for line in preview(load_config(args.config, args.set), hardware):
+    for line in preview(load_with_advice(args.config, args.set), hardware):
         print(line, flush=True)
     print(f"{args.config} and its inputs are valid.")
     return 0

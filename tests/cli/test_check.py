@@ -105,9 +105,9 @@ def test_a_box_that_is_mostly_empty_gets_a_better_one(tmp_path, capsys):
     sky = {"mask": {"lon": [-15, 15], "lat": [-15, 15]}, "selection": {"kind": "uniform", "r_range": [220, 300]}}
     catalog = write_points(tmp_path / "points.h5", points, **sky)
 
-    def check(box):
+    def check(box, status=0):
         (tmp_path / "c.toml").write_text(tomli_w.dumps({"box": box, "catalog": [catalog]}))
-        assert main(["check", str(tmp_path / "c.toml")]) == 0
+        assert main(["check", str(tmp_path / "c.toml")]) == status
         return capsys.readouterr()
 
     lines = check({"cells": 16, "length": 2000}).out.splitlines()
@@ -115,6 +115,10 @@ def test_a_box_that_is_mostly_empty_gets_a_better_one(tmp_path, capsys):
     advice = next(number for number, line in enumerate(lines) if "mostly empty" in line)
     again = check(tomllib.loads("\n".join(lines[advice + 1 : advice + 4])))
     assert "mostly empty" not in again.out and "outside the box" not in again.out and not again.err
+
+    refusal = check({"cells": 16}, status=2).err.splitlines()
+    assert "box.length is missing" in refusal[0] and refusal[1].startswith("The galaxies span x 200")
+    assert "outside the box" not in check(tomllib.loads("\n".join(refusal[2:]))).out
 
 
 @pytest.mark.parametrize("cells", [(30, 21, 16), (400, 331, 12), (9, 8, 700)])

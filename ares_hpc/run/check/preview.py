@@ -6,27 +6,22 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
-from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.run import machine, resources
+from ares_hpc.run.check.box_advice import advise_on_box
 from ares_hpc.run.check.rough_box import RoughBox
+from ares_hpc.run.check.theory import try_theory
 from ares_hpc.run.resources import Problem, in_units
 from ares_hpc.run.resume import examine
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
-from ares_hpc.survey.gridding.ledger import span
 from ares_hpc.survey.prepare import inspect_survey
 
 logger = logging.getLogger(__name__)
-
-MOSTLY_EMPTY = 0.4
-"""A better box is advised if it would have under this share of the volume."""
 
 
 @dataclass(frozen=True)
@@ -55,10 +50,11 @@ def preview(config: Config, hardware: Hardware) -> Iterator[str]:
     for warning in survey.warnings:
         logger.warning("%s", warning)
     if survey.extent is not None:
-        yield from _extent(box, *survey.extent)
+        yield from advise_on_box(box, *survey.extent)
 
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
     yield _spectrum(config, spectrum, box.is_exact)
+    yield from try_theory(config, spectrum)
     yield _sampler(config)
     yield archive
     yield from _needs(config, Problem(survey.observed, survey.tracer_voxels, len(spectrum.bins)), hardware)
@@ -72,20 +68,6 @@ def _size(path: Path, key: str) -> int:
         raise InputError(
             f"{key}: cannot read {path}: {error.strerror}. Relative paths start at the config's folder."
         ) from None
-
-
-def _extent(box: Box, low: np.ndarray, high: np.ndarray) -> Iterator[str]:
-    from ares_hpc.inputs.draft.geometry import padded_box
-
-    yield f"Extent: the galaxies span {span(low, high)} Mpc/h"
-    yield f"  and the box {span(box.corner, np.add(box.corner, box.length))}"
-    better = padded_box(low, high, max(*box.cells, 4)) if np.all(high > low) else box
-    if (share := np.prod(np.divide(better.length, box.length))) < MOSTLY_EMPTY:
-        yield (
-            f"Advice: the box is mostly empty. One of {share:.1%} of its volume holds the survey with enough padding, "
-            f"in voxels of {better.spacing[0]:.4g} Mpc/h. In [box], set"
-        )
-        yield from (f"  {key} = {list(values)}" for key, values in vars(better).items())
 
 
 def _times(values: Iterable[float]) -> str:
