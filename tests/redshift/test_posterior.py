@@ -7,6 +7,8 @@ import pytest
 from support import dense, redshift, small
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.mesh.sightlines import Weighted
+from ares_hpc.model import distortion
 
 
 @functools.cache
@@ -22,23 +24,24 @@ def problem():
     return counts, *dense.importance_samples(log_posterior, np.array([0, 0, 0.5, 0.5]), sizes=(500, 2500))
 
 
-def score(steps, team=None, **keys):
+def score(steps, team=None):
     counts, *exact = problem()
-    model = redshift.model(counts, RedshiftSpaceSettings(k_max=0, **keys), team)
+    model = redshift.model(counts, RedshiftSpaceSettings(k_max=0), team)
     draws = [draw.values for draw in small.chain(model, steps, warmup=40)]
     found = [[*np.log(values["power"] / model.bins.reference), *values["growth_rate"]] for values in draws]
     return dense.worst_score(np.array(found), *exact)
 
 
 def test_powers_and_growth_rates_are_sampled_correctly():
-    assert score(450) < 4
+    assert score(300) < 4
 
 
-def test_leaving_out_the_selections_term_fails():
-    assert score(120, selection_term=False) > 4
+def test_a_distortion_that_is_a_third_too_strong_fails(monkeypatch):
+    monkeypatch.setattr(distortion, "Weighted", lambda voxels, a, b: Weighted(voxels, 4 / 3 * a, 4 / 3 * b))
+    assert score(60) > 4
 
 
 @pytest.mark.mpi(min_size=2)
 def test_they_are_sampled_correctly_on_uneven_slabs():
     with small.pair() as team:
-        assert team is None or score(180, team) < 4
+        assert team is None or score(150, team) < 4
