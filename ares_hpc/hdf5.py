@@ -1,7 +1,7 @@
 """New HDF5 files that survive a full disk, and datasets with named axes, which netCDF readers and xarray need."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -82,8 +82,24 @@ def put_table(group: h5py.Group, **columns: np.ndarray) -> None:
         attach(group.create_dataset(name, data=columns[name]), axis)
 
 
-def copy_group(source: h5py.Group, target: h5py.Group) -> None:
-    """Copy a tree, and attach its axes anew: HDF5 leaves them pointing into the old file."""
+def reserve(
+    group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, fill: float | None = None
+) -> h5py.Dataset:
+    """A contiguous dataset with its place in the file fixed now. Without `fill`, it takes no disk until written."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER if fill is None else h5py.h5d.FILL_TIME_ALLOC)
+    if fill is not None:
+        properties.set_fill_value(np.array(fill, dtype=dtype))
+    kind, space = h5py.h5t.py_create(np.dtype(dtype), logical=True), h5py.h5s.create_simple(shape)
+    return h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=properties))
+
+
+def copy_group(source: h5py.Group, target: h5py.Group, empty: Container[str] = ()) -> None:
+    """Copy a tree, and attach its axes anew: HDF5 leaves them pointing into the old file.
+
+    The datasets named in `empty` are only reserved, for the caller to fill.
+    """
     names: list[str] = []
     source.visit(names.append)
     target.attrs.update(source.attrs)
@@ -92,7 +108,10 @@ def copy_group(source: h5py.Group, target: h5py.Group) -> None:
         if isinstance(item, h5py.Group):
             target.create_group(name)
         else:
-            source.copy(name, target, name, without_attrs=True)
+            if name in empty:
+                reserve(target, name, item.shape, item.dtype)
+            else:
+                source.copy(name, target, name, without_attrs=True)
             if item.is_scale:
                 target[name].make_scale(item.attrs["NAME"].decode())
         target[name].attrs.update({key: item.attrs[key] for key in item.attrs if key not in _SCALE_ATTRIBUTES})

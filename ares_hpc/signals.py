@@ -6,7 +6,7 @@ it loads anything else: a scheduler's warning may arrive while Python is still r
 
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -40,3 +40,20 @@ def caught() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if before and _note not in before.values():
             _received.clear()
+
+
+@contextmanager
+def defended() -> Iterator[None]:
+    """Keep our handlers through a block that installs its own, as MPI_Init does for SIGUSR1 in MPICH's ch3 device.
+
+    A SIGUSR1 that comes meanwhile waits until ours is back.
+    """
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    try:
+        yield
+    finally:
+        for number in STOP_SIGNALS:
+            if signal.getsignal(number) is _note:  # Python does not know that C code has replaced it
+                with suppress(ValueError):
+                    signal.signal(number, _note)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)

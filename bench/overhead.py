@@ -4,13 +4,14 @@ It is measured on rank 0, which does both. A short run overstates it: laying out
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
 from bench.common import write_result
-from tests.support.launch import ares
 
 
 def main() -> None:
@@ -23,10 +24,10 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         config = write_paper_mock(Path(folder), args.cells, warmup=args.warmup, steps=args.steps, chains=args.ranks)
-        job = ares("run", config, "--set=output.archive=overhead.h5", ranks=args.ranks, timeout=86400)
-        assert job.returncode == 0, job.stderr
+        command = [sys.executable, "-m", "ares_hpc", "run", str(config), "--set=output.archive=overhead.h5"]
+        subprocess.run(["mpiexec", "-n", str(args.ranks), *command], check=True)
         with Archive(config.parent / "overhead.h5") as archive:
-            seconds = {name: float(dataset[()]) for name, dataset in archive.file["last_launch"].items()}
+            seconds = archive.last_launch
     share = (seconds["io"] + seconds["collector"]) / (seconds["total"] - seconds["setup"])
     print(f"saving and collecting: {share:.2%}", seconds)
     write_result(

@@ -26,8 +26,8 @@ def execute(args: argparse.Namespace) -> int:
     began = time.monotonic()
     from ares_hpc.config import load_config
     from ares_hpc.mesh.team import Team
-    from ares_hpc.run.driver import launch
-    from ares_hpc.run.launch import world
+    from ares_hpc.run.launch import launch
+    from ares_hpc.run.world import world
 
     with world() as comm:
         team = Team(comm)

@@ -26,11 +26,11 @@ def execute(args: argparse.Namespace) -> int:
     began = time.monotonic()
     from ares_hpc.config import load_config
     from ares_hpc.mesh.team import Team
-    from ares_hpc.run.launch import world
+    from ares_hpc.run.world import world
 
     with world() as comm:
         team = Team(comm)
         config = team.on_root(lambda: load_config(args.config, args.set))
-        from ares_hpc.run.driver import launch  # slow to load, so a bad config is refused first
+        from ares_hpc.run.launch import launch  # slow to load, so a bad config is refused first
 
         return 0 if launch(config, team, args.overwrite, began).finished else STOPPED_EARLY

@@ -60,8 +60,11 @@ class CubeTranspose:
             from mpi4py_fft.pencil import Pencil, Subcomm
 
             shape = (box.cells[1], box.cells[0], box.cells[2] // 2 + 1)
-            spectral = Pencil(Subcomm(team.comm, [0, 1, 1], reorder=False), shape, axis=1)
+            communicators = Subcomm(team.comm, [0, 1, 1], reorder=False)
+            spectral = Pencil(communicators, shape, axis=1)
             self.transfer = spectral.transfer(spectral.pencil(0), dtype)
+            team.borrow(communicators.destroy)
+            team.borrow(self.transfer.destroy)
 
     def to_planes(self, modes: np.ndarray) -> np.ndarray:
         if self.transfer is None:
@@ -101,6 +104,7 @@ class SurveyTranspose:
             from mpi4py.util.dtlib import from_numpy_dtype
 
             line = from_numpy_dtype(dtype).Create_contiguous(depth).Commit()
+            team.borrow(line.Free)
             self._by_plane = [self.planes, (sent * others, np.cumsum(sent) - sent), line]
             self._by_row = [lines, (received, offsets), line]
 

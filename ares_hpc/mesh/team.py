@@ -31,6 +31,15 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.should_stop = should_stop
         self.seconds: dict[str, float] = defaultdict(float)
+        self._borrowed: list[Callable[[], object]] = []
+
+    def borrow(self, free: Callable[[], object]) -> None:
+        """Note how to give back something of MPI's, which has only so many communicators and collects no garbage."""
+        self._borrowed.append(free)
+
+    def free_borrowed(self) -> None:
+        while self._borrowed:
+            self._borrowed.pop()()
 
     def sum(self, values: ArrayLike) -> np.ndarray:
         """Add a small array over the ranks, in double precision.
@@ -73,9 +82,9 @@ class Team:
         """Rank 0's small object, on every rank."""
         return item if self.size == 1 else self.comm.bcast(item)
 
-    def on_all(self, work: Callable[[], T]) -> list[T]:
+    def on_all(self, work: Callable[[], T], meanwhile: Callable[[], object] | None = None) -> list[T]:
         """Every rank's result of work that it does alone. An `AresError` or `Interrupted` of any is raised on all."""
-        outcomes = self.gather(self._attempt(work))
+        outcomes = self.gather(self._attempt(work, meanwhile))
         if failures := [failure for _, failure in outcomes if failure is not None]:
             raise min(failures, key=lambda failure: isinstance(failure, Interrupted))
         return [result for result, _ in outcomes]
@@ -87,7 +96,9 @@ class Team:
             raise failure
         return result
 
-    def _attempt(self, work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    def _attempt(
+        self, work: Callable[[], Any], meanwhile: Callable[[], object] | None = None
+    ) -> tuple[Any, Exception | None]:
         outcome: tuple[Any, Exception | None]
         try:
             outcome = work(), None
@@ -95,5 +106,5 @@ class Team:
             outcome = None, Interrupted()
         except AresError as error:
             outcome = None, (InputError if isinstance(error, InputError) else AresError)(str(error))
-        self.meet(self.should_stop)  # asking passes a signal on to the ranks that still work
+        self.meet(meanwhile or self.should_stop)  # asking passes a signal on to the ranks that still work
         return outcome

@@ -4,25 +4,22 @@ Chains send it nothing, so none ever waits for it, and nothing queues up in memo
 rank's own steps, and looks less often the longer a look takes.
 """
 
-import logging
 import math
 import time
-import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-
-from ares_hpc.store.bundle import Bundle
+from ares_hpc.mesh.team import Interrupted
+from ares_hpc.run import pace
+from ares_hpc.store.assembly import Assembly
+from ares_hpc.store.bookmark import Bookmark, layout_key
 from ares_hpc.store.chain import ChainFiles
-from ares_hpc.store.files import Damaged, as_bytes, set_aside
-from ares_hpc.store.layout import Layout, sample_type
-from ares_hpc.store.pooling import Part, pool_fields
-from ares_hpc.store.writer import ArchiveWriter, new_archive
-
-logger = logging.getLogger(__name__)
+from ares_hpc.store.files import UNMETERED, Damaged, Meter, pieces, stamp
+from ares_hpc.store.folder import StateFolder
+from ares_hpc.store.layout import ArchiveLayout, sample_type
+from ares_hpc.store.spread import Spread
+from ares_hpc.store.tuning import read_kept
 
 TABLE_ROOM = 1 << 26
 SAMPLE_ROOM = 1 << 31
@@ -30,162 +27,202 @@ SAMPLE_ROOM = 1 << 31
 DUTY = 0.01
 """The share of rank 0's time that may go into looking for draws, and again into pooling fields."""
 _LOOK_SECONDS = (0.5, 30.0)
+_CALLS_PER_LOOK = 6
 _POOLING_RATE = 200e6
 """Bytes of moments per second, assumed until pooling has been timed."""
 
+Figures = Callable[[], dict[str, float]]
+
 
 class Collector:
-    """`chains` are those of `layout`, whose axes the collector sizes itself. `steps` counts what it has of each.
+    """`chains` are those of `layout`, whose axes the collector sizes itself, and `saved` the steps that they start at.
 
     `goals` are the numbers of draws that the chains may reach. `fence` raises if this run no longer owns the archive.
+    Whatever takes a meter is cut short if that raises `Interrupted`, and goes on from there, also in the next launch.
     """
 
     def __init__(
-        self, layout: Layout, chains: Sequence[ChainFiles], goals: Sequence[int], fence: Callable[[], None]
+        self,
+        layout: ArchiveLayout,
+        chains: Sequence[ChainFiles],
+        saved: Sequence[int],
+        goals: Sequence[int],
+        fence: Callable[[], None],
     ) -> None:
         self._layout, self._chains, self._goals, self._fence = layout, chains, goals, fence
         self._output = layout.config.output
-        self._writer: ArchiveWriter
-        self.steps = [0] * len(chains)
-        self._crcs = [0] * len(chains)
-        self._slots: dict[tuple[int, int], int] = {}
-        self._room = self._samples = 0
-        self._pooled: int | None = None
+        self._folder = StateFolder(self._output.archive)
         self.pooling_seconds = (len(chains) + 1) * 16 * layout.box.size / _POOLING_RATE
-        self._next_look = self._next_pooling = 0.0
-        self._build()
+        self._next_look = 0.0
+        self._plan_pooling()
+        self._look_for_tuning()
+        self._assembly = self._take_up(saved) or self._begin()
 
-    def poll(self) -> bool:
+    @property
+    def steps(self) -> list[int]:
+        """What it has of each chain."""
+        return self._assembly.mark.steps
+
+    @property
+    def samples(self) -> tuple[tuple[int, int], list[int]]:
+        """Where the field samples lie in the archive, and their checksums."""
+        return self._assembly.writer.sample_span, [crc or 0 for crc in self._assembly.mark.sample_crcs]
+
+    def poll(self, meter: Meter = UNMETERED) -> bool:
         """Collect if it is time to. Says whether it was."""
-        began = time.monotonic()
+        began, drafting = time.monotonic(), self._assembly.mark.draft
         if began < self._next_look:
             return False
-        self.collect()
-        now = time.monotonic()
-        self._next_look = now + min(max((now - began) / DUTY, _LOOK_SECONDS[0]), _LOOK_SECONDS[1])
+        try:
+            self.collect(meter)
+        finally:
+            now = time.monotonic()
+            pause = min(max(0 if drafting else (now - began) / DUTY, _LOOK_SECONDS[0]), _LOOK_SECONDS[1])
+            self._next_look = now + pace.interval(_CALLS_PER_LOOK * len(self._chains), pause)
         if now >= self._next_pooling:
-            self._pool()
+            self._pool_newest(meter)
         return True
 
-    def collect(self) -> None:
+    def collect(self, meter: Meter = UNMETERED) -> None:
         """Take in every whole draw that the chains have logged."""
-        logged = [chain.steps_logged() for chain in self._chains]
-        if max(logged) > self._room or not self._writer.is_at_path():
-            self._rebuild()
-        else:
-            for index, stop in enumerate(logged):
-                self._take(index, stop)
+        if self._take(meter).mark.draft:
+            if not self._pool_newest(meter):
+                self._assembly.pool([0] * len(self._chains), meter)
+            self._publish()
 
-    def conclude(self, status: str, with_fields: bool, figures: Callable[[], dict[str, float]]) -> None:
-        """Make the archive agree with the checkpoints, once every chain has saved. A finished one has no room left."""
-        self.collect()
-        checkpoints = [chain.newest_checkpoint() for chain in self._chains]
-        sound = self._crcs == [checkpoint.facts["log_crc"] if checkpoint else 0 for checkpoint in checkpoints]
-        layout = self._writer.layout
-        spare = layout.draws > max(self.steps) - self._layout.warmup or layout.samples > self._samples
-        if not sound or (status == "finished" and spare):
-            self._rebuild(tight=status == "finished")
-        elif with_fields:
-            self._pool()
-        self._writer.put_launch(figures())
-        self._writer.set_status(status)
+    def finish(self, saved: Sequence[int], figures: Figures, meter: Meter = UNMETERED) -> None:
+        """Make the archive agree with the chains' last checkpoints, and leave no room in it."""
+        while True:
+            mark = self._assembly.mark
+            kept = [(draw, index) for draw, index in mark.slots if self._layout.warmup + draw < saved[index]]
+            if mark.draws > max(saved) - self._layout.warmup or len(kept) < len(mark.slots):
+                self._begin_again(tight=True)
+            mark = self._take(meter, tight=True).mark
+            if None not in mark.sample_crcs and self._is_sound(saved):
+                break
+            if mark.draft and None not in mark.sample_crcs:
+                raise Damaged(f"the logs in {self._folder.path} do not match the checkpoints. Run again to mend them.")
+            self._begin_again(tight=True)
+        self._pool(saved, meter)
+        self._publish()
+        self._close("finished", figures)
+
+    def pause(self, saved: Sequence[int], with_fields: bool, figures: Figures, meter: Meter = UNMETERED) -> None:
+        """Take in as much as the meter allows, and leave the rest to the next launch."""
+        with suppress(Interrupted):
+            if not self._is_sound(saved, self._take(meter).mark.steps):
+                self._begin_again()
+                self._take(meter)
+            if with_fields or self._assembly.mark.draft:
+                self._pool(saved, meter)
+            self._publish()
+        self._fence()
+        if all(taken <= step for taken, step in zip(self.steps, saved, strict=True)):  # else as after a kill
+            self._close("stopped", figures)
+            self._assembly.leave()
 
     def close(self) -> None:
-        self._writer.close()
+        self._assembly.writer.close()
 
-    def _rebuild(self, tight: bool = False) -> None:
-        self._writer.close()
-        self._build(tight)
+    def _close(self, status: str, figures: Figures) -> None:
+        self._assembly.writer.put_launch(figures())
+        self._assembly.writer.set_status(status)
 
-    def _build(self, tight: bool = False) -> None:
-        """Make the archive anew from the chains' files."""
-        self._fence()
-        logged = [chain.steps_logged() for chain in self._chains]
-        done = [max(steps - self._layout.warmup, 0) for steps in logged]
-        stored = self._stored_samples(done)
-        layout = self._make_room(max(logged), done, stored, done if tight else self._goals)
-        self.steps, self._crcs, self._pooled, self._samples = [0] * len(done), [0] * len(done), None, 0
-        with new_archive(self._output.archive, layout) as self._writer:
-            for draw, index in stored:
-                self._copy_sample(index, draw)
-            for index, stop in enumerate(logged):
-                self._take(index, stop)
-            if not self._pool():
-                pool_fields([], self._writer)
+    def _take(self, meter: Meter, tight: bool = False) -> Assembly:
+        logged, mark = [chain.steps_logged() for chain in self._chains], self._assembly.mark
+        lost = not (mark.draft or self._assembly.writer.is_at_path())
+        if self._look_for_tuning() or max(logged) > mark.room or lost:
+            logged = self._begin_again(tight)
+        self._assembly.take(logged, meter)
+        return self._assembly
+
+    def _is_sound(self, saved: Sequence[int], taken: Sequence[int] | None = None) -> bool:
+        """Whether it took the rows that the checkpoints vouch for. A network file system may show rows too early."""
+        return all(
+            crc == (Spread(chain.checkpoint_path(step)).facts["log_crc"] if step else 0)
+            for chain, step, rows, crc in zip(
+                self._chains, saved, taken or saved, self._assembly.mark.log_crcs, strict=True
+            )
+            if rows == step
+        )
+
+    def _publish(self) -> None:
+        if self._assembly.mark.draft:
             self._fence()
+            self._assembly.publish()
 
-    def _make_room(self, furthest: int, done: list[int], stored: list[tuple[int, int]], goals: Sequence[int]) -> Layout:
-        """Size the axes, give each field sample its slot, and note the step up to which there is room for all."""
-        rows = TABLE_ROOM / (len(done) * self._chains[0].row.nbytes)
-        warmup = _room(furthest, self._layout.warmup, rows)
+    def _look_for_tuning(self) -> bool:
+        """Whether warm-up's tuning has just appeared, for which the archive needs a new layout."""
+        if self._layout.tuning or not (tuning := read_kept([self._folder.tuning])):
+            return False
+        self._layout = replace(self._layout, tuning=tuning)
+        return True
+
+    def _take_up(self, saved: Sequence[int]) -> Assembly | None:
+        """The file that the last launch left, if it is untouched and still fits."""
+        self._fence()
+        mark = Bookmark.read(self._folder.bookmark)
+        self._folder.bookmark.unlink(missing_ok=True)
+        if mark is None or mark.key != layout_key(self._layout):
+            return None
+        untouched = mark.stamp == stamp(self._folder.draft if mark.draft else self._folder.archive)
+        if not untouched or any(taken > step for taken, step in zip(mark.steps, saved, strict=True)):
+            return None
+        return Assembly(self._folder, self._layout, self._chains, mark)
+
+    def _begin_again(self, tight: bool = False) -> list[int]:
+        """Drop the file in hand for a new draft. Returns the logged steps, for which that has room."""
+        self.close()
+        logged = [chain.steps_logged() for chain in self._chains]
+        self._assembly = self._begin(logged, tight)
+        return logged
+
+    def _begin(self, logged: list[int] | None = None, tight: bool = False) -> Assembly:
+        """Size the axes of a new draft, and give each field sample its slot."""
+        self._fence()
+        layout, count = self._layout, len(self._chains)
+        logged = logged or [chain.steps_logged() for chain in self._chains]
+        done = [max(steps - layout.warmup, 0) for steps in logged]
+        goals = done if tight else self._goals
+        rows = TABLE_ROOM / (count * self._chains[0].row.nbytes)
+        warmup = _room(max(logged), layout.warmup, rows)
         draws = reach = _room(max(done), max(*done, *goals), rows)
-        wanted = []
-        if every := self._output.field_every:
-            cube = self._layout.box.size * sample_type(self._layout.config).itemsize
-            reach = _room(max(done), draws, every * SAMPLE_ROOM / (len(done) * cube))
-            for index, (start, goal) in enumerate(zip(done, goals, strict=True)):
-                wanted += [(draw, index) for draw in sampled_draws(start, min(goal, reach), every)]
-        self._slots = {key: slot for slot, key in enumerate(sorted(stored + wanted))}
-        self._room = warmup if warmup < self._layout.warmup else warmup + reach
-        return replace(self._layout, warmup=warmup, draws=draws, samples=len(self._slots))
-
-    def _stored_samples(self, done: Sequence[int]) -> list[tuple[int, int]]:
-        return [
+        slots = [
             (draw, index)
             for index, chain in enumerate(self._chains)
-            for draw in chain.sample_draws()
+            for draw in (chain.sample_draws() if done[index] else ())
             if draw < done[index]
         ]
+        if every := self._output.field_every:
+            cube = layout.box.size * sample_type(layout.config).itemsize
+            reach = _room(max(done), draws, every * SAMPLE_ROOM / (count * cube))
+            for index, (start, goal) in enumerate(zip(done, goals, strict=True)):
+                slots += [(draw, index) for draw in sampled_draws(start, min(goal, reach), every)]
+        room = warmup if warmup < layout.warmup else warmup + reach
+        empty = [None] * len(slots), [0] * count, [0] * count
+        mark = Bookmark(layout_key(layout), warmup, draws, room, sorted(slots), *map(list, empty))
+        return Assembly(self._folder, layout, self._chains, mark)
 
-    def _take(self, index: int, stop: int) -> None:
-        chain, warmup = self._chains[index], self._layout.warmup
-        for rows in chain.rows(self.steps[index], stop):
-            start = self.steps[index]
-            early = min(max(warmup - start, 0), len(rows))
-            if early:
-                self._writer.put_draws(index, start, chain.row.unpack(rows[:early]), warmup=True)
-            if early < len(rows):
-                first = start + early - warmup
-                for draw in sampled_draws(first, start + len(rows) - warmup, self._output.field_every):
-                    if (draw, index) in self._slots:
-                        self._copy_sample(index, draw)
-                self._writer.put_draws(index, first, chain.row.unpack(rows[early:]))
-            self.steps[index] += len(rows)
-            self._crcs[index] = zlib.crc32(as_bytes(rows), self._crcs[index])
-
-    def _copy_sample(self, index: int, draw: int) -> None:
-        path, slot = self._chains[index].sample_path(draw), self._slots.pop((draw, index))
+    def _pool_newest(self, meter: Meter) -> bool:
+        """False if a chain replaced its checkpoint meanwhile. A later try mends it."""
         try:
-            sample = Bundle(path)
-            sample.verify()
-        except (Damaged, FileNotFoundError) as error:
-            logger.warning("a field sample is left out: %s", error)
-            with suppress(FileNotFoundError):
-                set_aside(path)
-            return
-        for first_plane, planes in sample.stream("density"):
-            self._writer.put_sample(slot, first_plane, planes)
-        self._writer.label_sample(slot, index, draw)
-        self._samples += 1
-
-    def _pool(self) -> bool:
-        """Pool the moments of the newest checkpoints. False if a chain replaced one meanwhile; a later try mends it."""
-        began = time.monotonic()
-        try:
-            checkpoints = [bundle for chain in self._chains if (bundle := chain.newest_checkpoint())]
-            parts = [Part(bundle.facts["count"], partial(_moments, bundle)) for bundle in checkpoints]
-            if (count := sum(part.count for part in parts)) != self._pooled:
-                self._pooled = None
-                pool_fields(parts, self._writer)
-                self._pooled = count
-                if count:
-                    self.pooling_seconds = time.monotonic() - began
-        except FileNotFoundError:
+            self._pool([max(chain.checkpoint_steps(), default=0) for chain in self._chains], meter)
+        except (FileNotFoundError, Damaged):
             return False
         finally:
-            pause = max(self.pooling_seconds / DUTY, self._output.checkpoint_seconds / 2)
-            self._next_pooling = time.monotonic() + pause
+            self._plan_pooling()
         return True
+
+    def _pool(self, steps: Sequence[int], meter: Meter) -> None:
+        began = time.monotonic()
+        if self._assembly.pool(list(steps), meter):
+            self.pooling_seconds = time.monotonic() - began
+
+    def _plan_pooling(self) -> None:
+        box = self._layout.box
+        reads = 2 * len(list(pieces(box.cells[0], 16 * box.plane_size))) + 2
+        pause = max(self.pooling_seconds / DUTY, self._output.checkpoint_seconds / 2)
+        self._next_pooling = time.monotonic() + pace.interval(2 * 3 * reads * len(self._chains), pause)
 
 
 def sampled_draws(start: int, stop: int, every: int) -> range:
@@ -196,7 +233,3 @@ def sampled_draws(start: int, stop: int, every: int) -> range:
 def _room(furthest: int, goal: int, affordable: float) -> int:
     """Room for the whole run if that is cheap. Otherwise for twice what there is, so that growing costs O(1) a draw."""
     return min(goal, max(2 * furthest, math.ceil(affordable)))
-
-
-def _moments(checkpoint: Bundle, planes: slice) -> tuple[np.ndarray, np.ndarray]:
-    return checkpoint.read("mean", planes), checkpoint.read("m2", planes)

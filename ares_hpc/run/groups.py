@@ -1,11 +1,92 @@
 """Splitting the ranks into chain groups, and dealing the chains out to them."""
 
 import heapq
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from ares_hpc.errors import InputError
-from ares_hpc.mesh.team import Team
+from ares_hpc.errors import AresError, InputError
+from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.world import abort, all_failed
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The job as one rank sees it. `team` is its own group.
+
+    `busy` groups have chains. They are the last ones, since rank 0 also collects. `place` is this group's among them,
+    and negative if it is idle. `crew` joins the ranks of the busy groups. `_failures` is a spare copy of `team`.
+    """
+
+    world: Team
+    team: Team
+    crew: Team
+    busy: int
+    place: int
+    _failures: Any
+
+    @property
+    def is_busy(self) -> bool:
+        return self.place >= 0
+
+    def hand(self, steps_left: Mapping[int, int]) -> list[int]:
+        """This busy group's chains. If there is a group for each, it is always the same one."""
+        if len(steps_left) == self.busy:
+            return [sorted(steps_left)[self.place]]
+        return deal_chains(steps_left, self.busy)[self.place]
+
+    def each(self, work: Callable[[], T]) -> list[T]:
+        """Collective over the crew. Each group's result of work that it does together. A failure is raised on all."""
+        return self.crew.on_all(lambda: self._together(work))[:: self.team.size]
+
+    def first(self, work: Callable[[], Any], meanwhile: Callable[[], None] | None = None) -> Any:
+        """Collective over the world. All busy groups do the work, and the first one's result goes to every rank."""
+        speaks = self.place == 0 and self.team.rank == 0
+
+        def attempt() -> Any:
+            result = self._together(work) if self.is_busy else None
+            return result if speaks else None
+
+        return self.world.on_all(attempt, meanwhile)[self.world.size - self.busy * self.team.size]
+
+    def require_shared(self, error: Exception) -> None:
+        """End the job unless this rank's whole group has met the error: the others would wait for it for ever."""
+        if self.team.size > 1 and not all_failed(self._failures, error):
+            abort(self.world.comm, error)
+
+    def _together(self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except AresError as error:
+            self.require_shared(error)
+            raise
+
+
+@contextmanager
+def split_world(world: Team, ranks_per_chain: int, chains: int) -> Iterator[Groups]:
+    """Collective. Neighbouring ranks, which tend to share a node, form a group."""
+    count, group = count_groups(world.size, ranks_per_chain), world.rank // ranks_per_chain
+    busy = min(count, chains)
+    place = group - (count - busy)
+    team = Team(world.comm.Split(group, world.rank) if ranks_per_chain > 1 else None, world.should_stop)
+    crew = Team(world.comm.Split(int(place >= 0), world.rank) if world.size > 1 else None, world.should_stop)
+    failures = None if team.comm is None else team.comm.Dup()
+
+    def free() -> None:
+        team.free_borrowed()
+        for comm in (failures, crew.comm, team.comm):
+            if comm is not None:
+                comm.Free()
+
+    try:
+        yield Groups(world, team, crew, busy, place, failures)
+    except (AresError, Interrupted):
+        free()
+        raise
+    free()
 
 
 def count_groups(ranks: int, ranks_per_chain: int) -> int:
@@ -17,11 +98,6 @@ def count_groups(ranks: int, ranks_per_chain: int) -> int:
         f"sampler.ranks_per_chain = {ranks_per_chain} does not divide the {ranks} ranks of this job. Start a multiple "
         f"of it with mpiexec -n ({multiples}, ...), or set sampler.ranks_per_chain to one of: {divisors}."
     )
-
-
-def split_world(world: Team, ranks_per_chain: int) -> Any:
-    """The communicator of this rank's group, or None if it is alone. Neighbouring ranks tend to share a node."""
-    return world.comm.Split(world.rank // ranks_per_chain, world.rank) if ranks_per_chain > 1 else None
 
 
 def deal_chains(steps_left: Mapping[int, int], groups: int) -> list[list[int]]:

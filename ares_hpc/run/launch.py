@@ -1,122 +1,192 @@
-"""Starting MPI, waiting without spinning, and ending the whole job when one rank fails."""
+"""Starting or resuming a run."""
 
 import logging
-import os
-import sys
 import time
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from ares_hpc import signals
+from ares_hpc.config import Config, load_config
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.mesh.team import Team
-from ares_hpc.run.fabric import choose_fabric
+from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.slabs import require_slabs
+from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.groups import Groups, count_groups, split_world
+from ares_hpc.run.logs import warnings_once
+from ares_hpc.run.preparation import Opening, prepare, wanted_chains
+from ares_hpc.run.progress import duration
+from ares_hpc.run.resume import Found, examine
+from ares_hpc.run.rounds import Rounds
+from ares_hpc.run.stopping import WALL_TIME, Stopper, seconds_left
+from ares_hpc.run.world import connect, guarded
+from ares_hpc.store.files import Meter
+from ares_hpc.store.folder import StateFolder
+from ares_hpc.store.layout import TIMES
+from ares_hpc.store.lock import claim
+from ares_hpc.store.problem import describe_problem, input_checksums
 
-GRACE_SECONDS = 2.0
-"""How long a failed rank waits for all others to fail too, before it aborts the job."""
-# The innermost launcher comes first: mpiexec inside an allocation uses srun to start its own daemons.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-
-
-def connect() -> Any:
-    """The world communicator, or None for a process on its own without an MPI library."""
-    variable, expected = _launched_size()
-    choose_fabric()
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        if expected > 1:
-            raise InputError(
-                f"{expected} processes were started ({variable}), but there is no MPI library for them: "
-                f"load your site's MPI module, or `pip install mpich`. ({str(error).splitlines()[0]})"
-            ) from error
-        return None
-    if expected > 1 and MPI.COMM_WORLD.Get_size() == 1:
-        raise InputError(
-            f"{expected} processes were started ({variable}), but MPI takes each for rank 0 of 1, so they would "
-            f"overwrite one another. The launcher does not match the library that mpi4py loaded, "
-            f"{MPI.get_vendor()[0]}. Under Slurm, pick a plug-in from `srun --mpi=list`: --mpi=pmi2 for MPICH, "
-            "--mpi=pmix for Open MPI. Otherwise use the mpiexec that comes with that library."
-        )
-    return MPI.COMM_WORLD
+logger = logging.getLogger(__name__)
 
 
-def _launched_size() -> tuple[str, int]:
-    """A batch script sets none of these variables. The interactive shell of `srun --pty` is one process."""
-    names = _SIZE_VARIABLES[:-1] if "SLURM_PTY_PORT" in os.environ else _SIZE_VARIABLES
-    return next(((name, int(os.environ[name])) for name in names if os.environ.get(name, "").isdigit()), ("", 1))
+@dataclass(frozen=True)
+class Outcome:
+    """How a launch ended. If not `finished`, the run was stopped early, and the same call resumes it.
 
-
-@contextmanager
-def world() -> Iterator[Any]:
-    """The guarded world communicator of a command. If all ranks fail, rank 0 raises and the rest exit in silence."""
-    comm = connect()
-    try:
-        with guarded(comm):
-            yield comm
-    except Exception as error:
-        if comm is not None and comm.Get_rank() > 0:
-            raise SystemExit(_exit_status(error)) from None
-        raise
-
-
-@contextmanager
-def guarded(comm: Any) -> Iterator[None]:
-    """Let an exception out if all ranks have met it. Otherwise print it and abort, since the others would hang.
-
-    Only rank 0 logs inside the block.
+    `seconds` is the calling rank's `total` time, and its time in `setup`, `steps`, `io` and the `collector`.
+    `fft`, `transpose` and `reductions` are parts of `steps`.
     """
-    if comm is None or comm.Get_size() == 1:
-        yield
+
+    finished: bool
+    archive: Path
+    seconds: Mapping[str, float]
+
+
+def run(config: Config | str | Path, comm: Any = None, overwrite: bool = False) -> Outcome:
+    """Start or resume the run of a config, on all ranks of an mpi4py communicator.
+
+    `comm` defaults to the world, or to this process alone if there is no MPI library. `overwrite` discards an earlier
+    run. Bad input raises InputError on every rank; a failure of only some ranks aborts the job.
+    """
+    began = time.monotonic()
+    with signals.caught(), guarded(comm := connect() if comm is None else comm):
+        world = Team(comm)
+        if not isinstance(config, Config):
+            config = world.on_root(partial(load_config, config))
+        return launch(config, world, overwrite, began)
+
+
+def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcome:
+    """The run itself, inside `signals.caught` and `guarded`. The wall time counts from `began`, by `time.monotonic`."""
+    world.meet()  # ranks load at different speeds, and should meet bad input together
+    count = count_groups(world.size, config.sampler.ranks_per_chain)
+    require_slabs(Box(config.box.cells, config.box.length, config.box.corner), config.sampler.ranks_per_chain)
+    folder = StateFolder(config.output.archive.resolve())
+    left = world.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
+    stopper = Stopper(time.monotonic() + left)
+    world = Team(world.comm, stopper)
+    try:
+        with ExitStack() as stack:
+            opening = world.on_root(partial(_open, config, folder, overwrite, stopper, stack))
+            if opening.found.finished:
+                logger.info("%s is finished. To go on, raise sampler.steps or sampler.chains.", folder.archive)
+                return Outcome(True, folder.archive, _times(began))
+            config = _resolve(config, folder, opening.found, count)
+            if world.rank == 0:
+                _announce(config, world.size, count)
+            groups = stack.enter_context(split_world(world, config.sampler.ranks_per_chain, len(wanted_chains(config))))
+            stopper.share(folder.stop_flag, watch=groups.team.rank == 0, watchers=count)
+            return _sample(config, opening, groups, stopper, began)
+    except Interrupted:
+        reason = _reason(world, stopper)
+        logger.info("Stopped by %s during start-up. The same command resumes.", reason)
+        if reason == WALL_TIME and world.rank == 0:
+            logger.warning("no step fitted into the wall time: allow more")
+        return Outcome(False, folder.archive, _times(began))
+
+
+def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, began: float) -> Outcome:
+    world, team = groups.world, groups.team
+    world.on_all(stopper.poll)
+    with warnings_once(world):
+        ready = prepare(config, opening, groups, Meter(stopper.poll))
+    if opening.found.manifest:
+        logger.info("Resuming at %s", _position(config, ready.steps))
+    team.seconds.clear()
+    team.seconds["setup"] = time.monotonic() - began
+
+    shape = {"ranks": world.size, "ranks_per_chain": team.size, "threads": config.sampler.threads}
+    rounds = Rounds(ready, groups, stopper)
+    finished = rounds.hold(lambda: shape | _times(began, team.seconds))
+    reason = _reason(world, stopper)
+    if rounds.failures and not reason:
+        raise AresError(
+            f"{rounds.failures[0]} All chains are saved, at {_position(config, rounds.steps)}. A resume accepts "
+            'another sampler.tolerance, and sampler.precision = "double".'
+        )
+    if world.rank == 0:
+        _report(config, ready.steps, rounds.steps, "" if finished else reason or WALL_TIME, time.monotonic() - began)
+    return Outcome(finished, opening.folder.archive, _times(began, team.seconds))
+
+
+def _reason(world: Team, stopper: Stopper) -> str:
+    """Why the launch stops, if it does. A rank that only saw the stop file knows least."""
+    reasons = filter(None, world.gather(stopper.reason))
+    return min(reasons, key=lambda reason: reason.startswith("the file"), default="")
+
+
+def _times(began: float, spent: Mapping[str, float] | None = None) -> dict[str, float]:
+    return {**dict.fromkeys(TIMES, 0.0), **(spent or {}), "total": time.monotonic() - began}
+
+
+def _open(config: Config, folder: StateFolder, overwrite: bool, stopper: Stopper, stack: ExitStack) -> Opening:
+    """Look at what is there and, if there is work to do, claim it for as long as `stack` lasts."""
+    checksums = input_checksums(config)
+    problem = describe_problem(config, checksums)
+    look = partial(examine, folder, config, problem, overwrite, Meter(stopper.poll))
+    stamps, found = folder.stamps(), look()
+    if found.finished:
+        return Opening(folder, found, checksums, problem)
+    lock = stack.enter_context(claim(folder.path, folder.archive, stopper.poll))
+    if folder.stamps() != stamps:  # another run has just ended
+        found = look()
+    folder.tidy()
+    stack.push(partial(_tidy, folder, lock))
+    return Opening(folder, found, checksums, problem, lock)
+
+
+def _tidy(folder: StateFolder, lock: Path, kind: type[BaseException] | None, *_: object) -> None:
+    if lock.exists():
+        folder.tidy()
+        if kind and issubclass(kind, InputError):
+            folder.drop_new_survey()
+
+
+def _resolve(config: Config, folder: StateFolder, found: Found, groups: int) -> Config:
+    """Unless the config says otherwise, a run keeps its number of chains whatever ranks it resumes on."""
+    chains = config.sampler.chains or (found.manifest.chains if found.manifest else groups)
+    return replace(
+        config, sampler=replace(config.sampler, chains=chains), output=replace(config.output, archive=folder.archive)
+    )
+
+
+def _announce(config: Config, ranks: int, groups: int) -> None:
+    settings, chains = config.sampler, len(wanted_chains(config))
+    logger.info(
+        "%s of %d + %d %s steps, on %s x %s, %s per chain%s",
+        _count(chains, "chain"),
+        settings.warmup,
+        settings.steps,
+        settings.method,
+        _count(ranks, "rank"),
+        _count(settings.threads, "thread"),
+        _count(settings.ranks_per_chain, "rank"),
+        ", taking turns" if chains > groups else "",
+    )
+    if chains < groups:
+        idle = _count((groups - chains) * settings.ranks_per_chain, "rank")
+        logger.warning("%s will be idle: set sampler.chains = %d to use all", idle, groups)
+
+
+def _report(config: Config, before: dict[int, int], after: dict[int, int], reason: str, elapsed: float) -> None:
+    if not reason:
+        draws = sum(max(step - config.sampler.warmup, 0) for step in after.values())
+        chains = _count(len(after), "chain")
+        logger.info("Finished after %s: %d draws of %s in %s", duration(elapsed), draws, chains, config.output.archive)
         return
-    failures = comm.Dup()
-    logger = logging.getLogger("ares_hpc")
-    level = logger.level
-    if comm.Get_rank() > 0:
-        logger.setLevel(logging.ERROR)
-    try:
-        yield
-        Team(comm).meet()
-    except Exception as error:
-        if not _all_failed(failures, error):
-            _abort(comm, error)
-        failures.Free()
-        raise
-    else:
-        failures.Free()
-    finally:
-        logger.setLevel(level)
+    logger.info("Stopped by %s, and saved at %s. The same command resumes.", reason, _position(config, after))
+    if after == before and reason == WALL_TIME and min(after.values()) < config.sampler.warmup + config.sampler.steps:
+        logger.warning("no step fitted into the wall time: allow more")
 
 
-def _all_failed(failures: Any, error: Exception) -> bool:
-    # Neighbours wait for different times, so that an error of a whole group is printed by one of its ranks.
-    deadline = time.monotonic() + GRACE_SECONDS + 0.5 * (failures.Get_rank() % 8)
-    request = failures.Ibarrier()
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    if len(set(failures.allgather(type(error).__name__))) == 1:
-        return True
-    time.sleep(min(failures.Get_rank(), 2))
-    return False
+def _position(config: Config, steps: dict[int, int]) -> str:
+    low, high = (extreme(steps[number] for number in wanted_chains(config)) for extreme in (min, max))
+    where = f"step {low}" if low == high else f"steps {low} to {high}"
+    return f"{where} of {config.sampler.warmup + config.sampler.steps}"
 
 
-def _abort(comm: Any, error: Exception) -> None:
-    where = f"rank {comm.Get_rank()} of {comm.Get_size()}"
-    if isinstance(error, AresError | OSError):
-        text = f"error on {where}: {error}\n"
-    else:
-        text = f"error on {where}:\n{''.join(traceback.format_exception(error))}"
-    try:
-        print(text, end="", file=sys.stderr, flush=True)
-        sys.stdout.flush()
-        time.sleep(0.2)  # launchers drop the output that they have not yet passed on
-    finally:
-        comm.Abort(_exit_status(error))
-        os._exit(_exit_status(error))  # MPICH's Abort may return before the launcher has acted on it
-
-
-def _exit_status(error: Exception) -> int:
-    return 2 if isinstance(error, InputError) else 1
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

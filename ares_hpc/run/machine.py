@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -56,7 +57,24 @@ def cores() -> int:
     """The processors that this job may use on this node."""
     if allocated := _number("SLURM_CPUS_ON_NODE"):
         return allocated
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(affinity())
+
+
+def affinity() -> frozenset[int]:
+    """The processors that this process is bound to."""
+    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+
+
+def has_open_mpi() -> bool:
+    """Whether the mpiexec beside this Python, or else on the PATH, is Open MPI's."""
+    found = shutil.which(
+        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    )
+    return (
+        found is not None
+        and (Path(found).resolve().parent / "ompi_info").exists()
+        and "hydra" not in Path(found).resolve().name
+    )
 
 
 def nearest_folder(path: Path) -> Path:

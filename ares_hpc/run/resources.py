@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ares_hpc.config import Config
@@ -24,6 +25,8 @@ _SURELY = 0.85
 _STATISTICS = 20
 _MANY_CHAINS = 32
 """Beyond this, more chains mostly repeat the warm-up and fill the disk with checkpoints."""
+SHARING_CHAINS = 16
+"""From this many chains on, short ones can show that they have converged."""
 _SMALLEST_SHARE = 64**3
 """With fewer voxels than this, another core gains a chain little."""
 
@@ -108,6 +111,7 @@ def suggest_layout(
     Chains scale perfectly, and slabs and threads do not. So slabs come in only to make a chain fit, or to use the
     cores that enough chains leave over. The exponents are a rule of thumb; `bench.scaling` measures them.
     """
+    many = _MANY_CHAINS * (4 if config.sampler.shared else 1)
     nodes, planes = math.ceil(cores / cores_per_node), min(config.box.cells[:2])
     cores_per_node = min(cores_per_node, cores)
     useful = max(min(planes // 4, math.prod(config.box.cells) // _SMALLEST_SHARE), 1)
@@ -119,27 +123,61 @@ def suggest_layout(
             continue
         per_node = math.ceil(groups * slabs / nodes)
         threads = max(min(cores_per_node // per_node, cores // (groups * slabs), useful // slabs, 8), 1)
-        speed = min(groups, math.sqrt(groups * _MANY_CHAINS)) * min(slabs, useful) ** 0.75 * threads**0.5 * 0.999**slabs
+        speed = min(groups, math.sqrt(groups * many)) * min(slabs, useful) ** 0.75 * threads**0.5 * 0.999**slabs
         if speed > best_speed:
             best, best_speed = RankLayout(groups, slabs, threads, per_node), speed
     return best
 
 
+def launch_command(layout: RankLayout) -> str:
+    """The command for a layout, with each rank bound to as many cores as it has threads."""
+    if machine.has_open_mpi():
+        binding = f"--map-by ppr:{layout.ranks_per_node}:node:PE={layout.threads} --bind-to core"
+    else:
+        binding = f"-ppn {layout.ranks_per_node} -bind-to core:{layout.threads}"
+    keys = f"--set sampler.ranks_per_chain={layout.ranks_per_chain} --set sampler.threads={layout.threads}"
+    return f"mpiexec -n {layout.ranks} {binding} ares-hpc run CONFIG {keys}"
+
+
+def advice(config: Config, groups: int) -> list[str]:
+    """What would bring a run on this many groups to its answer sooner."""
+    chains = config.sampler.chains or groups
+    if chains < SHARING_CHAINS or config.sampler.shared:
+        return []
+    return [
+        f'With {chains} chains, set sampler.tuning = "shared" and sampler.target_ess: the chains then share one '
+        "warm-up, and can stop while they are short."
+    ]
+
+
+def warn_of_threads(threads: int, affinities: Sequence[frozenset[int]]) -> None:
+    """Warn if the busy ranks of a node, which are bound to these processors, have too few for their threads."""
+    if threads == 1 or not affinities:
+        return
+    fewest = min(*map(len, affinities), len(frozenset().union(*affinities)) / len(affinities))
+    if fewest < threads:
+        logger.warning(
+            "sampler.threads = %(n)d, but a rank has %(cores).3g of this node's cores, so its threads wait for one "
+            "another. Lower it, or give each rank its cores: srun --cpus-per-task=%(n)d, Open MPI's --map-by "
+            "slot:PE=%(n)d, or MPICH's -bind-to core:%(n)d.",
+            {"n": threads, "cores": fewest},
+        )
+
+
 def require_fit(
-    config: Config, problem: Problem | None, ranks: int, ranks_on_node: int, resuming: bool = False
+    config: Config, problem: Problem | None, ranks: int, ranks_on_node: int, idle: int = 0, resuming: bool = False
 ) -> None:
     """Refuse a job that cannot fit in this node's memory or on the archive's disk, and warn of one that barely does.
 
+    The node has `ranks_on_node` ranks with chains, and `idle` ones without, which hold no model.
     Without a `problem`, only the box counts and there are no warnings. A run that is `resuming` may be nearly done, so
     a shortage of disk does not refuse it.
     """
     if os.environ.get(OVERRIDE):
         return
     groups = max(ranks // config.sampler.ranks_per_chain, 1)
-    # The ranks of groups without a chain stay idle.
-    busy = min(ranks_on_node, (config.sampler.chains or groups) * config.sampler.ranks_per_chain)
     size = problem or Problem()
-    memory, space = memory_shortage(config, size, busy), disk_shortage(config, size, groups)
+    memory, space = memory_shortage(config, size, ranks_on_node, idle), disk_shortage(config, size, groups)
     for shortage in filter(None, (memory, space)):
         if shortage.certain and not (resuming and shortage is space):
             raise InputError(f"{shortage.message} To try all the same, set {OVERRIDE}=1.")
@@ -147,20 +185,24 @@ def require_fit(
             logger.warning("%s", shortage.message)
 
 
-def memory_shortage(config: Config, problem: Problem, ranks_on_node: int) -> Shortage | None:
-    limit = machine.memory_limit()
+def memory_shortage(config: Config, problem: Problem, ranks_on_node: int, idle: int = 0) -> Shortage | None:
+    limit, resting = machine.memory_limit(), idle * RANK_BYTES
     each = memory_per_rank(config, problem, config.sampler.ranks_per_chain)
-    if ranks_on_node * each <= limit.size:
+    need = ranks_on_node * each + resting
+    if need <= limit.size:
         return None
     enough = range(config.sampler.ranks_per_chain + 1, min(config.box.cells[:2]) + 1)
-    slabs = next((n for n in enough if ranks_on_node * memory_per_rank(config, problem, n) <= limit.size), None)
+    slabs = next(
+        (n for n in enough if ranks_on_node * memory_per_rank(config, problem, n) + resting <= limit.size), None
+    )
     cures = ["Ask for more memory"]
     cures += [f"start at most {int(limit.size // each)} on a node"] if each <= limit.size else []
     cures += [f"spread each chain over sampler.ranks_per_chain = {slabs} ranks or more"] if slabs else []
+    others = f", and {idle} idle," if idle else ""
     return Shortage(
-        _SURELY * ranks_on_node * each > limit.size,
+        _SURELY * need > limit.size,
         f"the run needs {'about' if problem.observed else 'at least'} {in_units(each)} of memory per rank. With "
-        f"{ranks_on_node} on this node that is {in_units(ranks_on_node * each)}, but only {in_units(limit.size)} is "
+        f"{ranks_on_node}{others} on this node that is {in_units(need)}, but only {in_units(limit.size)} is "
         f"{limit.source}. {', or '.join(cures)}, or lower box.cells.",
     )
 

@@ -1,14 +1,18 @@
 """Deciding whether a run starts, resumes, is finished or is refused. Looking changes nothing."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive, Unreadable
-from ares_hpc.store.files import checksum
+from ares_hpc.store.files import UNMETERED, Meter
 from ares_hpc.store.folder import Manifest, StateFolder
 from ares_hpc.store.problem import differences
+from ares_hpc.store.seal import is_altered
+
+logger = logging.getLogger(__name__)
 
 _CURE = "choose another output.archive, or pass --overwrite to discard it and start afresh"
 
@@ -22,7 +26,9 @@ class Found:
     archive_damaged: bool = False
 
 
-def examine(folder: StateFolder, config: Config, problem: dict[str, Any], overwrite: bool) -> Found:
+def examine(
+    folder: StateFolder, config: Config, problem: dict[str, Any], overwrite: bool, meter: Meter = UNMETERED
+) -> Found:
     """What lies at the archive's path. Raises InputError if going on would lose or mix up anything."""
     path = folder.archive
     if path.exists() and not path.is_file():
@@ -35,7 +41,7 @@ def examine(folder: StateFolder, config: Config, problem: dict[str, Any], overwr
     if path.exists():
         try:
             with Archive(path) as archive:
-                return _examine_archive(archive, folder, manifest, config, problem)
+                return _examine_archive(archive, folder, manifest, config, problem, meter)
         except Unreadable:
             if not manifest:
                 raise _foreign(folder, "is not an archive that can be resumed") from None
@@ -46,12 +52,17 @@ def examine(folder: StateFolder, config: Config, problem: dict[str, Any], overwr
 
 
 def _examine_archive(
-    archive: Archive, folder: StateFolder, manifest: Manifest | None, config: Config, problem: dict[str, Any]
+    archive: Archive,
+    folder: StateFolder,
+    manifest: Manifest | None,
+    config: Config,
+    problem: dict[str, Any],
+    meter: Meter,
 ) -> Found:
     try:
-        if "run" not in archive.file.attrs:
+        if (stored := archive.run) is None:
             raise _foreign(folder, "was not written by `ares-hpc run`")
-        copy = Manifest(**archive.attribute("run"))
+        copy = Manifest(**stored)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise Unreadable from error
     if not manifest:
@@ -59,8 +70,10 @@ def _examine_archive(
     elif manifest.run_id != copy.run_id:
         raise _foreign(folder, f"belongs to another run than the checkpoints in {folder.path.name}")
     unsaved = [number for number in archive.chains[archive.draws_done > 0] if not folder.has_saved(number)]
-    altered = bool(manifest and manifest.archive_crc not in (None, checksum(folder.archive)))
-    if archive.status == "finished" and (unsaved or not altered) and _satisfies(archive, config, manifest or copy):
+    enough = archive.status == "finished" and _satisfies(archive, config, manifest or copy)
+    # The field samples of a run that goes on are copied anew, so it does not matter what became of the archive's.
+    altered = bool(manifest and not unsaved and is_altered(manifest, folder.archive, enough, meter))
+    if enough and not altered:
         return Found(manifest, finished=True)
     # A run that was killed before its first save has no checkpoints yet, and loses nothing that was saved.
     if unsaved and (archive.status != "running" or not manifest):
@@ -79,8 +92,23 @@ def _satisfies(archive: Archive, config: Config, manifest: Manifest) -> bool:
     return bool(done.min() >= wanted.steps or met_targets)
 
 
+def amended(manifest: Manifest, problem: dict[str, Any], steps: dict[int, int]) -> Manifest:
+    """The manifest with the refinements that a resume brings, and a record of them."""
+    changes, reached = _refinements(manifest.problem, problem), {str(number): step for number, step in steps.items()}
+    record = [{"key": key, "old": manifest.problem[key], "new": new, "steps": reached} for key, new in changes.items()]
+    for each in record:
+        logger.info("From here on %s is %s, not %s", each["key"], each["new"], each["old"])
+    return replace(manifest, problem=manifest.problem | changes, amendments=[*manifest.amendments, *record])
+
+
+def _refinements(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """The changes that leave the posterior as it is, and that cure a solve which does not converge."""
+    keys = ["sampler.tolerance", *(["sampler.precision"] if new["sampler.precision"] == "double" else [])]
+    return {key: new[key] for key in keys if old[key] != new[key]}
+
+
 def _require_same(folder: StateFolder, manifest: Manifest, problem: dict[str, Any]) -> None:
-    if changes := differences(manifest.problem, problem):
+    if changes := differences(manifest.problem | _refinements(manifest.problem, problem), problem):
         raise InputError(
             f"{folder.archive} was started with other data or settings, so it cannot be resumed:\n{changes}\n"
             f"Restore the old values, {_CURE}."

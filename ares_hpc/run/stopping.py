@@ -6,31 +6,34 @@ import os
 import re
 import subprocess
 import time
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
 from ares_hpc import signals
+from ares_hpc.atomic import sync, writing
+from ares_hpc.mesh.team import Interrupted
+from ares_hpc.run import pace
+from ares_hpc.store import files
+from ares_hpc.store.files import Meter
 
 logger = logging.getLogger(__name__)
 
+WALL_TIME = "the wall time"
 _LOOK_SECONDS = 0.5
-_SLOW_DISK = 100e6
-"""Bytes per second, assumed until a save has been timed."""
 
 
 class Stopper:
-    """One rank's reasons to stop. Times are those of `time.monotonic`.
+    """One rank's reasons to stop. Times are those of `time.monotonic`. `margin` is kept in hand for exiting."""
 
-    A rank that gets a signal creates the file `flag`, and the ranks that `watch` stop when they see it. So a signal to
-    any one rank stops all groups, without their ever waiting for one another.
-    """
-
-    def __init__(self, deadline: float, flag: Path, watch: bool) -> None:
+    def __init__(self, deadline: float) -> None:
         self.reason = ""
         self.deadline = deadline
-        self._flag, self._watch = flag, watch
-        self._next_look = 0.0
         self._budget = max(deadline - time.monotonic(), 0.0)
+        self.margin = min(1 + 0.05 * self._budget, 60, self._budget / 2)
+        self.last_moment = deadline - self.margin / 2
+        self._flag: Path | None = None
+        self._look_seconds, self._next_look = _LOOK_SECONDS, math.inf
         self._save_seconds = self._closing_seconds = 0.0
 
     def __call__(self, next_step_seconds: float = 0.0) -> bool:
@@ -39,29 +42,70 @@ class Stopper:
             self.reason = self._find_reason(next_step_seconds)
         return bool(self.reason)
 
-    def allow_for(self, save_seconds: float = 0.0, save_bytes: int = 0, closing_seconds: float = 0.0) -> None:
-        """Keep time in hand for a save, timed or of known size, and for closing the archive."""
-        self._save_seconds = max(self._save_seconds, 2 * save_seconds, save_bytes / _SLOW_DISK)
+    def poll(self) -> None:
+        if self():
+            raise Interrupted
+
+    def meter(self, until: float) -> Meter:
+        """For work that goes on after a request to stop, but not beyond a certain time."""
+
+        def poll() -> None:
+            if time.monotonic() > until:
+                raise Interrupted
+
+        return Meter(poll)
+
+    def share(self, flag: Path, watch: bool, watchers: int) -> None:
+        """From now on a signal creates the file `flag`, and the ranks that `watch` stop when they see it.
+
+        So a signal to any one rank stops all groups, without their ever waiting for one another.
+        """
+        self._flag, self._look_seconds = flag, pace.interval(watchers, _LOOK_SECONDS)
+        self._next_look = 0.0 if watch else math.inf
+
+    def allow_for(self, save_seconds: float = 0.0, closing_seconds: float = 0.0) -> None:
+        """Keep time in hand for a save, and for closing the archive."""
+        self._save_seconds = max(self._save_seconds, save_seconds)
         self._closing_seconds = max(self._closing_seconds, closing_seconds)
+
+    def allow_for_nothing(self) -> None:
+        """All is saved, so the time that was kept in hand may be used."""
+        self._save_seconds = self._closing_seconds = 0.0
 
     def _find_reason(self, next_step_seconds: float) -> str:
         if received := signals.received():
-            with suppress(OSError):
-                self._flag.touch()
+            if self._flag:
+                with suppress(OSError):
+                    self._flag.touch()
             return received[0].name
         now = time.monotonic()
         if now + next_step_seconds + self._reserve() > self.deadline:
-            return "the wall time"
-        if self._watch and now >= self._next_look:
-            self._next_look = now + _LOOK_SECONDS
+            return WALL_TIME
+        if self._flag and now >= self._next_look:
+            self._next_look = now + self._look_seconds
             if self._flag.exists():
                 return f"the file {self._flag}"
         return ""
 
     def _reserve(self) -> float:
-        """Half of the budget at most, so that a short one still gets work done."""
-        margin = min(1 + 0.05 * self._budget, 60)
-        return min(margin + self._save_seconds + self._closing_seconds, self._budget / 2)
+        """What is safe, but at most half of the budget, so that a short one gets work done. A save must always fit."""
+        safe = self.margin + 2 * self._save_seconds + self._closing_seconds
+        return max(min(safe, self._budget / 2), self.margin / 2 + 1.25 * self._save_seconds)
+
+
+def save_seconds(folder: Path, size: int) -> float:
+    """How long it should take to save so many bytes, from a trial with one piece. Less than a piece is not worth it."""
+    if size <= files.PIECE_BYTES:
+        return 0.0
+    path, data = folder / f".trial.{uuid.uuid4().hex[:16]}.tmp", os.urandom(files.PIECE_BYTES)
+    began = time.monotonic()
+    try:
+        with writing(path):
+            path.write_bytes(data)
+            sync(path)
+        return (time.monotonic() - began) * size / len(data)
+    finally:
+        path.unlink(missing_ok=True)
 
 
 def seconds_left(wall_time: float | None, elapsed: float) -> float:

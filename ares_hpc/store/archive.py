@@ -74,9 +74,24 @@ class Archive:
         """The SHA-256 of each input file, by its key in the config."""
         return self.attribute("input_checksums")
 
+    @property
+    def run(self) -> dict[str, Any] | None:
+        """The copy of its run's manifest. A merged archive has none."""
+        return self.attribute("run") if "run" in self.file.attrs else None
+
+    @property
+    def amendments(self) -> list[dict[str, Any]]:
+        """Each `key` that a resume changed from `old` to `new`, and by chain number the `steps` taken before."""
+        return self.attribute("amendments") if "amendments" in self.file.attrs else []
+
+    @property
+    def tuning(self) -> dict[str, np.ndarray]:
+        """What the first chain learnt in warm-up. Empty until then."""
+        return {name: np.asarray(self.file["tuning"][name][()]) for name in self._variables("tuning")}
+
     @cached_property
     def config(self) -> Config:
-        return Config.from_dict(self.attribute("config"))
+        return Config.from_stored(self.attribute("config"))
 
     @cached_property
     def box(self) -> Box:

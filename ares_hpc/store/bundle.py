@@ -1,4 +1,4 @@
-"""The file format of checkpoints and field samples: named arrays, streamed in and read in parts.
+"""The file format of the state folder: named arrays, streamed in and read in parts.
 
 A file is the 8 bytes `ARESHPC\\n`; the length and the CRC-32 of the header; the header, as JSON; the arrays back to
 back in C order; and the CRC-32 of the arrays. The three numbers are unsigned little-endian, of 4 bytes.
@@ -6,6 +6,7 @@ back in C order; and the CRC-32 of the arrays. The three numbers are unsigned li
 
 import json
 import math
+import os
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,9 +17,9 @@ import numpy as np
 
 from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
-from ares_hpc.store.files import Damaged, as_bytes, pieces
+from ares_hpc.store.files import SYNC_BYTES, UNMETERED, Damaged, Meter, as_bytes, checksum, pieces
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"ARESHPC\n"
 _HEAD = struct.Struct("<8sII")
 _TAIL = struct.Struct("<I")
@@ -26,29 +27,48 @@ _TAIL = struct.Struct("<I")
 Shapes = Mapping[str, tuple[np.dtype, tuple[int, ...]]]
 
 
-def write_bundle(path: Path, facts: Mapping[str, Any], shapes: Shapes, parts: Iterable[np.ndarray]) -> None:
-    """Write a file atomically. `parts` are the arrays in the order of `shapes`, cut anywhere."""
+def write_arrays(
+    path: Path, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray], meter: Meter = UNMETERED
+) -> int:
+    """Write a file atomically, and return the checksum of its arrays."""
+    shapes = {name: (array.dtype, array.shape) for name, array in arrays.items()}
+    return write_bundle(path, facts, shapes, arrays.values(), meter)
+
+
+def write_bundle(
+    path: Path, facts: Mapping[str, Any], shapes: Shapes, runs: Iterable[np.ndarray], meter: Meter = UNMETERED
+) -> int:
+    """As `write_arrays`. `runs` are the arrays in the order of `shapes`, cut anywhere."""
     if any(dtype.hasobject for dtype, _ in shapes.values()):
         raise TypeError(f"{path} can hold numbers only")
     arrays = {name: [dtype.str, [int(length) for length in shape]] for name, (dtype, shape) in shapes.items()}
     header = json.dumps({"format_version": FORMAT_VERSION, "facts": facts, "arrays": arrays}).encode()
     with replacing(path) as temporary, temporary.open("wb") as file:
         file.write(_HEAD.pack(_MAGIC, len(header), zlib.crc32(header)) + header)
-        crc = size = 0
-        for part in parts:
-            size += file.write(data := as_bytes(part))
-            crc = zlib.crc32(data, crc)
+        crc = size = synced = 0
+        for data in map(as_bytes, runs):
+            for piece in pieces(len(data), 1):
+                if size - synced >= SYNC_BYTES:
+                    os.fsync(file.fileno())
+                    synced = size
+                size += file.write(data[piece])
+                crc = zlib.crc32(data[piece], crc)
+                meter(piece.stop - piece.start)
         if size != sum(dtype.itemsize * math.prod(shape) for dtype, shape in shapes.values()):
-            raise ValueError(f"the parts of {path} do not add up to its shapes")
+            raise ValueError(f"the runs of {path} do not add up to its shapes")
         file.write(_TAIL.pack(crc))
+    return crc
 
 
 class Bundle:
-    """A file whose header and length have been checked. It is not held open, so there can be thousands."""
+    """A file whose header and length have been checked. It is not held open, so there can be thousands.
+
+    `crc` is the checksum that its arrays should have.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        header, self._start, size = _read_header(path)
+        header, self._start, size, self.crc = _read_header(path)
         self.facts: dict[str, Any] = header["facts"]
         self.shapes = {name: (np.dtype(dtype), tuple(shape)) for name, (dtype, shape) in header["arrays"].items()}
         self._offsets, self._end = {}, self._start
@@ -58,17 +78,16 @@ class Bundle:
         if size != self._end + _TAIL.size:
             raise Damaged(f"{path} has {size} bytes instead of {self._end + _TAIL.size}")
 
-    def verify(self) -> None:
+    def verify(self, meter: Meter = UNMETERED) -> None:
         """Read everything, and raise `Damaged` unless it matches the checksum."""
-        with self.path.open("rb") as file:
-            file.seek(self._start)
-            crc = 0
-            for piece in pieces(self._end - self._start, 1):
-                crc = zlib.crc32(file.read(piece.stop - piece.start), crc)
-            if file.read() != _TAIL.pack(crc):
-                raise Damaged(f"{self.path} fails its checksum")
+        self._require(checksum(self.path, self._end, self._start, meter=meter))
 
-    def read(self, name: str, rows: slice | range | None = None) -> np.ndarray:
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All of a small file, checked."""
+        self.verify()
+        return {name: self.read(name) for name in self.shapes}
+
+    def read(self, name: str, rows: slice | range | None = None, meter: Meter = UNMETERED) -> np.ndarray:
         """An array, or a run of its first axis."""
         dtype, shape = self.shapes[name]
         offset = self._offsets[name]
@@ -76,29 +95,40 @@ class Bundle:
             offset += rows.start * dtype.itemsize * math.prod(shape[1:])
             shape = (max(rows.stop - rows.start, 0), *shape[1:])
         values = np.empty(shape, dtype)
+        data = as_bytes(values)
         with self.path.open("rb") as file:
             file.seek(offset)
-            if file.readinto(as_bytes(values)) != values.nbytes:
-                raise Damaged(f"{self.path} is cut short")
+            for piece in pieces(len(data), 1):
+                if (size := file.readinto(data[piece])) != piece.stop - piece.start:
+                    raise Damaged(f"{self.path} is cut short")
+                meter(size)
         return values
 
-    def stream(self, name: str) -> Iterator[tuple[int, np.ndarray]]:
-        """An array in bounded runs of its first axis, each with its first index."""
-        dtype, shape = self.shapes[name]
+    def stream(self, name: str) -> Iterator[np.ndarray]:
+        """The only array, in bounded runs of its first axis. After the last, raises `Damaged` if they were."""
+        (dtype, shape), crc = self.shapes[name], 0
         for rows in pieces(shape[0], dtype.itemsize * math.prod(shape[1:])):
-            yield rows.start, self.read(name, rows)
+            yield (run := self.read(name, rows))
+            crc = zlib.crc32(as_bytes(run), crc)
+        self._require(crc)
+
+    def _require(self, crc: int | None) -> None:
+        if crc != self.crc:
+            raise Damaged(f"{self.path} fails its checksum")
 
 
-def _read_header(path: Path) -> tuple[dict[str, Any], int, int]:
-    """The header, where the arrays start, and the size of the file."""
+def _read_header(path: Path) -> tuple[dict[str, Any], int, int, int]:
+    """The header, where the arrays start, the size of the file, and its last number."""
     with path.open("rb") as file:
-        size = path.stat().st_size
+        size = os.fstat(file.fileno()).st_size
         magic, length, crc = _HEAD.unpack(file.read(_HEAD.size).ljust(_HEAD.size))
         if magic != _MAGIC or length > size or zlib.crc32(text := file.read(length)) != crc or not text:
             raise Damaged(f"{path} has a damaged header")
+        file.seek(size - _TAIL.size)
+        (last,) = _TAIL.unpack(file.read(_TAIL.size))
     header = json.loads(text)
     require_version(path, header["format_version"])
-    return header, _HEAD.size + length, size
+    return header, _HEAD.size + length, size, last
 
 
 def require_version(path: Path, version: int) -> None:

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.atomic import sync, write_at, writing
-from ares_hpc.store.bundle import Bundle
 from ares_hpc.store.columns import ROW_TYPE, Row
-from ares_hpc.store.files import Damaged, as_bytes, checksum, pieces, set_aside
+from ares_hpc.store.files import UNMETERED, Damaged, Meter, as_bytes, checksum, pieces, set_aside
+from ares_hpc.store.spread import Spread, whole_name
 
 
 class ChainFiles:
@@ -36,13 +36,15 @@ class ChainFiles:
     def sample_draws(self) -> list[int]:
         return numbered(self.folder / "samples", "sample-")
 
-    def newest_checkpoint(self) -> Bundle | None:
+    def newest_checkpoint(self) -> Spread | None:
         steps = self.checkpoint_steps()
-        return Bundle(self.checkpoint_path(steps[-1])) if steps else None
+        return Spread(self.checkpoint_path(steps[-1])) if steps else None
 
     def drop_old_checkpoints(self) -> None:
-        for step in self.checkpoint_steps()[:-2]:
-            self.checkpoint_path(step).unlink()
+        names = [path.name for path in self.folder.iterdir()]
+        old = {self.checkpoint_path(step).name for step in _numbers(names, "checkpoint-")[:-2]}
+        for name in sorted(name for name in names if whole_name(name) in old):  # the parts go last
+            (self.folder / name).unlink()
 
     def create(self) -> None:
         with writing(self.folder):
@@ -79,18 +81,25 @@ class ChainFiles:
                 data = file.read((piece.stop - piece.start) * self.row.nbytes)
                 yield np.frombuffer(data, ROW_TYPE).reshape(piece.stop - piece.start, self.row.width)
 
-    def recover(self, warmup: int, spare_rows: Callable[[int], np.ndarray | None]) -> tuple[int, list[str]]:
+    def recover(
+        self,
+        warmup: int,
+        spare_rows: Callable[[int], np.ndarray | None],
+        sound: Callable[[Path], bool] = lambda path: False,
+        meter: Meter = UNMETERED,
+    ) -> tuple[int, list[str]]:
         """Go back to the newest sound checkpoint. Returns its step, and warnings.
 
-        `spare_rows(n)` offers the first n rows from another source, in case the log is damaged.
+        `spare_rows(n)` offers the first n rows from another source, in case the log is damaged. Files that are known
+        to be `sound` are not read again.
         """
         warnings, reached = [], 0
         candidates = self.checkpoint_steps()
         for step in reversed(candidates):
             try:
-                checkpoint = Bundle(self.checkpoint_path(step))
-                checkpoint.verify()
-                if checksum(self.log, step * self.row.nbytes) != checkpoint.facts["log_crc"]:
+                checkpoint = Spread(self.checkpoint_path(step))
+                checkpoint.verify(meter, sound)
+                if checksum(self.log, step * self.row.nbytes, meter=meter) != checkpoint.facts["log_crc"]:
                     self._mend_log(spare_rows(step), checkpoint.facts["log_crc"])
                     warnings.append(f"{self.log} was damaged, and is restored from the archive")
             except Damaged as error:
@@ -116,14 +125,25 @@ class ChainFiles:
         for draw in self.sample_draws():
             if warmup + draw >= step:
                 self.sample_path(draw).unlink()
-        for leftover in list(self.folder.rglob(".*.tmp")):
-            leftover.unlink()
+        for folder in (self.folder, self.folder / "samples"):
+            names = {name.partition(".damaged")[0] for name in _names(folder)}
+            for name in names:
+                if (name.startswith(".") and name.endswith(".tmp")) or whole_name(name) not in names:
+                    (folder / name).unlink()
 
 
 def numbered(folder: Path, prefix: str) -> list[int]:
     """The ascending numbers of the entries that are named by a prefix and a number."""
+    return _numbers(_names(folder), prefix)
+
+
+def _names(folder: Path) -> list[str]:
     try:
-        tails = [path.name.removeprefix(prefix) for path in folder.iterdir() if path.name.startswith(prefix)]
+        return [path.name for path in folder.iterdir()]
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def _numbers(names: list[str], prefix: str) -> list[int]:
+    tails = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
     return sorted(int(tail) for tail in tails if tail.isdecimal())

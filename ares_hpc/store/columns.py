@@ -57,5 +57,8 @@ class Row:
             rows[..., place] = values.get(name, np.nan)
         return rows
 
+    def parameter(self, rows: np.ndarray, name: str) -> np.ndarray:
+        return rows[..., self._places[f"{POSTERIOR}/{name}"]]
+
     def unpack(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {name: rows[..., place] for name, place in self._places.items()}

@@ -1,8 +1,10 @@
-"""Checksums, damaged files, and cutting arrays into pieces of bounded size."""
+"""Bulk work on files: pieces of bounded size, a chance to stop between them, and checksums."""
 
+import errno
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +13,33 @@ from ares_hpc.atomic import replacing  # noqa: F401
 from ares_hpc.errors import AresError
 
 PIECE_BYTES = 1 << 22
-"""The most that is read, written or sent at once, unless a single plane is larger."""
+"""The most that is read or written at once, unless a single plane is larger."""
+SYNC_BYTES = 1 << 24
+"""The most that is written without waiting for the disk, so that a request to stop never finds more left to flush."""
+_FILE_BYTES = 1 << 14
 
 
 class Damaged(AresError):
     """A file that is cut short, or fails its checksum."""
+
+
+class Meter:
+    """Is told the bytes of each read or write, and calls `poll`, which may raise, after every piece's worth.
+
+    So a small job is never cut short. Any access counts for some bytes, since it takes time to open a file.
+    """
+
+    def __init__(self, poll: Callable[[], object] = lambda: None) -> None:
+        self._poll, self._bytes = poll, 0
+
+    def __call__(self, size: int) -> None:
+        self._bytes += max(size, _FILE_BYTES)
+        if self._bytes >= PIECE_BYTES:
+            self._bytes = 0
+            self._poll()
+
+
+UNMETERED = Meter()
 
 
 def as_bytes(data: np.ndarray) -> memoryview:
@@ -23,17 +47,45 @@ def as_bytes(data: np.ndarray) -> memoryview:
     return np.ascontiguousarray(data).reshape(-1).view(np.uint8).data
 
 
-def checksum(path: Path, size: int | None = None) -> int | None:
-    """The CRC-32 of a file, or of its first `size` bytes. None if it is absent or shorter than that."""
+def checksum(path: Path, stop: int | None = None, start: int = 0, crc: int = 0, meter: Meter = UNMETERED) -> int | None:
+    """The CRC-32 of a file, or of a span of it, continued from `crc`. None if it is absent or too short."""
     try:
-        with path.open("rb") as file:
-            left = os.fstat(file.fileno()).st_size if size is None else size
-            crc = 0
-            while left and (piece := file.read(min(left, PIECE_BYTES))):
+        with path.open("rb", buffering=0) as file:
+            left = (os.fstat(file.fileno()).st_size if stop is None else stop) - start
+            file.seek(start)
+            while left > 0 and (piece := file.read(min(left, PIECE_BYTES))):
                 crc, left = zlib.crc32(piece, crc), left - len(piece)
+                meter(len(piece))
             return None if left else crc
     except FileNotFoundError:
         return None
+
+
+def stamp(path: Path) -> list[int]:
+    """Numbers that change when a file is written or replaced. Its time is never compared with a clock."""
+    try:
+        found = path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [found.st_ino, found.st_size, found.st_mtime_ns]
+
+
+def last_stamp(path: Path) -> list[int]:
+    """The stamp of a file just written. Its time is set back, so that a change within the same second shows too."""
+    if found := stamp(path):
+        os.utime(path, (found[2] // 10**9 - 1,) * 2)
+    return stamp(path)
+
+
+@contextmanager
+def stale_as_missing() -> Iterator[None]:
+    """NFS calls a file stale that another node has deleted. Raise FileNotFoundError for that too."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            raise
+        raise FileNotFoundError(error.errno, error.strerror, error.filename) from error
 
 
 def set_aside(path: Path) -> Path:

@@ -4,7 +4,7 @@ import glob
 import json
 import shutil
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,15 @@ from ares_hpc.atomic import replacing, writing
 from ares_hpc.store.bundle import FORMAT_VERSION, require_version
 from ares_hpc.store.chain import ChainFiles, numbered
 from ares_hpc.store.columns import Row
+from ares_hpc.store.files import stamp
 
 
 @dataclass(frozen=True)
 class Manifest:
     """The facts of a run that all its chains share. The archive carries a copy, so either can restore the other.
 
-    `chains` is how many the last launch ran. `archive_crc` is set while the archive is finished.
+    `chains` is how many the last launch ran. `archive_crc` and `seal` are set while the archive is finished: see
+    `seal.py`. `amendments` lists the settings that a resume has changed, and the step that each chain had reached.
     """
 
     run_id: str
@@ -28,6 +30,8 @@ class Manifest:
     chains: int
     survey_crc: int | None
     archive_crc: int | None = None
+    seal: dict[str, Any] | None = None
+    amendments: list[dict[str, Any]] = field(default_factory=list)
 
     @cached_property
     def row(self) -> Row:
@@ -42,8 +46,14 @@ class StateFolder:
         self.path = archive.with_name(f"{archive.name}.state")
         self.survey = self.path / "survey.h5"
         self.new_survey = self.path / "incoming" / "survey.h5"
+        self.draft = archive.with_name(f".{archive.name}.draft")
+        self.bookmark = self.path / "bookmark"
+        self.verified = self.path / "verified"
+        self.tuning = self.path / "tuning"
+        self.earlier = self.path / "earlier", self.path / "earlier.copy"
         self.stop_flag = self.path / "stop"
         self._manifest = self.path / "run.json"
+        self._new_problem = self.new_survey.with_name("problem.json")
 
     def chain(self, number: int, row: Row) -> ChainFiles:
         return ChainFiles(self._chain_path(number), row)
@@ -54,6 +64,14 @@ class StateFolder:
     def has_saved(self, number: int) -> bool:
         """Whether a chain has a checkpoint, sound or not."""
         return any(self._chain_path(number).glob("checkpoint-*"))
+
+    def meeting(self, step: int) -> tuple[Path, Path]:
+        """What the chains agreed at a step. It is kept twice: once they have gone on, nothing can restore it."""
+        return self.path / f"meeting-{step:09d}", self.path / f"meeting-{step:09d}.copy"
+
+    def stamps(self) -> list[list[int]]:
+        """Numbers that change when a run writes its archive or its manifest."""
+        return [stamp(self.archive), stamp(self._manifest)]
 
     def read_manifest(self) -> Manifest | None:
         """None if it is absent or damaged."""
@@ -73,19 +91,36 @@ class StateFolder:
         """Make room for `new_survey`, which stays apart until the model has accepted it."""
         with writing(self.new_survey):
             self.new_survey.parent.mkdir(exist_ok=True)
+            self._new_problem.unlink(missing_ok=True)
+
+    def note_new_survey(self, problem: dict[str, Any]) -> None:
+        with replacing(self._new_problem) as temporary:
+            temporary.write_text(json.dumps(problem))
+
+    def has_new_survey(self, problem: dict[str, Any]) -> bool:
+        """Whether a launch projected this problem's survey, and stopped before it was accepted."""
+        noted = self._new_problem.exists() and self._new_problem.read_bytes() == json.dumps(problem).encode()
+        return noted and self.new_survey.exists()
+
+    def drop_new_survey(self) -> None:
+        shutil.rmtree(self.new_survey.parent, ignore_errors=True)
 
     def tidy(self) -> None:
-        """Remove what an earlier launch left half-written, and its request to stop."""
+        """Remove a launch's request to stop, and what it left half-written that the next cannot take up."""
         beside = self.archive.parent.glob(f".{glob.escape(self.archive.name)}.{'[0-9a-f]' * 16}.tmp")
-        for path in [*beside, *self.path.glob(".*.tmp"), self.stop_flag]:
+        for path in [*beside, *self.path.glob(".*.tmp"), *self.new_survey.parent.glob(".*.tmp"), self.stop_flag]:
             path.unlink(missing_ok=True)
-        shutil.rmtree(self.new_survey.parent, ignore_errors=True)
+        if not self.bookmark.exists():
+            self.draft.unlink(missing_ok=True)
 
     def wipe(self) -> None:
         """Remove the archive and all chains. The manifest goes last, so that chains are never left without one."""
-        self.archive.unlink(missing_ok=True)
+        for path in (self.bookmark, self.draft, self.archive):
+            path.unlink(missing_ok=True)
         for number in self.chain_numbers():
             shutil.rmtree(self._chain_path(number))
+        for path in (self.verified, self.tuning, *self.earlier, *self.path.glob("meeting-*")):
+            path.unlink(missing_ok=True)
         self._manifest.unlink(missing_ok=True)
 
     def _chain_path(self, number: int) -> Path:

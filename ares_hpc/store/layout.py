@@ -1,7 +1,8 @@
 """What an archive holds, and the empty HDF5 file with room for all of it."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +12,10 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
-from ares_hpc.hdf5 import attach, copy_group, put_axis
+from ares_hpc.hdf5 import attach, copy_group, put_axis, put_bare_axis, reserve
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
+from ares_hpc.store import files
 from ares_hpc.store.archive import FORMAT, FORMAT_VERSION
 from ares_hpc.store.columns import Columns, dataset_path, describe_columns
 from ares_hpc.version import __version__
@@ -39,11 +41,12 @@ class ChainId(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ArchiveLayout:
     """The shape of an archive, and all that it holds from the start.
 
     `parameters`, `stat_names` and `activities` are what each draw holds. `warmup`, `draws` and `samples` are the
     lengths of those axes. `attributes` become JSON. `survey` is an HDF5 file and the group in it to copy.
+    `tuning` is what the sampler learnt in warm-up.
     """
 
     config: Config
@@ -57,6 +60,7 @@ class Layout:
     samples: int = 0
     attributes: Mapping[str, Any] = field(default_factory=dict)
     survey: tuple[Path, str] | None = None
+    tuning: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         entries = {each.axis: each.entries for each in self.parameters}
@@ -80,9 +84,27 @@ class Layout:
         numbers = [chain.number for chain in self.chains]
         return np.array(numbers if len(set(numbers)) == len(numbers) else range(len(numbers)), dtype=np.int64)
 
+    @contextmanager
+    def open_survey(self) -> Iterator[h5py.Group]:
+        assert self.survey
+        with self.survey[0].open("rb") as stream, h5py.File(stream, "r") as file:
+            yield file[self.survey[1]]
 
-def lay_out(file: h5py.File, layout: Layout) -> None:
-    """Fill a new file with everything that is known, and allocate the rest."""
+
+def bulky(group: h5py.Group) -> list[str]:
+    """The datasets that are too large to copy in one go."""
+    names: list[str] = []
+    group.visit(names.append)
+    datasets = {name: item for name in names if isinstance(item := group[name], h5py.Dataset)}
+    return [
+        name
+        for name, item in datasets.items()
+        if item.ndim and item.dtype.kind in "biufc" and item.id.get_storage_size() > files.PIECE_BYTES
+    ]
+
+
+def lay_out(file: h5py.File, layout: ArchiveLayout) -> None:
+    """Fill a new file with everything that is known and small, and allocate the rest: see `ArchiveWriter.prepare`."""
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, program_version=__version__)
     texts = {
         "config": layout.config.as_dict(),
@@ -103,12 +125,14 @@ def lay_out(file: h5py.File, layout: Layout) -> None:
     for warmup, length in ((False, layout.draws), (True, layout.warmup)):
         _lay_out_tables(file, layout, warmup, length)
     if layout.survey:
-        with layout.survey[0].open("rb") as stream, h5py.File(stream, "r") as source:
-            copy_group(source[layout.survey[1]], file.create_group("survey"))
+        with layout.open_survey() as source:
+            copy_group(source, file.create_group("survey"), empty=bulky(source))
+    if layout.tuning:
+        _lay_out_tuning(file.create_group("tuning"), layout.tuning)
     _lay_out_fields(file, layout)
 
 
-def _lay_out_chains(group: h5py.Group, layout: Layout) -> None:
+def _lay_out_chains(group: h5py.Group, layout: ArchiveLayout) -> None:
     _add_scale(group, "chain", layout.chain_labels)
     _allocate(group, "seed", ("chain",), "u8")[:] = np.array([chain.seed for chain in layout.chains], dtype="u8")
     _allocate(group, "number", ("chain",), "i8")[:] = [chain.number for chain in layout.chains]
@@ -116,7 +140,7 @@ def _lay_out_chains(group: h5py.Group, layout: Layout) -> None:
         _allocate(group, name, ("chain",), "i8", 0)
 
 
-def _lay_out_tables(file: h5py.File, layout: Layout, warmup: bool, length: int) -> None:
+def _lay_out_tables(file: h5py.File, layout: ArchiveLayout, warmup: bool, length: int) -> None:
     parameters = {each.name: each for each in layout.parameters}
     for column, (axis, width) in layout.columns.items():
         path, name = dataset_path(column, warmup).split("/")
@@ -125,15 +149,24 @@ def _lay_out_tables(file: h5py.File, layout: Layout, warmup: bool, length: int) 
             _add_scale(file[path], "draw", np.arange(length))
         group = file[path]
         if axis is None:
-            _allocate(group, name, ("chain", "draw"), "f8", np.nan)
+            _allocate(group, name, ("chain", "draw"), "f8")
             continue
         if axis not in group:
             labels = np.array(parameters[name].entries, dtype=h5py.string_dtype())
             put_axis(group, axis, np.arange(width) if axis == BIN_AXIS else labels)
-        _allocate(group, name, ("chain", "draw", axis), "f8", np.nan, parameters[name].unit)
+        _allocate(group, name, ("chain", "draw", axis), "f8", unit=parameters[name].unit)
 
 
-def _lay_out_fields(file: h5py.File, layout: Layout) -> None:
+def _lay_out_tuning(group: h5py.Group, tuning: Mapping[str, np.ndarray]) -> None:
+    for name, values in tuning.items():
+        axes = [f"axis{place}_of_{length}" for place, length in enumerate(values.shape)]
+        for axis, length in zip(axes, values.shape, strict=True):
+            if axis not in group:
+                put_bare_axis(group, axis, length)
+        attach(group.create_dataset(name, data=values), *axes)
+
+
+def _lay_out_fields(file: h5py.File, layout: ArchiveLayout) -> None:
     fields = _spatial_group(file, "fields", layout.box)
     fields.attrs["count"] = np.int64(0)
     for name in ("mean", "variance"):
@@ -167,15 +200,7 @@ def _add_scale(group: h5py.Group, name: str, values: np.ndarray) -> None:
 def _allocate(
     group: h5py.Group, name: str, axes: tuple[str, ...], dtype: Any, fill: float | None = None, unit: str | None = None
 ) -> h5py.Dataset:
-    """A contiguous dataset with its place in the file fixed now. Without `fill`, it takes no disk until written."""
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER if fill is None else h5py.h5d.FILL_TIME_ALLOC)
-    if fill is not None:
-        properties.set_fill_value(np.array(fill, dtype=dtype))
-    space = h5py.h5s.create_simple(tuple(len(group[axis]) for axis in axes))
-    kind = h5py.h5t.py_create(np.dtype(dtype), logical=True)
-    dataset = h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=properties))
+    dataset = reserve(group, name, tuple(len(group[axis]) for axis in axes), dtype, fill)
     attach(dataset, *axes)
     if unit := UNITS.get(name) if unit is None else unit:
         dataset.attrs["units"] = unit

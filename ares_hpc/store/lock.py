@@ -1,8 +1,9 @@
 """One live run per archive, without flock, which Lustre and NFS often lack.
 
-A run creates a claim, an empty file whose name says who it is, and then looks for other claims. Of two runs that do so,
+A run creates a claim, a file whose name says who it is, and then looks for other claims. Of two runs that do so,
 at least one sees the other. A claim outlives a SIGKILL, so it counts only while its owner lives: on the same machine
-the process table tells, and elsewhere the owner shows it by touching the file.
+the process table tells, and elsewhere the owner shows it by changing the file. Clocks of two machines are never
+compared: whoever doubts an owner watches its claim, by its own clock.
 """
 
 import hashlib
@@ -13,19 +14,20 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ares_hpc.atomic import writing
 from ares_hpc.errors import AresError, InputError
+from ares_hpc.store.files import stale_as_missing
 
 logger = logging.getLogger(__name__)
 
 BEAT_SECONDS = 2.0
 SILENCE_SECONDS = 20.0
-"""An owner on another machine that has not touched its claim for this long is dead."""
+"""An owner on another machine that is seen to leave its claim alone for this long is dead."""
 PATIENCE_SECONDS = 3.0
 """How long a live owner gets to go away: ranks outlive a killed launcher by a moment."""
 
@@ -48,9 +50,12 @@ class Owner(NamedTuple):
 
 
 @contextmanager
-def claim(folder: Path, archive: Path) -> Iterator[Path]:
-    """Hold the state folder of an archive, or raise InputError if a live run does. Yields the claim's file."""
-    path = _acquire(folder, archive)
+def claim(folder: Path, archive: Path, poll: Callable[[], None] = lambda: None) -> Iterator[Path]:
+    """Hold the state folder of an archive, or raise InputError if a live run does. Yields the claim's file.
+
+    `poll` is called while it waits, and may raise.
+    """
+    path = _acquire(folder, archive, poll)
     done = threading.Event()
     heart = threading.Thread(target=_beat, args=(path, done), daemon=True)
     heart.start()
@@ -70,34 +75,47 @@ def require_claim(path: Path) -> None:
         raise AresError(f"{path.parent} was moved, deleted or taken over by another run, so this one ends here")
 
 
-def _acquire(folder: Path, archive: Path) -> Path:
+def _acquire(folder: Path, archive: Path, poll: Callable[[], None]) -> Path:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    me = _identify(folder)
+    me, began = _identify(folder), time.monotonic()
     path = folder / me.name
-    began, first_beats = time.monotonic(), dict[Owner, float]()
+    watched: dict[Owner, tuple[object, float]] = {}
+
+    def rivals() -> dict[Owner, bool]:
+        """Who else may be alive, and whether that is sure."""
+        found = {}
+        for owner, beat in _claims(folder).items():
+            now = time.monotonic()
+            first, since = watched.setdefault(owner, (beat, now))
+            watched[owner] = beat, since if beat == first else now
+            if owner != me and _may_live(owner, me, now - watched[owner][1]):
+                found[owner] = beat != first or _is_local(owner, me)
+        return found
+
+    announced = False
     while True:
-        with writing(folder):
-            folder.mkdir(exist_ok=True)
-            path.touch()
-        others = _claims(folder)
-        now = others.pop(me)  # by the file system's clock, as are the others' beats
-        rivals = {owner: beat for owner, beat in others.items() if _may_live(owner, me, now - beat)}
-        if not rivals:
-            for owner in others:
-                (folder / owner.name).unlink(missing_ok=True)
-            return path
-        path.unlink()
-        for owner, beat in rivals.items():
-            if not first_beats:
+        if not (others := rivals()):
+            with writing(folder):
+                folder.mkdir(exist_ok=True)
+                path.touch()
+            if not rivals():
+                for owner in watched:
+                    if owner != me and not _may_live(owner, me, time.monotonic() - watched[owner][1]):
+                        (folder / owner.name).unlink(missing_ok=True)
+                return path
+            path.unlink(missing_ok=True)
+        for owner, alive in others.items():
+            if not announced:
                 logger.info("Waiting to see whether the run on %s is still alive", owner.host)
-            beating = first_beats.setdefault(owner, beat) != beat
-            if (beating or _is_local(owner, me)) and time.monotonic() - began > PATIENCE_SECONDS:
+                announced = True
+            if alive and time.monotonic() - began > PATIENCE_SECONDS:
                 job = f", Slurm job {owner.job}" if owner.job else ""
                 raise InputError(
                     f"{archive} is in use by another run (process {owner.pid} on {owner.host}{job}). "
                     "Wait for it, stop it, or choose another output.archive."
                 )
+        poll()
         time.sleep(random.uniform(0.05, 0.25))
 
 
@@ -114,12 +132,15 @@ def _is_local(owner: Owner, me: Owner) -> bool:
     return bool(me.machine) and (owner.machine, owner.inode) == (me.machine, me.inode)
 
 
-def _claims(folder: Path) -> dict[Owner, float]:
+def _claims(folder: Path) -> dict[Owner, tuple[int, bytes]]:
     """Each claim's owner and last beat. Opening a file gets past the attribute cache of NFS."""
     found = {}
     for path in folder.glob("lock" + "@*" * len(Owner._fields)):
-        with suppress(FileNotFoundError), path.open("rb") as file:
-            found[Owner(*path.name.split("@")[-len(Owner._fields) :])] = os.fstat(file.fileno()).st_mtime
+        with suppress(FileNotFoundError), stale_as_missing(), path.open("rb") as file:
+            found[Owner(*path.name.split("@")[-len(Owner._fields) :])] = (
+                os.fstat(file.fileno()).st_mtime_ns,
+                file.read(),
+            )
     return found
 
 
@@ -146,5 +167,5 @@ def _birth(pid: str) -> str:
 
 def _beat(path: Path, done: threading.Event) -> None:
     while not done.wait(BEAT_SECONDS):
-        with suppress(OSError):
-            os.utime(path)
+        with suppress(OSError), path.open("r+b") as file:
+            file.write(uuid.uuid4().hex.encode())

@@ -1,30 +1,31 @@
 """Joining the archives of separate jobs on one problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.columns import Row
-from ares_hpc.store.files import pieces
+from ares_hpc.store.files import pieces, stamp
 from ares_hpc.store.folder import StateFolder
-from ares_hpc.store.layout import ChainId, Layout
-from ares_hpc.store.pooling import Part, pool_fields
+from ares_hpc.store.layout import ArchiveLayout, ChainId
+from ares_hpc.store.pooling import Pool, Summand
 from ares_hpc.store.problem import differences
 from ares_hpc.store.writer import ArchiveWriter, new_archive
 
 _CHAIN_SETTINGS = {
-    f"sampler.{key}" for key in ("seed", "first_chain", "warmup", "start", "method", "precision", "tolerance")
+    f"sampler.{key}" for key in ("seed", "first_chain", "warmup", "tuning", "start", "method", "precision", "tolerance")
 }
 
 
 @dataclass(frozen=True)
-class _Source:
+class _Member:
     """An archive to merge. It is opened only while it is read: a job array may have more than a process can hold."""
 
     path: Path
@@ -35,10 +36,11 @@ class _Source:
     draws_done: np.ndarray
     samples: int
     finished: bool
-    stamp: tuple[int, int]
+    stamp: list[int]
+    amendments: list[dict[str, Any]]
 
 
-def merge_archives(paths: Sequence[Path], output: Path, overwrite: bool = False) -> Layout:
+def merge_archives(paths: Sequence[Path], output: Path, overwrite: bool = False) -> ArchiveLayout:
     """Write one archive with the chains of all, in the order given, and return its layout."""
     _require_free(output, paths, overwrite)
     sources = [_examine(path) for path in paths]
@@ -51,9 +53,11 @@ def merge_archives(paths: Sequence[Path], output: Path, overwrite: bool = False)
                 _copy_tables(archive, writer, chain)
                 _copy_samples(archive, writer, chain, slot)
             chain, slot = chain + len(source.chains), slot + source.samples
-        pool_fields([Part(int(each.draws_done.sum()), partial(_read_moments, each)) for each in sources], writer)
+        summands = [Summand(int(each.draws_done.sum()), partial(_read_moments, each)) for each in sources]
+        for _ in Pool().pour(summands, writer):
+            pass
         for source in sources:
-            if _stamp(source.path) != source.stamp:
+            if stamp(source.path) != source.stamp:
                 raise InputError(f"{source.path} changed while it was merged: wait for its run to end")
         writer.set_status("finished" if all(source.finished for source in sources) else "stopped")
     writer.close()
@@ -71,18 +75,14 @@ def _require_free(output: Path, paths: Sequence[Path], overwrite: bool) -> None:
         raise InputError(f"{output} exists: choose another name with -o, or pass --overwrite")
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    return path.stat().st_ino, path.stat().st_mtime_ns
-
-
-def _examine(path: Path) -> _Source:
+def _examine(path: Path) -> _Member:
     with Archive(path) as archive:
         if archive.status == "running" or archive.field_count != archive.draws_done.sum():
             raise InputError(
                 f"{path} is from a run that is still going or was cut short, so its fields trail its draws: "
                 "let `ares-hpc run` finish it first"
             )
-        return _Source(
+        return _Member(
             path,
             {key: value for key, value in archive.attribute("problem").items() if key not in _CHAIN_SETTINGS},
             [ChainId(*pair) for pair in archive.streams],
@@ -91,12 +91,13 @@ def _examine(path: Path) -> _Source:
             archive.draws_done,
             len(archive.samples),
             archive.status == "finished",
-            _stamp(path),
+            stamp(path),
+            archive.amendments,
         )
 
 
-def _require_compatible(sources: Sequence[_Source]) -> None:
-    first, homes = sources[0], dict[ChainId, _Source]()
+def _require_compatible(sources: Sequence[_Member]) -> None:
+    first, homes = sources[0], dict[ChainId, _Member]()
     for source in sources:
         if changes := differences(first.problem, source.problem, ("first", "second")):
             raise InputError(f"{first.path} and {source.path} are runs of different problems:\n{changes}")
@@ -108,13 +109,15 @@ def _require_compatible(sources: Sequence[_Source]) -> None:
                 )
 
 
-def _joint_layout(sources: Sequence[_Source]) -> Layout:
+def _joint_layout(sources: Sequence[_Member]) -> ArchiveLayout:
     chains = [chain for source in sources for chain in source.chains]
     with Archive(sources[0].path) as first:
-        config = first.config
+        table = first.attribute("config")
+        table["sampler"]["chains"] = len(chains)
         attributes = {name: first.attribute(name) for name in ("problem", "input_checksums")}
-        return Layout(
-            replace(config, sampler=replace(config.sampler, chains=len(chains))),
+        attributes["amendments"] = [each for source in sources for each in source.amendments]
+        return ArchiveLayout(
+            Config.from_stored(table),
             chains,
             max(int(source.warmup_done.max()) for source in sources),
             max(int(source.draws_done.max()) for source in sources),
@@ -125,6 +128,7 @@ def _joint_layout(sources: Sequence[_Source]) -> Layout:
             sum(source.samples for source in sources),
             attributes | {"merged_from": [source.path.name for source in sources]},
             (first.path, "survey") if first.survey else None,
+            first.tuning,
         )
 
 
@@ -146,6 +150,6 @@ def _copy_samples(archive: Archive, writer: ArchiveWriter, first_chain: int, fir
         writer.label_sample(slot, first_chain + chain, draw)
 
 
-def _read_moments(source: _Source, planes: slice) -> tuple[np.ndarray, np.ndarray]:
+def _read_moments(source: _Member, planes: slice) -> tuple[np.ndarray, np.ndarray]:
     with Archive(source.path) as archive:
         return archive.field("mean", planes), archive.field("variance", planes) * archive.field_count

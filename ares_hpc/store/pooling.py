@@ -1,6 +1,6 @@
 """Joining the field moments of several chains or archives, a few planes at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,33 +10,53 @@ from ares_hpc.store.writer import ArchiveWriter
 
 
 @dataclass(frozen=True)
-class Part:
+class Summand:
     """`count` fields. `read(planes)` gives their mean and their summed squared deviations from it, as new arrays."""
 
     count: int
     read: Callable[[slice], tuple[np.ndarray, np.ndarray]]
 
 
-def pool_fields(parts: Sequence[Part], writer: ArchiveWriter) -> None:
-    """Store the mean and the variance over all fields of all parts, or NaN if there are none.
+@dataclass
+class Pool:
+    """How far a pooling has got. The planes before `plane` are stored, and the next few hold `added` summands."""
 
-    This is the pairwise update of Chan, Golub and LeVeque, so the scatter between the parts' means is included.
-    """
-    box = writer.layout.box
-    parts = [part for part in parts if part.count]
-    for planes in pieces(box.cells[0], 8 * box.plane_size):
-        if not parts:
-            blank = np.full((planes.stop - planes.start, box.plane_size), np.nan)
-            writer.put_fields(planes.start, blank, blank)
-            continue
-        count, (mean, m2) = parts[0].count, parts[0].read(planes)
-        for part in parts[1:]:
-            shift, part_m2 = part.read(planes)
+    plane: int = 0
+    added: int = 0
+    moments: tuple[np.ndarray, np.ndarray] | None = None
+
+    def pour(self, summands: Sequence[Summand], writer: ArchiveWriter) -> Iterator[int]:
+        """Store the mean and the variance over all fields of all summands, or NaN if there are none.
+
+        Yields the bytes moved wherever it can be left, to be called again later with the same summands.
+        """
+        box = writer.layout.box
+        summands = [summand for summand in summands if summand.count]
+        total = sum(summand.count for summand in summands)
+        for planes in pieces(box.cells[0], 16 * box.plane_size):
+            if planes.start < self.plane:
+                continue
+            shape = planes.stop - planes.start, box.plane_size
+            count = sum(summand.count for summand in summands[: self.added])
+            for summand in summands[self.added :]:
+                self._add(count, summand.count, *summand.read(planes))
+                count += summand.count
+                yield 16 * shape[0] * shape[1]
+            mean, m2 = self.moments or (np.full(shape, np.nan),) * 2
+            writer.put_fields(planes.start, mean, m2 / max(total, 1))
+            self.plane, self.added, self.moments = planes.stop, 0, None
+            yield 16 * shape[0] * shape[1]
+        writer.set_field_count(total)
+
+    def _add(self, count: int, more: int, shift: np.ndarray, their_m2: np.ndarray) -> None:
+        """The pairwise update of Chan, Golub and LeVeque, which includes the scatter between the summands' means."""
+        if self.moments is None:
+            self.moments = shift, their_m2
+        else:
+            mean, m2 = self.moments
             shift -= mean
-            share = part.count / (count + part.count)
-            m2 += part_m2
+            share = more / (count + more)
+            m2 += their_m2
             m2 += shift * shift * (count * share)
             mean += shift * share
-            count += part.count
-        writer.put_fields(planes.start, mean, m2 / count)
-    writer.set_field_count(sum(part.count for part in parts))
+        self.added += 1

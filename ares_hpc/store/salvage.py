@@ -8,10 +8,11 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
-from ares_hpc.store.bundle import Bundle, write_bundle
+from ares_hpc.store.bundle import write_bundle
 from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.columns import Row
-from ares_hpc.store.files import Damaged, pieces
+from ares_hpc.store.files import Meter, pieces
+from ares_hpc.store.layout import sample_type
 
 _UNUSABLE = (InputError, OSError, KeyError, ValueError)
 
@@ -20,33 +21,28 @@ def archived_rows(path: Path, row: Row, number: int, warmup: int, steps: int) ->
     """The first rows of a chain's log. None if the archive does not have them."""
     with suppress(*_UNUSABLE), Archive(path) as archive:
         index = archive.chains.tolist().index(number)
-        spans = (("warmup_", min(steps, warmup)), ("", max(steps - warmup, 0)))
-        tables = {
-            name: np.concatenate([archive.file[prefix + name][index, :count] for prefix, count in spans])
-            for name in row.columns
-        }
-        return row.pack(tables, (steps,))
+        early = archive.rows(row.columns, index, slice(min(steps, warmup)), warmup=True)
+        kept = archive.rows(row.columns, index, slice(max(steps - warmup, 0)))
+        return row.pack({name: np.concatenate([early[name], kept[name]]) for name in row.columns}, (steps,))
     return None
 
 
-def restore_samples(path: Path, files: ChainFiles, number: int, draws: int) -> Iterator[str]:
-    """Restore the lost or damaged field samples of a chain's first `draws`. Yields a warning for each."""
+def archived_samples(path: Path) -> dict[int, dict[int, int]]:
+    """The slot of each field sample in an archive, by chain number and draw."""
+    slots: dict[int, dict[int, int]] = {}
     with suppress(*_UNUSABLE), Archive(path) as archive:
-        group = archive.file["field_samples"]
-        density, labels = group["density"], group["draw"][:]
-        for slot in np.flatnonzero((group["chain"][:] == number) & (labels >= 0) & (labels < draws)):
-            target = files.sample_path(int(labels[slot]))
-            if not _is_sound(target):
-                files.create()
-                planes = (density[slot, rows] for rows in pieces(density.shape[1], 8 * archive.box.plane_size))
-                facts = {"chain": number, "draw": int(labels[slot])}
-                write_bundle(target, facts, {"density": (density.dtype, density.shape[1:])}, planes)
-                yield f"{target} was lost or damaged, and is restored from the archive"
+        for slot in archive.samples:
+            index, draw = archive.sample_origin(slot)
+            slots.setdefault(int(archive.chains[index]), {})[draw] = int(slot)
+    return slots
 
 
-def _is_sound(path: Path) -> bool:
-    try:
-        Bundle(path).verify()
-    except (Damaged, FileNotFoundError):
-        return False
-    return True
+def restore_samples(path: Path, files: ChainFiles, slots: dict[int, int], meter: Meter) -> Iterator[str]:
+    """Write some draws' field samples anew, from their `slots` in the archive. Yields a warning for each."""
+    for draw in slots:
+        with suppress(*_UNUSABLE), Archive(path) as archive:
+            files.create()
+            box, target = archive.box, files.sample_path(draw)
+            runs = (archive.sample(slots[draw], planes) for planes in pieces(box.cells[0], 8 * box.plane_size))
+            write_bundle(target, {"draw": draw}, {"density": (sample_type(archive.config), box.cells)}, runs, meter)
+            yield f"{target} was lost or damaged, and is restored from the archive"

@@ -7,8 +7,10 @@ came before it.
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +21,8 @@ from numpy.typing import ArrayLike
 from ares_hpc.atomic import replacing, write_at, writing
 from ares_hpc.hdf5 import new_file
 from ares_hpc.store.columns import dataset_path
-from ares_hpc.store.files import as_bytes
-from ares_hpc.store.layout import LAUNCH_FIGURES, STATUS_TYPE, Layout, lay_out
+from ares_hpc.store.files import SYNC_BYTES, as_bytes, pieces, stale_as_missing
+from ares_hpc.store.layout import LAUNCH_FIGURES, STATUS_TYPE, ArchiveLayout, bulky, lay_out
 
 
 class _Place(NamedTuple):
@@ -30,14 +32,54 @@ class _Place(NamedTuple):
 
 
 class ArchiveWriter:
-    """Puts values into an archive that `new_archive` has laid out. Chains go by their index in the layout."""
+    """Puts values into an archive in `file`, which is or will be at `path`. Chains go by their index in the layout."""
 
-    def __init__(self, file: Path, path: Path, layout: Layout) -> None:
+    def __init__(self, file: Path, path: Path, layout: ArchiveLayout) -> None:
         self.path, self.layout = path, layout
         self._stream = file.open("r+b", buffering=0)
+        self._unsynced = 0
         self._places: dict[str, _Place] = {}
         with h5py.File(self._stream, "r") as hdf5:
             hdf5.visititems(self._locate)
+
+    @classmethod
+    def create(cls, file: Path, path: Path, layout: ArchiveLayout) -> "ArchiveWriter":
+        with writing(path), new_file(file) as hdf5:
+            lay_out(hdf5, layout)
+        return cls(file, path, layout)
+
+    def prepare(self, done: int = 0) -> Iterator[int]:
+        """Blank a new file's tables and copy the bulk of the survey, after `done` pieces. Yields their bytes."""
+        for name, first, make in islice(self._preparations(), done, None):
+            self._write(name, first, values := make())
+            yield values.nbytes
+
+    def _preparations(self) -> Iterator[tuple[str, int, Callable[[], np.ndarray]]]:
+        for name in (dataset_path(column, warmup) for column in self.layout.columns for warmup in (False, True)):
+            if name in self._places:
+                for run in pieces(math.prod(self._places[name].shape), 8):
+                    yield name, run.start, partial(np.full, run.stop - run.start, np.nan)
+        if self.layout.survey:
+            with self.layout.open_survey() as source:
+                for name in bulky(source):
+                    dataset = source[name]
+                    for rows in pieces(len(dataset), dataset.nbytes // len(dataset)):
+                        yield (
+                            f"survey/{name}",
+                            rows.start * dataset.size // len(dataset),
+                            partial(dataset.__getitem__, rows),
+                        )
+
+    @property
+    def sample_span(self) -> tuple[int, int]:
+        """Where the first field sample starts in the file, and the bytes of each."""
+        place = self._places.get("field_samples/density")
+        return (place.offset, self.layout.box.size * place.dtype.itemsize) if place else (0, 0)
+
+    def sync(self) -> None:
+        with writing(self.path):
+            os.fsync(self._stream.fileno())
+        self._unsynced = 0
 
     def close(self) -> None:
         self._stream.close()
@@ -45,11 +87,12 @@ class ArchiveWriter:
     def is_at_path(self) -> bool:
         """False once somebody has deleted, replaced or truncated the file."""
         try:
-            found = self.path.stat()
+            with stale_as_missing():
+                found, mine = self.path.stat(), os.fstat(self._stream.fileno())
         except FileNotFoundError:
             return False
         end = max(place.offset + math.prod(place.shape) * place.dtype.itemsize for place in self._places.values())
-        return os.path.samestat(found, os.fstat(self._stream.fileno())) and found.st_size >= end
+        return os.path.samestat(found, mine) and found.st_size >= end
 
     def put_draws(self, chain: int, first: int, values: Mapping[str, np.ndarray], warmup: bool = False) -> None:
         """Store consecutive draws, from number `first` on, then count them as done.
@@ -84,10 +127,9 @@ class ArchiveWriter:
 
     def set_status(self, status: str) -> None:
         """Set the status once all else is on disk."""
-        with writing(self.path):
-            os.fsync(self._stream.fileno())
-            self._modify("/", "status", np.array(status, dtype=STATUS_TYPE))
-            os.fsync(self._stream.fileno())
+        self.sync()
+        self._modify("/", "status", np.array(status, dtype=STATUS_TYPE))
+        self.sync()
 
     def _modify(self, group: str, name: str, value: Any) -> None:
         """Overwrite an attribute of fixed size where it lies. Given a stream, HDF5 takes no lock."""
@@ -95,32 +137,39 @@ class ArchiveWriter:
             hdf5[group].attrs.modify(name, value)
 
     def _locate(self, name: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("survey/") and not item.is_scale and item.size:
+        if isinstance(item, h5py.Dataset) and item.size and item.id.get_offset() is not None:
             self._places[name] = _Place(item.id.get_offset(), item.shape, item.dtype)
 
     def _put(self, name: str, index: tuple[int, ...], values: ArrayLike) -> None:
         """Write `values` from `index` on, along the last axis that `index` names."""
-        offset, shape, dtype = self._places[name]
-        data = np.asarray(values, dtype=dtype)
+        shape, data = self._places[name].shape, np.asarray(values, dtype=self._places[name].dtype)
         row = math.prod(shape[len(index) :])
         if index and (data.size % row or index[-1] + data.size // row > shape[len(index) - 1]):
             raise IndexError(f"{data.shape} values do not fit into {name}{shape} at {index}")
         rows = 0
         for position, length in zip(index, shape, strict=False):
             rows = rows * length + position
+        self._write(name, rows * row, data)
+
+    def _write(self, name: str, first: int, data: np.ndarray) -> None:
+        """Write from the dataset's entry number `first` on, in C order."""
+        offset, _, dtype = self._places[name]
         with writing(self.path):
-            write_at(self._stream.fileno(), offset + rows * row * dtype.itemsize, as_bytes(data))
+            write_at(self._stream.fileno(), offset + first * dtype.itemsize, as_bytes(data))
+        self._unsynced += data.nbytes
+        if self._unsynced >= SYNC_BYTES:
+            self.sync()
 
 
 @contextmanager
-def new_archive(path: Path, layout: Layout) -> Iterator[ArchiveWriter]:
+def new_archive(path: Path, layout: ArchiveLayout) -> Iterator[ArchiveWriter]:
     """Lay out an archive, which takes the place of `path` when the block ends. The writer stays open after that."""
     writer = None
     try:
         with replacing(path) as temporary:
-            with new_file(temporary) as file:
-                lay_out(file, layout)
-            writer = ArchiveWriter(temporary, path, layout)
+            writer = ArchiveWriter.create(temporary, path, layout)
+            for _ in writer.prepare():
+                pass
             yield writer
     except BaseException:
         if writer is not None:

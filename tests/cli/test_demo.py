@@ -29,7 +29,7 @@ def test_it_samples_reports_once_and_can_be_run_again(tmp_path):
 @pytest.mark.parametrize("name", ["demo.toml", "demo.html"])
 def test_it_leaves_a_users_file_alone(tmp_path, monkeypatch, capsys, name):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ares_hpc.run.launch.connect", lambda: None)
+    monkeypatch.setattr("ares_hpc.run.world.connect", lambda: None)
     (tmp_path / name).write_text("mine")
     assert main(["demo", *SMALL]) == 2
     assert "another folder" in capsys.readouterr().err

@@ -97,6 +97,7 @@ def start_endless(cluster, folder, script, ranks):
     return job, config
 
 
+@pytest.mark.signals
 def test_warned_job_saves_requeues_and_ends_as_if_undisturbed(cluster, tmp_path):
     job, config = start_endless(cluster, tmp_path, "slabs-256.sbatch", ranks=2)
     # Slurm looks at time limits twice a minute. The ranks sleep until then: its warning comes with a SIGCONT.

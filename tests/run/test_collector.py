@@ -4,6 +4,8 @@ import tracemalloc
 from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -15,10 +17,11 @@ from ares_hpc.errors import AresError
 from ares_hpc.run import collector as module
 from ares_hpc.store import files
 from ares_hpc.store.archive import Archive
+from ares_hpc.store.bundle import Bundle
 
 
-def finish(collector):
-    collector.conclude("finished", True, lambda: defaultdict(float))
+def finish(collector, traffic):
+    collector.finish(traffic.steps, lambda: defaultdict(float))
 
 
 def assert_complete(traffic):
@@ -51,7 +54,7 @@ def test_memory_follows_neither_the_backlog_nor_the_cube(tmp_path, monkeypatch):
             traffic.draw(chain, 4000)
             traffic.save(chain)
         tracemalloc.start()
-        finish(collector)
+        finish(collector, traffic)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < 8 * 64**3 / 4 < 4000 * traffic.row.nbytes
@@ -98,7 +101,7 @@ def test_rows_that_a_network_file_system_showed_too_early_are_put_right(tmp_path
         collector.collect()
         traffic.draw(0, 3)
         traffic.save(0)
-        finish(collector)
+        finish(collector, traffic)
     assert_complete(traffic)
 
 
@@ -109,7 +112,13 @@ def test_an_archive_lost_during_the_run_is_rebuilt(tiny, undisturbed, mishap):
 
 
 def test_draws_samples_and_fields_arrive_as_the_run_goes_while_the_archive_grows(tiny, undisturbed, monkeypatch):
-    for name, value in {"DUTY": np.inf, "_LOOK_SECONDS": (0, 0), "TABLE_ROOM": 1, "SAMPLE_ROOM": 1}.items():
+    for name, value in {
+        "DUTY": np.inf,
+        "pace": SimpleNamespace(interval=lambda calls, shortest: shortest),
+        "_LOOK_SECONDS": (0, 0),
+        "TABLE_ROOM": 1,
+        "SAMPLE_ROOM": 1,
+    }.items():
         monkeypatch.setattr(module, name, value)
     seen = []
 
@@ -136,3 +145,18 @@ def test_a_reader_may_hold_the_archive_open_throughout(tiny, undisturbed):
 def test_a_folder_that_cannot_be_written_is_found_before_sampling(tiny):
     with pytest.raises(AresError, match=f"cannot write .*{os.strerror(errno.ENOTDIR)}"):
         run_here(tiny, "output.archive=pk.txt/run.h5")
+
+
+def test_a_checkpoint_that_goes_stale_on_nfs_is_pooled_later(tmp_path):
+    traffic = Traffic(tmp_path, chains=2, steps=3)
+    for chain in range(2):
+        traffic.draw(chain, 3)
+        traffic.save(chain)
+    with closing(traffic.collector()) as collector:
+        with mock.patch.object(Bundle, "read", side_effect=OSError(errno.ESTALE, "Stale file handle")):
+            collector.poll()
+        with Archive(traffic.archive) as archive:
+            assert (archive.draws_done.sum(), archive.field_count) == (6, 0)
+        finish(collector, traffic)
+    with Archive(traffic.archive) as archive:
+        np.testing.assert_allclose(archive.field("variance"), 1.25)

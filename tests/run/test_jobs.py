@@ -86,6 +86,7 @@ def test_a_chain_does_not_wait_for_the_collector(tiny, undisturbed):
     assert_identical(tiny.with_suffix(".h5"), undisturbed)
 
 
+@pytest.mark.signals
 @pytest.mark.parametrize(
     ("number", "target", "slabs"),
     [
@@ -109,6 +110,7 @@ def test_a_signal_stops_all_groups_with_status_75(tmp_path, number, target, slab
         assert archive.status == "stopped" and archive.field_count == archive.draws_done.sum() > 0
 
 
+@pytest.mark.signals
 def test_a_warning_during_start_up_does_not_kill_the_job(tiny):
     """The signal arrives while numpy is being imported, before MPI has started."""
     script = (
@@ -120,6 +122,12 @@ def test_a_warning_during_start_up_does_not_kill_the_job(tiny):
     assert job.returncode == 75 and "during start-up" in job.stdout, job
 
 
+def test_mpi_starts_with_the_thread_level_that_every_build_offers():
+    script = "from ares_hpc.run.world import connect; connect(); from mpi4py import MPI\n"
+    assert python("-c", script + "assert MPI.Query_thread() <= MPI.THREAD_SERIALIZED").returncode == 0
+
+
+@pytest.mark.signals
 def test_a_live_run_can_be_read_refuses_a_second_copy_and_logs_plain_lines(tiny):
     archive = tiny.with_suffix(".h5")
     slow = PATCHED.format("time.sleep(0.02)")

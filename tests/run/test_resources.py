@@ -132,3 +132,27 @@ def test_slabs_are_suggested_only_for_memory_or_spare_cores():
 )
 def test_sizes_read_well(size, text):
     assert in_units(size) == text
+
+
+def test_idle_ranks_count_for_their_libraries_alone(monkeypatch):
+    monkeypatch.setattr(machine, "memory_limit", lambda: machine.Limit(4e9, "there"))
+    require_fit(cube(256, chains=1), None, ranks=12, ranks_on_node=1, idle=11)
+    with pytest.raises(InputError, match="63 idle"):
+        require_fit(cube(256, chains=1), None, ranks=64, ranks_on_node=1, idle=63)
+
+
+@pytest.mark.parametrize(
+    ("bindings", "warned"),
+    [([{0}, {1}], True), ([{0, 1}, {0, 1}], True), ([{0, 1}, {2, 3}], False), ([range(4)] * 2, False)],
+)
+def test_more_threads_than_a_rank_has_cores_draw_a_warning(caplog, bindings, warned):
+    resources.warn_of_threads(2, [frozenset(cores) for cores in bindings])
+    assert ("threads wait" in caplog.text) == warned
+
+
+@pytest.mark.parametrize(
+    ("open_mpi", "binding"), [(True, "ppr:4:node:PE=2 --bind-to core"), (False, "-bind-to core:2")]
+)
+def test_the_suggested_command_binds_each_rank_to_its_threads_cores(monkeypatch, open_mpi, binding):
+    monkeypatch.setattr(machine, "has_open_mpi", lambda: open_mpi)
+    assert binding in resources.launch_command(resources.RankLayout(8, 1, 2, 4))

@@ -1,6 +1,7 @@
 """Going on with a run, and refusing to."""
 
 import shutil
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 from support.problems import write_problem
 from support.runs import assert_identical, results, run_here, snapshot, stop_after
 
-from ares_hpc.errors import InputError
+from ares_hpc.errors import AresError, InputError
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.sampling.wiener import Unconverged
 from ares_hpc.store.archive import Archive
 from ares_hpc.survey import prepare
 
@@ -129,3 +132,37 @@ def test_a_foreign_file_is_never_overwritten(tiny):
         with pytest.raises(InputError, match=f"{name}.*(--overwrite|not a file)"):
             run_here(tiny, f"output.archive={name}")
     assert snapshot(tiny.parent) == before
+
+
+def test_a_chain_whose_solve_fails_costs_no_draw_and_goes_on_in_double_precision(tiny, undisturbed, caplog):
+    step = Sampler.step
+
+    def failing(sampler, state):
+        if (state.chain, state.step) == (0, 11):
+            raise Unconverged("no sample was made.")
+        return step(sampler, state)
+
+    with mock.patch.object(Sampler, "step", failing), pytest.raises(AresError, match="chain 0 .* step 12.*double"):
+        run_here(tiny, "output.checkpoint_seconds=1e6")
+    with Archive(tiny.with_suffix(".h5")) as archive:
+        assert (archive.status, archive.draws_done.tolist(), archive.field_count) == ("stopped", [5, 12], 17)
+    assert "The other chains go on" in caplog.text
+
+    cure = "sampler.precision=double", "sampler.tolerance=0.01"
+    with stop_after(18 - 11), Archive(run_here(tiny, *cure).archive) as archive:
+        assert archive.status == "finished" and len(archive.samples) == 6
+        np.testing.assert_array_equal(archive.draws("power")[:, :5], undisturbed["posterior/power"][:, :5])
+        np.testing.assert_array_equal(archive.sample(0), undisturbed["field_samples/density"][0])
+        assert archive.amendments == [
+            {"key": "sampler.tolerance", "old": 1e-3, "new": 0.01, "steps": {"0": 11, "1": 18}},
+            {"key": "sampler.precision", "old": "single", "new": "double", "steps": {"0": 11, "1": 18}},
+        ]
+    with pytest.raises(InputError, match='precision: old "double", new "single"'):
+        run_here(tiny, "sampler.steps=20")
+
+
+def test_a_renamed_catalogue_is_renamed_in_the_archive(tmp_path):
+    config = write_problem(tmp_path, sampler={"warmup": 0, "steps": 1}, catalog={"mean_density": None, "name": "old"})
+    run_here(config)
+    with Archive(run_here(config, "sampler.steps=2", "catalog.name=new").archive) as archive:
+        assert archive.parameters["mean_density"].entries == ("new",)

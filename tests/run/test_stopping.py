@@ -13,7 +13,7 @@ from support.runs import after_each_step, assert_identical, results, run_here, s
 
 from ares_hpc.analysis.convergence import meets_targets
 from ares_hpc.mesh.team import Team
-from ares_hpc.run import worker
+from ares_hpc.run import turns
 from ares_hpc.run.groups import deal_chains
 from ares_hpc.run.stopping import Stopper, seconds_left
 from ares_hpc.store.archive import Archive
@@ -56,14 +56,14 @@ def test_a_signal_does_not_wait_for_the_solve(tiny, undisturbed, monkeypatch):
 
 def test_the_wall_time_leaves_room_for_a_step_and_a_save(tiny, undisturbed, monkeypatch, caplog):
     """By the test's clock a step takes 1,000 s and a save 500 s. A ninth step and its save would not fit."""
-    skipped, clock, save = [0.0], time.monotonic, worker.Chain.save
+    skipped, clock, save = [0.0], time.monotonic, turns.Chain.save
 
     def spend(seconds):
         skipped[0] += seconds
 
     with monkeypatch.context() as patch, after_each_step(lambda count: spend(1000)):
         patch.setattr(time, "monotonic", lambda: clock() + skipped[0])
-        patch.setattr(worker.Chain, "save", lambda chain: (save(chain), spend(500)))
+        patch.setattr(turns.Chain, "save", lambda chain: (save(chain), spend(500)))
         outcome = run_here(tiny, "output.wall_time=13400")
     assert (outcome.finished, sum(saved_steps(outcome)), skipped) == (False, 8, [12000])
     assert "Stopped by the wall time" in caplog.text
@@ -77,7 +77,11 @@ def test_a_wall_time_too_short_for_a_step_says_so(tiny, caplog):
 
 def test_the_stop_file_reaches_the_ranks_that_watch(tmp_path):
     (tmp_path / "stop").touch()
-    assert [Stopper(math.inf, tmp_path / "stop", watch)() for watch in (True, False)] == [True, False]
+    for watch in (True, False):
+        stopper = Stopper(math.inf)
+        assert not stopper()
+        stopper.share(tmp_path / "stop", watch, watchers=1)
+        assert stopper() == watch
 
 
 @pytest.mark.parametrize(
@@ -103,7 +107,7 @@ def test_the_time_left_is_taken_from_slurm(tmp_path, monkeypatch, answer, expect
 
 
 def test_chains_take_turns_with_one_in_memory(tiny, monkeypatch):
-    alive, order, create = weakref.WeakSet(), [], worker.Chain.__init__
+    alive, order, create = weakref.WeakSet(), [], turns.Chain.__init__
 
     def creating(chain, number, *args):
         assert not alive
@@ -111,7 +115,7 @@ def test_chains_take_turns_with_one_in_memory(tiny, monkeypatch):
         order.append(number)
         create(chain, number, *args)
 
-    monkeypatch.setattr(worker.Chain, "__init__", creating)
+    monkeypatch.setattr(turns.Chain, "__init__", creating)
     run_here(tiny, "sampler.chains=3", "sampler.warmup=1", "sampler.steps=2")
     assert order == [0, 1, 2] * 3
 

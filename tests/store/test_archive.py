@@ -12,7 +12,7 @@ from ares_hpc.config import Config, load_config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive
-from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.released import released_parameters
 from ares_hpc.store.writer import ArchiveWriter, new_archive
 
@@ -22,7 +22,7 @@ COLUMNS = {"posterior/power": "bin", "posterior/sigma": "bin", "sample_stats/fft
 @pytest.fixture
 def writer(tmp_path):
     config, chains = Config(BoxSettings(4, 100)), [ChainId(1, 0), ChainId(1, 1)]
-    layout = Layout(config, chains, 2, 6, released_parameters(config, 3), {"k": np.ones(3)}, ["ffts"])
+    layout = ArchiveLayout(config, chains, 2, 6, released_parameters(config, 3), {"k": np.ones(3)}, ["ffts"])
     with new_archive(tmp_path / "run.h5", layout) as writer:
         assert not (tmp_path / "run.h5").exists()
     with closing(writer):

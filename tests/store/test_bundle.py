@@ -29,7 +29,9 @@ def test_arrays_of_any_type_and_shape_come_back(tmp_path, monkeypatch, seed):
         np.testing.assert_array_equal(found.read(name), array, strict=True)
         if array.ndim and len(array):
             np.testing.assert_array_equal(found.read(name, range(1, len(array))), array[1:])
-            np.testing.assert_array_equal(np.concatenate([part for _, part in found.stream(name)]), array)
+            np.testing.assert_array_equal(
+                np.concatenate([found.read(name, rows) for rows in files.pieces(len(array), 20)]), array
+            )
 
 
 def test_every_truncation_and_every_changed_byte_is_noticed(tmp_path):
@@ -42,6 +44,8 @@ def test_every_truncation_and_every_changed_byte_is_noticed(tmp_path):
         path.write_bytes(data)
         with pytest.raises(Damaged):
             Bundle(path).verify()
+        with pytest.raises(Damaged):
+            list(Bundle(path).stream("a"))
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -59,9 +63,9 @@ def test_objects_are_never_stored(tmp_path):
 
 def test_a_later_format_is_refused_not_taken_for_damage(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(bundle, "FORMAT_VERSION", 2)
+        patch.setattr(bundle, "FORMAT_VERSION", 3)
         write(tmp_path / "file", {})
-    with pytest.raises(InputError, match="format version 2.*upgrade"):
+    with pytest.raises(InputError, match="format version 3.*upgrade"):
         Bundle(tmp_path / "file")
 
 

@@ -39,8 +39,10 @@ def test_a_live_owner_keeps_its_claim_and_a_killed_one_loses_it_at_once(tmp_path
             assert list(tmp_path.iterdir()) == [mine]
 
 
-def test_an_owner_on_another_node_lives_while_it_beats(tmp_path):
-    path, done = claim_from_elsewhere(tmp_path, job="77"), threading.Event()
+@pytest.mark.parametrize("skew", [0, 25, -25, 1e7])
+def test_an_owner_on_another_node_lives_while_it_beats_whatever_its_clock_says(tmp_path, monkeypatch, skew):
+    monkeypatch.setattr(lock, "SILENCE_SECONDS", 20.0)
+    path, done = claim_from_elsewhere(tmp_path, age=skew, job="77"), threading.Event()
     heart = threading.Thread(target=lock._beat, args=(path, done))
     heart.start()
     try:
@@ -53,11 +55,10 @@ def test_an_owner_on_another_node_lives_while_it_beats(tmp_path):
 
 
 def test_a_silent_owner_is_waited_for_then_fenced_off(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "SILENCE_SECONDS", 100.0)
-    path = claim_from_elsewhere(tmp_path, age=99.5)
-    beat = path.stat().st_mtime
-    with claim(tmp_path, tmp_path) as mine:
-        assert mine.stat().st_mtime - beat >= 100
+    monkeypatch.setattr(lock, "SILENCE_SECONDS", 0.5)
+    path, began = claim_from_elsewhere(tmp_path, age=-1000), time.monotonic()
+    with claim(tmp_path, tmp_path):
+        assert time.monotonic() - began >= 0.5
         with pytest.raises(AresError, match="taken over"):
             require_claim(path)
 

@@ -4,11 +4,16 @@ import h5py
 import numpy as np
 import pytest
 import xarray
+from support.archives import write_archive
 from support.problems import write_problem
 from support.runs import results, run_here, snapshot
 
 from ares_hpc.cli.main import main
+from ares_hpc.config import Config
+from ares_hpc.config.box import BoxSettings
+from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.errors import InputError
+from ares_hpc.model.parameters import Parameter
 from ares_hpc.store import files
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.merge import merge_archives
@@ -89,3 +94,25 @@ def test_nothing_is_overwritten_unasked(job, tmp_path):
     assert snapshot(source.parent) | snapshot(tmp_path) == before
     merge_archives([source], target, overwrite=True)
     assert results(target).keys() == results(source).keys()
+
+
+def test_any_parameter_on_any_axis_is_laid_out_and_merged(tmp_path):
+    made_up = Parameter("mean", "direction", ("north", "süd"), ("flat", ""), "Drift", unit="km/s", low=(0.0, 0.0))
+    posterior, fields = {"power": np.ones((1, 4, 3)), "mean": np.arange(8.0).reshape(1, 4, 2)}, np.ones((2, 4, 4, 4))
+    paths = [
+        write_archive(
+            tmp_path / f"{seed}.h5",
+            Config(BoxSettings(4, 100), sampler=SamplerSettings(seed=seed)),
+            {"k": np.ones(3)},
+            posterior,
+            fields=tuple(fields),
+            parameters=[made_up],
+        )
+        for seed in (1, 2)
+    ]
+    merge_archives(paths, tmp_path / "all.h5")
+    with Archive(tmp_path / "all.h5") as archive:
+        assert archive.parameters["mean"] == made_up and archive.values(1, 3)["mean"].tolist() == [6, 7]
+    with xarray.open_datatree(tmp_path / "all.h5") as tree:
+        assert tree["posterior/mean"].direction.values.tolist() == ["north", "süd"]
+        assert (tree["posterior/mean"].attrs["units"], tree["fields/mean"].attrs["units"]) == ("km/s", "1")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ares_hpc.model.nuisance import describe_nuisance
 from ares_hpc.store.columns import by_column
-from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.released import released_parameters
 from ares_hpc.store.writer import new_archive
 
@@ -40,7 +40,7 @@ def write_archive(
     shape = posterior["power"].shape[:2]
     stats = {"ffts": np.full(shape, 30.0), "seconds": np.full(shape, 0.01)} | (stats or {})
     kept, early = by_column(posterior, stats, {}), by_column(warmup or {}, warmup_stats or {}, {})
-    layout = Layout(
+    layout = ArchiveLayout(
         config,
         [ChainId(config.sampler.seed, config.sampler.first_chain + index) for index in range(shape[0])],
         warmup["power"].shape[1] if warmup else 0,

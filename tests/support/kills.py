@@ -65,7 +65,7 @@ def kill_and_resume(config, ranks, kills, seed=1):
 
 def _sampling_seconds(path):
     with Archive(path) as archive:
-        return archive.file["last_launch/total"][()] - archive.file["last_launch/setup"][()]
+        return archive.last_launch["total"] - archive.last_launch["setup"]
 
 
 def _saved(folder):
@@ -110,7 +110,7 @@ def _kill(job, pids, random):
 
 
 def _half_written(folder):
-    return [*folder.archive.parent.glob(".*.tmp"), *folder.path.glob("chain-*/.*.tmp")]
+    return [*folder.archive.parent.glob(".*.draft"), *folder.path.glob("chain-*/.*.tmp")]
 
 
 def _in_flight(folder, old, sampler):

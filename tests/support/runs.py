@@ -14,7 +14,7 @@ from ares_hpc import signals
 from ares_hpc.config import load_config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.driver import launch
+from ares_hpc.run.launch import launch
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.archive import Archive
 

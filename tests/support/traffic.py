@@ -8,10 +8,10 @@ from ares_hpc.config import Config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.run.collector import Collector
-from ares_hpc.store.bundle import write_bundle
+from ares_hpc.store.bundle import write_arrays
 from ares_hpc.store.columns import Row
 from ares_hpc.store.folder import StateFolder
-from ares_hpc.store.layout import ChainId, Layout
+from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.released import released_parameters
 
 
@@ -23,9 +23,10 @@ class Traffic:
         config = Config(BoxSettings(cells, 100), output=OutputSettings(self.archive))
         ids = [ChainId(1, number) for number in range(chains)]
         parameters, names = released_parameters(config, bins), [f"s{index}" for index in range(statistics)]
-        self.layout = Layout(config, ids, warmup, steps, parameters, {"k": np.arange(bins) + 1.0}, names)
+        self.layout = ArchiveLayout(config, ids, warmup, steps, parameters, {"k": np.arange(bins) + 1.0}, names)
         self.row = Row(self.layout.columns)
         self.chains = [StateFolder(self.archive).chain(number, self.row) for number in range(chains)]
+        StateFolder(self.archive).path.mkdir(exist_ok=True)
         self.steps, self._crcs = [0] * chains, [0] * chains
         for chain in self.chains:
             chain.create()
@@ -35,7 +36,7 @@ class Traffic:
         return 1e7 * chain + step
 
     def collector(self):
-        return Collector(self.layout, self.chains, [self.goal] * len(self.chains), lambda: None)
+        return Collector(self.layout, self.chains, self.steps, [self.goal] * len(self.chains), lambda: None)
 
     def draw(self, chain, count):
         values = self.value(chain, self.steps[chain] + np.arange(count))
@@ -47,6 +48,5 @@ class Traffic:
     def save(self, chain):
         count = self.steps[chain] - self.layout.warmup
         arrays = {"mean": np.full(self.cells, float(chain)), "m2": np.full(self.cells, float(count))}
-        shapes = {name: (array.dtype, array.shape) for name, array in arrays.items()}
         facts = {"count": count, "log_crc": self._crcs[chain]}
-        write_bundle(self.chains[chain].checkpoint_path(self.steps[chain]), facts, shapes, arrays.values())
+        write_arrays(self.chains[chain].checkpoint_path(self.steps[chain]), facts, arrays)

@@ -12,10 +12,10 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from support.record import write_result
+from support.traffic import Traffic
 
 from ares_hpc.store.archive import Archive
-from bench.common import write_result
-from tests.support.traffic import Traffic
 
 
 def peak_megabytes() -> float:
@@ -45,7 +45,7 @@ def main() -> None:
             for chain in range(args.chains):
                 traffic.save(chain)
             pooling = time.process_time()
-            collector.conclude("finished", True, lambda: defaultdict(float))
+            collector.finish(traffic.steps, lambda: defaultdict(float))
             pooling, peak = time.process_time() - pooling, peak_megabytes() - before
         with Archive(traffic.archive) as archive:
             assert archive.draws_done.tolist() == traffic.steps and archive.field_count == sum(traffic.steps)

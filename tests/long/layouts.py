@@ -5,11 +5,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-
-from bench.common import write_result
-from tests.support.launch import ares
-from tests.support.problems import write_problem
-from tests.support.runs import largest_differences, results
+from support.launch import ares
+from support.problems import write_problem
+from support.record import write_result
+from support.runs import largest_differences, results
 
 # Ranks and ranks per chain of each launch. With two launches, the first does half the draws.
 CASES = {

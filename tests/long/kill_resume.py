@@ -4,9 +4,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from bench.common import write_result
-from tests.support.kills import kill_and_resume
-from tests.support.problems import write_problem
+from support.kills import kill_and_resume
+from support.problems import write_problem
+from support.record import write_result
 
 LAYOUTS = {"two chains": 1, "two slabs": 2}
 

@@ -1,0 +1,210 @@
+"""From a config and what is on disk to a sampler and chains that are ready to go on. All of it is collective."""
+
+import logging
+import socket
+import uuid
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from ares_hpc.config import Config
+from ares_hpc.mesh.team import Team
+from ares_hpc.model.parameters import Parameter
+from ares_hpc.run import machine
+from ares_hpc.run.earlier import Earlier, earlier_run
+from ares_hpc.run.groups import Groups
+from ares_hpc.run.recovery import has_survey, recover_chains
+from ares_hpc.run.resources import Problem, require_fit, warn_of_threads
+from ares_hpc.run.resume import Found, amended
+from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.store.chain import ChainFiles
+from ares_hpc.store.columns import STATS, TIMING, describe_columns
+from ares_hpc.store.files import Meter, checksum, set_aside
+from ares_hpc.store.folder import Manifest, StateFolder
+from ares_hpc.store.layout import ArchiveLayout, ChainId
+from ares_hpc.store.lock import require_claim
+from ares_hpc.store.tuning import keep
+from ares_hpc.survey.projected import ProjectedSurvey
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A run's files as they were found, and what its inputs are. `lock` is this launch's claim on them."""
+
+    folder: StateFolder
+    found: Found
+    input_checksums: dict[str, str]
+    problem: dict[str, Any]
+    lock: Path = Path()
+
+
+@dataclass(frozen=True)
+class Ready:
+    """`steps` is the saved step of every chain, also of those that are no longer `wanted`. Idle ranks have no sampler.
+
+    `fence` raises if the files are no longer this launch's.
+    """
+
+    sampler: Sampler | None
+    meetings: tuple[int, ...]
+    folder: StateFolder
+    manifest: Manifest
+    layout: ArchiveLayout
+    steps: dict[int, int]
+    fence: Callable[[], None]
+
+    @property
+    def wanted(self) -> range:
+        return wanted_chains(self.layout.config)
+
+    @cached_property
+    def chains(self) -> dict[int, ChainFiles]:
+        return {number: self.folder.chain(number, self.manifest.row) for number in self.steps}
+
+
+class _Description(NamedTuple):
+    """What all ranks need to know of the sampler."""
+
+    parameters: list[Parameter]
+    stat_names: tuple[str, ...]
+    spectrum: dict[str, np.ndarray]
+    meetings: tuple[int, ...]
+
+
+def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> Ready:
+    """Nothing of an earlier run is touched until the survey and the model are known to be good.
+
+    `config.sampler.chains` is set. Raises `Interrupted` if asked to stop, and keeps what was done by then.
+    """
+    folder, old, world = opening.folder, opening.found.manifest, groups.world
+    require_fit = _fit_check(config, groups, resuming=old is not None)
+    require_fit(None)
+    earlier = world.on_root(partial(earlier_run, config, folder, resuming=old is not None))
+    kept = old is not None and has_survey(folder, old, world, meter)
+    if not kept:
+        _project(config, opening, world)
+    path = folder.survey if kept else folder.new_survey
+    require_fit(world.on_root(partial(_size, path)))
+    sampler = None
+
+    def build() -> _Description:
+        nonlocal sampler
+        sampler, description = _build_sampler(config, path, groups.team, earlier)
+        return description
+
+    parameters, stat_names, spectrum, meetings = groups.first(build)
+    chains, wanted = config.sampler.chains or 1, wanted_chains(config)
+    columns = dict(describe_columns(parameters, stat_names))
+    manifest = replace(old or Manifest(uuid.uuid4().hex, opening.problem, columns, chains, None), chains=chains)
+    if not kept:
+        manifest = world.on_root(partial(_accept_survey, folder, manifest, old is None, meter))
+    if earlier is not None:
+        world.on_root(partial(keep, folder.earlier, earlier))
+    steps = recover_chains(folder, manifest, wanted, config.sampler.warmup, world, meter)
+    manifest = world.on_root(lambda: _reopen(folder, amended(manifest, opening.problem, steps), opening.found))
+    attributes = {"input_checksums": opening.input_checksums, "problem": opening.problem}
+    layout = ArchiveLayout(
+        config,
+        [ChainId(config.sampler.seed, number) for number in steps],
+        config.sampler.warmup,
+        config.sampler.steps,
+        parameters,
+        spectrum,
+        manifest.row.names(STATS),
+        manifest.row.names(TIMING),
+        attributes=attributes | {"amendments": manifest.amendments, "run": asdict(manifest)},
+        survey=(folder.survey, "/"),
+    )
+    return Ready(sampler, meetings, folder, manifest, layout, steps, partial(require_claim, opening.lock))
+
+
+def wanted_chains(config: Config) -> range:
+    return range(config.sampler.first_chain, config.sampler.first_chain + (config.sampler.chains or 1))
+
+
+def _build_sampler(config: Config, path: Path, team: Team, earlier: Earlier | None) -> tuple[Sampler, _Description]:
+    with h5py.File(path, "r", locking=False) as file:
+        survey = ProjectedSurvey(file)
+        model = Model.of_survey(config, survey, team, config.sampler.threads)
+        spectrum = model.describe() | {"no_wiggle": model.bins.average(survey.no_wiggle)}
+        if survey.truth is not None:
+            spectrum["truth"] = model.bins.average(survey.truth)
+        if (realised := survey.truth_realised(spectrum["k_low"], spectrum["k_high"])) is not None:
+            spectrum["truth_realised"] = realised
+    sampler = Sampler(model, config.sampler, earlier)
+    for warning in model.warnings():
+        logger.warning("%s", warning)
+    # A resume may rename the catalogues, while the survey keeps the names that it was projected with.
+    names = dict(zip(survey.tracer_names, (catalog.name for catalog in config.catalogs), strict=True))
+    parameters = [
+        replace(each, entries=tuple(names.get(entry, entry) for entry in each.entries))
+        if each.axis == "tracer"
+        else each
+        for each in sampler.parameters
+    ]
+    return sampler, _Description(parameters, sampler.stat_names, spectrum, sampler.meetings)
+
+
+def _size(path: Path) -> Problem:
+    with h5py.File(path, "r", locking=False) as file:
+        voxels = [tracer["voxels"] for tracer in ProjectedSurvey(file).summary["tracers"]]
+    return Problem(observed=max(voxels), tracer_voxels=sum(voxels))
+
+
+def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[Problem | None], object]:
+    """The first rank of each node checks that node."""
+    world, host = groups.world, socket.gethostname()
+    ranks = world.gather((host, groups.is_busy, machine.affinity()))
+    here = [(rank, busy, cores) for rank, (other, busy, cores) in enumerate(ranks) if other == host]
+    busy = [cores for _, busy, cores in here if busy]
+
+    def check(problem: Problem | None) -> None:
+        if here[0][0] == world.rank:
+            require_fit(config, problem, world.size, len(busy), len(here) - len(busy), resuming)
+            if problem:
+                warn_of_threads(config.sampler.threads, busy)
+
+    return lambda problem: world.on_all(partial(check, problem))
+
+
+def _project(config: Config, opening: Opening, world: Team) -> None:
+    folder = opening.folder
+    if world.on_root(partial(folder.has_new_survey, opening.problem)):
+        return
+    from ares_hpc.survey.prepare import prepare_survey  # astropy and healpy, which a resumed run never needs
+
+    if opening.found.manifest:
+        logger.warning("%s is lost or damaged, so the survey is projected again", folder.survey)
+    world.on_root(folder.expect_survey)
+    prepare_survey(config, world, folder.new_survey, opening.input_checksums, refuse=opening.found.manifest is None)
+    world.on_root(partial(folder.note_new_survey, opening.problem))
+
+
+def _accept_survey(folder: StateFolder, manifest: Manifest, fresh: bool, meter: Meter) -> Manifest:
+    """Put a newly projected survey in place, and with it a new run."""
+    manifest = replace(manifest, survey_crc=checksum(folder.new_survey, meter=meter))
+    if fresh:
+        folder.wipe()
+    folder.new_survey.replace(folder.survey)
+    folder.write_manifest(manifest)
+    return manifest
+
+
+def _reopen(folder: StateFolder, manifest: Manifest, found: Found) -> Manifest:
+    """Record that the archive is about to change."""
+    folder.drop_new_survey()
+    if found.archive_damaged:
+        kept = set_aside(folder.archive)
+        logger.warning("%s is damaged or was altered. It is rebuilt, and kept as %s", folder.archive, kept.name)
+    manifest = replace(manifest, archive_crc=None, seal=None)
+    if manifest != folder.read_manifest():
+        folder.write_manifest(manifest)
+    return manifest
