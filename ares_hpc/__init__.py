@@ -12,14 +12,14 @@ TYPE_CHECKING = False  # importing `typing` would delay the signal handlers of `
 if TYPE_CHECKING:
     from ares_hpc.analysis.results import open_archive
     from ares_hpc.config import load_config
-    from ares_hpc.run.driver import run as run_chains
+    from ares_hpc.run.launch import run as run_chains
 
 __all__ = ["AresError", "InputError", "__version__", "load_config", "open_archive", "run_chains"]
 
 _LAZY = {
     "load_config": ("ares_hpc.config", "load_config"),
     "open_archive": ("ares_hpc.analysis.results", "open_archive"),
-    "run_chains": ("ares_hpc.run.driver", "run"),
+    "run_chains": ("ares_hpc.run.launch", "run"),
 }
 
 

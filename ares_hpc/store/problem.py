@@ -10,18 +10,19 @@ from ares_hpc.config import Config
 from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.stored import PRESENT, completed
 from ares_hpc.errors import InputError
+from ares_hpc.store.files import PIECE_BYTES, UNMETERED, Meter
 
 _SHOWN = 20
 
 
-def input_checksums(config: Config) -> dict[str, str]:
+def input_checksums(config: Config, meter: Meter = UNMETERED) -> dict[str, str]:
     """The SHA-256 of each input file, by its key in the config. A file that is used twice is read once.
 
     The archive in `sampler.tuning` is left out: a run keeps what it took from it, so it may grow or be deleted.
     """
     files = {key: path for key, path in config.input_files().items() if key != "sampler.tuning"}
     keys = {path: key for key, path in reversed(files.items())}
-    digests = {path: _digest(path, key) for path, key in keys.items()}
+    digests = {path: _digest(path, key, meter) for path, key in keys.items()}
     return {key: digests[path] for key, path in files.items()}
 
 
@@ -48,11 +49,15 @@ def _show(value: Any) -> str:
     return "not set" if value is None else value if value == PRESENT else json.dumps(value)
 
 
-def _digest(path: Path, key: str) -> str:
+def _digest(path: Path, key: str, meter: Meter) -> str:
+    digest = hashlib.sha256()
     try:
         with path.open("rb") as file:
-            return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
+            while piece := file.read(PIECE_BYTES):
+                digest.update(piece)
+                meter(len(piece))
     except OSError as error:
         raise InputError(
             f"{key}: cannot read {path}: {error.strerror}. Relative paths start at the config's folder."
         ) from error
+    return f"sha256:{digest.hexdigest()}"

@@ -34,7 +34,7 @@ def rename_in_checkpoint(path, old, new):
 
 @pytest.mark.parametrize(
     ("section", "key", "value"),
-    [("sampler", "tolerance", 2e-3), ("cosmology", "sigma8", 0.8), ("spectrum", "reference", "eisenstein_hu")],
+    [("sampler", "seed", 2), ("cosmology", "sigma8", 0.8), ("spectrum", "reference", "eisenstein_hu")],
 )
 def test_a_changed_default_of_a_key_is_caught_and_refuses_a_resume(monkeypatch, answers, section, key, value):
     settings = type(getattr(ares_hpc.load_config("keys/minimal.toml"), section))
@@ -62,7 +62,8 @@ def test_a_renamed_dataset_is_caught(name):
 def test_any_renamed_array_of_a_checkpoint_is_caught():
     newest = max(Path("collapsed-stopped/run.h5.state/chain-0001").glob("checkpoint-*"))
     content = newest.read_bytes()
-    names = list(json.loads(content[16 : 16 + struct.unpack_from("<I", content, 8)[0]])["arrays"])
+    arrays = json.loads(content[16 : 16 + struct.unpack_from("<I", content, 8)[0]])["arrays"]
+    names = [name for name in arrays if name != "observed/solution"]  # a solver's first guess, which a run can lose
     assert len(names) > 3
     for number, name in enumerate(names):
         print("renaming", name)

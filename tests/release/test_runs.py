@@ -101,7 +101,7 @@ def test_a_finished_run_is_left_alone_and_a_lost_archive_is_rebuilt():
             assert np.array_equal(file[name], expected[name]), name
 
 
-@pytest.mark.parametrize("change", ["sampler.tolerance=0.01", "spectrum.k_max=0.05", "catalog.1.mean_density=0.001"])
+@pytest.mark.parametrize("change", ["sampler.seed=2", "spectrum.k_max=0.05", "catalog.1.mean_density=0.001"])
 def test_a_changed_setting_is_refused(change):
     assert change.partition("=")[0] in command(f"run collapsed-stopped/run.toml --set {change}", status=2)
 
