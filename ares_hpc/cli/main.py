@@ -12,7 +12,20 @@ from ares_hpc import signals
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.version import __version__
 
-COMMANDS = ("demo", "init", "check", "run", "summary", "report", "export", "merge", "mock", "import-ares3")
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "summary",
+    "report",
+    "export",
+    "velocities",
+    "flow",
+    "merge",
+    "mock",
+    "import-ares3",
+)
 RESUMABLE = ("run", "demo")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")

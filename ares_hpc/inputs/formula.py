@@ -1,5 +1,6 @@
 """Filters and weight formulas, evaluated on the blocks of a table."""
 
+import unicodedata
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -106,7 +107,10 @@ def _needs_all_bits(node: Node) -> bool:
 
 
 def _among(texts: np.ndarray, words: list[Any]) -> np.ndarray:
-    return reduce(np.logical_or, (texts == word for word in words))
+    """Accents may be composed or not, and binary tables are decoded as Latin-1 even where they hold UTF-8."""
+    forms = {unicodedata.normalize(form, word) for word in words for form in ("NFC", "NFD")}
+    forms |= {form.encode(errors="replace").decode("latin-1") for form in forms}
+    return reduce(np.logical_or, (texts == form for form in forms))
 
 
 def _truth(values: np.ndarray) -> np.ndarray:

@@ -91,6 +91,9 @@ def test_every_layout_gives_the_same_galaxies_and_mask(tmp_path, init, name):
     np.testing.assert_allclose(kept(config)[0][0], positions(GALAXIES), atol=1e-3)
     catalog = config.catalogs[0]
     assert (catalog.mask.galactic_cut, catalog.radial_modes, catalog.selection.kind) == (12, "marginalise", "empirical")
+    assert config.spectrum.prior == "smooth"
+    assert (config.redshift_space is None) == name.startswith(("distance", "cartesian"))
+    assert not (config.redshift_space and config.redshift_space.light_cone)
     assert ("By their values" in warnings) == name.endswith(".dat")
 
 
@@ -106,6 +109,7 @@ def test_the_box_is_tight_padded_and_fast_and_check_accepts_it(tmp_path, init, c
     assert np.all((box.length > 1.12 * np.ptp(inside, axis=0)) & (box.length < 1.6 * np.ptp(inside, axis=0)))
     volume = np.radians(90) * np.ptp(np.sin(np.radians(NORTH["dec"]))) * np.ptp(distance(NORTH["z"]) ** 3) / 3
     assert config.spectrum.bin_width == pytest.approx(2 * np.pi / np.cbrt(volume), rel=0.05)
+    assert config.redshift_space.light_cone
     assert config.catalogs[0].mask.lon == pytest.approx(NORTH["ra"], abs=0.2)
     assert command(capsys, "check", tmp_path / "c.toml")[::2] == (0, "")
 

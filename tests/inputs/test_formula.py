@@ -155,6 +155,13 @@ def test_what_is_no_formula_is_refused_with_its_cause(text, message):
         parse(text)
 
 
+def test_accents_match_however_they_are_stored(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,TYPE\n1,2,\u00c9\n3,4,E\u0301\n5,6,E\n", encoding="utf-8")
+    table = open_table(tmp_path / "t.csv")
+    formula = Formula(parse("TYPE == '\u00c9'"), table, "where")
+    assert formula(next(table.blocks(formula.sources))).tolist() == [1, 1, 0]
+
+
 def test_what_is_within_the_limits_is_evaluated(evaluate):
     assert evaluate("(" * MAX_NESTING + "a" + ")" * MAX_NESTING).tolist() == COLUMNS["a"]
     assert evaluate(" or ".join(f"a == {n}" for n in range(150))).tolist() == [0, 1, 1, 0]

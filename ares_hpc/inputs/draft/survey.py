@@ -38,7 +38,7 @@ class Draft:
             self._catalogs = self._survey(galaxies, look_at_randoms(randoms, member, galaxies), target, cells)
         for section in self._catalogs if member is not None else ():
             section.set("table", member)
-        recommend(self._sections, periodic=not self._drafts)
+        recommend(self._sections, self._catalogs)
         sections = [*self._sections.values(), *self._catalogs]
         doubts = dict.fromkeys(doubt for section in sections for doubt in section.doubts)
         self.doubts = [printable(doubt) for doubt in (*self.doubts, *doubts)]
