@@ -39,7 +39,7 @@ def reference(k):
 
 def draw_smooth(generator):
     """The true bins, level, slope and roughness, and each mode's power over the reference."""
-    k = np.array([K[BIN == number].mean() for number in range(len(EDGES) - 1)])
+    k = np.array([K[np.equal(BIN, number)].mean() for number in range(len(EDGES) - 1)])
     x, roughness = np.log(k) - np.log(k).mean(), 0.3 * generator.lognormal()
     apart, fading = np.abs(np.subtract.outer(x, x)), 0.07 * np.exp(-((k / 0.3) ** 2))
     kernel = roughness**2 * (np.exp(-(apart**2) / 2) + np.exp(-apart) / 16) + 0.002**2 * np.eye(len(k))

@@ -16,7 +16,8 @@ WARMUP = 60
 # The paper's cosmology, and the theory that is fitted to its mock.
 TRUTH = {"omega_m": 0.24, "baryon_fraction": 1 / 6, "n_s": 1.0, "sigma8": 0.74}
 RANGES = {"omega_m": [0.1, 0.5], "baryon_fraction": [0.02, 0.4], "n_s": [0.6, 1.4], "sigma8": [0.5, 1.0]}
-THEORY = {"model": "eisenstein_hu", "parameters": RANGES, "k_max": 0.15}
+# It ends at the edge of a bin, so that a likelihood of whole bins covers the same modes.
+THEORY = {"model": "eisenstein_hu", "parameters": RANGES, "k_max": 35.5 * 2 * np.pi / 1500}
 
 
 def arguments(description, steps):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
+from scipy.interpolate import CubicSpline
 
 from ares_hpc.analysis.bands.likelihood import band_likelihood
 from ares_hpc.errors import AresError
@@ -25,7 +26,8 @@ class Bands(Likelihood):  # type: ignore[misc]
     k_max: float = math.inf
     redshift: float = 0.0
     nonlinear: bool = False
-    speed = 3000
+    speed = 1000
+    stop_at_error = True
 
     def initialize(self) -> None:
         try:
@@ -42,7 +44,7 @@ class Bands(Likelihood):  # type: ignore[misc]
     def get_requirements(self) -> dict[str, Any]:
         """k_max is in 1/Mpc, and leaves room for h up to 1 and for a change of distances."""
         spectrum = {"z": [self.redshift], "k_max": 2 * self.bands.k[-1], "nonlinear": self.nonlinear}
-        needs = {"Pk_interpolator": spectrum, "Hubble": {"z": sorted({0.0, self.redshift})}}
+        needs = {"Pk_grid": spectrum, "Hubble": {"z": sorted({0.0, self.redshift})}}
         return needs | ({"angular_diameter_distance": {"z": [self.redshift]}} if self.redshift else {})
 
     def logp(self, bias: float = 1.0, growth_rate: float | None = None, **_: Any) -> float:
@@ -53,5 +55,7 @@ class Bands(Likelihood):  # type: ignore[misc]
             across = (1 + z) * provider.get_angular_diameter_distance(z).item() * today / (SPEED_OF_LIGHT * z)
             stretch = np.cbrt(across**2 * today / provider.get_Hubble(z).item()) / self._assumed
         unit = today / 100 / stretch
-        matter = provider.get_Pk_interpolator(nonlinear=self.nonlinear).P(z, self.bands.k * unit)
-        return self.bands(bias**2 * unit**3 * np.ravel(matter), None if growth_rate is None else growth_rate / bias)
+        k, redshifts, grid = provider.get_Pk_grid(nonlinear=self.nonlinear)
+        spline = CubicSpline(np.log(k), np.log(grid[np.argmin(np.abs(np.subtract(redshifts, z)))]))
+        power = bias**2 * unit**3 * np.exp(spline(np.log(self.bands.k * unit)))
+        return self.bands(power, None if growth_rate is None else growth_rate / bias)

@@ -60,10 +60,8 @@ class BandLikelihood:
         )
         self._zero = float(self._form(draws.power).mean())
 
-        # ℓ and the growth rate, without the pull that the prior of the bins has on them.
         pair = np.column_stack([shift, _draws(results, GROWTH) if self.has_growth_rate else 0 * shift])
-        self._covariance = np.cov(pair.T)
-        self._mean = pair.mean(axis=0) - self._covariance[0] * (prior_force @ self._response)
+        self._mean, self._covariance = _without_prior(pair, prior_force @ self._response)
         steps = min(math.ceil(REACH * shift.std() / min(width, shift.std() or 1)), MOST_NODES // 2)
         self._nodes = np.arange(-steps, steps + 1) * REACH / max(steps, 1)
         self._log_weights = -(self._nodes**2) / 2 - np.logaddexp.reduce(-(self._nodes**2) / 2)
@@ -122,20 +120,20 @@ def _draws(results: Results, name: str) -> np.ndarray:
 
 
 def _with_prior_scores(results: Results, chosen: np.ndarray) -> tuple[Draws, np.ndarray]:
-    """The chosen bins' draws, and the mean gradient by their ln P of a prior that resists a common shift."""
+    """The chosen bins' draws, and in each the gradient by ln P of a prior that resists a common shift."""
     bins, power = results.bins, _draws(results, "power")
     theta, power = np.log(power / bins["reference"]), power[:, chosen]
     if results.config.spectrum.prior == "smooth":
         first = results.config.theory.bins_below(bins["k_high"]) if results.config.theory else 0
         points = np.column_stack([theta[:, first:], np.log(_draws(results, "smooth")[:, -1])])
         score = -np.apply_along_axis(SmoothBins(results.k[first:]).gradient, 1, points)[:, chosen - first]
-        return Draws(theta[:, chosen], power, power, power, score), np.zeros(len(chosen))
+        return Draws(theta[:, chosen], power, power, power, score), 0 * score
     prior = Prior(*(bins[f"prior_{name}"][chosen] for name in ("exponent", "sigma", "low", "high")))
     free, theta = FreeBins(prior, bins["reference"][chosen]), theta[:, chosen]
     eta, score = free.eta(theta), -free.gradient(theta)
     _, tangent, change = free.from_eta(eta)
     slope = power * tangent
-    return Draws(eta, power, slope, slope * (tangent + change), score * tangent + change), score.mean(axis=0)
+    return Draws(eta, power, slope, slope * (tangent + change), score * tangent + change), score
 
 
 def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -154,3 +152,13 @@ def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.nd
     nuisance = (nuisance - nuisance.mean(axis=0)) / np.maximum(nuisance.std(axis=0), 1e-300)
     shift = nuisance @ np.linalg.lstsq(nuisance, mean)[0]
     return shift, shift @ logs / max(shift @ shift, 1e-300), float(np.std(mean - shift))
+
+
+def _without_prior(pair: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of ℓ and the growth rate, had the bins' prior not pulled on ℓ with this `force`."""
+    covariance = np.cov(pair.T)
+    variance, follows = covariance[0, 0], covariance[0] / max(covariance[0, 0], 1e-300)
+    free = variance / max(1 + np.cov(pair[:, 0], force)[0, 1], 0.1)
+    return pair.mean(axis=0) - follows * free * force.mean(), covariance + np.outer(follows, follows) * (
+        free - variance
+    )
