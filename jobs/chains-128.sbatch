@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Many chains, one on each rank: the layout for 128^3 and below. Requeues itself until the run is finished.
 #
-#   sbatch [OPTIONS] jobs/chains-128.sbatch [CONFIG] [--set KEY=VALUE ...]
+#   sbatch --ntasks=16 --mem-per-cpu=2G jobs/chains-128.sbatch [CONFIG] [--set KEY=VALUE ...]
 #
+# From 16 chains on, add --set sampler.tuning=shared --set sampler.target_ess=400: they then share one warm-up.
 # Without a config it samples the paper's mock at 128^3, or at $CELLS^3. See docs/cluster.md.
+#
+# The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 
 #SBATCH --job-name=ares-chains
-#SBATCH --ntasks=16
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@120
 #SBATCH --requeue
@@ -18,6 +19,8 @@ set -euo pipefail
 command -v ares-hpc >/dev/null || PATH=$PWD/.venv/bin:$PATH
 # The MPICH wheel speaks PMI-2. For another MPI the site's default holds, unless you export SLURM_MPI_TYPE.
 [[ ! -e $(dirname "$(command -v ares-hpc)")/hydra_pmi_proxy ]] || export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
+ranks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}
+((ranks > 1)) || echo "This job has one rank. For more, submit it as in: sbatch --ntasks=16 --mem-per-cpu=2G"
 
 if [[ ${1:--} == -* ]]; then
   set -- "paper-${CELLS:=128}/mock.toml" "$@"
@@ -27,7 +30,8 @@ fi
 # The ranks ignore the warning until the program catches it. All exit with 75 once saved, so none may be killed for
 # that; --wait ends the others if one is lost.
 threads=${SLURM_CPUS_PER_TASK:-1} status=0
-srun --cpus-per-task="$threads" --kill-on-bad-exit=0 --wait=60 bash -c 'trap "" USR1; exec "$@"' - \
+srun --ntasks="$ranks" --cpus-per-task="$threads" --kill-on-bad-exit=0 --wait=60 \
+  bash -c 'trap "" USR1; exec "$@"' - \
   ares-hpc run --set sampler.threads="$threads" "$@" || status=$?
 
 if [[ $status == 75 && ${SLURM_RESTART_COUNT:-0} -lt ${MAX_REQUEUES:-50} ]]; then

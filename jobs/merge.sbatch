@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Joins the archives that jobs/array.sbatch wrote for NAME.toml into NAME-merged.h5, and prints its summary.
 #
-#   sbatch --dependency=afterok:ARRAY_JOB jobs/merge.sbatch [CONFIG [--overwrite]]
+#   sbatch --dependency=afterok:ARRAY_JOB --mem=4G jobs/merge.sbatch [CONFIG [--overwrite]]
+#
+# The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 
 #SBATCH --job-name=ares-merge
-#SBATCH --ntasks=1
-#SBATCH --mem-per-cpu=4G
 #SBATCH --time=01:00:00
 #SBATCH --output=%x-%j.log
 #SBATCH --open-mode=append

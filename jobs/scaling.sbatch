@@ -2,12 +2,12 @@
 # Sweeps chains, slabs and threads up to this job's cores, and advises chains x ranks x threads for each grid size.
 # The advice ends the log. The figures and plots go to scaling-JOB/. Submit it from the checkout, and see docs/scaling.md.
 #
-#   sbatch [--ntasks=N] jobs/scaling.sbatch [--cells 64 128 256 512] [--draws N] [--core-memory GB]
+#   sbatch --ntasks=64 --mem-per-cpu=2G jobs/scaling.sbatch [--cells 64 128 256 512] [--draws N] [--core-memory GB]
+#
+# The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 
 #SBATCH --job-name=ares-scaling
-#SBATCH --ntasks=64
 #SBATCH --exclusive
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 #SBATCH --output=%x-%j.log
 #SBATCH --open-mode=append
@@ -22,4 +22,4 @@ bin=$(dirname "$(command -v ares-hpc)")
 checkout=$("$bin/python" -c 'import ares_hpc, pathlib; print(pathlib.Path(ares_hpc.__file__).parents[1])')
 [[ ! -d $checkout/bench ]] || export PYTHONPATH=$checkout${PYTHONPATH:+:$PYTHONPATH}
 
-ARES_BENCH_RESULTS=scaling-$SLURM_JOB_ID exec "$bin/python" -m bench.scaling --cores "$SLURM_NTASKS" "$@"
+ARES_BENCH_RESULTS=scaling-$SLURM_JOB_ID exec "$bin/python" -m bench.scaling ${SLURM_NTASKS:+--cores "$SLURM_NTASKS"} "$@"

@@ -129,6 +129,7 @@ class Collector:
         self._assembly.writer.set_status(status)
 
     def _take(self, meter: Meter, tight: bool = False) -> Assembly:
+        meter(0)
         logged, mark = [chain.steps_logged() for chain in self._chains], self._assembly.mark
         lost = not (mark.draft or self._assembly.writer.is_at_path())
         if self._look_for_tuning() or max(logged) > mark.room or lost:

@@ -19,6 +19,7 @@ from ares_hpc.run.groups import Groups, count_groups, split_world
 from ares_hpc.run.logs import warnings_once
 from ares_hpc.run.preparation import Opening, prepare, wanted_chains
 from ares_hpc.run.progress import duration
+from ares_hpc.run.resources import advice
 from ares_hpc.run.resume import Found, examine
 from ares_hpc.run.rounds import Rounds
 from ares_hpc.run.stopping import WALL_TIME, Stopper, seconds_left
@@ -77,6 +78,8 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
             config = _resolve(config, folder, opening.found, count)
             if world.rank == 0:
                 _announce(config, world.size, count)
+                for line in [] if opening.found.manifest else advice(config, count):
+                    logger.info("%s", line)
             groups = stack.enter_context(split_world(world, config.sampler.ranks_per_chain, len(wanted_chains(config))))
             stopper.share(folder.stop_flag, watch=groups.team.rank == 0, watchers=count)
             return _sample(config, opening, groups, stopper, began)

@@ -136,12 +136,13 @@ class Rounds:
                 grace = min(least + 2 * collector.pooling_seconds * with_fields, most)
                 until = min(time.monotonic() + grace, stopper.deadline - stopper.margin)
             if not done:
-                collector.pause(saved, with_fields, figures, stopper.meter(until))
+                self._meter.poll = partial(stopper.poll_after, until)
+                collector.pause(saved, with_fields, figures, self._meter)
         self._show_progress()
         return done
 
     def _finish(self, collector: Collector, saved: list[int], figures: Figures) -> bool:
-        meter, folder = Meter(self._stopper.poll), self._ready.folder
+        meter, folder = self._meter, self._ready.folder
         try:
             collector.finish(saved, figures, meter)
         except Interrupted:

@@ -15,7 +15,6 @@ from ares_hpc.atomic import sync, writing
 from ares_hpc.mesh.team import Interrupted
 from ares_hpc.run import pace
 from ares_hpc.store import files
-from ares_hpc.store.files import Meter
 
 logger = logging.getLogger(__name__)
 
@@ -46,14 +45,11 @@ class Stopper:
         if self():
             raise Interrupted
 
-    def meter(self, until: float) -> Meter:
+    @staticmethod
+    def poll_after(moment: float) -> None:
         """For work that goes on after a request to stop, but not beyond a certain time."""
-
-        def poll() -> None:
-            if time.monotonic() > until:
-                raise Interrupted
-
-        return Meter(poll)
+        if time.monotonic() > moment:
+            raise Interrupted
 
     def share(self, flag: Path, watch: bool, watchers: int) -> None:
         """From now on a signal creates the file `flag`, and the ranks that `watch` stop when they see it.

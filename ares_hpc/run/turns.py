@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from ares_hpc.store.tuning import keep, read_kept
 logger = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 0.25
-_CALLS_PER_FLUSH = 3
+_CALLS_PER_FLUSH = 4
 
 
 @contextmanager
@@ -53,7 +54,7 @@ class Turns:
         self._groups, self._team = groups, groups.team
         self._stopper, self._agreed, self._between = stopper, agreed, between
         flush_seconds = pace.interval(_CALLS_PER_FLUSH * groups.busy, _FLUSH_SECONDS)
-        self._writing = Writing(ready.fence, stopper.meter(until=stopper.last_moment), flush_seconds)
+        self._writing = Writing(ready.fence, Meter(partial(stopper.poll_after, stopper.last_moment)), flush_seconds)
         self._chain: Chain | None = None
         self._stopped = self._gauged = self._tuning_kept = False
         self._step_seconds, self._due_at = 0.0, math.inf

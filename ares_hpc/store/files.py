@@ -26,17 +26,18 @@ class Damaged(AresError):
 class Meter:
     """Is told the bytes of each read or write, and calls `poll`, which may raise, after every piece's worth.
 
-    So a small job is never cut short. Any access counts for some bytes, since it takes time to open a file.
+    So a small job is never cut short, but once `poll` has raised, the next call asks again. Any access counts for some
+    bytes, since it takes time to open a file.
     """
 
     def __init__(self, poll: Callable[[], object] = lambda: None) -> None:
-        self._poll, self._bytes = poll, 0
+        self.poll, self._bytes = poll, 0
 
     def __call__(self, size: int) -> None:
         self._bytes += max(size, _FILE_BYTES)
         if self._bytes >= PIECE_BYTES:
+            self.poll()
             self._bytes = 0
-            self._poll()
 
 
 UNMETERED = Meter()

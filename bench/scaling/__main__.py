@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ares_hpc.cli.options import count, positive
+from ares_hpc.config.sampling import default_warmup
 from ares_hpc.run import machine
 from bench.common import write_result
 from bench.scaling.measure import PARTS, Case, allocation, measure, plan
@@ -30,12 +31,16 @@ def parse_arguments():
     add("--repeats", type=count, default=2, help="runs of each case; the fastest counts (default: %(default)s)")
     add = parser.add_argument_group("projection and advice").add_argument
     add("--draws", type=count, default=4000, help="wanted over all chains (default: %(default)s)")
-    add("--warmup", type=count, default=200, help="a chain's warm-up, counted in kept steps (default: %(default)s)")
+    add("--tuning", choices=("own", "shared"), default="own", help="as sampler.tuning (default: %(default)s)")
+    add("--warmup", type=count, help="a chain's warm-up, counted in kept steps (default: twice its default length)")
     add("--node-cores", type=count, default=node_cores or usual.node_cores, help="default: %(default)s")
     add("--core-memory", type=positive, default=usual.core_memory / 1e9, help="GB (default: %(default)s)")
     add("--bandwidth", type=positive, default=usual.bandwidth / 1e9, help="GB/s of a node (default: %(default)s)")
     add("--latency", type=positive, default=usual.latency * 1e6, help="microseconds (default: %(default)s)")
+    add("--disk", type=positive, default=usual.disk / 1e9, help="GB/s for the whole job (default: %(default)s)")
+    add("--rank-disk", type=positive, default=usual.rank_disk / 1e9, help="GB/s for one rank (default: %(default)s)")
     args = parser.parse_args()
+    args.warmup = args.warmup or 2 * default_warmup(args.tuning)
     args.cells, args.most_threads = sorted(set(args.cells)), min(node_cores or args.cores, args.cores)
     if args.most_threads < 2 or len(args.cells) < 2 or args.cells[0] < 4 or (args.steps or 3) < 3:
         parser.error("a fit needs 2 cores on a node, two sizes of 4 cells or more, and 3 steps")
@@ -67,13 +72,11 @@ def speed_ups(timings):
 
 
 def advise(model, args):
-    rows = []
+    rows, run = [], (args.draws, args.warmup, args.tuning == "shared")
     for cells in PROJECTED_CELLS:
         for cores in sorted({args.cores, 4, 16, 64, 256, 1024, MOST_RANKS}):
-            if case := model.advise(cells, cores, args.draws, args.warmup):
-                rows.append(
-                    asdict(case) | {"cores": cores, "seconds": model.run_seconds(case, args.draws, args.warmup)}
-                )
+            if case := model.advise(cells, cores, *run):
+                rows.append(asdict(case) | {"cores": cores, "seconds": model.run_seconds(case, *run)})
     return rows
 
 
@@ -81,14 +84,20 @@ def print_projection(advice, limits, args):
     print(f"\nPROJECTION from runs on up to {args.cores} cores and {args.cells[-1]}^3 voxels.")
     print(
         f"It assumes nodes of {args.node_cores} cores with {args.core_memory:g} GB each, and a network of "
-        f"{args.bandwidth:g} GB/s and {args.latency:g} microseconds."
+        f"{args.bandwidth:g} GB/s and {args.latency:g} microseconds. The disk takes {args.disk:g} GB/s, and "
+        f"{args.rank_disk:g} from one rank."
     )
-    print(f"Advised chains x ranks x threads, and minutes for {args.draws} Gibbs draws:")
+    print(f"Fastest chains x ranks x threads, and minutes for {args.draws} Gibbs draws with {args.tuning} tuning:")
     print(f"{'cores':>6}", *(f"{f'{cells}^3':>22}" for cells in PROJECTED_CELLS))
     cell = "{chains} x {slabs} x {threads} {0:7.1f}"
-    table = {(row["cores"], row["cells"]): cell.format(row["seconds"] / 60, **row) for row in advice}
+    table = {
+        (row["cores"], row["cells"]): cell.format(row["seconds"] / 60, **row)
+        + (" *" if row["slabs"] > limits[row["cells"]] else "  ")
+        for row in advice
+    }
     for cores in sorted({cores for cores, _ in table}):
         print(f"{cores:6}", *(f"{table.get((cores, cells), 'does not fit'):>22}" for cells in PROJECTED_CELLS))
+    print("* More slabs than pay: ask for fewer cores, or for more draws.")
     print(f"Slabs stop paying (a core gives under {WORTHWHILE:.0%} of its draws) beyond these ranks per chain:")
     print(" " * 6, *(f"{limits[cells]:22}" for cells in PROJECTED_CELLS))
 
@@ -101,7 +110,14 @@ def main():
     print("\nMeasured draws per second, relative to one chain on one core:")
     print(*(f"  {case:28} {gain:6.2f}" for case, gain in gains.items()), sep="\n")
 
-    cluster = Cluster(args.node_cores, args.core_memory * 1e9, args.bandwidth * 1e9, args.latency * 1e-6)
+    cluster = Cluster(
+        args.node_cores,
+        args.core_memory * 1e9,
+        args.bandwidth * 1e9,
+        args.latency * 1e-6,
+        args.disk * 1e9,
+        args.rank_disk * 1e9,
+    )
     model = fit(list(timings.values()), cluster)
     errors = {str(case): model.per_fft(case) * each.ffts / each.step - 1 for case, each in timings.items()}
     print(f"The cost model is within {max(map(abs, errors.values())):.0%} of every measured step.")

@@ -12,11 +12,9 @@ from pathlib import Path
 import numpy as np
 from scipy.fft import next_fast_len
 
-from ares_hpc.config.output import OutputSettings
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run.resources import OVERRIDE
 from ares_hpc.store.archive import Archive
-from ares_hpc.survey.projected import ProjectedSurvey
 
 PARTS = ("fft", "transpose", "reductions", "collector", "io", "other")
 MOST_THREADS = 16
@@ -39,7 +37,7 @@ class Case:
 class Timing:
     """A step of the slowest chain, on its first rank: its transforms, and its seconds by `PARTS`.
 
-    `io` includes a checkpoint's share at the default interval. `setup` and `closing` are spent once in a launch.
+    `io` leaves out checkpoints, which the cost model adds. `setup` and `closing` are spent once in a launch.
     `observed` and `planes` are the survey's shares of the box's voxels and planes.
     """
 
@@ -119,19 +117,18 @@ def measure(case, folder, steps=None):
 
 def _read_timing(case, path):
     with Archive(path) as archive:
-        tables = {name: archive.table(f"timing/{name}") for name in PARTS[:-1]}
+        tables = {name: archive.timing(name) for name in PARTS[:-1]}
         tables |= {name: archive.stats(name) for name in ("seconds", "ffts")}
-        launch = {name: float(dataset[()]) for name, dataset in archive.file["last_launch"].items()}
-        survey = ProjectedSurvey(archive.file["survey"])
+        launch = archive.last_launch
+        survey = archive.survey
     # The first step pays for touching new memory, and the collector's first look shows in the second.
     parts = {name: table[:, 2:].mean(axis=1) for name, table in tables.items()}
     seconds, ffts = parts.pop("seconds"), parts.pop("ffts")
-    # What rank 0 spent outside the tables: adding to the field's moments, the last checkpoint, and closing the archive.
+    # What rank 0 spent outside the tables: adding to the field's moments, and closing the archive.
     first = tables["collector"].sum(axis=1).argmax()
     seconds += (launch["steps"] - tables["seconds"][first].sum()) / tables["seconds"].shape[1]
-    saving, closing = (max(launch[name] - float(tables[name][first].sum()), 0) for name in ("io", "collector"))
+    closing = max(launch["collector"] - float(tables["collector"][first].sum()), 0)
     parts["other"] = np.maximum(seconds - parts["fft"] - parts["transpose"] - parts["reductions"], 0)
-    parts["io"] += seconds * saving / OutputSettings().checkpoint_seconds
     slowest = sum(parts.values()).argmax()
     return Timing(
         case,

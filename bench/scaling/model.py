@@ -8,7 +8,8 @@ from scipy.optimize import nnls
 
 from ares_hpc.config import Config
 from ares_hpc.config.box import BoxSettings
-from ares_hpc.run.resources import Problem, memory_per_rank
+from ares_hpc.config.output import OutputSettings
+from ares_hpc.run.resources import SHARING_CHAINS, Problem, memory_per_rank
 from bench.scaling.measure import MOST_THREADS, Case, doublings
 
 MOST_RANKS = 4096
@@ -16,18 +17,27 @@ WORTHWHILE = 0.5
 """Slabs pay while each core does at least this share of what it would do for a chain of its own."""
 FEWEST_DRAWS = 100
 """Per chain. Shorter chains cannot show that they have converged."""
+FEWEST_SHARED_DRAWS = 10
+"""The same, for `SHARING_CHAINS` or more that share a warm-up."""
+MEETINGS = 3
+"""In a shared warm-up. Every chain saves at each."""
 SPECTRUM_BYTES = 4
 """Per voxel: half as many single-precision complex numbers."""
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """What is assumed of the cluster: bytes per core, bytes per second out of a node, and seconds per message."""
+    """What is assumed of the cluster: bytes per core, bytes per second out of a node, and seconds per message.
+
+    `disk` and `rank_disk` are the bytes per second that the file system takes from the whole job, and from one rank.
+    """
 
     node_cores: int = 64
     core_memory: float = 2e9
     bandwidth: float = 12.5e9
     latency: float = 2e-6
+    disk: float = 5e9
+    rank_disk: float = 5e8
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,7 @@ class CostModel:
         reductions = per_round log2 p + per_voxel_waited N / p
 
     share(p) is the busiest rank's part of the planes, and t the threads. `crowding` applies once several cores work.
-    Closing the archive takes `per_voxel_pooled` for each voxel of each chain.
+    Closing the archive takes `per_voxel_pooled` for each voxel of each chain, or what the disk needs.
     """
 
     overhead: float
@@ -79,24 +89,34 @@ class CostModel:
         """The largest doubling that still pays."""
         return max(slabs for slabs in doublings(cells) if self.efficiency(cells, slabs) >= WORTHWHILE)
 
-    def run_seconds(self, case, draws, warmup):
-        """Every chain pays the whole warm-up, and the collector pools the fields of one chain after another."""
-        steps = warmup + math.ceil(draws / case.chains)
-        return steps * self.ffts * self.per_fft(case) + self.per_voxel_pooled * (case.chains + 1) * case.cells**3
+    def checkpoint_seconds(self, case):
+        """A chain saves two moments of the field and one vector. Its ranks write at once, as do all other chains."""
+        size = (16 + 4 * self.observed) * case.cells**3
+        return size / min(case.slabs * self.cluster.rank_disk, self.cluster.disk / case.chains)
 
-    def advise(self, cells, cores, draws, warmup):
+    def run_seconds(self, case, draws, warmup, shared=False):
+        """Every chain takes `warmup` steps and saves now and then. The collector pools one chain after another."""
+        stepping = (warmup + math.ceil(draws / case.chains)) * self.ffts * self.per_fft(case)
+        saves = math.ceil(stepping / OutputSettings().checkpoint_seconds) + MEETINGS * shared
+        pooling = max(self.per_voxel_pooled, 16 / self.cluster.rank_disk) * (case.chains + 1) * case.cells**3
+        return stepping + saves * self.checkpoint_seconds(case) + pooling
+
+    def advise(self, cells, cores, draws, warmup, shared=False):
         """The layout of at most these cores that fits in memory and is done first, or None."""
         config, problem = Config(box=BoxSettings(cells, 1.0)), Problem(round(self.observed * cells**3))
         node_cores = min(self.cluster.node_cores, cores)
+        short = shared and draws >= SHARING_CHAINS * FEWEST_SHARED_DRAWS
+        most_chains = max(draws // (FEWEST_SHARED_DRAWS if short else FEWEST_DRAWS), 1)
         cases = [
             Case(cells, chains, slabs, threads)
             for threads in doublings(min(node_cores, MOST_THREADS))
             for slabs in doublings(min(cores // threads, cells))
-            for chains in doublings(min(cores // (slabs * threads), max(draws // FEWEST_DRAWS, 1)))
+            for chains in doublings(min(cores // (slabs * threads), most_chains))
+            if chains >= SHARING_CHAINS or chains <= max(draws // FEWEST_DRAWS, 1)
             if memory_per_rank(config, problem, slabs)
             <= self.cluster.core_memory * min(cores // (chains * slabs), node_cores)
         ]
-        return min(cases, key=lambda case: self.run_seconds(case, draws, warmup), default=None)
+        return min(cases, key=lambda case: self.run_seconds(case, draws, warmup, shared), default=None)
 
     def _network_bound(self, case):
         """The time that a node's link needs for the blocks that leave it."""

@@ -40,6 +40,17 @@ def test_advice_respects_cores_and_memory(model):
     assert large.slabs > 1 and large.chains * large.slabs * large.threads <= 4096
 
 
+def test_slabs_save_side_by_side_until_the_file_system_is_full(model):
+    one, four, crowd = (model.checkpoint_seconds(Case(512, *shape)) for shape in ((1, 1), (1, 4), (20, 4)))
+    assert [one, 4 * four, crowd / 2] == pytest.approx([16.8 * 512**3 / 5e8] * 3)
+
+
+def test_a_shared_warm_up_lets_more_chains_help(model):
+    own, shared = model.advise(64, 256, 2000, 200), model.advise(64, 256, 2000, 42, shared=True)
+    assert own.chains <= 20 < shared.chains
+    assert model.run_seconds(shared, 2000, 42, shared=True) < model.run_seconds(own, 2000, 200)
+
+
 def test_under_slurm_ranks_are_packed_onto_few_nodes(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", "16(x3),20")
     monkeypatch.setenv("SLURM_JOB_NUM_NODES", "4")

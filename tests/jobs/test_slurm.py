@@ -50,8 +50,8 @@ def read(archive, *names):
 @pytest.mark.parametrize(
     ("script", "options", "chains", "slabs", "threads"),
     [
-        ("chains-128", ["--ntasks=2", "--nodes=2", "--cpus-per-task=2"], 2, 1, 2),
-        ("slabs-512", ["--ntasks=2", "--nodes=2"], 1, 2, 1),
+        ("chains-128", ["--ntasks=2", "--nodes=2", "--cpus-per-task=2", "--mem-per-cpu=1G"], 2, 1, 2),
+        ("slabs-512", ["--nodes=2", "--ntasks-per-node=1", "--mem=3G"], 1, 2, 1),
     ],
 )
 def test_script_lays_out_its_ranks_and_keeps_text_as_text(

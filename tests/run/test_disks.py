@@ -145,4 +145,4 @@ def test_a_thousand_fast_chains_make_under_a_thousand_metadata_calls_a_second(tm
                 collecting += sum(calls)
     per_second = (1000 * sum(counted) + collecting) / 120
     print(f"{per_second:.0f} metadata calls a second")
-    assert min(collector.steps) >= 4 and 100 < per_second < 1000
+    assert min(collector.steps) >= 3 and 100 < per_second < 1000
