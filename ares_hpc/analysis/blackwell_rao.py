@@ -11,7 +11,7 @@ from scipy import special
 from ares_hpc.analysis.samples import SpectrumSamples, independent_draws
 from ares_hpc.errors import AresError
 from ares_hpc.model.bins import Bins
-from ares_hpc.model.prior import Prior
+from ares_hpc.model.prior import Prior, name_bins
 
 MOST_DRAWS = 50_000
 FEWEST_EFFECTIVE_DRAWS = 50
@@ -22,12 +22,16 @@ _ELEMENTS_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class BlackwellRao:
-    """`sigma` holds the shell sums (draw, bin), and `weights`, which add up to 1, the weight of each draw."""
+    """`sigma` holds the shell sums (draw, bin), and `weights`, which add up to 1, the weight of each draw.
+
+    A bin under a theory has no conditional of its own. There the draws of the `power` stand in, and have no density.
+    """
 
     bins: Bins
     prior: Prior
     sigma: np.ndarray
     weights: np.ndarray
+    power: np.ndarray | None = None
 
     @property
     def effective_draws(self) -> float:
@@ -57,6 +61,7 @@ class BlackwellRao:
 
     def conditional(self, index: int | np.ndarray) -> Prior:
         """The conditionals of one bin or of an array of bins, with the draws along the first axis of `sigma`."""
+        require_free(self.bins, self.prior, index)
         return select(self.prior, index).given(self.sigma[:, index], self.bins.n_modes[index])
 
     def log_density(self, index: int, power: ArrayLike) -> np.ndarray:
@@ -81,6 +86,9 @@ class BlackwellRao:
         chosen = np.minimum(np.searchsorted(np.cumsum(self.weights), levels), len(self.weights) - 1)
         values = np.empty((len(self.bins), count))
         for index, row in enumerate(values):
+            if self.power is not None and not self.prior.free[index]:
+                row[:] = self.power[chosen, index]
+                continue
             one = select(self.prior, np.full(count, index))
             row[:] = one.given(self.sigma[chosen, index], self.bins.n_modes[index]).draw(generator)
         return spectrum_samples(values.T, self.bins, self.prior)
@@ -94,7 +102,7 @@ class BlackwellRao:
         new = replace(self, prior=prior)
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.weights)
-        for index in range(len(self.bins)):
+        for index in np.flatnonzero(self.prior.free).tolist():
             if vars(select(prior, index)) != vars(select(self.prior, index)):
                 log_weights += new.conditional(index).log_normalisation() - self.conditional(index).log_normalisation()
         new = replace(new, weights=special.softmax(log_weights))
@@ -114,6 +122,8 @@ class BlackwellRao:
 
     def _conditional_moments(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's conditional mean, which must exist, and variance."""
+        if self.power is not None and not self.prior.free[index]:
+            return self.power[:, index], np.zeros(len(self.power))
         conditional = self.conditional(index)
         if np.isfinite(conditional.high):
             zeroth, first, second = (conditional.log_normalisation(moment) for moment in range(3))
@@ -129,9 +139,19 @@ def select(prior: Prior, index: int | np.ndarray) -> Prior:
     return Prior(prior.exponent[index], prior.sigma[index], prior.low[index], prior.high[index])
 
 
+def require_free(bins: Bins, prior: Prior, index: int | np.ndarray) -> None:
+    tied = np.isin(np.arange(len(bins)), index) & ~prior.free
+    if tied.any():
+        raise AresError(
+            f"Blackwell-Rao and a change of prior do not hold in {name_bins(bins, tied)}: a smooth prior or a theory "
+            "ties the power there to other bins, so given a field it is no inverse gamma. Use the draws themselves, "
+            "and for other theories ares_hpc.analysis.bands.band_likelihood."
+        )
+
+
 def tail_order(bins: Bins, prior: Prior) -> np.ndarray:
     """The order from which on the posterior of a bin has no moments: the shape of its inverse-gamma conditional."""
-    return np.where(np.isfinite(prior.high), np.inf, prior.exponent + bins.n_modes / 2 - 1)
+    return np.where(np.isfinite(prior.high) | ~prior.free, np.inf, prior.exponent + bins.n_modes / 2 - 1)
 
 
 def spectrum_samples(values: np.ndarray, bins: Bins, prior: Prior) -> SpectrumSamples:

@@ -28,6 +28,8 @@ def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarr
     enough, prior_modes = len(spectrum) >= _FEWEST_DRAWS, _prior_modes(prior)
     _, width = log_moments(spectrum)
     unbounded = (prior.exponent >= 1) & (prior.sigma == 0) & (prior.low == 0)
+    # Where bins are tied together, one with less than a mode of its own only repeats what its neighbours say.
+    prior_modes = np.where(prior.free, prior_modes, 1.0)
     return Flags(
         prior_dominated=(effective_modes < prior_modes) | (enough & (width**2 * prior_modes > 1)),
         at_bound=enough & (np.minimum(*bound_distances(spectrum, prior)) < _PRESSED),

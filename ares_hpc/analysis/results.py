@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.analysis import convergence
-from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, spectrum_samples
+from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_free, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
 from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import Fit, check_fit
@@ -166,24 +166,30 @@ class Results:
         """The mixture over the shell sums of up to 50,000 evenly spaced draws."""
         if not self.draws_done.any():
             raise AresError(f"{self.archive.path} has no draws after warm-up yet")
+        free = self._prior.free
+        if not free.any():
+            require_free(self._binning, self._prior, np.arange(len(free)))
+        power = None if free.all() else thinned(self.spectrum.values, MOST_DRAWS)
         sigma = np.asfortranarray(thinned(Traces.from_padded(self.archive.draws("sigma")).values.T, MOST_DRAWS))
-        return BlackwellRao(self._binning, self._prior, sigma, np.full(len(sigma), 1 / len(sigma)))
+        return BlackwellRao(self._binning, self._prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
 
     def with_prior(self, prior: str, bins: Iterable[int] | None = None, **keys: float | str | Path) -> BlackwellRao:
-        """The posterior had the run used another prior, in these bins or all. Raises `AresError` if it cannot tell.
+        """The posterior had the run used another prior, in these or all free bins. Raises `AresError` if it cannot.
 
         `prior` and the other keys, such as `prior_range`, are those of the config's `[spectrum]` section.
         """
         if unknown := [key for key in keys if not key.startswith("prior_")]:
             raise InputError(f"{unknown[0]} is not one of prior_range, prior_alpha, prior_modes and prior_file")
-        new = other_prior(self._prior, self._binning, self.choose_bins(bins), {"prior": prior, **keys})
+        if prior == "smooth":
+            raise InputError('a finished run cannot be given prior = "smooth": run again with it')
+        new = other_prior(self._prior, self._binning, self._free_bins(bins), {"prior": prior, **keys})
         mixture = self.blackwell_rao
         require_covered(self._prior, new, self._binning, self.spectrum, self.bins["effective_modes"])
         return mixture.reweighted(new)
 
     def likelihood(self, bins: Iterable[int] | None = None, method: Method = "gaussianised") -> Likelihood:
-        """A function that gives ln L of a theory spectrum from these bins, or from all. Build it once."""
-        return Likelihood(self.blackwell_rao, thinned(self.spectrum.values, MOST_DRAWS), self.choose_bins(bins), method)
+        """A function that gives ln L of a theory spectrum from these bins, or from all free ones. Build it once."""
+        return Likelihood(self.blackwell_rao, thinned(self.spectrum.values, MOST_DRAWS), self._free_bins(bins), method)
 
     def shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k, sigma and n_modes of the inverse gamma that matches each bin's posterior: a prior for another run."""
@@ -207,6 +213,11 @@ class Results:
             return None
         starts = [(seed, sampler.superchain(number)) for seed, number in self.archive.streams]
         return np.unique(starts, axis=0, return_inverse=True)[1].ravel()
+
+    def _free_bins(self, bins: Iterable[int] | None) -> np.ndarray:
+        chosen = self.choose_bins(self._prior.free if bins is None and self._prior.free.any() else bins)
+        require_free(self._binning, self._prior, chosen)
+        return chosen
 
     def _samples(self, name: str, traces: Traces, places: Iterable[int]) -> Samples:
         parameter = self.archive.parameters[name]

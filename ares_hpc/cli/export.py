@@ -15,6 +15,7 @@ from ares_hpc.cli.velocities import add_cube_options
 PRODUCTS = {
     "spectrum": "mean, median, mode and intervals of the power, and its covariance in a second file",
     "wiggles": "the same for the power over the spectrum without baryon wiggles",
+    "bands": "the spectrum and its covariance, and in a third file each bin's weights over k",
     "parameters": "the estimates of all that is sampled beside the power",
     "correlation": "the correlation matrix of the bins",
     "marginal": "the posterior density of one bin, or of two",
@@ -32,7 +33,10 @@ PRODUCTS = {
     "cubes": "density and velocity with their full errors, on a grid and in axes of your choice: FITS or NumPy",
     "apply": "the mean and spread of your own function of the field: FITS if it gives a cube, else text",
 }
-ELSEWHERE: dict[str, str] = {"cubes": "ares_hpc.analysis.velocities.cube_files:write_cubes"}
+ELSEWHERE: dict[str, str] = {
+    "cubes": "ares_hpc.analysis.velocities.cube_files:write_cubes",
+    "bands": "ares_hpc.analysis.bands.weights:write_bands",
+}
 """For a product that is no method of `Products`, the "module:function" that is given one and the options."""
 
 

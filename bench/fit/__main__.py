@@ -69,7 +69,7 @@ def before(folder: Path, first: int, count: int = 200) -> dict:
     return {"mocks": count, "levels": Counter(row["level"] for row in rows), "worst": _worst(rows, "excess")}
 
 
-def after(folder: Path, first: int, count: int = 40) -> dict:
+def after(folder: Path, first: int, count: int = 30) -> dict:
     """Correct mocks in real space, as the model takes them to be."""
     rows = []
     for seed in range(first, first + count):

@@ -58,7 +58,7 @@ class Fit:
 
 
 def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: bool) -> Fit:
-    """The replicas' residuals are judged only once the chains have `settled`, since they rest on the spectrum."""
+    """The residuals can fail only once the chains have `settled`, since their replicas rest on the spectrum."""
     survey, periodic, enough = archive.survey, archive.config.box.periodic, len(spectrum) >= FEWEST_DRAWS
     ceiling = _ceiling(archive, bins)
     centre, width = log_moments(spectrum)
@@ -84,7 +84,7 @@ def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: 
             )
             checks.append(_response(figures["name"], finding))
     residuals, anisotropy = _compare(replicas(), draws, periodic) if enough else ({}, None)
-    checks += [_residuals(name, each) for name, each in residuals.items() if settled]
+    checks += [_residuals(name, each, settled) for name, each in residuals.items()]
     checks += power + ([] if anisotropy is None else [_anisotropy(anisotropy, replicas().distorted)])
     return Fit(tuple(checks), ceiling, implausible, residuals, anisotropy)
 
@@ -120,7 +120,7 @@ def _response(name: str, finding: Finding) -> Check:
     return Check("response", "caution" if finding.absorbed else "failed", f"In {name}, {finding.message}.")
 
 
-def _residuals(name: str, residuals: Residuals) -> Check:
+def _residuals(name: str, residuals: Residuals, settled: bool) -> Check:
     excess, (shells, patches) = residuals.worst()
     if not excess > 1:
         return Check("residuals")
@@ -131,6 +131,8 @@ def _residuals(name: str, residuals: Residuals) -> Check:
         f"The counts of {name} vary {where} {scatter:.1f} times as much as the fitted spectrum allows. Look at the "
         f"{suspect}, at a given mean density, and at whether the bias changes with distance."
     )
+    if not settled:
+        return Check("residuals", "caution", f"{message} It may also be that the chains have yet to settle.")
     return Check("residuals", "failed" if excess > FAILING_EXCESS else "caution", message)
 
 

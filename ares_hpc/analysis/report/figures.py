@@ -4,7 +4,19 @@ import io
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ares_hpc.analysis.report import chains, cost, fit, flow, maps, parameters, posterior, spectrum, style, survey
+from ares_hpc.analysis.report import (
+    chains,
+    cost,
+    fit,
+    flow,
+    maps,
+    parameters,
+    posterior,
+    spectrum,
+    style,
+    survey,
+    theory,
+)
 from ares_hpc.analysis.report.subject import Plot, Subject
 
 
@@ -18,6 +30,7 @@ class Entry(NamedTuple):
 
 FIGURES = {
     "spectrum": Entry("Spectrum", "The power spectrum", spectrum.spectrum),
+    "theory": Entry("Spectrum", "The fitted theory", theory.fitted_theory),
     "running-median": Entry("Spectrum", "Running median", spectrum.running_median),
     "wiggles": Entry("Spectrum", "Baryon wiggles", spectrum.wiggles),
     "residuals": Entry("Fit", "Residuals by shell and patch", fit.residuals),

@@ -51,10 +51,10 @@ def marginals(subject: Subject) -> Plot:
         mixture = None
     figure, panels = style.wrapped_panels(len(bins), 3, 2.35)
     for axes, index in zip(panels, bins, strict=True):
-        _draw_marginal(axes, subject, index, mixture)
+        _draw_marginal(axes, subject, index, mixture if mixture and mixture.prior.free[index] else None)
     for axes in panels[::3]:
         axes.set_ylabel("density / peak")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     caption = "The posterior of single bins, which is skewed where modes are few."
     if mixture is not None:
         caption += (
