@@ -30,8 +30,8 @@ def _has_redshifts(catalog: Section) -> bool:
 def _redshift_space(redshifts: list[float]) -> Section:
     section = Section()
     remark = (
-        "Redshifts include the galaxies' motions. One growth rate holds below k_max (h/Mpc). Remove this section to take "
-        "redshifts for distances."
+        "Redshifts include the galaxies' motions. One growth rate holds below k_max (h/Mpc). Remove this section to "
+        "take redshifts for distances."
     )
     section.set("growth_rate", "sample", remark)
     section.set("k_max", 0.1)
