@@ -50,7 +50,7 @@ class Wiener:
         self.signal, self.forward, self.profile, self.effort = signal, forward, profile, effort
         self._make_preconditioner = preconditioner
         self.mesh, self.space = signal.mesh, forward.space
-        self._whole = np.column_stack([profile, outside])
+        self._whole = np.ascontiguousarray(np.column_stack([profile, outside]))
         self.variance = signal.variance(profile[0])
         self.gains = [signal.shells.expand(row, np.ones_like(signal.shape)) for row in self._whole[1:]]
 
