@@ -127,9 +127,10 @@ def _times(began: float, spent: Mapping[str, float] | None = None) -> dict[str, 
 
 def _open(config: Config, folder: StateFolder, overwrite: bool, stopper: Stopper, stack: ExitStack) -> Opening:
     """Look at what is there and, if there is work to do, claim it for as long as `stack` lasts."""
-    checksums = input_checksums(config)
+    meter = Meter(stopper.poll)
+    checksums = input_checksums(config, meter)
     problem = describe_problem(config, checksums)
-    look = partial(examine, folder, config, problem, overwrite, Meter(stopper.poll))
+    look = partial(examine, folder, config, problem, overwrite, meter)
     stamps, found = folder.stamps(), look()
     if found.finished:
         return Opening(folder, found, checksums, problem)

@@ -19,7 +19,7 @@ from ares_hpc.run import machine
 from ares_hpc.run.earlier import Earlier, earlier_run
 from ares_hpc.run.groups import Groups
 from ares_hpc.run.recovery import has_survey, recover_chains
-from ares_hpc.run.resources import Problem, require_fit, warn_of_threads
+from ares_hpc.run.resources import SurveySize, require_fit, warn_of_threads
 from ares_hpc.run.resume import Found, amended
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -85,14 +85,14 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
     `config.sampler.chains` is set. Raises `Interrupted` if asked to stop, and keeps what was done by then.
     """
     folder, old, world = opening.folder, opening.found.manifest, groups.world
-    require_fit = _fit_check(config, groups, resuming=old is not None)
-    require_fit(None)
+    check_fit = _fit_check(config, groups, resuming=old is not None)
+    check_fit(None)
     earlier = world.on_root(partial(earlier_run, config, folder, resuming=old is not None))
     kept = old is not None and has_survey(folder, old, world, meter)
     if not kept:
         _project(config, opening, world)
     path = folder.survey if kept else folder.new_survey
-    require_fit(world.on_root(partial(_size, path)))
+    check_fit(world.on_root(partial(_size, path)))
     sampler = None
 
     def build() -> _Description:
@@ -153,26 +153,26 @@ def _build_sampler(config: Config, path: Path, team: Team, earlier: Earlier | No
     return sampler, _Description(parameters, sampler.stat_names, spectrum, sampler.meetings)
 
 
-def _size(path: Path) -> Problem:
+def _size(path: Path) -> SurveySize:
     with h5py.File(path, "r", locking=False) as file:
         voxels = [tracer["voxels"] for tracer in ProjectedSurvey(file).summary["tracers"]]
-    return Problem(observed=max(voxels), tracer_voxels=sum(voxels))
+    return SurveySize(observed=max(voxels), tracer_voxels=sum(voxels))
 
 
-def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[Problem | None], object]:
+def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[SurveySize | None], object]:
     """The first rank of each node checks that node."""
     world, host = groups.world, socket.gethostname()
     ranks = world.gather((host, groups.is_busy, machine.affinity()))
     here = [(rank, busy, cores) for rank, (other, busy, cores) in enumerate(ranks) if other == host]
     busy = [cores for _, busy, cores in here if busy]
 
-    def check(problem: Problem | None) -> None:
+    def check(size: SurveySize | None) -> None:
         if here[0][0] == world.rank:
-            require_fit(config, problem, world.size, len(busy), len(here) - len(busy), resuming)
-            if problem:
+            require_fit(config, size, world.size, len(busy), len(here) - len(busy), resuming)
+            if size:
                 warn_of_threads(config.sampler.threads, busy)
 
-    return lambda problem: world.on_all(partial(check, problem))
+    return lambda size: world.on_all(partial(check, size))
 
 
 def _project(config: Config, opening: Opening, world: Team) -> None:

@@ -32,7 +32,7 @@ _SMALLEST_SHARE = 64**3
 
 
 @dataclass(frozen=True)
-class Problem:
+class SurveySize:
     """The size of a survey: the voxels that any tracer sees, their sum over tracers, and the spectrum's bins.
 
     The defaults give the needs of the box alone, a lower bound that is known before any input is read.
@@ -41,6 +41,9 @@ class Problem:
     observed: int = 0
     tracer_voxels: int = 0
     bins: int = 0
+
+
+Problem = SurveySize
 
 
 @dataclass(frozen=True)
@@ -79,32 +82,32 @@ class RankLayout:
         return self.groups * self.ranks_per_chain
 
 
-def memory_per_rank(config: Config, problem: Problem, ranks_per_chain: int) -> float:
+def memory_per_rank(config: Config, survey: SurveySize, ranks_per_chain: int) -> float:
     """Peak bytes, averaged over the ranks of a chain. Chains that take turns add nothing."""
     precision = config.sampler.precision
-    chain = _PER_VOXEL[precision] * math.prod(config.box.cells) + _PER_OBSERVED_VOXEL[precision] * problem.observed
+    chain = _PER_VOXEL[precision] * math.prod(config.box.cells) + _PER_OBSERVED_VOXEL[precision] * survey.observed
     if _samples_nuisance(config):
-        chain += _PER_TRACER_VOXEL * problem.tracer_voxels
+        chain += _PER_TRACER_VOXEL * survey.tracer_voxels
     return RANK_BYTES + chain / ranks_per_chain
 
 
-def disk(config: Config, problem: Problem, groups: int) -> Disk:
+def disk(config: Config, survey: SurveySize, groups: int) -> Disk:
     """A chain keeps two checkpoints, and has a third while it saves. A resume copies the archive before it lets go."""
     sampler, every = config.sampler, config.output.field_every
     voxels, chains = math.prod(config.box.cells), sampler.chains or groups
     real = 4 if sampler.precision == "single" else 8
-    survey = (20 + 4 * len(config.foregrounds)) * problem.tracer_voxels
-    row = 8 * (2 * problem.bins + 2 * len(config.catalogs) + len(config.foregrounds) + _STATISTICS)
+    projected = (20 + 4 * len(config.foregrounds)) * survey.tracer_voxels
+    row = 8 * (2 * survey.bins + 2 * len(config.catalogs) + len(config.foregrounds) + _STATISTICS)
     return Disk(
-        survey_and_fields=3 * survey + 2 * 16 * voxels,
-        checkpoints=(2 * chains + min(groups, chains)) * (16 * voxels + real * problem.observed),
+        survey_and_fields=3 * projected + 2 * 16 * voxels,
+        checkpoints=(2 * chains + min(groups, chains)) * (16 * voxels + real * survey.observed),
         field_samples=3 * chains * (sampler.steps // every if every else 0) * real * voxels,
         draws=3 * chains * (sampler.warmup + sampler.steps) * row,
     )
 
 
 def suggest_layout(
-    config: Config, problem: Problem, cores: int, cores_per_node: int, node_memory: float
+    config: Config, survey: SurveySize, cores: int, cores_per_node: int, node_memory: float
 ) -> RankLayout | None:
     """The layout of these cores that should draw fastest and fits in memory, if any does.
 
@@ -117,7 +120,7 @@ def suggest_layout(
     useful = max(min(planes // 4, math.prod(config.box.cells) // _SMALLEST_SHARE), 1)
     best, best_speed = None, 0.0
     for slabs in range(1, min(cores, planes) + 1):
-        per_node = min(cores_per_node, int(node_memory // memory_per_rank(config, problem, slabs)))
+        per_node = min(cores_per_node, int(node_memory // memory_per_rank(config, survey, slabs)))
         groups = min(min(cores, nodes * per_node) // slabs, config.sampler.chains or cores)
         if groups == 0:
             continue
@@ -165,35 +168,35 @@ def warn_of_threads(threads: int, affinities: Sequence[frozenset[int]]) -> None:
 
 
 def require_fit(
-    config: Config, problem: Problem | None, ranks: int, ranks_on_node: int, idle: int = 0, resuming: bool = False
+    config: Config, survey: SurveySize | None, ranks: int, ranks_on_node: int, idle: int = 0, resuming: bool = False
 ) -> None:
     """Refuse a job that cannot fit in this node's memory or on the archive's disk, and warn of one that barely does.
 
     The node has `ranks_on_node` ranks with chains, and `idle` ones without, which hold no model.
-    Without a `problem`, only the box counts and there are no warnings. A run that is `resuming` may be nearly done, so
+    Without a `survey`, only the box counts and there are no warnings. A run that is `resuming` may be nearly done, so
     a shortage of disk does not refuse it.
     """
     if os.environ.get(OVERRIDE):
         return
     groups = max(ranks // config.sampler.ranks_per_chain, 1)
-    size = problem or Problem()
+    size = survey or SurveySize()
     memory, space = memory_shortage(config, size, ranks_on_node, idle), disk_shortage(config, size, groups)
     for shortage in filter(None, (memory, space)):
         if shortage.certain and not (resuming and shortage is space):
             raise InputError(f"{shortage.message} To try all the same, set {OVERRIDE}=1.")
-        if problem:
+        if survey:
             logger.warning("%s", shortage.message)
 
 
-def memory_shortage(config: Config, problem: Problem, ranks_on_node: int, idle: int = 0) -> Shortage | None:
+def memory_shortage(config: Config, survey: SurveySize, ranks_on_node: int, idle: int = 0) -> Shortage | None:
     limit, resting = machine.memory_limit(), idle * RANK_BYTES
-    each = memory_per_rank(config, problem, config.sampler.ranks_per_chain)
+    each = memory_per_rank(config, survey, config.sampler.ranks_per_chain)
     need = ranks_on_node * each + resting
     if need <= limit.size:
         return None
     enough = range(config.sampler.ranks_per_chain + 1, min(config.box.cells[:2]) + 1)
     slabs = next(
-        (n for n in enough if ranks_on_node * memory_per_rank(config, problem, n) + resting <= limit.size), None
+        (n for n in enough if ranks_on_node * memory_per_rank(config, survey, n) + resting <= limit.size), None
     )
     cures = ["Ask for more memory"]
     cures += [f"start at most {int(limit.size // each)} on a node"] if each <= limit.size else []
@@ -201,15 +204,15 @@ def memory_shortage(config: Config, problem: Problem, ranks_on_node: int, idle: 
     others = f", and {idle} idle," if idle else ""
     return Shortage(
         _SURELY * need > limit.size,
-        f"the run needs {'about' if problem.observed else 'at least'} {in_units(each)} of memory per rank. With "
+        f"the run needs {'about' if survey.observed else 'at least'} {in_units(each)} of memory per rank. With "
         f"{ranks_on_node}{others} on this node that is {in_units(need)}, but only {in_units(limit.size)} is "
         f"{limit.source}. {', or '.join(cures)}, or lower box.cells.",
     )
 
 
-def disk_shortage(config: Config, problem: Problem, groups: int) -> Shortage | None:
+def disk_shortage(config: Config, survey: SurveySize, groups: int) -> Shortage | None:
     """People set `steps` far beyond what they mean to run, so the tables of draws alone never make it certain."""
-    need, archive = disk(config, problem, groups), config.output.archive
+    need, archive = disk(config, survey, groups), config.output.archive
     room = machine.free_disk(archive) + machine.disk_used(archive, StateFolder(archive).path)
     if need.total <= room:
         return None
@@ -218,7 +221,7 @@ def disk_shortage(config: Config, problem: Problem, groups: int) -> Shortage | N
     cure = "raise output.field_every" if need.field_samples > need.total / 2 else "run fewer chains or steps"
     return Shortage(
         2 / 3 * lasting > room,
-        f"the run needs {'up to' if problem.observed else 'at least'} {in_units(need.total)} of disk, but "
+        f"the run needs {'up to' if survey.observed else 'at least'} {in_units(need.total)} of disk, but "
         f"{archive.parent} has room for {in_units(room)}. Free some, move output.archive, or {cure}.",
     )
 

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from ares_hpc.config import Config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.config.output import OutputSettings
-from ares_hpc.run.resources import SHARING_CHAINS, Problem, memory_per_rank
+from ares_hpc.run.resources import SHARING_CHAINS, SurveySize, memory_per_rank
 from bench.scaling.measure import MOST_THREADS, Case, doublings
 
 MOST_RANKS = 4096
@@ -103,7 +103,7 @@ class CostModel:
 
     def advise(self, cells, cores, draws, warmup, shared=False):
         """The layout of at most these cores that fits in memory and is done first, or None."""
-        config, problem = Config(box=BoxSettings(cells, 1.0)), Problem(round(self.observed * cells**3))
+        config, problem = Config(box=BoxSettings(cells, 1.0)), SurveySize(round(self.observed * cells**3))
         node_cores = min(self.cluster.node_cores, cores)
         short = shared and draws >= SHARING_CHAINS * FEWEST_SHARED_DRAWS
         most_chains = max(draws // (FEWEST_SHARED_DRAWS if short else FEWEST_DRAWS), 1)

@@ -6,30 +6,34 @@ from pathlib import Path
 
 from support.kills import kill_and_resume
 from support.problems import write_problem
-from support.record import write_result
+from support.record import update_result
 
-LAYOUTS = {"two chains": 1, "two slabs": 2}
+LAYOUTS = {
+    "two chains": {"ranks_per_chain": 1, "warmup": 50},
+    "two slabs": {"ranks_per_chain": 2, "warmup": 50},
+    "shared turns on two slabs": {"ranks_per_chain": 2, "chains": 2, "tuning": "shared", "warmup": 21, "steps": 21},
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=100, help="for each layout")
     parser.add_argument("--method", default="collapsed", choices=("collapsed", "gibbs"))
+    parser.add_argument("--layouts", nargs="+", default=list(LAYOUTS), choices=LAYOUTS)
     args = parser.parse_args()
-    figures = {}
-    for name, slabs in LAYOUTS.items():
+    for name in args.layouts:
         with tempfile.TemporaryDirectory() as folder:
             config = write_problem(
                 Path(folder),
                 cells=(13, 12, 10),
                 catalog={"mean_density": None},
                 spectrum={"edges": None},
-                sampler={"method": args.method, "ranks_per_chain": slabs, "warmup": 50, "steps": 50},
+                sampler={"method": args.method, "steps": 50} | LAYOUTS[name],
                 output={"checkpoint_seconds": 0, "field_every": 3},
             )
-            figures[name] = dict(kill_and_resume(config, ranks=2, kills=args.kills, seed=slabs))
-        print(name, figures[name], flush=True)
-    write_result(f"kill_resume_{args.method}", {"identical": True, **figures})
+            hits = dict(kill_and_resume(config, ranks=2, kills=args.kills, seed=LAYOUTS[name]["ranks_per_chain"]))
+        print(name, hits, flush=True)
+        update_result(f"kill_resume_{args.method}", name, {"identical": True, **hits})
 
 
 if __name__ == "__main__":

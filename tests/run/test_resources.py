@@ -8,7 +8,7 @@ from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
-from ares_hpc.run.resources import Problem, in_units, memory_per_rank, require_fit, suggest_layout
+from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_fit, suggest_layout
 from ares_hpc.store.archive import Archive
 
 
@@ -63,7 +63,7 @@ def test_the_cure_for_too_little_memory_works(monkeypatch):
 
 def test_field_samples_can_refuse_a_run_but_endless_draws_only_warn(monkeypatch, caplog):
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e8)
-    problem, sampling = Problem(1000, 1000, 30), cube(64, {"field_every": 1})
+    problem, sampling = SurveySize(1000, 1000, 30), cube(64, {"field_every": 1})
     with pytest.raises(InputError, match="room for 100 MB.*field_every"):
         require_fit(sampling, problem, ranks=1, ranks_on_node=1)
     require_fit(sampling, problem, ranks=1, ranks_on_node=1, resuming=True)
@@ -95,7 +95,7 @@ def test_disk_estimate_bounds_a_real_run_closely(tmp_path):
     archive = run_here(path, *overrides).archive
     with Archive(archive) as opened:
         observed, bins = len(opened.file["survey/tracers/0/voxels"]), len(opened.spectrum["k"])
-    estimate = resources.disk(load_config(path, overrides), Problem(observed, observed, bins), groups=1).total
+    estimate = resources.disk(load_config(path, overrides), SurveySize(observed, observed, bins), groups=1).total
     assert 0.5 < machine.disk_used(archive, tmp_path / "run.h5.state") / estimate < 1
 
 
@@ -105,7 +105,7 @@ def test_suggested_layouts_fit_their_hardware():
     for _ in range(200):
         cells, node_cores, nodes = (int(random.choice(c)) for c in ([16, 100, 512, 1024], [1, 6, 64], [1, 3, 16]))
         config = cube(cells, **({"chains": int(random.integers(1, 9))} if random.random() < 0.5 else {}))
-        problem, memory = Problem(cells**3 // 5), 10 ** random.uniform(8.5, 11.5)
+        problem, memory = SurveySize(cells**3 // 5), 10 ** random.uniform(8.5, 11.5)
         if layout := suggest_layout(config, problem, nodes * node_cores, node_cores, memory):
             found += 1
             assert layout.ranks <= nodes * layout.ranks_per_node and layout.ranks_per_chain <= cells
@@ -117,14 +117,14 @@ def test_suggested_layouts_fit_their_hardware():
 
 def test_slabs_are_suggested_only_for_memory_or_spare_cores():
     def slabs(config, memory):
-        layout = suggest_layout(config, Problem(), 32, 32, memory)
+        layout = suggest_layout(config, SurveySize(), 32, 32, memory)
         assert layout.ranks * layout.threads >= 30
         return layout.ranks_per_chain
 
     assert slabs(cube(512), 1e12) == 1
     assert slabs(cube(512), 64e9) == 3
     assert slabs(cube(512, chains=4), 1e12) == 8
-    assert suggest_layout(cube(512), Problem(), 1024, 64, 1e12).groups == 32
+    assert suggest_layout(cube(512), SurveySize(), 1024, 64, 1e12).groups == 32
 
 
 @pytest.mark.parametrize(
