@@ -16,8 +16,8 @@ def write_result(name, figures):
 
 def update_result(name, case, figures):
     """Replace one case of a result file. The others keep their figures and their hardware."""
-    old = json.loads(_path(name).read_text()) if _path(name).exists() else {}
-    _write(name, old | {case: _hardware() | figures})
+    old = json.loads(_path(name).read_text()) if _path(name).exists() else {"cases": {}}
+    _write(name, old | {"cases": old["cases"] | {case: _hardware() | figures}})
 
 
 def _path(name):
