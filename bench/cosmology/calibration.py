@@ -26,7 +26,7 @@ from bench.models import run_chain, update_result
 
 BOX = Box.cube(10, 250.0)
 EDGES = tuple(BOX.k_fundamental * np.array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 9.0]))
-MEAN_COUNT, WARMUP, RANKED_DRAWS, THINNING = 30.0, 30, 9, 3
+MEAN_COUNT, WARMUP, RANKED_DRAWS, THINNING = 30.0, 21, 9, 3
 RANGES, K_MAX = {"amplitude": (0.2, 5.0), "tilt": (-1.0, 1.0)}, EDGES[4]
 FUNCTION = "def power(k, amplitude, tilt):\n    return 5000 * amplitude * (k / 0.1) ** (tilt - 1.2)\n"
 K = np.sqrt(sum(axis**2 for axis in np.ix_(*[BOX.wavenumbers(0)] * 3)))

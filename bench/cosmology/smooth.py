@@ -59,7 +59,7 @@ def wiggles(archive):
 
 
 def main():
-    options = arguments(__doc__, steps=400)
+    options = arguments(__doc__, steps=250)
     runs = {factor: twomrs(options.folder, factor, options.steps) for factor in (1, 10, 0.1)}
     figures = {"steps": options.steps, "2mrs": runs, "zigzag": zigzag(runs[1]["power"])}
     figures["largest_shift_sigma"] = {
