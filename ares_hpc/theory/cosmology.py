@@ -30,6 +30,7 @@ class Cosmology:
         self._distance = np.concatenate([[0], np.cumsum(simpson)])
         # Interpolating r / ln(1 + z), not r, keeps the relative error small for the nearest galaxies too.
         self._ratio = np.concatenate([slope[:1], self._distance[1:] / self._log_stretch[1:]])
+        self._ratio_steps = np.diff(self._ratio, append=self._ratio[-1])
 
     def hubble(self, z: ArrayLike) -> np.ndarray:
         """H(z) in km/s per Mpc/h, so 100 today."""
@@ -38,7 +39,10 @@ class Cosmology:
     def distance(self, z: ArrayLike) -> np.ndarray:
         """The comoving distance along the line of sight."""
         log_stretch = np.log1p(np.asarray(z, dtype=float))
-        return log_stretch * np.interp(log_stretch, self._log_stretch, self._ratio)
+        # The nodes are even, so they need no search.
+        place = np.fmin(np.fmax(log_stretch / self._log_stretch[1], 0), len(self._ratio) - 1)
+        node = place.astype(np.intp)
+        return log_stretch * (self._ratio[node] + (place - node) * self._ratio_steps[node])
 
     def redshift(self, r: ArrayLike) -> np.ndarray:
         """The inverse of `distance`. It stays at 1000 beyond the table."""

@@ -1,0 +1,96 @@
+"""Runs with a theory or a smooth prior, from the config to the report."""
+
+import h5py
+import numpy as np
+import pytest
+from support.problems import write_problem
+from support.spectra import POWER_LAW
+
+import ares_hpc
+from ares_hpc.analysis.bands import band_likelihood
+from ares_hpc.analysis.report.figures import render
+from ares_hpc.analysis.report.subject import Subject
+from ares_hpc.analysis.report.theory import band_estimates
+from ares_hpc.cli.main import main
+from ares_hpc.errors import AresError, InputError
+
+PARAMETERS = {"tilt": [-1.0, 1.0], "level": 3500.0, "amplitude": [0.2, 5.0]}
+THEORY = {"model": "model.py:power", "parameters": PARAMETERS, "k_max": 0.08}
+
+
+def problem(folder, theory=THEORY, text=POWER_LAW, **sections):
+    config = write_problem(folder, theory=theory, **sections)
+    (folder / "model.py").write_text(text)
+    return config
+
+
+@pytest.fixture(scope="module")
+def archive(tmp_path_factory):
+    """Its model.py is replaced after the run, so any reader that ran it would fail."""
+    folder = tmp_path_factory.mktemp("theory")
+    archive = ares_hpc.run_chains(problem(folder, sampler={"steps": 110, "warmup": 12})).archive
+    (folder / "model.py").write_text("raise SystemExit('the theory was run')")
+    return archive
+
+
+def test_the_archive_has_the_sampled_parameters_in_order_and_their_power(archive):
+    with h5py.File(archive) as file:
+        (tilt, amplitude), power = file["posterior/theory"][0].T, file["posterior/power"][0]
+        k, edges = file["spectrum/k"][1], file["spectrum/k_high"][:]
+    assert list(edges) == [0.06, 0.08, 0.1, 0.25] and tilt.min() < 0 < amplitude.min()
+    assert power[:, 1] == pytest.approx(3500 * amplitude * (k / 0.1) ** (tilt - 1.2), rel=0.03)
+
+
+def test_readers_name_the_parameters_and_never_run_the_theory(archive, tmp_path, capsys):
+    assert main(["summary", str(archive)]) == 0 and "amplitude" in capsys.readouterr().out
+    assert main(["export", str(archive), "getdist", "-o", str(tmp_path / "chain")]) == 0
+    assert "\ntilt\t" in (tmp_path / "chain.paramnames").read_text()
+    assert main(["merge", str(archive), "-o", str(tmp_path / "merged.h5")]) == 0
+    with ares_hpc.open_archive(archive) as results:
+        assert all(render(Subject(results), name)[0] for name in ("theory", "marginals"))
+        factor, error = band_estimates(results)
+        assert np.all(np.abs(factor - 1) < 3 * error)
+        assert np.isfinite(results.spectrum.std).all()
+
+
+def test_blackwell_rao_holds_above_k_max_and_says_why_not_below(archive):
+    with ares_hpc.open_archive(archive) as results:
+        mixture, spectrum = results.blackwell_rao, results.spectrum
+        assert np.all(np.abs(mixture.mean - spectrum.mean) < 0.4 * spectrum.std)
+        assert mixture.density(3, spectrum.median[3]) > 0
+        assert np.isfinite(results.with_prior("inverse_gamma", prior_modes=5.1).sample().values).all()
+        for refused in (lambda: mixture.density(1, 1e3), lambda: results.with_prior("jeffreys", [0, 3])):
+            with pytest.raises(AresError, match="a theory ties the power"):
+                refused()
+    with pytest.raises(InputError, match="run again without"):
+        band_likelihood(archive)
+
+
+def test_a_changed_function_is_not_resumed(archive):
+    with pytest.raises(InputError, match="theory.model.file"):
+        ares_hpc.run_chains(archive.with_suffix(".toml"))
+
+
+def test_a_template_under_a_smooth_prior_runs_beside_a_sampled_density(tmp_path):
+    theory = {"model": "bao", "parameters": {"alpha": [0.8, 1.2]}, "k_max": 0.06}
+    config = problem(tmp_path, theory, spectrum={"prior": "smooth"}, catalog={"mean_density": None})
+    with ares_hpc.open_archive(ares_hpc.run_chains(config).archive) as results:
+        assert {"theory", "broadband", "smooth", "mean_density"} <= set(results.parameters)
+        assert all(np.ptp(each.values, axis=0).all() for each in results.parameters.values())
+        with pytest.raises(AresError, match="a smooth prior"):
+            _ = results.blackwell_rao
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"text": "def power(k, **_): return 1 / 0"}, "ZeroDivisionError in line 1"),
+        ({"theory": THEORY | {"model": "absent.py:power"}}, "absent.py"),
+        ({"theory": THEORY | {"k_max": 0.021}}, "below every mode"),
+        ({"sampler": {"method": "gibbs"}}, "cannot draw a smooth prior or a theory"),
+        ({"cells": (31, 29, 23), "spectrum": {"edges": None, "binning": "distinct"}}, "at most 1,000"),
+    ],
+)
+def test_check_refuses_what_cannot_run(tmp_path, capsys, changes, words):
+    assert main(["check", str(problem(tmp_path, **changes))]) == 2
+    assert words in capsys.readouterr().err
