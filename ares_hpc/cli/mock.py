@@ -1,7 +1,8 @@
 """Make a mock survey with a known truth, and a config that samples it.
 
 By default it is the Gaussian mock of Jasche et al. (2010), as a ready grid. `--kind lognormal` makes catalogues of
-galaxies instead, of one or more tracers and with a foreground on request. Both use the paper's mask and selection.
+galaxies instead, of one or more tracers, and on request with a foreground or in redshift space. Both use the paper's
+mask and selection.
 """
 
 import argparse
@@ -10,7 +11,7 @@ from typing import Literal
 
 from ares_hpc.errors import InputError
 
-_ONLY_FOR = {"gaussian": ("noise",), "lognormal": ("bias", "foreground", "refine", "nonlinear")}
+_ONLY_FOR = {"gaussian": ("noise",), "lognormal": ("bias", "foreground", "refine", "nonlinear", "growth_rate")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lognormal.add_argument("--foreground", type=float, metavar="ALPHA", help="add a template with this coefficient")
     lognormal.add_argument("--refine", type=int, help="cells of the true field along a voxel's side (default: 2)")
     lognormal.add_argument(
+        "--growth-rate",
+        type=float,
+        metavar="F",
+        help="move the galaxies with the linear flow of this growth rate, such as 0.45, into redshift space",
+    )
+    lognormal.add_argument(
         "--nonlinear",
         action="store_true",
         default=None,
@@ -44,7 +51,7 @@ def execute(args: argparse.Namespace) -> int:
     for kind, options in _ONLY_FOR.items():
         for option in options:
             if kind != args.kind and getattr(args, option) is not None:
-                raise InputError(f"--{option} belongs to --kind {kind}")
+                raise InputError(f"--{option.replace('_', '-')} belongs to --kind {kind}")
     config = _write_gaussian(args) if args.kind == "gaussian" else _write_lognormal(args)
     print(f"Wrote the mock and its truth to {args.folder}. Sample it with: ares-hpc run {config}")
     return 0
@@ -65,7 +72,12 @@ def _write_lognormal(args: argparse.Namespace) -> Path:
 
     options = {"densities": args.density, "biases": args.bias, "refine": args.refine, "nonlinear": args.nonlinear}
     given = {name: value for name, value in options.items() if value is not None}
-    common = {"foreground": args.foreground, "seed": args.seed, "overwrite": args.overwrite}
+    common = {
+        "foreground": args.foreground,
+        "growth_rate": args.growth_rate,
+        "seed": args.seed,
+        "overwrite": args.overwrite,
+    }
     return write_lognormal_mock(args.folder, args.cells, args.length, **common, **given)
 
 

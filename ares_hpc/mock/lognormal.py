@@ -17,6 +17,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mock import paper
 from ares_hpc.mock.field import check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
+from ares_hpc.mock.flow import Flow, moved, with_images
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.survey.truth import ATTRIBUTE, create_field, write_truth
 from ares_hpc.theory.cosmology import Cosmology
@@ -24,6 +25,7 @@ from ares_hpc.theory.cosmology import Cosmology
 DENSITY = 1e-3
 FOREGROUND, TEMPLATE = "dust", "dust.fits"
 MAX_POINTS = 1e9
+K_MAX = 0.1
 
 _TEMPLATE_NSIDE = 64
 
@@ -40,29 +42,36 @@ def write_lognormal_mock(
     nonlinear: bool = False,
     overwrite: bool = False,
     sampler: Mapping[str, Any] | None = None,
+    growth_rate: float | None = None,
 ) -> Path:
     """Write a catalogue for each density and bias, their truth and a config. Returns the path of the config.
 
     The tracers are exactly linear in one field. `foreground` is the coefficient of a template that runs from 0 to 1.
     The config fixes the first bias, and samples the other biases, the densities and the coefficient.
+    Given a `growth_rate`, the galaxies move with the field's linear flow, and the config samples in redshift space.
     """
-    check_field(cells * refine, 32, seed)
+    check_field(cells * refine, 32 if growth_rate is None else 48, seed)
     tracers = _tracers(densities, biases)
-    _check(refine, length, max(densities), foreground)
+    _check(refine, length, max(densities), foreground, growth_rate)
     files = [f"{name}.h5" for name in tracers] + [TEMPLATE] * (foreground is not None)
     table = _config(cells, length, tracers, foreground is not None, sampler or {})
+    if growth_rate is not None:
+        table["redshift_space"] = {"growth_rate": "sample", "k_max": K_MAX}
     with staged(Path(folder), files, table, overwrite) as scratch:
         model = Lognormal(Box.cube(cells, length), paper.paper_spectrum(), max(biases), refine, nonlinear)
         contrast = model.contrast(seed)
         with h5py.File(scratch / TRUTH, "w", locking=False) as known:
-            write_truth(known, model.spectrum, model.realised(contrast), _parameters(tracers, foreground))
+            write_truth(known, model.spectrum, model.realised(contrast), _parameters(tracers, foreground, growth_rate))
             create_field(known, model.box)[...] = model.voxel_means(contrast)
         response = _response(scratch / TEMPLATE, foreground)
         # Points are drawn at the highest density anywhere, and thinned. A negative coefficient raises it.
         peak = 1 - min(foreground or 0, 0)
+        flow = None if growth_rate is None else Flow(model.fine, contrast * (growth_rate / model.bias))
         for name, (density, bias) in tracers.items():
             points = model.points(contrast, peak * density, bias, seed, name)
-            write_catalogue(scratch / f"{name}.h5", thin(points, response, peak, seed, name))
+            if flow:
+                points = (with_images(model.box, position, flow.reach) for position in points)
+            write_catalogue(scratch / f"{name}.h5", thin(points, response, peak, seed, name), model.box, flow)
     return Path(folder) / CONFIG
 
 
@@ -74,19 +83,29 @@ def thin(
         yield position[peak * generator(seed, f"thinning {name}", plane).random(len(position)) < response(position)]
 
 
-def write_catalogue(path: Path, batches: Iterator[np.ndarray]) -> None:
-    """Save positions as the datasets `ra`, `dec` (degrees) and `z`, in the paper's cosmology."""
-    cosmology = Cosmology(CosmologySettings())
+def write_catalogue(
+    path: Path, batches: Iterator[np.ndarray], box: Box | None = None, flow: Flow | None = None
+) -> None:
+    """Save positions as the datasets `ra`, `dec` (degrees) and `z`, in the paper's cosmology.
+
+    A `flow` moves them first, and those that end in the box are kept, with `true_distance` and radial `velocity`.
+    """
+    cosmology, names = Cosmology(CosmologySettings()), ["ra", "dec", "z", *["true_distance", "velocity"] * bool(flow)]
     with h5py.File(path, "w", locking=False) as file:
         file.attrs[ATTRIBUTE] = TRUTH
-        datasets = [
-            file.create_dataset(name, (0,), "f8", chunks=(2**14,), maxshape=(None,)) for name in ("ra", "dec", "z")
-        ]
-        for position in filter(len, batches):
-            columns = (*np.degrees(lon_lat(position)), cosmology.redshift(np.linalg.norm(position, axis=1)))
+        datasets = [file.create_dataset(name, (0,), "f8", chunks=(2**14,), maxshape=(None,)) for name in names]
+        for position in batches:
+            truth = []
+            if box and flow:
+                distance, shift = np.linalg.norm(position, axis=1), flow.radial(position)
+                position = moved(position, shift)
+                kept = np.all((position >= box.corner) & (position < np.add(box.corner, box.length)), axis=1)
+                kept &= distance + shift > 0
+                position, truth = position[kept], [distance[kept], 100 * shift[kept]]
+            columns = (*np.degrees(lon_lat(position)), cosmology.redshift(np.linalg.norm(position, axis=1)), *truth)
             for dataset, column in zip(datasets, columns, strict=True):
                 dataset.resize((len(dataset) + len(column),))
-                dataset[-len(column) :] = column
+                dataset[len(dataset) - len(column) :] = column
 
 
 def _tracers(densities: Sequence[float], biases: Sequence[float]) -> dict[str, tuple[float, float]]:
@@ -100,7 +119,9 @@ def _tracers(densities: Sequence[float], biases: Sequence[float]) -> dict[str, t
     return {name: (density, bias) for name, (density, bias) in zip(names, pairs, strict=True)}
 
 
-def _check(refine: int, length: float, density: float, foreground: float | None) -> None:
+def _check(refine: int, length: float, density: float, foreground: float | None, growth_rate: float | None) -> None:
+    if growth_rate is not None and not 0 <= growth_rate <= 2:
+        raise InputError(f"the growth rate is {growth_rate:g}: give one from 0 to 2")
     if refine < 1:
         raise InputError(f"refine is {refine}: give 1 or more")
     if density * length**3 > MAX_POINTS:
@@ -132,8 +153,11 @@ def _config(
     }
 
 
-def _parameters(tracers: Mapping[str, tuple[float, float]], foreground: float | None) -> dict[str, Any]:
-    return {
+def _parameters(
+    tracers: Mapping[str, tuple[float, float]], foreground: float | None, growth_rate: float | None
+) -> dict[str, Any]:
+    growth = {} if growth_rate is None else {"large_scale_growth_rate": {"large scales": growth_rate}}
+    return growth | {
         "mean_density": {name: density for name, (density, _) in tracers.items()},
         "bias": {name: bias for name, (_, bias) in tracers.items()},
         "foreground": {} if foreground is None else {FOREGROUND: foreground},
