@@ -12,7 +12,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.diagonal import Diagonal
-from ares_hpc.model.distortion import box_operator, survey_operator
+from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.growth import GrowthRates, QuarticGains
 from ares_hpc.model.spectrum import SpectrumModel
@@ -34,15 +34,18 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
     if redshift is None:
         redshift = 0.0 if config.box.periodic else effective_redshift(box, survey, cosmology)
     spectrum = with_growth(spectrum, settings, redshift, float(cosmology.growth_rate(redshift)))
-    if config.box.periodic:
-        return spectrum, partial(box_operator, settings=settings)
-    if settings.selection_term and not all(tracer.selection_slope for tracer in survey.read(range(0)).tracers):
+    has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
+    if settings.selection_term and not has_slopes and not config.box.periodic:
         raise InputError(
             "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
             "projected survey: choose a new output.archive, so that the survey is projected again"
         )
     cone = LightCone(cosmology, redshift) if settings.light_cone else None
-    return spectrum, partial(survey_operator, settings=settings, cone=cone)
+    make = box_operator if config.box.periodic else partial(survey_operator, cone=cone)
+    operator = partial(make, settings=settings)
+    if survey.scale_bias:
+        operator = partial(with_scale_bias, operator=operator, bias=survey.scale_bias)
+    return spectrum, operator
 
 
 def plain_operator(counts: Counts) -> Forward:

@@ -10,7 +10,7 @@ Factors that are odd in k are zero at the Nyquist wavenumber. Far from the obser
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.sightlines import Pairs, Sightlines, Weighted, wavenumbers
+from ares_hpc.model.bins import Function
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.stacked import COSINES, Channel, Density, Stacked
 from ares_hpc.theory.light_cone import LightCone
 
 
-def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: LightCone | None = None) -> Forward:
+def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: LightCone | None = None) -> Stacked:
     """Each voxel has its own line of sight. On the light cone, s and f are those of the cone's own redshift."""
     box, real = counts.mesh.box, counts.mesh.real
     radius = (3 * box.voxel_volume / (4 * math.pi)) ** (1 / 3)
@@ -43,10 +44,18 @@ def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: Light
     return Distorted(counts, Density(counts, growths or None), Sightlines(counts.observed, sets), others)
 
 
-def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Forward:
+def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Stacked:
     """All voxels share one axis as their line of sight."""
     orders = (2, 4) if settings.hexadecapole else (2,)
     return Stacked(counts, None, [Parallel(counts, "xyz".index(settings.axis), order) for order in orders])
+
+
+def with_scale_bias(counts: Counts, operator: Callable[[Counts], Stacked], bias: Function) -> Stacked:
+    """The operator for a field that carries the galaxies' B(k). Their flow follows the matter."""
+    forward, mesh = operator(counts), counts.mesh
+    k = np.sqrt(sum(k[1] for k in _wavevectors(mesh)))
+    forward.unbias = np.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
+    return forward
 
 
 class Distorted(Stacked):
@@ -57,25 +66,12 @@ class Distorted(Stacked):
         self._sightlines = sightlines
         self.responses = np.insert(self.responses, 1, COSINES**2 / self._typical_bias, axis=1)
 
-    def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        densities, shifts = zip(*self._sightlines.from_modes(*channels[:2]), strict=True)
-        grown = [factor * density for factor, density in zip(self._density.factors, densities, strict=True)]
-        view = np.stack([self._stack(grown), self._stack(shifts)])
-        for channel, modes in zip(self._others, channels[2:], strict=True):
-            view[1] += self._stack(channel.contrasts(modes))
-        return view
-
-    def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
-        pairs = self._pairs(vector)
-        weights = [weight for _, weight in pairs]
-        return [*self._sightlines.to_modes(pairs), *(channel.modes(weights) for channel in self._others)]
-
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
-        if self._others:
-            return super().excess(vector, variance, gains, out)
-        pairs = self._sightlines.convolve(self._pairs(vector), variance, gains[0])
+        if self._others or self.unbias is not None:
+            return Forward.excess(self, vector, variance, gains, out)
+        pairs = self._sightlines.convolve(self._pairs(self._weights(vector)), variance, gains[0])
         for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases(), strict=True):
             density *= bias
             shift += density
@@ -83,11 +79,16 @@ class Distorted(Stacked):
         out[:] = self._stack(self._whitened(shift for _, shift in pairs))
         return out
 
-    def _pairs(self, vector: np.ndarray) -> Pairs:
-        """Each catalogue's weights on the density and on the other channels."""
-        return [
-            (bias * weight, weight) for bias, weight in zip(self._grown_biases(), self._weights(vector), strict=True)
-        ]
+    def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
+        densities, shifts = zip(*self._sightlines.from_modes(*channels[:2]), strict=True)
+        grown = [factor * density for factor, density in zip(self._density.factors, densities, strict=True)]
+        return np.stack([self._stack(grown), self._stack(shifts)])
+
+    def _first_channels(self, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._sightlines.to_modes(self._pairs(weights))
+
+    def _pairs(self, weights: Sequence[np.ndarray]) -> Pairs:
+        return [(bias * weight, weight) for bias, weight in zip(self._grown_biases(), weights, strict=True)]
 
     def _grown_biases(self) -> Iterator[np.ndarray | float]:
         return (bias * factor for bias, factor in zip(self._biases, self._density.factors, strict=True))

@@ -74,9 +74,15 @@ class GrowthRates(Gains):
         super().__init__(spectrum, shared @ self._given, design, priors + [RATE_PRIOR] * int(np.sum(~tied)))
 
         rate_prior, damping_prior = map(_words, (RATE_PRIOR, DAMPING_PRIOR), self._sampled)
-        scales = "scales", (f"k < {settings.k_max:g}",)
+        scales = "scales", ("large scales",)
         large_scales = (
-            Parameter("large_scale_growth_rate", *scales, (rate_prior,), "Growth rate on large scales", "f_0"),
+            Parameter(
+                "large_scale_growth_rate",
+                *scales,
+                (rate_prior,),
+                f"Growth rate below k = {settings.k_max:g} h/Mpc",
+                "f_0",
+            ),
             Parameter("damping", *scales, (damping_prior,), "Damping of the growth rate", r"\sigma^2", "(Mpc/h)^2"),
         )
         self.parameters = (

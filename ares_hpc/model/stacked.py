@@ -60,7 +60,12 @@ class Density(Channel):
 
 
 class Stacked(Forward):
-    """Data are in the order of their voxels, so that it does not depend on the ranks. A view has the rows s and u."""
+    """Data are in the order of their voxels, so that it does not depend on the ranks. A view has the rows s and u.
+
+    `unbias` filters the modes of every channel but the first, if the field carries a bias B(k) that they lack.
+    """
+
+    unbias: np.ndarray | None = None
 
     def __init__(self, counts: Counts, density: Density | None = None, others: Sequence[Channel] = ()) -> None:
         super().__init__(counts)
@@ -97,9 +102,9 @@ class Stacked(Forward):
         return self._stack([fit.whiten(residual) for fit, residual in fits]).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        view = np.zeros((2, self.space.size), self.mesh.real)
-        view[0] = self._stack(self._density.contrasts(channels[0]))
-        for channel, modes in zip(self._others, channels[1:], strict=True):
+        channels = self._unbiased(channels)
+        view = self._first_view(channels)
+        for channel, modes in zip(self._others, channels[len(channels) - len(self._others) :], strict=True):
             view[1] += self._stack(channel.contrasts(modes))
         return view
 
@@ -112,8 +117,7 @@ class Stacked(Forward):
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         weights = self._weights(vector)
-        biased = [bias * weight for bias, weight in zip(self._biases, weights, strict=True)]
-        return [self._density.modes(biased), *(channel.modes(weights) for channel in self._others)]
+        return self._unbiased([*self._first_channels(weights), *(channel.modes(weights) for channel in self._others)])
 
     def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         reduced = self._explained(vector)
@@ -129,6 +133,17 @@ class Stacked(Forward):
         reduced = self._explained(vector)
         out[:] = self._spread(self.observed.convolve(reduced, self.a, variance, np.empty_like(reduced)))
         return out
+
+    def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
+        """The view of the channels that come before the `others`."""
+        density = self._stack(self._density.contrasts(channels[0]))
+        return np.stack([density, np.zeros_like(density)])
+
+    def _first_channels(self, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [self._density.modes([bias * weight for bias, weight in zip(self._biases, weights, strict=True)])]
+
+    def _unbiased(self, channels: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [channels[0], *(modes if self.unbias is None else modes * self.unbias for modes in channels[1:])]
 
     def _explained(self, vector: np.ndarray) -> np.ndarray:
         """The data of `Diagonal` that a vector amounts to."""
