@@ -65,8 +65,14 @@ def test_it_says_what_it_read_and_what_is_needed(config, check):
         observed = np.count_nonzero(grid["response"][:])
     status, text = check("--cores", "8", "--node-cores", "4")
     assert status == 0
-    for fact in (f"{observed:,} voxels are observed", "MB per rank", "Disk: ", "8 x 1 x 1", "will be new"):
+    for fact in (f"{observed:,} voxels are observed", "MB per rank", "Disk: ", "8 x 1 x 1", "will be new", "bind-to"):
         assert fact in text
+
+
+def test_many_chains_are_advised_to_share_their_warm_up(check):
+    collapsed = ("--set", "sampler.method=collapsed")
+    assert 'tuning = "shared"' in check("--cores", "64", "--node-cores", "64", "--node-memory", "100", *collapsed)[1]
+    assert 'tuning = "shared"' not in check("--cores", "2", *collapsed)[1]
 
 
 def test_it_foresees_what_run_would_do_with_an_archive(config, check):

@@ -15,7 +15,8 @@ from ares_hpc.run import machine, resources
 from ares_hpc.run.check.box_advice import advise_on_box
 from ares_hpc.run.check.rough_box import RoughBox
 from ares_hpc.run.check.theory import try_theory
-from ares_hpc.run.resources import Problem, in_units
+from ares_hpc.run.earlier import earlier_run
+from ares_hpc.run.resources import SurveySize, in_units
 from ares_hpc.run.resume import examine
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
@@ -57,7 +58,7 @@ def preview(config: Config, hardware: Hardware) -> Iterator[str]:
     yield from try_theory(config, spectrum)
     yield _sampler(config)
     yield archive
-    yield from _needs(config, Problem(survey.observed, survey.tracer_voxels, len(spectrum.bins)), hardware)
+    yield from _needs(config, SurveySize(survey.observed, survey.tracer_voxels, len(spectrum.bins)), hardware)
 
 
 def _size(path: Path, key: str) -> int:
@@ -106,27 +107,29 @@ def _archive(config: Config) -> tuple[str, bool]:
     folder = StateFolder(config.output.archive.resolve())
     checksums = input_checksums(config) if folder.archive.exists() or folder.path.exists() else {}
     found = examine(folder, config, describe_problem(config, checksums), overwrite=False)
+    if not found.finished:
+        earlier_run(config, folder, resuming=found.manifest is not None)
     state = "is finished" if found.finished else "will be resumed" if found.manifest else "will be new"
     return f"Archive: {folder.archive} {state}", found.finished or found.manifest is not None
 
 
-def _needs(config: Config, problem: Problem, hardware: Hardware) -> Iterator[str]:
+def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str]:
     """Too little memory here is no error, since the job may run on another node."""
     slabs = config.sampler.ranks_per_chain
     node_cores = hardware.node_cores or machine.cores()
     node_memory = hardware.node_memory or machine.memory_limit().size
     cores = hardware.cores or node_cores
-    layout = resources.suggest_layout(config, problem, cores, node_cores, node_memory)
+    layout = resources.suggest_layout(config, size, cores, node_cores, node_memory)
     groups = layout.groups if layout else 1
-    disk, archive = resources.disk(config, problem, groups), config.output.archive
-    each = resources.memory_per_rank(config, problem, slabs)
+    disk, archive = resources.disk(config, size, groups), config.output.archive
+    each = resources.memory_per_rank(config, size, slabs)
     yield f"Memory: about {in_units(each)} per rank, with ranks_per_chain = {slabs}"
     yield (
         f"Disk: up to {in_units(disk.total)} with chains = {config.sampler.chains or groups} (checkpoints "
         f"{in_units(disk.checkpoints)}, field samples {in_units(disk.field_samples)}, draws {in_units(disk.draws)}); "
         f"{in_units(machine.free_disk(archive))} is free"
     )
-    if shortage := resources.disk_shortage(config, problem, groups):
+    if shortage := resources.disk_shortage(config, size, groups):
         logger.warning("%s", shortage.message)
     place = f"cores = {cores}, on nodes with cores = {node_cores} and {in_units(node_memory)}"
     if layout is None:
@@ -134,13 +137,11 @@ def _needs(config: Config, problem: Problem, hardware: Hardware) -> Iterator[str
             "not one chain fits with %s. Describe a larger job with --cores, --node-cores and --node-memory.", place
         )
         return
-    each = resources.memory_per_rank(config, problem, layout.ranks_per_chain)
+    each = resources.memory_per_rank(config, size, layout.ranks_per_chain)
     yield f"Suggested layout for {place}:"
     yield (
         f"  {layout.groups} x {layout.ranks_per_chain} x {layout.threads} (chains x ranks x threads), with "
         f"{in_units(each)} per rank and at most {layout.ranks_per_node} on a node"
     )
-    yield (
-        f"  mpiexec -n {layout.ranks} ares-hpc run CONFIG --set sampler.ranks_per_chain={layout.ranks_per_chain} "
-        f"--set sampler.threads={layout.threads}"
-    )
+    yield f"  {resources.launch_command(layout)}"
+    yield from (f"Advice: {line}" for line in resources.advice(config, layout.groups))
