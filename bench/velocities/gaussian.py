@@ -97,7 +97,10 @@ def judge(seed: int, folder: Path, steps: int) -> dict[str, float]:
     figures = {}
     with open_archive(archive) as results:
         field = VelocityField(results, linear=True)
-        given = {"distance": Objects(towards, distance=r), "redshift": Objects(towards, z + (1 + z) * truth / SPEED_OF_LIGHT)}
+        given = {
+            "distance": Objects(towards, distance=r),
+            "redshift": Objects(towards, z + (1 + z) * truth / SPEED_OF_LIGHT),
+        }
         for name, objects in given.items():
             found = velocities(field, objects, covariance=True)
             miss, matrix = truth - found.velocity, found.covariance

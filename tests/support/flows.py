@@ -81,7 +81,9 @@ class Universe:
     def archive(self, path, count=60):
         seen, root, gain = _wiener()
         data = self.density(CENTRES[seen]) + self.rng.normal(0, NOISE, seen.sum())
-        prior = np.fft.irfftn(np.fft.rfftn(self.rng.standard_normal((count, *BOX.cells)), axes=(1, 2, 3)) * root, axes=(1, 2, 3))
+        prior = np.fft.irfftn(
+            np.fft.rfftn(self.rng.standard_normal((count, *BOX.cells)), axes=(1, 2, 3)) * root, axes=(1, 2, 3)
+        )
         misses = data - prior[:, seen] - self.rng.normal(0, NOISE, (count, seen.sum()))
         return archive_of(path, prior + (misses @ gain).reshape(prior.shape))
 

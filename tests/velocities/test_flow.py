@@ -64,9 +64,9 @@ def test_velocities_use_a_fit_from_its_file(fitted, results, tmp_path):
 
 
 def test_a_fit_belongs_to_its_run(fitted, tmp_path):
-    with open_archive(archive_of(tmp_path / "other.h5", [np.zeros(BOX.cells)] * 60, power=1.1)) as other:
-        with pytest.raises(InputError, match="was not fitted to"):
-            VelocityField(other, fitted[2])
+    path = archive_of(tmp_path / "other.h5", [np.zeros(BOX.cells)] * 60, power=1.1)
+    with open_archive(path) as other, pytest.raises(InputError, match="was not fitted to"):
+        VelocityField(other, fitted[2])
     (tmp_path / "flow.json").write_text(fitted[2].to_json()[:-200])
     with pytest.raises(InputError, match="not a whole fit"):
         Flow.read(tmp_path / "flow.json")
@@ -75,7 +75,7 @@ def test_a_fit_belongs_to_its_run(fitted, tmp_path):
 def test_scores_are_the_gradient(universe, results):
     objects, modulus, _ = measure(universe, 200)
     lines = Sightlines(VelocityField(results, beta=1.0), objects.direction, COSMOLOGY.distance(objects.z), keep=False)
-    moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), np.full(len(modulus), 80.0**2))
+    moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), np.full(len(modulus), 80.0**2), PRIOR_MEAN)
     steps = np.diag([0.01, 5, 5, 5, 0.002, 0.01, 0.01, 0.01])
     differences = [(moduli(PRIOR_MEAN + step)[0] - moduli(PRIOR_MEAN - step)[0]) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(moduli(PRIOR_MEAN)[1][:, :-1].sum(axis=0), differences, rtol=0.01, atol=1e-4)

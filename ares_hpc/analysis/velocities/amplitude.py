@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ares_hpc.analysis import growth
 from ares_hpc.analysis.results import Results
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
-from ares_hpc.theory.spectra import Spectrum
+from ares_hpc.theory.spectra import eisenstein_hu
 
-LINEAR_K = 0.15
-"""The field's amplitude is measured below this wavenumber, in h/Mpc."""
 COSMOLOGY_ERROR = 0.12
 """The relative error given to the cosmology's fσ8. It spans the values of the CMB and of published flows."""
+NONLINEAR_GROWTH = 0.3
+"""On large scales the power exceeds the linear one by about this times Δ² = k³P / 2π²."""
 
 
 class Amplitude(NamedTuple):
@@ -37,11 +38,13 @@ def run_redshift(results: Results, cosmology: Cosmology) -> float:
     return effective_redshift(results.box, archive.survey, cosmology)
 
 
-def linear_sigma8(results: Results, linear: Spectrum, origins: np.ndarray) -> np.ndarray:
-    """σ8 of the linear spectrum, once it is scaled to the large-scale power of the draws at (chain, draw)."""
-    weights = results.bins["effective_modes"] * (results.k <= max(LINEAR_K, results.k[min(2, len(results.k) - 1)]))
-    ratio = results.archive.draws("power")[tuple(origins.T)] / linear(results.k)
-    return results.config.cosmology.sigma8 * np.sqrt(ratio @ weights / weights.sum())
+def linear_sigma8(
+    results: Results, cosmology: Cosmology, redshift: float, origins: np.ndarray, evolved: bool
+) -> np.ndarray:
+    """Of the draws at (chain, draw). If the field has `evolved`, its nonlinear growth is taken out first."""
+    linear = _growth(cosmology, redshift) ** 2 * eisenstein_hu(cosmology.settings, wiggles=False)(results.k)
+    excess = evolved * NONLINEAR_GROWTH * results.k**3 * linear / (2 * np.pi**2)
+    return growth.sigma8(results, results.archive.draws("power")[tuple(origins.T)] / (1 + excess))
 
 
 def amplitude_of_run(
@@ -54,8 +57,7 @@ def amplitude_of_run(
     distortions, settings = results.config.redshift_space, cosmology.settings
     if distortions and distortions.growth_rate != "sample":
         return Amplitude(np.full(len(sigma8), distortions.growth_rate), 0.0, "the run's given growth rate")
-    growth = LightCone(cosmology, 0.0).growth(cosmology.distance(redshift))
-    value = float(cosmology.growth_rate(redshift) * growth * settings.sigma8)
+    value = float(cosmology.growth_rate(redshift) * _growth(cosmology, redshift) * settings.sigma8)
     error, source, doubts = COSMOLOGY_ERROR * value, "the cosmology", []
     if settings == CosmologySettings():
         doubts.append(
@@ -71,3 +73,8 @@ def amplitude_of_run(
         value, error = value + share * (own - value), error * np.sqrt(1 - share)
         source += " and the run's redshift distortions"
     return Amplitude(value / sigma8, abs(error / value), source, tuple(doubts))
+
+
+def _growth(cosmology: Cosmology, redshift: float) -> float:
+    """Relative to today."""
+    return float(LightCone(cosmology, 0.0).growth(cosmology.distance(redshift)))

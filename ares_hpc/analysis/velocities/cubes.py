@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField, field_of
+from ares_hpc.analysis.velocities.mean import Mean, crowding
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import to_equatorial, unit_vectors
 
@@ -44,19 +45,17 @@ class Cubes:
 
 
 class Maps:
-    """The samples' mean and variance, on the run's own voxels, of the density and of the velocity along `axes`."""
+    """The samples' mean, and their variance on the run's own voxels, for the velocity's components along `axes`."""
 
     def __init__(self, field: VelocityField, axes: np.ndarray) -> None:
         self._field, self._axes = field, axes
         grid, count = field.grid, len(field)
-        sums, self._external = np.zeros((2, 4, *grid.box.cells)), np.zeros(3)
+        sums, moving, mean_external = np.zeros((2, 4, *grid.box.cells)), np.zeros(grid.box.cells), np.zeros(3)
         for sample, beta, external in field.samples():
-            self._external += axes @ external / count
-            moving = [
-                beta * cube + shift
-                for cube, shift in zip(grid.velocity(grid.modes(sample), axes), axes @ external, strict=True)
-            ]
-            for place, cube in enumerate([sample, *moving]):
+            moving += sample * (beta / count)
+            mean_external += external / count
+            components = zip(grid.velocity(grid.modes(sample), axes), axes @ external, strict=True)
+            for place, cube in enumerate([sample, *(beta * cube + shift for cube, shift in components)]):
                 sums[0, place] += cube
                 sums[1, place] += cube**2
         self._mean_square = sums[1, 0].mean() / count
@@ -64,38 +63,38 @@ class Maps:
             (np.maximum(second - first**2 / count, 0) * (1 + 1 / count) / (count - 1)).astype("f4")
             for first, second in zip(*sums, strict=True)
         ]
-        shifts = [0, *self._external]
-        self._means = [
-            grid.cube(grid.modes(total / count - shift, True)) for total, shift in zip(sums[0], shifts, strict=True)
-        ]
+        self._mean = Mean(field, sums[0, 0] / count, moving, mean_external)
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At equatorial points (..., 3): means and errors as (4, ...), density first, and which are in the box."""
-        field, grid = self._field, self._field.grid
-        places, inside, distance = grid.places(points), grid.contains(points), np.linalg.norm(points, axis=-1)
-        mean = np.array([grid.read(spline, places) for spline in self._means])
+        field, inside, distance = self._field, self._field.grid.contains(points), np.linalg.norm(points, axis=-1)
+        mean, variance = np.zeros((2, 4, *distance.shape))
+        prior = field.long_waves.variance + field.sampled_waves.variance + field.short_waves.variance
+        variance[0], variance[1:] = (
+            self._mean_square,
+            prior * field.prior_evolution(distance) ** 2 + field.dispersion**2,
+        )
+        mean[:, inside], variance[:, inside] = self._inside(points[inside], distance[inside])
+        return mean, np.sqrt(variance), inside
+
+    def _inside(self, points: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        field, mean, axes = self._field, self._mean, self._axes
+        direction, evolution = points / np.maximum(distance, 1e-9)[:, None], field.evolution(distance)
+        places, shared, long = mean.places(direction, distance), field.shared_covariance, field.long_waves
+        velocity = axes @ mean.velocity(places).T * evolution
         variance = np.array(
             [ndimage.map_coordinates(cube, places, order=1, mode="nearest") for cube in self._variances]
         )
-        nodes = np.linspace(0, distance.max() + 1, 64)
-        evolution, prior_evolution = (
-            np.interp(distance, nodes, each(nodes)) for each in (field.evolution, field.prior_evolution)
-        )
-        long = field.long_waves.variance
+        unsampled = field.short_waves.variance + long.variance
         if field.flow:
-            along, across = field.long_waves.along(distance), field.long_waves.across(distance)
-        for place, axis in enumerate(self._axes, 1):
-            shared, velocity = field.shared_covariance, mean[place] * evolution
-            sampled = variance[place] * evolution**2 + axis @ shared[1:, 1:] @ axis
-            sampled += velocity * (shared[0, 0] * velocity + 2 * shared[0, 1:] @ axis)
-            left = long
-            if field.flow:
-                left = 2 * (long - across - (along - across) * (points @ axis / np.maximum(distance, 1e-9)) ** 2)
-            unsampled = field.short_waves.variance + np.where(inside, left, long + field.sampled_waves.variance)
-            variance[place] = inside * sampled + unsampled * prior_evolution**2 + field.dispersion**2
-            mean[place] = velocity + self._external[place - 1]
-        variance[0] = np.where(inside, variance[0], self._mean_square)
-        return np.where(inside, mean, 0), np.sqrt(variance), inside
+            along, across = long.along(distance), long.across(distance)
+            unsampled += long.variance - 2 * (across + (along - across) * (axes @ direction.T) ** 2)
+        variance[1:] *= evolution**2
+        variance[1:] += np.diag(axes @ shared[1:, 1:] @ axes.T)[:, None]
+        variance[1:] += velocity * (shared[0, 0] * velocity + 2 * (axes @ shared[0, 1:])[:, None])
+        variance[1:] += unsampled * field.prior_evolution(distance) ** 2
+        variance[1:] += field.dispersion**2 * crowding(mean.smooth_contrast(places))
+        return np.vstack([mean.density(places), velocity + (axes @ mean.external)[:, None]]), variance
 
 
 def cubes(

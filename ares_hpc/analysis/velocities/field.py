@@ -14,6 +14,7 @@ from ares_hpc.analysis.velocities.amplitude import Amplitude, amplitude_of_run, 
 from ares_hpc.analysis.velocities.flow import Flow
 from ares_hpc.analysis.velocities.grid import Grid
 from ares_hpc.analysis.velocities.unsampled import WAVENUMBERS, Motions
+from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
@@ -21,13 +22,13 @@ from ares_hpc.theory.spectra import eisenstein_hu
 
 log = logging.getLogger(__name__)
 
-# These three are fitted to an N-body box by bench/velocities/constants.py.
+# These three are fitted to an N-body box, by bench/velocities/constants.py.
 DAMPING = 2.0
-"""In Mpc/h. Velocities fall short of linear theory's by exp(−k DAMPING)."""
-DISPERSION = 150.0
-"""In km/s. The motions that are independent from object to object, at the mean density."""
-DISPERSION_SLOPE = 0.5
-"""Their variance grows as this power of the density."""
+"""In Mpc/h. Velocities are those of the density after a Gaussian smoothing of this width."""
+CARRIER_SCALE = 14.0
+"""In Mpc/h. The flow on larger scales carries structures along as wholes."""
+DISPERSION = 90.0
+"""In km/s. The motions that are independent from object to object. Their variance is this one's times the density."""
 
 FEW_SAMPLES = 20
 IGNORED_REDSHIFT_SPACE = (
@@ -36,7 +37,6 @@ IGNORED_REDSHIFT_SPACE = (
 )
 # A sum over a box's modes lacks as much velocity as the waves below this share of its fundamental have.
 _LONG_WAVES = 0.7
-_EMPTIEST = 0.25
 
 
 class VelocityField:
@@ -68,14 +68,16 @@ class VelocityField:
         self.cosmology = Cosmology(results.config.cosmology)
         self.redshift = run_redshift(results, self.cosmology)
         spectrum = eisenstein_hu(results.config.cosmology, wiggles=True)
-        self.sigma8 = linear_sigma8(results, spectrum, self.origins)
+        self.sigma8 = linear_sigma8(results, self.cosmology, self.redshift, self.origins, not self.linear)
         self.amplitude = self._amplitude(beta)
         self.f_sigma8 = float(np.mean(self.amplitude.beta * self.sigma8))
         usual = flow.dispersion if flow else 0.0 if linear else DISPERSION
         self.dispersion = usual if dispersion is None else dispersion
 
+        self.carried, self.carrier_scale = not self.linear and _in_redshift_space(results.config), CARRIER_SCALE
+
         k, box, survey = WAVENUMBERS, results.box, results.archive.survey
-        damped = np.exp(-k * (0 if self.linear else DAMPING))
+        damped = np.exp(-((k * (0 if self.linear else DAMPING)) ** 2) / 2)
         unaliased = 1 - np.interp(k, results.k, results.bins["aliasing"])
         self.grid = Grid(box, k, damped * unaliased, survey is not None and survey.voxel_window)
         rate = HUBBLE * self.f_sigma8 / results.config.cosmology.sigma8
@@ -112,7 +114,7 @@ class VelocityField:
         width = beta.mean() * math.hypot(error, beta.std() / beta.mean())
         return (
             f"{len(self)} field samples; beta = {beta.mean():.3f} +- {width:.3f} and f sigma8 = {self.f_sigma8:.3f}, "
-            f"from {source}; small-scale dispersion {self.dispersion:.0f} km/s."
+            f"from {source}; dispersion {self.dispersion:.0f} km/s at the mean density."
         )
 
     def warn(self) -> None:
@@ -130,32 +132,26 @@ class VelocityField:
 
     def evolution(self, distance: np.ndarray) -> np.ndarray:
         """The factor on the grid's velocities at a distance: aH/H0, and on the light cone the growth."""
-        distortions = self.results.config.redshift_space
-        z = (
-            np.full_like(distance, self.redshift)
-            if self.results.config.box.periodic
-            else self.cosmology.redshift(distance)
-        )
-        growth = (
-            LightCone(self.cosmology, self.redshift).flow(distance) if distortions and distortions.light_cone else 1
-        )
-        return self.cosmology.hubble(z) / (HUBBLE * (1 + z)) * growth
+        return np.interp(distance, *self._evolution[:2])
 
     def prior_evolution(self, distance: np.ndarray) -> np.ndarray:
         """The same for the motions that are not sampled, which always follow the cosmology."""
-        z = self.cosmology.redshift(distance)
-        return self.cosmology.hubble(z) / (HUBBLE * (1 + z)) * LightCone(self.cosmology, self.redshift).flow(distance)
-
-    def crowding(self, contrast: np.ndarray) -> np.ndarray:
-        """The density of galaxies over its mean: 1 + bδ, but bent to stay positive in a Gaussian field's voids."""
-        bias = next((each.bias for each in self.results.config.catalogs if each.bias != "sample"), 1.0)
-        linear = 1 + float(bias) * contrast
-        return (linear + np.hypot(linear, 2 * _EMPTIEST)) / 2
+        return np.interp(distance, *self._evolution[::2])
 
     def long_wave_variance(self, distance: np.ndarray) -> np.ndarray:
         """Of a radial velocity in the box. A fitted external flow leaves only its change with distance."""
         waves = self.long_waves
         return 2 * (waves.variance - waves.along(distance)) if self.flow else np.full_like(distance, waves.variance)
+
+    @cached_property
+    def _evolution(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        config, z = self.results.config, np.expm1(np.linspace(0, 3, 600))
+        distance, expansion = self.cosmology.distance(z), self.cosmology.hubble(z) / (HUBBLE * (1 + z))
+        if config.box.periodic:
+            expansion = np.full_like(z, np.interp(self.redshift, z, expansion))
+            return distance, expansion, expansion
+        growing = expansion * LightCone(self.cosmology, self.redshift).flow(distance)
+        return distance, growing if config.redshift_space and config.redshift_space.light_cone else expansion, growing
 
     def _choose_samples(self, most: int | None) -> tuple[list[int], np.ndarray]:
         """The index and the (chain, draw) of the samples. With a flow, they are those that it was fitted to."""
@@ -190,6 +186,12 @@ def field_of(source: VelocityField | Results) -> VelocityField:
     field = source if isinstance(source, VelocityField) else VelocityField(source)
     field.warn()
     return field
+
+
+def _in_redshift_space(config: Config) -> bool:
+    """Whether the run's galaxies were placed at their redshifts, which it may have ignored."""
+    columns = [each.columns for each in config.catalogs if not each.grid]
+    return bool(config.redshift_space) or any(not (each.cartesian or each.distance) for each in columns)
 
 
 def _share_on_grid(k: np.ndarray, spacing: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ Z_RANGE = (0.005, math.inf)
 FEWEST_OBJECTS, MAX_OBJECTS = 20, 300_000
 # Normal priors on the parameters of `Moduli`. Only the last three matter, and those only to small catalogues.
 PRIOR_MEAN = np.array([0.5, 0, 0, 0, 0, math.log(DISPERSION), 0, -4])
-PRIOR_WIDTH = np.array([2, 1000, 1000, 1000, 100, 0.4, 0.3, 1.5])
+PRIOR_WIDTH = np.array([2, 1000, 1000, 1000, 100, 0.5, 0.3, 1.5])
 
 
 def fit_flow(
@@ -61,11 +61,13 @@ def fit_flow(
     # The field has β = 1, and the motions that it lacks have the size that the cosmology gives them.
     settings = field.cosmology.settings
     scale = field.prior_evolution(distance) * field.cosmology.growth_rate(0.0) * settings.sigma8 / field.f_sigma8
-    moduli = Moduli(lines, z, modulus[rows], error[rows], field.short_waves.variance * scale**2)
-    theta, curvature = _maximise(moduli)
+    theta, short = PRIOR_MEAN, field.short_waves.variance * scale**2
+    for _ in range(2):
+        moduli = Moduli(lines, z, modulus[rows], error[rows], short, theta)
+        theta = _maximise(moduli, theta)
 
     _, scores, good = moduli(theta)
-    inverse = np.linalg.inv(curvature)
+    inverse = np.linalg.inv(_curvature(moduli, theta))
     response = scores[:, :-1] * scores[:, -1:] @ inverse
     noise = inverse + field.short_waves.covariance_of_sums(direction, distance, response * scale[:, None])
     shifts = -theta[0] * math.sqrt(len(field) - 1) * lines.deviations @ response
@@ -101,32 +103,39 @@ def _choose(field: VelocityField, objects: Objects, measured: np.ndarray, z_rang
     return rows
 
 
-def _maximise(moduli: Moduli) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior's mode, and its curvature there. The search runs in units of the errors."""
-    start = PRIOR_MEAN.copy()
-    start[4] = np.median(moduli.excess)
+def _maximise(moduli: Moduli, start: np.ndarray) -> np.ndarray:
+    """The posterior's mode. The search runs in units of the errors."""
+    start = start.copy()
+    start[4] = start[4] or np.median(moduli.excess)
     if abs(start[4]) > 2:
         raise InputError(
             f"the moduli are {start[4]:+.1f} mag from those of their redshifts. Give m − M, which is 35 at 100 Mpc."
         )
+    basis = _whitening(moduli, start)
+    found = optimize.minimize(_cost, 0 * start, (moduli, start, basis), "BFGS", True, options={"gtol": 0.02})
+    return start + basis @ found.x
 
-    def whitening(theta: np.ndarray) -> np.ndarray:
-        scores = moduli(theta)[1][:, :-1]
-        return np.linalg.inv(np.linalg.cholesky(scores.T @ scores + np.diag(PRIOR_WIDTH**-2.0))).T
 
-    def cost(step: np.ndarray, centre: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray]:
-        theta = np.clip(centre + basis @ step, PRIOR_MEAN - 8 * PRIOR_WIDTH, PRIOR_MEAN + 8 * PRIOR_WIDTH)
-        log_likelihood, scores, _ = moduli(theta)
-        pull = (theta - PRIOR_MEAN) / PRIOR_WIDTH
-        return pull @ pull / 2 - log_likelihood, (pull / PRIOR_WIDTH - scores[:, :-1].sum(axis=0)) @ basis
-
-    origin, basis = np.zeros(len(start)), whitening(start)
-    mode = start + basis @ optimize.minimize(cost, origin, (start, basis), "BFGS", True, options={"gtol": 0.02}).x
-    basis = whitening(mode)
-    slope = cost(origin, mode, basis)[1]
-    curvature = np.array([cost(0.2 * step, mode, basis)[1] - slope for step in np.eye(len(mode))]) / 0.2
+def _curvature(moduli: Moduli, mode: np.ndarray) -> np.ndarray:
+    basis = _whitening(moduli, mode)
+    slope = _cost(0 * mode, moduli, mode, basis)[1]
+    curvature = np.array([_cost(0.2 * step, moduli, mode, basis)[1] - slope for step in np.eye(len(mode))]) / 0.2
     curvature = (curvature + curvature.T) / 2
     if np.abs(slope).max() > 0.3 or np.linalg.eigvalsh(curvature)[0] <= 0:
         raise AresError("the fit found no clear best flow: it needs more distances, or a wider range of redshift")
     back = np.linalg.inv(basis)
-    return mode, back.T @ curvature @ back
+    return back.T @ curvature @ back
+
+
+def _whitening(moduli: Moduli, theta: np.ndarray) -> np.ndarray:
+    """Columns that are each about one standard deviation long, and uncorrelated."""
+    scores = moduli(theta)[1][:, :-1]
+    return np.linalg.inv(np.linalg.cholesky(scores.T @ scores + np.diag(PRIOR_WIDTH**-2.0))).T
+
+
+def _cost(step: np.ndarray, moduli: Moduli, centre: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray]:
+    """−ln of the posterior, and its gradient by the step."""
+    theta = np.clip(centre + basis @ step, PRIOR_MEAN - 8 * PRIOR_WIDTH, PRIOR_MEAN + 8 * PRIOR_WIDTH)
+    log_likelihood, scores, _ = moduli(theta)
+    pull = (theta - PRIOR_MEAN) / PRIOR_WIDTH
+    return pull @ pull / 2 - log_likelihood, (pull / PRIOR_WIDTH - scores[:, :-1].sum(axis=0)) @ basis

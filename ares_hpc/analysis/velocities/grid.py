@@ -36,6 +36,11 @@ class Grid:
             modes *= self._to_spline
         return modes
 
+    def smoothed(self, modes: np.ndarray, radius: float) -> np.ndarray:
+        """With a Gaussian of this width."""
+        x, y, z = (np.exp(-((k * radius) ** 2) / 2) for k in self.k)
+        return modes * (x * y) * z
+
     def cube(self, modes: np.ndarray) -> np.ndarray:
         return fft.irfftn(modes, self.box.cells)
 

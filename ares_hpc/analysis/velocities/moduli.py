@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from ares_hpc.analysis.velocities.sightlines import SPEEDS, STEP, Sightlines, Stretch
-from ares_hpc.inputs.frames import from_equatorial
+from ares_hpc.analysis.velocities.sightlines import NARROWEST, Sightlines, Stretch
+from ares_hpc.inputs.frames import from_equatorial, to_equatorial
 
 _OUTLIER_WIDTH = 1.0  # in magnitudes
 
@@ -20,31 +20,35 @@ _OUTLIER_WIDTH = 1.0  # in magnitudes
 class Moduli:
     """The parameters are β, the external flow in Galactic axes, the zero point, ln dispersion, ln scale and logit ε.
 
-    `lines` are those of a field with β = 1. The variance of an object's velocity is `β² lines.variance + unsampled`,
-    and the dispersion's.
+    `lines` are those of a field with β = 1. The `rough` parameters set what matters little: how far the map has been
+    carried, and the samples' variance. `short` is the variance of the short waves that they lack.
     """
 
     def __init__(
-        self, lines: Sightlines, z: np.ndarray, modulus: np.ndarray, error: np.ndarray, unsampled: np.ndarray
+        self,
+        lines: Sightlines,
+        z: np.ndarray,
+        modulus: np.ndarray,
+        error: np.ndarray,
+        short: np.ndarray,
+        rough: np.ndarray,
     ) -> None:
-        cosmology = lines.field.cosmology
-        self._towards, self._sampled, self._unsampled = (
-            from_equatorial(lines.direction, "galactic"),
-            lines.variance,
-            unsampled,
-        )
+        cosmology, sampled = lines.field.cosmology, rough[0] ** 2 * lines.variance
+        carrier = lines.mean.carrier(lines.direction, lines.distance, rough[0], to_equatorial(rough[1:4], "galactic"))
+        carried = sampled * lines.field.carried
+        self._towards, self._local = from_equatorial(lines.direction, "galactic"), short + sampled - carried
         self._runs: list[tuple[slice, Stretch, np.ndarray]] = []
 
         def excess(rows: slice, distance: np.ndarray) -> np.ndarray:
             luminosity = (1 + z[rows, None]) * cosmology.transverse_distance(distance) / cosmology.settings.h
             return modulus[rows, None] - 5 * np.log10(luminosity) - 25
 
-        for rows, stretch in lines.stretches(z):
+        for rows, stretch in lines.stretches(z, carrier):
             self._runs.append((rows, stretch, excess(rows, stretch.distance).astype("f4")))
         self.excess = excess(slice(None), lines.distance[:, None])[:, 0]
         """Each modulus less that of its redshift."""
-        # A distance cannot be told more finely than the speeds are spaced.
-        self._error, self._floor = error, (5 / math.log(10) * 0.6 * STEP / (100 * lines.distance)) ** 2
+        self._error = error
+        self._floor = (5 / math.log(10) / (100 * lines.distance)) ** 2 * (NARROWEST**2 + carried)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """ln L; each object's gradient, with that by a shift of its velocity last; and its chance to be no outlier."""
@@ -60,7 +64,7 @@ class Moduli:
         beta, zero_point, share = float(theta[0]), float(theta[4]), expit(theta[7])
         expected = beta * stretch.velocity + _column(self._towards[rows] @ theta[1:4])
         small_scale = math.exp(2 * theta[5]) * stretch.crowding
-        variance = _column(beta**2 * self._sampled[rows] + self._unsampled[rows]) + small_scale
+        variance = _column(self._local[rows]) + small_scale
         prior = stretch.weights(expected, variance)
 
         stated = math.exp(2 * theta[6]) * self._error[rows] ** 2
@@ -75,11 +79,11 @@ class Moduli:
         good = inlier / likelihood
 
         # The gradient of ln ∫ p(r | z) N dr is that of the joint density, averaged with the modulus less without it.
-        change, pull = posterior - prior, (SPEEDS - expected) / variance
+        change, pull = posterior - prior, (stretch.speed - expected) / variance
         by_variance = change * (pull**2 - 1 / variance)
         by_shift = good * _dot(change, pull)
         scores = [
-            good * (_dot(change * pull, stretch.velocity) + beta * self._sampled[rows] * by_variance.sum(axis=1)),
+            good * _dot(change * pull, stretch.velocity),
             *(by_shift * self._towards[rows].T),
             good * _dot(posterior, miss) / width[:, 0] + (1 - good) * 2 * offset / (_OUTLIER_WIDTH * (1 + offset**2)),
             good * _dot(by_variance, small_scale),

@@ -7,8 +7,8 @@ import numpy as np
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField, field_of
-from ares_hpc.analysis.velocities.sightlines import SPEEDS, Sightlines
-from ares_hpc.analysis.velocities.unsampled import Motions
+from ares_hpc.analysis.velocities.mean import crowding
+from ares_hpc.analysis.velocities.sightlines import Sightlines
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.objects import Objects
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
@@ -59,13 +59,16 @@ def velocities(
     lines = Sightlines(field, known.direction[inside], distance[inside], covariance, density)
     errors = _Errors(field, lines, known.direction, np.maximum(distance, 0), inside)
 
-    velocity, variance = np.zeros(len(known)), errors.coherent + field.dispersion**2
-    contrast, contrast_variance = np.zeros(len(known)), np.full(len(known), lines.mean_square)
-    if known.z is None:
-        moments = _at_distances(lines, errors.coherent[inside], density)
-    else:
-        moments = _at_redshifts(lines, known.z[inside], errors.coherent[inside], density)
-    velocity[inside], variance[inside], contrast[inside], contrast_variance[inside] = moments
+    # The rows are the mean and variance of the velocity, those of the density, and the crowding.
+    moments = np.tile([[0.0], [0], [0], [lines.mean_square], [1]], len(known))
+    moments[1] = errors.local + field.dispersion**2
+    local = errors.local[inside]
+    moments[:, inside] = (
+        _at_distances(lines, local) if known.z is None else _at_redshifts(lines, known.z[inside], local)
+    )
+    velocity, local_variance, contrast, contrast_variance, crowded = moments
+    variance = local_variance + errors.carried
+    narrowing = np.sqrt(local_variance / (errors.local + field.dispersion**2 * crowded))
     if known.z is None:
         z, z_error = field.cosmology.redshift(distance), np.zeros(len(known))
     else:
@@ -85,7 +88,7 @@ def velocities(
         spread(z_error),
         spread(contrast) if density else None,
         spread(np.sqrt(contrast_variance)) if density else None,
-        spread(errors.covariance(variance)) if covariance else None,
+        spread(errors.covariance(variance, narrowing)) if covariance else None,
     )
 
 
@@ -107,34 +110,38 @@ def locate(field: VelocityField, points: np.ndarray) -> np.ndarray:
     return np.where(field.grid.contains(points), within, Flag.OUTSIDE_BOX)
 
 
-def _at_distances(lines: Sightlines, coherent: np.ndarray, density: bool) -> np.ndarray:
-    """The mean and variance of the velocity, and of the density."""
-    contrast = lines.density(slice(None), lines.distance[:, None])[:, 0] if density else np.zeros_like(coherent)
-    variance = coherent + lines.field.dispersion**2 * lines.crowding()
-    return np.array([lines.velocity + lines.direction @ lines.external, variance, contrast, lines.density_variance])
+def _at_distances(lines: Sightlines, local: np.ndarray) -> np.ndarray:
+    mean = lines.mean
+    places = mean.places(lines.direction, lines.distance)
+    velocity = np.sum((mean.velocity(places) * lines.evolution[:, None] + mean.external) * lines.direction, axis=1)
+    crowded = crowding(mean.smooth_contrast(places))
+    variance = local + lines.field.dispersion**2 * crowded
+    return np.array([velocity, variance, mean.density(places), lines.density_variance, crowded])
 
 
-def _at_redshifts(lines: Sightlines, z: np.ndarray, coherent: np.ndarray, density: bool) -> np.ndarray:
-    """The same, with the true distance integrated out."""
-    moments = np.zeros((4, len(z)))
-    for rows, stretch in lines.stretches(z):
-        expected = stretch.velocity + (lines.direction[rows] @ lines.external)[:, None]
-        weights = stretch.weights(expected, coherent[rows, None] + lines.field.dispersion**2 * stretch.crowding)
-        moments[:2, rows] = _moments(weights, SPEEDS)
-        if density:
-            moments[2:, rows] = _moments(weights[:, ::2], lines.density(rows, stretch.distance[:, ::2]))
+def _at_redshifts(lines: Sightlines, z: np.ndarray, local: np.ndarray) -> np.ndarray:
+    """The true distance is integrated out."""
+    moments = np.empty((5, len(z)))
+    for rows, stretch in lines.stretches(z, lines.mean.carrier(lines.direction, lines.distance)):
+        expected = stretch.velocity + (lines.direction[rows] @ lines.mean.external)[:, None]
+        weights = stretch.weights(expected, local[rows, None] + lines.field.dispersion**2 * stretch.crowding)
+        moments[:2, rows], moments[2:4, rows] = _moments(weights, stretch.speed), _moments(weights, stretch.density)
+        moments[4, rows] = np.sum(weights * stretch.crowding, axis=1)
     moments[3] += lines.density_variance
     return moments
 
 
 def _moments(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    weights = weights / weights.sum(axis=1, keepdims=True)
-    mean = (weights * values).sum(axis=1)
-    return mean, (weights * (values - mean[:, None]) ** 2).sum(axis=1)
+    mean = np.sum(weights * values, axis=1)
+    return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=1)
 
 
 class _Errors:
-    """The errors that objects share. `coherent` is their variance at each object, were its distance known."""
+    """The errors that objects share. At each object their variance has two parts.
+
+    `local` moves an object relative to the map, so it makes the object's place in the map uncertain. `carried` has
+    moved the map along with the object.
+    """
 
     def __init__(
         self, field: VelocityField, lines: Sightlines, direction: np.ndarray, distance: np.ndarray, inside: np.ndarray
@@ -142,26 +149,25 @@ class _Errors:
         self._field, self._lines, self._inside = field, lines, inside
         self._direction, self._distance, self._scale = direction, distance, field.prior_evolution(distance)
         self._slopes = np.column_stack([lines.velocity, lines.direction])
-        variance = np.where(inside, field.long_wave_variance(distance), field.long_waves.variance)
-        variance += field.short_waves.variance + ~inside * field.sampled_waves.variance
-        self.coherent = variance * self._scale**2
-        self.coherent[inside] += lines.variance + np.sum(self._slopes @ field.shared_covariance * self._slopes, axis=1)
+        prior = field.long_waves.variance + field.sampled_waves.variance
+        large = np.where(inside, field.long_wave_variance(distance), prior) * self._scale**2
+        large[inside] += lines.variance + np.sum(self._slopes @ field.shared_covariance * self._slopes, axis=1)
+        self.carried = large * field.carried
+        self.local = field.short_waves.variance * self._scale**2 + large - self.carried
 
-    def covariance(self, variance: np.ndarray) -> np.ndarray:
-        """With `variance` on the diagonal. Where a redshift has narrowed or widened an error, its correlations stay."""
+    def covariance(self, variance: np.ndarray, narrowing: np.ndarray) -> np.ndarray:
+        """With `variance` on the diagonal. `narrowing` is the factor by which a redshift changes a local error."""
         field, inside, direction, distance = self._field, self._inside, self._direction, self._distance
-        matrix = Motions(field.long_waves.power + field.short_waves.power).covariance(direction, distance)
+        matrix = field.long_waves.covariance(direction, distance)
         if field.flow:
             along = np.outer(field.long_waves.along(distance) - inside * field.long_waves.variance / 2, inside)
             matrix -= (along + along.T) * (direction @ direction.T)
         matrix[np.ix_(~inside, ~inside)] += field.sampled_waves.covariance(direction[~inside], distance[~inside])
         matrix *= np.outer(self._scale, self._scale)
-        deviations = self._lines.deviations
-        matrix[np.ix_(inside, inside)] += (
-            deviations.T @ deviations + self._slopes @ field.shared_covariance @ self._slopes.T
-        )
-        total = self.coherent + field.dispersion**2
-        total[inside] += field.dispersion**2 * (self._lines.crowding() - 1)
-        matrix *= np.outer(np.sqrt(variance / total), np.sqrt(variance / total))
+        deviations, slopes = self._lines.deviations, self._slopes
+        matrix[np.ix_(inside, inside)] += deviations.T @ deviations + slopes @ field.shared_covariance @ slopes.T
+        if not field.carried:
+            matrix *= np.outer(narrowing, narrowing)
+        matrix += field.short_waves.covariance(direction, distance) * np.outer(*[narrowing * self._scale] * 2)
         np.fill_diagonal(matrix, variance)
         return (matrix + matrix.T) / 2
