@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 # A path evaluates the theory at about this many points, with a difference by each parameter at each.
 POINTS_IN_A_PATH = 20
-# Above this share of the Nyquist wavenumber, some 5% or more of a counted galaxy spectrum is aliased from smaller scales.
+# Above this share of the Nyquist wavenumber, some 5% or more of a counted spectrum is aliased from smaller scales.
 ALIASED = 0.7
 
 
