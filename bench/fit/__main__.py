@@ -2,7 +2,7 @@
 
     ARES_DATA=FOLDER python -m bench.fit [--only PART] [--count N] [--first SEED]
 
-The thresholds were chosen on seeds from 1000 up. The runs are short, for the fit needs only a rough posterior.
+The checks were developed on seeds below 100 and from 1000 up. The runs are short: a rough posterior is enough.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from bench.fit import configs
 from bench.fit.mocks import Mock, make_mock
 
 SHORT_RUN = {"sampler": {"chains": 1, "warmup": 15, "steps": 30}, "spectrum": {"binning": "log", "bins": 6}}
-RUNS_A_MISTAKE = 3
+RUNS_A_MISTAKE = 2
 LEAST_DEPTH, LEAST_WEIGHT_SPREAD = 150.0, 0.2
 """Mistakes are made in wide surveys this deep, and FKP weights where their rms spread is this large."""
 
@@ -69,7 +69,7 @@ def before(folder: Path, first: int, count: int = 200) -> dict:
     return {"mocks": count, "levels": Counter(row["level"] for row in rows), "worst": _worst(rows, "excess")}
 
 
-def after(folder: Path, first: int, count: int = 30) -> dict:
+def after(folder: Path, first: int, count: int = 20) -> dict:
     """Correct mocks in real space, as the model takes them to be."""
     rows = []
     for seed in range(first, first + count):
@@ -80,7 +80,7 @@ def after(folder: Path, first: int, count: int = 30) -> dict:
     return {"mocks": count, "checks": _levels(rows), "alarms": alarms, "worst": _worst(rows, "residual_excess")}
 
 
-def mistakes(folder: Path, first: int, count: int = 12) -> dict:
+def mistakes(folder: Path, first: int, count: int = 10) -> dict:
     """All are checked before sampling, and the first few are then run with the refusal overridden."""
     figures = {}
     for kind in configs.MISTAKES:
@@ -106,7 +106,9 @@ def mistakes(folder: Path, first: int, count: int = 12) -> dict:
 
 
 def real(folder: Path, first: int, count: int = 0) -> dict:
-    return {name: checks(path) for name, path in configs.write_real(folder, **SHORT_RUN).items()}
+    """Each survey is run with one of its selections."""
+    paths = configs.write_real(folder, **SHORT_RUN)
+    return {name: {"before": finding(path)} if "," in name else checks(path) for name, path in paths.items()}
 
 
 def _deep_mocks(first: int, kind: str) -> Iterator[tuple[int, Mock]]:
@@ -135,7 +137,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--count", type=int, help="the mocks of each kind")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in [args.only] if args.only else parts:

@@ -1,6 +1,6 @@
 """How badly a tracer's galaxies contradict its response, and the likely cause."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
@@ -17,6 +17,8 @@ from ares_hpc.survey.fit.templates import SkyFunction, modulated
 GROSS_EXCESS, GROSS_ERROR = 3.0, 0.1
 """A mismatch is gross if its χ² is this many times the limit, and the response is wrong by this much, rms."""
 
+_DECISIVE = 9.0
+"""The fall in χ² by distance at which undoing a usual mistake counts. Chance needs 3σ or more to reach it."""
 _LEAST_GAP = 0.005
 """A smaller share of the response beyond the last galaxy may come from rounded redshifts."""
 _CURED = 0.25
@@ -75,12 +77,18 @@ def examine(
     comparison = Comparison.of_points(cells, galaxies, response, Clustering(reference))
     strength = comparison.strength
     gap = max(_gaps(comparison, galaxies, response), key=lambda gap: gap.excess)
-    worst = max(comparison.excess(strength), gap.excess)
+    # A test for one known mistake is far sharper than one for any mismatch.
+    undone = [
+        (Comparison.of_points(cells, *points, comparison.clustering), words)
+        for *points, words in _usual_mistakes(settings, galaxies, response)
+    ]
+    gains = [(_radial_chi2(comparison, strength) - _radial_chi2(other, strength)) / _DECISIVE for other, _ in undone]
+    worst = max(comparison.excess(strength), gap.excess, min(max(gains, default=0), GROSS_EXCESS))
     error = max(comparison.error(strength), np.sqrt(gap.share) if gap.excess > 1 else 0)
     if worst <= 1:
         return Finding("fits", worst, float(error), strength)
     gross = worst > GROSS_EXCESS and error > GROSS_ERROR
-    cause = _wider(settings, gap) if gap.excess > 1 else _cause(settings, comparison, cells, galaxies, response)
+    cause = _wider(settings, gap) if gap.excess > 1 else _cause(comparison, cells, undone, gains)
     verb = "contradict" if gross else "stray from"
     message = f"the galaxies {verb} the response, by {error:.0%} rms, which clustering does not explain. {cause}"
     slight = settings.marginalises_radial_modes and error <= GROSS_ERROR
@@ -122,8 +130,29 @@ def _wider(settings: CatalogSettings, gap: _Gap) -> str:
     )
 
 
-def _cause(settings: CatalogSettings, comparison: Comparison, cells: Cells, galaxies: Points, response: Points) -> str:
-    """Tries the usual mistakes, to see whether undoing one would cure the mismatch."""
+def _usual_mistakes(
+    settings: CatalogSettings, galaxies: Points, response: Points
+) -> Iterator[tuple[Points, Points, str]]:
+    """The galaxies and the response with each mistake undone that the config allows, and what to say if that helps."""
+    if galaxies.volume is None and np.ptp(galaxies.weights) > 0:
+        advice = "Weights must only make up for missing galaxies: leave out FKP weights, which the model has no use for"
+        yield Points(galaxies.position), response, f"They fit without their weights. {advice}"
+    if response.random and np.ptp(response.weights) > 0:
+        advice = "Give both the same kind of weights, and leave out FKP weights"
+        yield galaxies, replace(response, weight=None), f"They fit the randoms without the randoms' weights. {advice}"
+    if settings.selection.kind == "table":
+        power, other = (-2, "counts") if settings.selection.quantity == "density" else (2, "density")
+        held = "counts of galaxies, dN/dz" if other == "counts" else "a density"
+        tilted = replace(response, weight=response.weights * np.maximum(response.distance, 1e-3) ** power)
+        yield galaxies, tilted, f'They fit if the selection\'s table holds {held}: set selection.quantity = "{other}"'
+
+
+def _radial_chi2(comparison: Comparison, strength: float) -> float:
+    return float(np.square(comparison.scores(SHELLS // 2, 1, strength)).sum())
+
+
+def _cause(comparison: Comparison, cells: Cells, undone: list[tuple[Comparison, str]], gains: list[float]) -> str:
+    """The first explanation that cures the mismatch, from the most specific to the least."""
     strength = comparison.strength
     worst = comparison.excess(strength)
 
@@ -131,31 +160,11 @@ def _cause(settings: CatalogSettings, comparison: Comparison, cells: Cells, gala
         left = other.excess(strength)
         return left < _CURED * worst or left <= min(1, worst / 2)
 
-    def with_points(galaxies: Points, response: Points) -> Comparison:
-        return Comparison.of_points(cells, galaxies, response, comparison.clustering)
-
     radial, angular = comparison.fitted(SHELLS, 1), comparison.fitted(1, PATCHES)
     by_distance = comparison.excess(strength, BY_DISTANCE) > 1 and radial.excess(strength) < angular.excess(strength)
-    weighted = galaxies.weight is not None and galaxies.volume is None
-    if weighted and cures(with_points(Points(galaxies.position), response)):
-        return (
-            f"{_span(comparison, cells, by_distance)}, but they fit without their weights. Weights must only make up "
-            "for missing galaxies: leave out FKP weights, for the sampler weights by the noise itself"
-        )
-    if response.random and response.weight is not None and cures(with_points(galaxies, replace(response, weight=None))):
-        return (
-            f"{_span(comparison, cells, by_distance)}, but they fit the randoms without the randoms' weights. "
-            "Give both the same kind of weights, and leave out FKP weights"
-        )
-    if by_distance and settings.selection.kind == "table":
-        power, other = (-2, "counts") if settings.selection.quantity == "density" else (2, "density")
-        tilted = replace(response, weight=response.weights * np.maximum(response.distance, 1e-3) ** power)
-        if cures(with_points(galaxies, tilted)):
-            held = "counts of galaxies, dN/dz," if other == "counts" else "a density"
-            return (
-                f"{_span(comparison, cells, True)}. They fit if the selection's table holds {held} and is read so: "
-                f'set selection.quantity = "{other}"'
-            )
+    for gain, (other, words) in sorted(zip(gains, undone, strict=True), key=lambda pair: -pair[0]):
+        if cures(other) or (gain > 1 and other.excess(strength) <= 1):
+            return f"{_span(comparison, cells, gain > 1)}. {words}"
     if by_distance and cures(radial):
         return (
             f"{_span(comparison, cells, True)}, so the selection is not that of these galaxies. Check its columns, "
