@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from ares_hpc.analysis import tables
+from ares_hpc.analysis import growth, tables
 from ares_hpc.analysis.results import Results
 
 TABLES: list[tuple[str, Callable[[Results], list[tables.Table]]]] = [
     ("Spectrum", tables.spectrum_tables),
+    ("Spectrum", growth.growth_tables),
     ("Parameters", tables.parameter_tables),
 ]
 """Each function is given a run with at least one draw, and returns no table where it does not apply."""

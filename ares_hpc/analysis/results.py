@@ -10,7 +10,7 @@ from ares_hpc.analysis import convergence
 from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_free, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
 from ares_hpc.analysis.fields import Fields
-from ares_hpc.analysis.fit import Fit, check_fit
+from ares_hpc.analysis.fit import FitChecks, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins
 from ares_hpc.analysis.likelihood import Likelihood, Method
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
@@ -113,7 +113,7 @@ class Results:
         return flag_bins(self.spectrum, self._prior, self.bins["effective_modes"], aliasing)
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> FitChecks:
         """The checks of whether the model fits the data."""
         settled = self.diagnostics["power"].meets(None, ROUGH_RHAT).mean() > 0.5
         return check_fit(self.archive, self._binning, self.spectrum, bool(settled))

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ares_hpc.analysis.convergence import Diagnostics
-from ares_hpc.analysis.fit import Fit
+from ares_hpc.analysis.fit import FitChecks
 from ares_hpc.analysis.flags import ALIASED_SHARE, Flags
 from ares_hpc.analysis.traces import SHORTEST_CHAIN
 from ares_hpc.model.bins import Bins
@@ -54,7 +54,7 @@ def judge(
     diagnostics: Mapping[str, Diagnostics],
     nuisance_names: Mapping[str, Sequence[str]],
     flags: Flags,
-    fit: Fit,
+    fit: FitChecks,
     bins: Bins,
     lengths: np.ndarray,
     diverging: int,
@@ -118,7 +118,7 @@ def judge(
     return Verdict(level, headline, tuple(details), untrusted, nuisance, more_steps, not reasons, True)
 
 
-def _fit_notes(fit: Fit) -> list[str]:
+def _fit_notes(fit: FitChecks) -> list[str]:
     """What failed, the cautions, and if nothing failed, what was checked."""
     notes = fit.messages("failed") + fit.messages("caution")
     notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES} more such notes are in results.fit.checks."] * (

@@ -17,6 +17,8 @@ PRODUCTS = {
     "wiggles": "the same for the power over the spectrum without baryon wiggles",
     "bands": "the spectrum and its covariance, and in a third file each bin's weights over k",
     "parameters": "the estimates of all that is sampled beside the power",
+    "multipoles": "P0, P2 and P4 of each tracer in redshift space, and their joint covariance in a second file",
+    "growth": "f sigma8 and each tracer's beta, and their covariance in a second file",
     "correlation": "the correlation matrix of the bins",
     "marginal": "the posterior density of one bin, or of two",
     "blackwell-rao": "the Blackwell-Rao mean and variance, or one bin's density",
@@ -34,6 +36,8 @@ PRODUCTS = {
     "apply": "the mean and spread of your own function of the field: FITS if it gives a cube, else text",
 }
 ELSEWHERE: dict[str, str] = {
+    "multipoles": "ares_hpc.analysis.growth_files:write_multipoles",
+    "growth": "ares_hpc.analysis.growth_files:write_growth",
     "cubes": "ares_hpc.analysis.velocities.cube_files:write_cubes",
     "bands": "ares_hpc.analysis.bands.weights:write_bands",
 }

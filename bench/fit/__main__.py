@@ -18,7 +18,7 @@ import h5py
 
 from ares_hpc import AresError, load_config, open_archive, signals
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.driver import launch
+from ares_hpc.run.launch import launch
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from bench.common import write_result

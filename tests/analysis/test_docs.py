@@ -18,7 +18,8 @@ BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 
 
 def test_every_product_has_an_example():
-    assert set(re.findall(r"export run.h5 ([\w-]+)", PAGE)) == set(PRODUCTS)
+    """Those of redshift space need another run, and have theirs on its page."""
+    assert set(re.findall(r"export run.h5 ([\w-]+)", PAGE)) == set(PRODUCTS) - {"multipoles", "growth"}
 
 
 def test_every_snippet_runs(real_archive, tmp_path, monkeypatch):

@@ -1,5 +1,5 @@
 """Whether the model fits the data: posterior predictive checks."""
 
-from ares_hpc.analysis.fit.checks import Check, Fit, check_fit
+from ares_hpc.analysis.fit.checks import Check, FitChecks, check_fit
 
-__all__ = ["Check", "Fit", "check_fit"]
+__all__ = ["Check", "FitChecks", "check_fit"]

@@ -40,7 +40,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitChecks:
     """The `checks` that could be made. The `implausible` bins have more power than their `ceiling`."""
 
     checks: tuple[Check, ...]
@@ -57,7 +57,7 @@ class Fit:
         return [check.message for check in self.checks if check.level == level]
 
 
-def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: bool) -> Fit:
+def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: bool) -> FitChecks:
     """The residuals can fail only once the chains have `settled`, since their replicas rest on the spectrum."""
     survey, periodic, enough = archive.survey, archive.config.box.periodic, len(spectrum) >= FEWEST_DRAWS
     ceiling = _ceiling(archive, bins)
@@ -65,7 +65,7 @@ def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: 
     implausible = enough & (centre - _POWER_SIGMAS * width > np.log(ceiling))
     power = [_power(bins, spectrum, ceiling, implausible)] * enough
     if survey is None:
-        return Fit(tuple(power), ceiling, implausible)
+        return FitChecks(tuple(power), ceiling, implausible)
 
     draws = _some_draws(archive) if enough else []
 
@@ -86,7 +86,7 @@ def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: 
     residuals, anisotropy = _compare(replicas(), draws, periodic) if enough else ({}, None)
     checks += [_residuals(name, each, settled) for name, each in residuals.items()]
     checks += power + ([] if anisotropy is None else [_anisotropy(anisotropy, replicas().distorted)])
-    return Fit(tuple(checks), ceiling, implausible, residuals, anisotropy)
+    return FitChecks(tuple(checks), ceiling, implausible, residuals, anisotropy)
 
 
 def _some_draws(archive: Archive) -> list[Values]:
@@ -167,7 +167,7 @@ def _anisotropy(anisotropy: Anisotropy, distorted: bool) -> Check:
         "Lower redshift_space.k_max, sample the growth rate, and check the cosmology and the redshifts' errors."
         if distorted
         else "Redshift-space distortions do that. The power here is then their monopole, not the real-space spectrum, "
-        "and the field is in redshift space: add a [redshift_space] section to model them."
+        "and the field is in redshift space: add a [redshift_space] section to model them (docs/redshift-space.md)."
     )
     message = (
         f"The clustering is anisotropic along the line of sight: {where}, the quadrupole over the monopole differs "
