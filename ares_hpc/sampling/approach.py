@@ -35,8 +35,11 @@ class LocalModel:
         slope = ratio * damping * (self._auxiliary[0] - damping * self._data[0]) / 2
         return slope + DAMPING_MODES / 2 * (ratio**0.5 - 1 / ratio)
 
-    def parabola(self) -> tuple[np.ndarray, np.ndarray]:
-        """The best profile, and the curvature (row, row, shell) about it. The gains take one step of Fisher scoring."""
+    def parabola(self, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best profile, and the curvature (row, row, shell) about it. The gains take one step of Fisher scoring.
+
+        Their information is no less than `measured` (gain, shell), or the step would overshoot.
+        """
         rows, shells = self.profile.shape
         change = _root(self.slope, np.zeros(shells))
         curvature = np.maximum((self.slope(change + 0.05) - self.slope(change - 0.05)) / 0.1, 0.1)
@@ -48,7 +51,10 @@ class LocalModel:
         modes = self.model.spectrum.shells.n_modes * self._passed_squared
         modes = modes * np.maximum(1, self._data[0] / np.maximum(self._auxiliary[0], 1e-300))
         uneven = (slopes - slopes[:, :1] * mean)[:, 1:]
-        fisher = np.einsum("drm,dsm,m->mrs", uneven, uneven, modes / 2 / len(slopes)) + GAIN_DAMPING * np.eye(rows - 1)
+        fisher = np.einsum("drm,dsm,m->mrs", uneven, uneven, modes / 2 / len(slopes))
+        local = np.einsum("mrr->mr", fisher)
+        scale = np.sqrt(np.maximum(1, measured.T / np.maximum(local, 1e-12)))
+        fisher = fisher * scale[:, :, None] * scale[:, None] + GAIN_DAMPING * np.eye(rows - 1)
         force = (self._data - self._auxiliary) / 2
         gains = np.linalg.solve(fisher, (force[1:] - mean[1:] * force[0]).T[:, :, None])[:, :, 0].T
         matrix = curvature * mean[:, None] * mean
@@ -58,10 +64,13 @@ class LocalModel:
         return best, matrix
 
 
-def approach_spectrum(model: Model, theta: np.ndarray, data: Power, auxiliary: Power) -> np.ndarray:
-    """The mode of the local model and the prior."""
+def approach_spectrum(
+    model: Model, theta: np.ndarray, data: Power, auxiliary: Power, measured: np.ndarray
+) -> np.ndarray:
+    """The mode of the local model and the prior. `measured` is the `gain_information`."""
     local = LocalModel(model, model.spectrum.profile(theta), data, auxiliary)
-    return _approach_bins(local, bins, theta) if (bins := model.spectrum.free) else _approach_blocks(local, theta)
+    bins = model.spectrum.free
+    return _approach_bins(local, bins, theta) if bins else _approach_blocks(local, theta, measured)
 
 
 def _approach_bins(local: LocalModel, bins: FreeBins, start: np.ndarray) -> np.ndarray:
@@ -74,9 +83,9 @@ def _approach_bins(local: LocalModel, bins: FreeBins, start: np.ndarray) -> np.n
     return np.clip(bins.from_eta(_root(slope, bins.eta(start)))[0], bins.low, bins.high)
 
 
-def _approach_blocks(local: LocalModel, theta: np.ndarray) -> np.ndarray:
+def _approach_blocks(local: LocalModel, theta: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Gauss-Newton steps, each halved until it helps."""
-    spectrum, (best, curvature) = local.model.spectrum, local.parabola()
+    spectrum, (best, curvature) = local.model.spectrum, local.parabola(measured)
     moving, span = ~spectrum.held.astype(bool), spectrum.high - spectrum.low
     margin = np.where(np.isfinite(span), 0.01 * span, 0.0)
 

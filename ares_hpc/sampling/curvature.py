@@ -60,6 +60,29 @@ def probe_curvature(
     return (matrix + matrix.T) / 2
 
 
+def gain_information(wiener: Wiener, solution: np.ndarray) -> np.ndarray:
+    """Half the curvature of D, as (gain, shell), where one gain rises in all shells and their monopoles stay.
+
+    Several tracers, or wide angles, tell far more about a gain than a distant plane wave does. Each takes a solve.
+    """
+    signal, forward, profile = wiener.signal, wiener.forward, wiener.profile
+    information = np.zeros_like(profile[1:])
+    if not wiener.gains:
+        return information
+    channels, slopes = forward.to_channels(solution), terms.jacobian(profile, profile[0])
+    by_monopole = np.tensordot(terms.directions(forward.responses).mean(axis=0), slopes, 1)
+    for row in range(1, len(profile)):
+        change = slopes[:, row] - slopes[:, 0] * by_monopole[row] / by_monopole[0]
+        sources = [np.zeros_like(modes) for modes in channels]
+        for i, j, amplitudes in zip(*terms.pairs(len(channels)), change * np.exp(profile[0]), strict=True):
+            factor = signal.shells.expand(np.append(amplitudes, 0.0), signal.shape)
+            for target, partner in {i: j, j: i}.items():
+                sources[target] += signal.scaled(channels[partner].copy(), factor)
+        response = wiener.solve(forward.from_channels(sources), ACCURACY * forward.space.total)
+        information[row - 1] = np.sum(change * wiener.power(channels, forward.to_channels(response)).terms, axis=0) / 2
+    return information
+
+
 def _window_width(model: Model, monopole: np.ndarray) -> float:
     """2π over the side of a cube with the survey's effective volume."""
     passed, passed_squared, _ = model.filter_moments(monopole)

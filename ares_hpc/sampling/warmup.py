@@ -8,7 +8,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.approach import approach_spectrum
-from ares_hpc.sampling.curvature import Deal, in_turn
+from ares_hpc.sampling.curvature import Deal, gain_information, in_turn
 from ares_hpc.sampling.hamiltonian import Path, Point
 from ares_hpc.sampling.moves import FieldDraw, Moves
 from ares_hpc.sampling.search import approach_nuisance, tune_preconditioner
@@ -110,7 +110,8 @@ class Warmup:
     def _approach(self, state: State, streams: Streams, fit_nuisance: bool) -> tuple[State, FieldDraw]:
         model, state = self.moves.model, self.rough.solved(state)
         collapse, draw = self.rough.collapse(state, streams, keep=False)
-        theta = approach_spectrum(model, state.theta, collapse.data_power, collapse.auxiliary_power)
+        measured = gain_information(self.rough.wiener(state), collapse.solution)
+        theta = approach_spectrum(model, state.theta, collapse.data_power, collapse.auxiliary_power, measured)
         state = replace(state, theta=theta)
         if self.nuisance:
             if fit_nuisance:
