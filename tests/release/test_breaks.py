@@ -59,11 +59,12 @@ def test_a_renamed_dataset_is_caught(name):
         assert_keeps(programs.stored_names("renamed.h5"), programs.stored_names("collapsed-whole/run.h5"))
 
 
-def test_any_renamed_array_of_a_checkpoint_is_caught():
+def test_a_renamed_array_of_a_checkpoint_is_caught():
     newest = max(Path("collapsed-stopped/run.h5.state/chain-0001").glob("checkpoint-*"))
     content = newest.read_bytes()
     arrays = json.loads(content[16 : 16 + struct.unpack_from("<I", content, 8)[0]])["arrays"]
-    names = [name for name in arrays if name != "observed/solution"]  # a solver's first guess, which a run can lose
+    # The solver's first guess and its preconditioner change no draw, so a run can lose them.
+    names = [name for name in arrays if name not in ("observed/solution", "shared/tilt")]
     assert len(names) > 3
     for number, name in enumerate(names):
         print("renaming", name)
