@@ -53,7 +53,7 @@ def draw_survey(generator: np.random.Generator) -> tuple[np.ndarray, Survey]:
     stretch = sum(X[i] * X[j] / R**2 * np.fft.ifftn(1j * K[j] * flow[i]).real for i, j in pairs)
     tracers = []
     for name, (bias, mean_count, depth) in TRACERS.items():
-        response = (np.exp(-((R / depth) ** 2)) * (np.abs(X[2]) > 0.2 * R) * (R < depth)).ravel()
+        response = (np.exp(-((R / depth) ** 2)) * (np.abs(X[2]) > 0.2 * R) * (depth > R)).ravel()
         contrast = bias * np.fft.ifftn(modes).real - stretch - (2 + slope(R, depth)) * shift / R
         voxels = np.flatnonzero(response)
         expected = mean_count * response[voxels]
