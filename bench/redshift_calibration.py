@@ -23,12 +23,12 @@ from bench.calibration import RANKED_DRAWS, judge, reference
 from bench.common import write_result
 from bench.models import run_chain
 
-CELLS, SIDE = 11, 275.0
-BOX = Box((CELLS,) * 3, (SIDE,) * 3, (-75.0, -125.0, -150.0))
+CELLS, SIDE = 9, 225.0
+BOX = Box((CELLS,) * 3, (SIDE,) * 3, (-50.0, -100.0, -125.0))
 EDGES, SETTINGS = (0.01, 0.07, 0.11, 0.25), RedshiftSpaceSettings(k_max=0.11)
 TRACERS = {"faint": (1.0, 60.0, 150.0), "bright": (1.8, 15.0, 250.0)}  # bias, mean count, depth
 NAMES = ("P in bin 0", "P in bin 1", "P in bin 2", "f0", "damping", "f in bin 2")
-WARMUP, THINNING = 25, 3
+WARMUP, THINNING = 16, 3
 
 X = np.array(np.meshgrid(*map(BOX.centres, range(3)), indexing="ij"))
 K = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(CELLS, SIDE / CELLS)] * 3, indexing="ij"))
