@@ -200,8 +200,9 @@ class Collector:
             for index, (start, goal) in enumerate(zip(done, goals, strict=True)):
                 slots += [(draw, index) for draw in sampled_draws(start, min(goal, reach), every)]
         room = warmup if warmup < layout.warmup else warmup + reach
-        empty = [None] * len(slots), [0] * count, [0] * count
-        mark = Bookmark(layout_key(layout), warmup, draws, room, sorted(slots), *map(list, empty))
+        mark = Bookmark(
+            layout_key(layout), warmup, draws, room, sorted(slots), [None] * len(slots), [0] * count, [0] * count
+        )
         return Assembly(self._folder, layout, self._chains, mark)
 
     def _pool_newest(self, meter: Meter) -> bool:

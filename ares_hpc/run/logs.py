@@ -35,7 +35,8 @@ def warnings_only(rank: int) -> Iterator[None]:
 def warnings_once(world: Team) -> Iterator[None]:
     """Collective. Hold back the other ranks' warnings until the block ends, then let rank 0 log each new one once."""
     notebook, before = _Notebook(), (logger.handlers, logger.propagate)
-    logger.handlers, logger.propagate = ([notebook], False) if world.rank else ([*before[0], notebook], before[1])
+    logger.handlers = [notebook] if world.rank else [*logger.handlers, notebook]
+    logger.propagate = logger.propagate and world.rank == 0
     stopped = False
     try:
         yield

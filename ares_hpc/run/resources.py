@@ -43,9 +43,6 @@ class SurveySize:
     bins: int = 0
 
 
-Problem = SurveySize
-
-
 @dataclass(frozen=True)
 class Disk:
     """Peak bytes on disk. Most of it is there twice: in the state folder and in the archive."""

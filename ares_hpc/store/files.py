@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ares_hpc.atomic import replacing  # noqa: F401
 from ares_hpc.errors import AresError
 
 PIECE_BYTES = 1 << 22
