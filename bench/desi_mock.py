@@ -36,6 +36,15 @@ def directions(ra, dec):
     return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
+def spherical(position):
+    r = np.linalg.norm(position, axis=1)
+    return r, *np.degrees([np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi), np.arcsin(position[:, 2] / r)])
+
+
+def within(region, ra, dec):
+    return (ra > RA[0]) & (ra < RA[1]) & (dec > DEC[region][0]) & (dec < DEC[region][1])
+
+
 def on_sky(random, count, dec):
     return random.uniform(*RA, count), np.degrees(np.arcsin(random.uniform(*np.sin(np.radians(dec)), count)))
 
@@ -46,8 +55,8 @@ class Mock:
     def __init__(self):
         linear = eisenstein_hu(CosmologySettings(), wiggles=True)
         power = BIAS**2 * linear.power / (1 + (DAMPING * linear.k) ** 2) ** 2
-        self._field = Lognormal(WORLD, Spectrum(linear.k, power), refine=2)
-        self.spectrum = self._field.spectrum
+        self.field = Lognormal(WORLD, Spectrum(linear.k, power), refine=2)
+        self.spectrum = self.field.spectrum
         self._z = np.linspace(0, 0.5, 2001)
         self._r = Cosmology(CosmologySettings()).distance(self._z)
         self._pixels = Healpix_Base(256, "NEST")
@@ -57,16 +66,20 @@ class Mock:
         clear = stars.query(centres, distance_upper_bound=np.radians(0.5))[0] == np.inf
         self._completeness = (1 - 0.45**passes) * clear
 
+    def density(self, region, position):
+        """The mean weight of a region's galaxies per (Mpc/h)³."""
+        r, ra, dec = spherical(position)
+        observed = within(region, ra, dec) & (self._completeness[self._pixels.vec2pix(position)] > 0)
+        return PEAK_DENSITY * selection(region, r) * observed
+
     def galaxies(self, seed):
         """The columns of each region."""
-        random, field = np.random.default_rng([seed, 1]), self._field
+        random, field = np.random.default_rng([seed, 1]), self.field
         position = np.concatenate(list(field.points(field.contrast(seed), PEAK_DENSITY, 1.0, seed, "galaxies")))
-        r, completeness = np.linalg.norm(position, axis=1), self._completeness[self._pixels.vec2pix(position)]
-        ra, dec = np.degrees([np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi), np.arcsin(position[:, 2] / r)])
+        (r, ra, dec), completeness = spherical(position), self._completeness[self._pixels.vec2pix(position)]
         regions = {}
-        for region, (south, north) in DEC.items():
-            kept = (ra > RA[0]) & (ra < RA[1]) & (dec > south) & (dec < north)
-            kept &= random.random(len(r)) < completeness * selection(region, r)
+        for region in DEC:
+            kept = within(region, ra, dec) & (random.random(len(r)) < completeness * selection(region, r))
             z = np.interp(r[kept], self._r, self._z)
             regions[region] = {"RA": ra[kept], "DEC": dec[kept], "Z": z, "WEIGHT": 1 / completeness[kept]}
         return regions

@@ -56,14 +56,14 @@ def project(mock, folder, seed, cells, paired):
         prepare_survey(replace(config, catalogs=(whole,)), Team(), folder / f"{MERGED} {seed}.h5")
 
 
-def load(mesh, truth, folder, case, seed):
+def load(mesh, truth, folder, case, seed, edges=EDGES):
     """A realisation's model, and the warnings of its projection."""
     with h5py.File(folder / f"{'shuffled' if case == UNMARGINALISED else case} {seed}.h5") as file:
         projected = ProjectedSurvey(file)
         survey = projected.read(projected.planes)
     if case == UNMARGINALISED:
         survey = replace(survey, tracers=tuple(replace(tracer, radial_step=0.0) for tracer in survey.tracers))
-    return Model(mesh, survey, SpectrumSettings(edges=EDGES), truth), projected.summary["warnings"]
+    return Model(mesh, survey, SpectrumSettings(edges=edges), truth), projected.summary["warnings"]
 
 
 def score(model, draws, seed):
@@ -97,11 +97,11 @@ def mean_and_error(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--realisations", type=int, default=48)
-    parser.add_argument("--paired", type=int, default=10, help="the realisations that all cases are run on")
-    parser.add_argument("--cells", type=int, default=64)
+    parser.add_argument("--realisations", type=int, default=40)
+    parser.add_argument("--paired", type=int, default=6, help="the realisations that all cases are run on")
+    parser.add_argument("--cells", type=int, default=64, help="`init` itself chooses 128")
     parser.add_argument("--draws", type=int, default=6, help="Gaussian mocks for each realisation's score")
-    parser.add_argument("--probes", type=int, default=8, help="of the Fisher matrix")
+    parser.add_argument("--probes", type=int, default=4, help="of the Fisher matrix")
     parser.add_argument("--steps", type=int, default=60, help="of the chains")
     parser.add_argument("--folder", type=Path, help="keeps the projected surveys, so that a later run takes them up")
     args = parser.parse_args()
