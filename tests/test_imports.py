@@ -57,7 +57,7 @@ def test_packages_import_in_one_direction():
 @pytest.mark.parametrize(
     "source",
     [
-        "import ares_hpc.run.driver",
+        "import ares_hpc.run.launch",
         "from ares_hpc import store",
         "from ares_hpc import open_archive",
         "from ..analysis import results",

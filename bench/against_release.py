@@ -1,0 +1,141 @@
+"""The sampler against an earlier commit, on the same problems, side by side in one run.
+
+    ARES_DATA=FOLDER python -m bench.against_release [CASE ...]
+
+Each side is its own process on one core, and times are CPU times. τ is that of the worst bin, over the bulk, the tails
+and the widths, and is given only for chains of 200 draws or more. A `shared` case runs 64 chains to a trusted verdict,
+and sets a chain's share of the time against one of the earlier commit's steps.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from arviz_stats.base import array_stats
+
+import ares_hpc
+from ares_hpc.mock import write_paper_mock
+from bench.common import data_file
+from bench.models import update_result
+
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "71887aa"
+# The archive's seconds are then CPU seconds.
+PROGRAM = """
+import sys, time
+time.perf_counter = time.process_time
+import ares_hpc
+ares_hpc.run_chains(ares_hpc.load_config(sys.argv[1], sys.argv[2:]))
+print(time.process_time())
+"""
+TWOMRS = """
+[box]
+length = 500.0
+[[catalog]]
+file = "$ARES_DATA/2MRS_group_member_catalog.dat"
+columns = { lon = 9, lat = 8, cz = 10 }
+frame = "galactic"
+z_range = [0.002, 0.067]
+mask = { galactic_cut = 10 }
+selection = { kind = "empirical" }
+"""
+SHARED = ("sampler.tuning=shared", "sampler.chains=64", "sampler.target_ess=400", "sampler.target_rhat=1.01")
+
+
+@dataclass(frozen=True)
+class Case:
+    survey: str
+    cells: int
+    warmup: int
+    steps: int
+    method: str = "collapsed"
+    shared: bool = False
+
+
+CASES = {
+    "paper-64": Case("paper", 64, 100, 300),
+    "paper-128": Case("paper", 128, 24, 15),
+    "paper-128-gibbs": Case("paper", 128, 3, 10, "gibbs"),
+    "2mrs-64": Case("2mrs", 64, 100, 300),
+    "2mpp-128": Case("2mpp", 128, 24, 15),
+    "2mpp-256-gibbs": Case("2mpp", 256, 24, 3, "gibbs"),
+    "shared-24": Case("paper", 24, 100, 200, shared=True),
+    "shared-64": Case("paper", 64, 100, 200, shared=True),
+}
+
+
+def write_config(case: Case, folder: Path) -> Path:
+    if case.survey == "paper":
+        return write_paper_mock(folder, cells=case.cells)
+    os.environ["ARES_DATA"] = str(data_file("2MPP.txt").parent)
+    (folder / "run.toml").write_text(TWOMRS if case.survey == "2mrs" else (ROOT / "jobs" / "2mpp.toml").read_text())
+    return folder / "run.toml"
+
+
+def start(code: Path, config: Path, archive: Path, keys: list[str]) -> subprocess.Popen[str]:
+    command = [sys.executable, "-c", PROGRAM, str(config), f"output.archive={archive}", *keys]
+    environment = os.environ | {"PYTHONPATH": str(code), "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def figures(job: subprocess.Popen[str], archive: Path) -> dict[str, Any]:
+    total = float(job.communicate()[0].split()[-1])
+    with h5py.File(archive) as file:
+        theta, stats = np.log(file["posterior/power"][:]), file["sample_stats"]
+        found = {f"{name}_per_step": np.mean(stats[name]) for name in ("seconds", "ffts", "iterations")}
+        found |= {"warmup_seconds": np.sum(file["warmup_sample_stats/seconds"]), "total_seconds": total}
+    if theta.shape[1] >= 200:
+        axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
+        sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
+        sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
+        found["worst_tau"] = theta[..., 0].size / np.min(sizes)
+    return found | {"chains": len(theta), "draws": theta.shape[1]}
+
+
+def against_long_chain(short: Path, long: Path) -> dict[str, Any]:
+    """The verdict on the short chains, and how far their means and widths in ln P lie from the long chain's."""
+    with ares_hpc.open_archive(short) as ours, ares_hpc.open_archive(long) as theirs:
+        first, second = (np.log(results.spectrum.values) for results in (ours, theirs))
+        sizes = [results.diagnostics["power"].ess_bulk for results in (ours, theirs)]
+        scores = (first.mean(axis=0) - second.mean(axis=0)) / (first.std(axis=0) * np.sqrt(1 / sizes[0] + 1 / sizes[1]))
+        widths = first.std(axis=0) / second.std(axis=0)
+        return {"trusted": ours.verdict.trusted, "rms_score": np.sqrt(np.mean(scores**2)), "width_ratio": widths.mean()}
+
+
+def measure(case: Case, release: Path) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as scratch:
+        config, old, new = write_config(case, Path(scratch)), Path(scratch, "old.h5"), Path(scratch, "new.h5")
+        common = [f"box.cells={case.cells}", f"sampler.method={case.method}", f"sampler.steps={case.steps}"]
+        alone = [*common, f"sampler.warmup={case.warmup}", "sampler.chains=1"]
+        jobs = (
+            start(release, config, old, alone),
+            start(ROOT, config, new, [*common, *SHARED] if case.shared else alone),
+        )
+        before, now = figures(jobs[0], old), figures(jobs[1], new)
+        result: dict[str, Any] = {"commit": RELEASE, "before": before, "now": now}
+        if case.shared:
+            steps = now["total_seconds"] / now["chains"] / before["seconds_per_step"]
+            return result | {"earlier_steps_per_chain": steps} | against_long_chain(new, old)
+        return result | {"step_speedup": before["seconds_per_step"] / now["seconds_per_step"]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
+    with tempfile.TemporaryDirectory() as release:
+        files = subprocess.run(
+            ["git", "archive", RELEASE, "ares_hpc"], cwd=ROOT, capture_output=True, check=True
+        ).stdout
+        subprocess.run(["tar", "-x"], cwd=release, input=files, check=True)
+        for name in parser.parse_args().cases or CASES:
+            update_result("against_release", name, measure(CASES[name], Path(release)))
+
+
+if __name__ == "__main__":
+    main()
