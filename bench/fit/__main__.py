@@ -2,7 +2,7 @@
 
     ARES_DATA=FOLDER python -m bench.fit [--only PART] [--count N] [--first SEED]
 
-The checks were developed on seeds below 100 and from 1000 up. The runs are short: a rough posterior is enough.
+The checks were developed on seeds below 400 and from 1000 up. The runs are short: a rough posterior is enough.
 """
 
 import argparse
@@ -14,29 +14,38 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-import h5py
-
 from ares_hpc import AresError, load_config, open_archive, signals
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.launch import launch
-from ares_hpc.survey.prepare import prepare_survey
-from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.survey.estimate import estimate
+from ares_hpc.survey.gridding.inputs import Inputs
 from bench.common import write_result
 from bench.fit import configs
 from bench.fit.mocks import Mock, make_mock
 
 SHORT_RUN = {"sampler": {"chains": 1, "warmup": 15, "steps": 30}, "spectrum": {"binning": "log", "bins": 6}}
-RUNS_A_MISTAKE = 2
+RUNS_A_MISTAKE = 1
 LEAST_DEPTH, LEAST_WEIGHT_SPREAD = 150.0, 0.2
 """Mistakes are made in wide surveys this deep, and FKP weights where their rms spread is this large."""
 
 
+class _Found(Exception):
+    pass
+
+
+class _UntilChecked(Inputs):
+    def check_fit(self, settings, galaxies, response, ledger) -> None:
+        super().check_fit(settings, galaxies, response, ledger)
+        raise _Found(ledger.figures["fit"])
+
+
 def finding(path: Path) -> dict:
-    """What the check before sampling finds."""
-    projected = path.with_name("projected.h5")
-    prepare_survey(load_config(path), Team(), projected)
-    with h5py.File(projected) as file:
-        return ProjectedSurvey(file).summary["tracers"][0]["fit"]
+    """What `ares-hpc check` finds. It is stopped there, which spares the projection."""
+    try:
+        estimate(_UntilChecked(load_config(path)))
+    except _Found as found:
+        return found.args[0]
+    raise SystemExit(f"{path} was not checked")
 
 
 def checks(path: Path) -> dict:
@@ -81,7 +90,7 @@ def after(folder: Path, first: int, count: int = 20) -> dict:
 
 
 def mistakes(folder: Path, first: int, count: int = 10) -> dict:
-    """All are checked before sampling, and the first few are then run with the refusal overridden."""
+    """All are checked before sampling, and the first is then run with the refusal overridden."""
     figures = {}
     for kind in configs.MISTAKES:
         found, runs, stopped = [], [], []
@@ -137,7 +146,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--count", type=int, help="the mocks of each kind")
-    parser.add_argument("--first", type=int, default=200, help="the first seed")
+    parser.add_argument("--first", type=int, default=400, help="the first seed")
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in [args.only] if args.only else parts:

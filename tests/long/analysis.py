@@ -1,6 +1,6 @@
 """The cost of analysing a very large archive, and the accuracy of the likelihood with many bins.
 
-python -m tests.long.analysis [--cells 512] [--only speed|memory|likelihood]
+python -m tests.long.analysis [--cells 512] [--only speed|memory|fit|likelihood]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import h5py
 import numpy as np
 from support import dense, small
 from support.archives import write_archive
@@ -17,6 +18,8 @@ from support.record import write_result
 
 from ares_hpc import open_archive
 from ares_hpc.analysis.summary import summarise
+from ares_hpc.mesh.team import Team
+from ares_hpc.survey.prepare import prepare_survey
 
 CHAINS, DRAWS = 24, 40_000
 LIKELIHOOD_DRAWS = 6000
@@ -63,6 +66,28 @@ def memory(folder: Path, cells: int) -> dict:
     return {"cells": cells, "bytes_per_voxel": peak / cells**3, "cpu_seconds_per_sample": seconds / 2}
 
 
+def fit(folder: Path, cells: int) -> dict:
+    """The time and the peak of allocated arrays of the checks of the fit, on a ready grid that fills an eighth."""
+    random, inner = np.random.default_rng(1), slice(cells // 4, 3 * cells // 4)
+    with h5py.File(folder / "grid.h5", "w") as file:
+        counts, response = (file.create_dataset(name, (cells,) * 3, "f4") for name in ("counts", "response"))
+        for plane in range(cells)[inner]:
+            sheets = np.zeros((2, cells, cells), np.float32)
+            sheets[0, inner, inner], sheets[1, inner, inner] = random.poisson(0.5, (cells // 2,) * 2), 1
+            counts[plane], response[plane] = sheets
+    config, bins, _, group = problem(cells, 1500.0, [{"grid": str(folder / "grid.h5")}], edges=[0.004, 0.05, 0.2, 2.0])
+    prepare_survey(config, Team(), folder / "projected.h5")
+    power = bins.reference * np.exp(0.1 * autoregressive((2, 50, len(bins)), 0, 1))
+    path = write_archive(folder / "fit.h5", config, group, {"power": power}, survey=folder / "projected.h5")
+    with open_archive(path) as results:
+        tracemalloc.start()
+        began = time.process_time()
+        checks = [check.name for check in results.fit.checks]
+        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return {"cells": cells, "checks": checks, "cpu_seconds": seconds, "megabytes": peak / 1e6}
+
+
 def likelihood(folder: Path, cells: int) -> dict:
     """Likelihood ratios of smooth theories from a chain on a small masked survey, against dense linear algebra."""
     edges = tuple(np.linspace(0.035, 0.23, 17))
@@ -87,9 +112,9 @@ def likelihood(folder: Path, cells: int) -> dict:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, likelihood)}
+    parts = {part.__name__: part for part in (speed, memory, fit, likelihood)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=512, help="the grid on which memory is measured")
+    parser.add_argument("--cells", type=int, default=512, help="the grid on which memory and the fit are measured")
     parser.add_argument("--only", choices=parts)
     args = parser.parse_args()
     for name in [args.only] if args.only else parts:

@@ -23,6 +23,7 @@ BY_BOTH = ((2, 2), (4, 4), (2, 8), (4, 16), (8, 8))
 DIVISIONS = (*BY_DISTANCE, *BY_PATCH, *BY_BOTH)
 """The numbers of shells and patches that the cells are merged into."""
 
+_LEAST_SCALE = 0.25
 _CLIP, _CLIPPED_MEAN, _CLIPPED_SD = 4.0, 0.9205, 1.11
 """A squared standard normal that is cut off at the first has this mean and standard deviation."""
 
@@ -124,8 +125,12 @@ class Comparison:
         return float(trials[min(np.count_nonzero(too_weak), len(trials) - 1)])
 
     def scores(self, shells: int, patches: int, strength: float) -> np.ndarray:
+        """The mean density is fitted with inverse variances, or a nearby void would offset all distant regions."""
         found, expected, shot, clustered = self._regions(shells, patches)
-        return scores(found, expected, shot + MARGIN * strength * clustered)
+        variance = shot + MARGIN * strength * clustered
+        weight = np.divide(expected, variance, out=np.zeros_like(variance), where=variance > 0)
+        scale = max(np.sum(weight * found) / np.sum(weight * expected), _LEAST_SCALE)
+        return scores(found, scale * expected, scale * shot + scale**2 * (variance - shot))
 
     def excess(self, strength: float, divisions: Sequence[tuple[int, int]] = DIVISIONS) -> float:
         """The worst of the divisions. Above 1, clustering of this strength does not explain the residuals."""
