@@ -1,6 +1,6 @@
 """Fit the three constants of `analysis/velocities/field.py`, on observers that `bench.velocities.nbody` does not use.
 
-With the true growth rate, the damping gives a slope of 1 at true distances, and the carrier's scale the least residuals.
+With the true growth rate, the damping gives a slope of 1 at true distances, and the carrier's scale least residuals.
 The dispersion makes the errors at observed redshifts equal to the residuals.
 """
 
