@@ -1,7 +1,7 @@
-"""Fit the three constants of `analysis/velocities/field.py`, on observers that `bench.velocities.nbody` does not use.
+"""The three constants of `analysis/velocities/field.py`, on observers that `bench.velocities.nbody` does not use.
 
-With the true growth rate, the damping gives a slope of 1 at true distances, and the carrier's scale least residuals.
-The dispersion makes the errors at observed redshifts equal to the residuals.
+The adopted values bring both slopes near 1 and the errors near the residuals, with the true growth rate. This measures
+them, and each one's neighbours.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from bench.common import write_result
 from bench.velocities.nbody import compare
 
 OBSERVERS = [(0.0, 0.0, 0.0), (192.0, 192.0, 0.0)]
-TRIALS = {"DAMPING": (1.5, 2.5, 3.5), "CARRIER_SCALE": (8.0, 14.0, 24.0), "DISPERSION": (70.0, 90.0, 110.0)}
+TRIALS = {"DAMPING": (1.5, 3.5), "CARRIER_SCALE": (4.0, 14.0), "RANDOM_MOTIONS": (0.0, 70.0)}
 
 
 def main() -> None:
@@ -29,8 +29,11 @@ def main() -> None:
 
     def measure(**changes: float) -> dict[str, float]:
         vars(field).update(adopted | changes)
-        fields = {observer: field.VelocityField(run, beta=nbody.GROWTH_RATE) for observer, run in runs.items()}
-        rows = [compare(each, observer, 6000) for observer, each in fields.items()]
+        fields = {
+            observer: field.VelocityField(run, beta=nbody.GROWTH_RATE, most_samples=25)
+            for observer, run in runs.items()
+        }
+        rows = [compare(each, observer, 4000) for observer, each in fields.items()]
         return {name: round(float(np.mean([row[name] for row in rows])), 3) for name in rows[0]}
 
     adopted = {name: getattr(field, name) for name in TRIALS}

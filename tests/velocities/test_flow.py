@@ -42,9 +42,10 @@ def test_beta_is_unbiased_and_its_error_covers_its_scatter(tmp_path):
     assert 0.45 < np.std(pulls, ddof=1) < 1.6
 
 
-def test_the_other_parameters_and_the_outliers_are_found(fitted):
+def test_the_other_parameters_and_the_outliers_are_found(fitted, results):
     objects, _, flow = fitted
-    truths = {"zero_point": ZERO_POINT, "dispersion": 150, "error_scale": 1, "outlier_share": 0.03}
+    short = VelocityField(results, linear=True).dispersion
+    truths = {"zero_point": ZERO_POINT, "dispersion": np.hypot(150, short), "error_scale": 1, "outlier_share": 0.03}
     for name, truth in truths.items():
         assert flow.estimates[name][0] == pytest.approx(truth, abs=3.5 * flow.estimates[name][1]), name
     np.testing.assert_allclose(flow.mean[1:4], EXTERNAL, atol=330)  # The universe has long waves of its own.
@@ -75,7 +76,7 @@ def test_a_fit_belongs_to_its_run(fitted, tmp_path):
 def test_scores_are_the_gradient(universe, results):
     objects, modulus, _ = measure(universe, 200)
     lines = Sightlines(VelocityField(results, beta=1.0), objects.direction, COSMOLOGY.distance(objects.z), keep=False)
-    moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), np.full(len(modulus), 80.0**2), PRIOR_MEAN)
+    moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), PRIOR_MEAN)
     steps = np.diag([0.01, 5, 5, 5, 0.002, 0.01, 0.01, 0.01])
     differences = [(moduli(PRIOR_MEAN + step)[0] - moduli(PRIOR_MEAN - step)[0]) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(moduli(PRIOR_MEAN)[1][:, :-1].sum(axis=0), differences, rtol=0.01, atol=1e-4)

@@ -55,8 +55,8 @@ def bulk_flow(field: VelocityField | Results, radii: ArrayLike | None = None) ->
     slopes = from_equatorial(slopes, "galactic")
     covariance += np.einsum("rai,ab,rbj->rij", slopes, field.shared_covariance, slopes)
     windows = top_hat(np.outer(radii, WAVENUMBERS))
-    unsampled = windows**2 @ field.short_waves.power + (windows - bool(field.flow)) ** 2 @ field.long_waves.power
-    unsampled = unsampled * field.prior_evolution(0.75 * radii) ** 2 + (radii == 0) * field.dispersion**2
+    long = (windows - bool(field.flow)) ** 2 @ field.long_waves.power * field.prior_evolution(0.75 * radii) ** 2
+    unsampled = long + np.where(radii > 0, windows**2 @ field.short_waves.power, field.dispersion**2)
     return BulkFlow(radii, vectors.mean(axis=0), covariance + unsampled[:, None, None] * np.eye(3))
 
 

@@ -69,7 +69,7 @@ class Maps:
         """At equatorial points (..., 3): means and errors as (4, ...), density first, and which are in the box."""
         field, inside, distance = self._field, self._field.grid.contains(points), np.linalg.norm(points, axis=-1)
         mean, variance = np.zeros((2, 4, *distance.shape))
-        prior = field.long_waves.variance + field.sampled_waves.variance + field.short_waves.variance
+        prior = field.long_waves.variance + field.sampled_waves.variance
         variance[0], variance[1:] = (
             self._mean_square,
             prior * field.prior_evolution(distance) ** 2 + field.dispersion**2,
@@ -85,7 +85,7 @@ class Maps:
         variance = np.array(
             [ndimage.map_coordinates(cube, places, order=1, mode="nearest") for cube in self._variances]
         )
-        unsampled = field.short_waves.variance + long.variance
+        unsampled = np.full((3, len(distance)), long.variance)
         if field.flow:
             along, across = long.along(distance), long.across(distance)
             unsampled += long.variance - 2 * (across + (along - across) * (axes @ direction.T) ** 2)
@@ -93,7 +93,7 @@ class Maps:
         variance[1:] += np.diag(axes @ shared[1:, 1:] @ axes.T)[:, None]
         variance[1:] += velocity * (shared[0, 0] * velocity + 2 * (axes @ shared[0, 1:])[:, None])
         variance[1:] += unsampled * field.prior_evolution(distance) ** 2
-        variance[1:] += field.dispersion**2 * crowding(mean.smooth_contrast(places))
+        variance[1:] += field.dispersion**2 * field.stirring(crowding(mean.smooth_contrast(places)))
         return np.vstack([mean.density(places), velocity + (axes @ mean.external)[:, None]]), variance
 
 

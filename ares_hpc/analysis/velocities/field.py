@@ -23,12 +23,12 @@ from ares_hpc.theory.spectra import eisenstein_hu
 log = logging.getLogger(__name__)
 
 # These three are fitted to an N-body box, by bench/velocities/constants.py.
-DAMPING = 2.0
+DAMPING = 2.5
 """In Mpc/h. Velocities are those of the density after a Gaussian smoothing of this width."""
-CARRIER_SCALE = 14.0
+CARRIER_SCALE = 7.0
 """In Mpc/h. The flow on larger scales carries structures along as wholes."""
-DISPERSION = 90.0
-"""In km/s. The motions that are independent from object to object. Their variance is this one's times the density."""
+RANDOM_MOTIONS = 30.0
+"""In km/s. What the dispersion at the mean density has beyond the short waves of linear theory."""
 
 FEW_SAMPLES = 20
 IGNORED_REDSHIFT_SPACE = (
@@ -71,8 +71,6 @@ class VelocityField:
         self.sigma8 = linear_sigma8(results, self.cosmology, self.redshift, self.origins, not self.linear)
         self.amplitude = self._amplitude(beta)
         self.f_sigma8 = float(np.mean(self.amplitude.beta * self.sigma8))
-        usual = flow.dispersion if flow else 0.0 if linear else DISPERSION
-        self.dispersion = usual if dispersion is None else dispersion
 
         self.carried, self.carrier_scale = not self.linear and _in_redshift_space(results.config), CARRIER_SCALE
 
@@ -85,8 +83,12 @@ class VelocityField:
         long = k < _LONG_WAVES * 2 * math.pi / math.prod(box.length) ** (1 / 3)
         held = ~long * unaliased * _share_on_grid(k, box.spacing)
         self.long_waves = Motions(power * long)
-        self.short_waves = Motions(power * ~long * (1 - held + held * (1 - damped) ** 2))
         self.sampled_waves = Motions(power * held * damped**2)
+        short = power * ~long * (1 - held + held * (1 - damped) ** 2)
+        usual = flow.dispersion if flow else math.sqrt(short.sum() + (0 if linear else RANDOM_MOTIONS**2))
+        self.dispersion = usual if dispersion is None else dispersion
+        self.short_waves = Motions(short * min(1, self.dispersion**2 / short.sum()))
+        """The part of the dispersion that neighbours share."""
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -137,6 +139,10 @@ class VelocityField:
     def prior_evolution(self, distance: np.ndarray) -> np.ndarray:
         """The same for the motions that are not sampled, which always follow the cosmology."""
         return np.interp(distance, *self._evolution[::2])
+
+    def stirring(self, crowding: np.ndarray) -> np.ndarray:
+        """The factor on the dispersion's square where the density has this factor on its mean."""
+        return np.ones_like(crowding) if self.linear else crowding
 
     def long_wave_variance(self, distance: np.ndarray) -> np.ndarray:
         """Of a radial velocity in the box. A fitted external flow leaves only its change with distance."""

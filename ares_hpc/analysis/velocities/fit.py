@@ -14,7 +14,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.velocities.field import DISPERSION, VelocityField
+from ares_hpc.analysis.velocities.field import VelocityField
 from ares_hpc.analysis.velocities.flow import Flow
 from ares_hpc.analysis.velocities.moduli import Moduli
 from ares_hpc.analysis.velocities.radial import Flag, locate
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 Z_RANGE = (0.005, math.inf)
 FEWEST_OBJECTS, MAX_OBJECTS = 20, 300_000
 # Normal priors on the parameters of `Moduli`. Only the last three matter, and those only to small catalogues.
-PRIOR_MEAN = np.array([0.5, 0, 0, 0, 0, math.log(DISPERSION), 0, -4])
+PRIOR_MEAN = np.array([0.5, 0, 0, 0, 0, math.log(130), 0, -4])
 PRIOR_WIDTH = np.array([2, 1000, 1000, 1000, 100, 0.5, 0.3, 1.5])
 
 
@@ -58,18 +58,17 @@ def fit_flow(
     z, direction = objects.z[rows], objects.direction[rows]
     distance = field.cosmology.distance(z)
     lines = Sightlines(field, direction, distance, keep=True)
-    # The field has β = 1, and the motions that it lacks have the size that the cosmology gives them.
-    settings = field.cosmology.settings
-    scale = field.prior_evolution(distance) * field.cosmology.growth_rate(0.0) * settings.sigma8 / field.f_sigma8
-    theta, short = PRIOR_MEAN, field.short_waves.variance * scale**2
+    theta = PRIOR_MEAN
     for _ in range(2):
-        moduli = Moduli(lines, z, modulus[rows], error[rows], short, theta)
+        moduli = Moduli(lines, z, modulus[rows], error[rows], theta)
         theta = _maximise(moduli, theta)
 
     _, scores, good = moduli(theta)
     inverse = np.linalg.inv(_curvature(moduli, theta))
     response = scores[:, :-1] * scores[:, -1:] @ inverse
-    noise = inverse + field.short_waves.covariance_of_sums(direction, distance, response * scale[:, None])
+    # The field has β = 1, and so have its short waves.
+    share = min(theta[0] ** 2, math.exp(2 * theta[5]) / field.short_waves.variance)
+    noise = inverse + share * field.short_waves.covariance_of_sums(direction, distance, response)
     shifts = -theta[0] * math.sqrt(len(field) - 1) * lines.deviations @ response
     value = np.array([*theta[:5], *np.exp(theta[5:7]), expit(theta[7])])
     slope = np.array([1, 1, 1, 1, 1, *value[5:7], value[7] * (1 - value[7])])

@@ -21,7 +21,7 @@ class Moduli:
     """The parameters are β, the external flow in Galactic axes, the zero point, ln dispersion, ln scale and logit ε.
 
     `lines` are those of a field with β = 1. The `rough` parameters set what matters little: how far the map has been
-    carried, and the samples' variance. `short` is the variance of the short waves that they lack.
+    carried, and the samples' variance.
     """
 
     def __init__(
@@ -30,13 +30,12 @@ class Moduli:
         z: np.ndarray,
         modulus: np.ndarray,
         error: np.ndarray,
-        short: np.ndarray,
         rough: np.ndarray,
     ) -> None:
         cosmology, sampled = lines.field.cosmology, rough[0] ** 2 * lines.variance
         carrier = lines.mean.carrier(lines.direction, lines.distance, rough[0], to_equatorial(rough[1:4], "galactic"))
         carried = sampled * lines.field.carried
-        self._towards, self._local = from_equatorial(lines.direction, "galactic"), short + sampled - carried
+        self._towards, self._local = from_equatorial(lines.direction, "galactic"), sampled - carried
         self._runs: list[tuple[slice, Stretch, np.ndarray]] = []
 
         def excess(rows: slice, distance: np.ndarray) -> np.ndarray:
@@ -63,7 +62,7 @@ class Moduli:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         beta, zero_point, share = float(theta[0]), float(theta[4]), expit(theta[7])
         expected = beta * stretch.velocity + _column(self._towards[rows] @ theta[1:4])
-        small_scale = math.exp(2 * theta[5]) * stretch.crowding
+        small_scale = math.exp(2 * theta[5]) * stretch.stirring
         variance = _column(self._local[rows]) + small_scale
         prior = stretch.weights(expected, variance)
 

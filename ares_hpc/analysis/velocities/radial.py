@@ -59,16 +59,16 @@ def velocities(
     lines = Sightlines(field, known.direction[inside], distance[inside], covariance, density)
     errors = _Errors(field, lines, known.direction, np.maximum(distance, 0), inside)
 
-    # The rows are the mean and variance of the velocity, those of the density, and the crowding.
+    # The rows are the mean and variance of the velocity, those of the density, and the stirring.
     moments = np.tile([[0.0], [0], [0], [lines.mean_square], [1]], len(known))
     moments[1] = errors.local + field.dispersion**2
     local = errors.local[inside]
     moments[:, inside] = (
         _at_distances(lines, local) if known.z is None else _at_redshifts(lines, known.z[inside], local)
     )
-    velocity, local_variance, contrast, contrast_variance, crowded = moments
+    velocity, local_variance, contrast, contrast_variance, stirring = moments
     variance = local_variance + errors.carried
-    narrowing = np.sqrt(local_variance / (errors.local + field.dispersion**2 * crowded))
+    narrowing = np.sqrt(local_variance / (errors.local + field.dispersion**2 * stirring))
     if known.z is None:
         z, z_error = field.cosmology.redshift(distance), np.zeros(len(known))
     else:
@@ -88,7 +88,7 @@ def velocities(
         spread(z_error),
         spread(contrast) if density else None,
         spread(np.sqrt(contrast_variance)) if density else None,
-        spread(errors.covariance(variance, narrowing)) if covariance else None,
+        spread(errors.covariance(variance, narrowing, stirring)) if covariance else None,
     )
 
 
@@ -114,9 +114,9 @@ def _at_distances(lines: Sightlines, local: np.ndarray) -> np.ndarray:
     mean = lines.mean
     places = mean.places(lines.direction, lines.distance)
     velocity = np.sum((mean.velocity(places) * lines.evolution[:, None] + mean.external) * lines.direction, axis=1)
-    crowded = crowding(mean.smooth_contrast(places))
-    variance = local + lines.field.dispersion**2 * crowded
-    return np.array([velocity, variance, mean.density(places), lines.density_variance, crowded])
+    stirring = lines.field.stirring(crowding(mean.smooth_contrast(places)))
+    variance = local + lines.field.dispersion**2 * stirring
+    return np.array([velocity, variance, mean.density(places), lines.density_variance, stirring])
 
 
 def _at_redshifts(lines: Sightlines, z: np.ndarray, local: np.ndarray) -> np.ndarray:
@@ -124,9 +124,9 @@ def _at_redshifts(lines: Sightlines, z: np.ndarray, local: np.ndarray) -> np.nda
     moments = np.empty((5, len(z)))
     for rows, stretch in lines.stretches(z, lines.mean.carrier(lines.direction, lines.distance)):
         expected = stretch.velocity + (lines.direction[rows] @ lines.mean.external)[:, None]
-        weights = stretch.weights(expected, local[rows, None] + lines.field.dispersion**2 * stretch.crowding)
+        weights = stretch.weights(expected, local[rows, None] + lines.field.dispersion**2 * stretch.stirring)
         moments[:2, rows], moments[2:4, rows] = _moments(weights, stretch.speed), _moments(weights, stretch.density)
-        moments[4, rows] = np.sum(weights * stretch.crowding, axis=1)
+        moments[4, rows] = np.sum(weights * stretch.stirring, axis=1)
     moments[3] += lines.density_variance
     return moments
 
@@ -137,7 +137,7 @@ def _moments(weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Errors:
-    """The errors that objects share. At each object their variance has two parts.
+    """The errors that objects share. Beside the dispersion, each one's variance is of one of two kinds.
 
     `local` moves an object relative to the map, so it makes the object's place in the map uncertain. `carried` has
     moved the map along with the object.
@@ -153,9 +153,9 @@ class _Errors:
         large = np.where(inside, field.long_wave_variance(distance), prior) * self._scale**2
         large[inside] += lines.variance + np.sum(self._slopes @ field.shared_covariance * self._slopes, axis=1)
         self.carried = large * field.carried
-        self.local = field.short_waves.variance * self._scale**2 + large - self.carried
+        self.local = large - self.carried
 
-    def covariance(self, variance: np.ndarray, narrowing: np.ndarray) -> np.ndarray:
+    def covariance(self, variance: np.ndarray, narrowing: np.ndarray, stirring: np.ndarray) -> np.ndarray:
         """With `variance` on the diagonal. `narrowing` is the factor by which a redshift changes a local error."""
         field, inside, direction, distance = self._field, self._inside, self._direction, self._distance
         matrix = field.long_waves.covariance(direction, distance)
@@ -168,6 +168,6 @@ class _Errors:
         matrix[np.ix_(inside, inside)] += deviations.T @ deviations + slopes @ field.shared_covariance @ slopes.T
         if not field.carried:
             matrix *= np.outer(narrowing, narrowing)
-        matrix += field.short_waves.covariance(direction, distance) * np.outer(*[narrowing * self._scale] * 2)
+        matrix += field.short_waves.covariance(direction, distance) * np.outer(*[narrowing * np.sqrt(stirring)] * 2)
         np.fill_diagonal(matrix, variance)
         return (matrix + matrix.T) / 2

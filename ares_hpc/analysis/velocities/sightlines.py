@@ -22,14 +22,14 @@ _OBJECTS = 2048
 class Stretch(NamedTuple):
     """For each (object, node): the object's velocity if it is there, its true distance, and ln of that one's prior.
 
-    `velocity`, `crowding` and `density` are what the mean field has there.
+    `velocity`, `stirring` and `density` are what the mean field has there.
     """
 
     speed: np.ndarray
     distance: np.ndarray
     log_prior: np.ndarray
     velocity: np.ndarray
-    crowding: np.ndarray
+    stirring: np.ndarray
     density: np.ndarray
 
     def weights(self, expected: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -93,8 +93,9 @@ class Sightlines:
             places = grid.places(towards * (centre - rate * knots)[..., None])
             velocity = np.sum(mean.velocity(places) * towards, axis=-1) * self.evolution[rows, None]
             crowded = crowding(mean.smooth_contrast(places) @ between)
+            stirring = self.field.stirring(crowded)
             speed = SPEEDS + carrier[rows, None].astype("f4")
             distance = np.maximum(centre - rate * speed, 1e-9).astype("f4")
             log_prior = np.where(distance > 1e-8, np.log(distance**2 * crowded), -1e9)
             density = mean.density(places) @ between if self._with_density else np.zeros(1)
-            yield rows, Stretch(speed, distance, log_prior, velocity.astype("f4") @ between, crowded, density)
+            yield rows, Stretch(speed, distance, log_prior, velocity.astype("f4") @ between, stirring, density)
