@@ -16,7 +16,7 @@ from ares_hpc.config.schema import build
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import AngleReader, BadRow
 from ares_hpc.inputs.columns import RADIAL, Reading, galaxy_reading
-from ares_hpc.inputs.frames import to_equatorial, unit_vectors
+from ares_hpc.inputs.frames import FRAMES, to_equatorial, unit_vectors
 from ares_hpc.inputs.redshifts import RedshiftRange, to_cmb_frame
 from ares_hpc.inputs.stated import ANGLE_NAMES, in_mpc_per_h, plain_name
 from ares_hpc.inputs.table import Table, open_table
@@ -108,9 +108,11 @@ def _settings(table: Table, keys: Mapping[str, Any]) -> CatalogSettings:
     if not isinstance(keys.get("columns", {}), Mapping):
         raise InputError('columns must be a table, such as { lon = "RA", lat = "DEC", z = "zCMB" }')
     columns, keys = dict(keys.get("columns", {})), dict(keys)
+    if keys.get("frame", "equatorial") not in FRAMES:
+        raise InputError(f"frame is one of {', '.join(FRAMES)}, not {keys['frame']!r}")
     if table.has("ra") and table.has("dec") and keys.get("frame", "equatorial") == "equatorial":
         columns = {"lon": "ra", "lat": "dec"} | columns
-    for frame in [keys["frame"]] if isinstance(keys.get("frame"), str) else ["equatorial", "galactic"]:
+    for frame in [keys["frame"]] if "frame" in keys else ["equatorial", "galactic"]:
         found = [column_like(table, pattern) for pattern in ANGLE_NAMES.get(frame, ())]
         if found and all(found) and not columns.keys() >= {"lon", "lat"}:
             columns, keys["frame"] = dict(zip(("lon", "lat"), found, strict=True)) | columns, frame

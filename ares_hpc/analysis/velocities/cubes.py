@@ -81,9 +81,10 @@ class Maps:
         field, mean, axes = self._field, self._mean, self._axes
         direction, evolution = points / np.maximum(distance, 1e-9)[:, None], field.evolution(distance)
         places, shared, long = mean.places(direction, distance), field.shared_covariance, field.long_waves
+        unmoved = field.grid.places(points)
         velocity = axes @ mean.velocity(places).T * evolution
         variance = np.array(
-            [ndimage.map_coordinates(cube, places, order=1, mode="nearest") for cube in self._variances]
+            [ndimage.map_coordinates(cube, unmoved, order=1, mode="nearest") for cube in self._variances]
         )
         unsampled = np.full((3, len(distance)), long.variance)
         if field.flow:

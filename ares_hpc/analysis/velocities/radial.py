@@ -68,7 +68,7 @@ def velocities(
     )
     velocity, local_variance, contrast, contrast_variance, stirring = moments
     variance = local_variance + errors.carried
-    narrowing = np.sqrt(local_variance / (errors.local + field.dispersion**2 * stirring))
+    narrowing = np.sqrt(local_variance / np.maximum(errors.local + field.dispersion**2 * stirring, 1e-9))
     if known.z is None:
         z, z_error = field.cosmology.redshift(distance), np.zeros(len(known))
     else:
