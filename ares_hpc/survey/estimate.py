@@ -112,7 +112,8 @@ def _grid_size(inputs: Inputs, settings: CatalogSettings, coarse: Box) -> _Size:
     grid, every = ReadyGrid(box, settings, ()), range(box.cells[0])
     chosen = _spread(every, MAX_GRID_VOXELS // box.plane_size)
     runs = [every] if len(chosen) == len(every) else [range(plane, plane + 1) for plane in chosen]
-    compared, indices, used, stray = _spread(range(coarse.cells[0])), [np.empty(0, int)], [], 0
+    compared, indices, stray = _spread(range(coarse.cells[0])), [np.empty(0, int)], 0
+    used: list[int] = []
     for plane, (voxels, strays) in zip(chosen, (each for run in runs for each in grid.planes(run)), strict=True):
         sums.add(voxels.index, voxels.counts, voxels.response)
         stray, used = stray + strays, used + [plane] * bool(len(voxels.index))

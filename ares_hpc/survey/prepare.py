@@ -96,9 +96,8 @@ def _deliver(draft: Path, path: Path) -> None:
 def _key(config: Config, checksums: Mapping[str, str] | None, refuse: bool) -> str:
     """A digest of all that the projection could depend on. The sampler and the output may change."""
     settings = {name: section for name, section in config.as_dict().items() if name not in ("sampler", "output")}
-    files = config.input_files()
-    contents = checksums or {key: _stamp(path) for key, path in files.items()}
-    text = json.dumps([__version__, PARTS_FORMAT, refuse, settings, dict(contents)], sort_keys=True)
+    stamps = {} if checksums else {key: _stamp(path) for key, path in config.input_files().items()}
+    text = json.dumps([__version__, PARTS_FORMAT, refuse, settings, dict(checksums or {}), stamps], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 

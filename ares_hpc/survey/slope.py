@@ -83,7 +83,7 @@ def _smooth(r_inner: np.ndarray, r_outer: np.ndarray, inner: np.ndarray, outer: 
     """A running straight line through the slopes between pairs of shells, but for `margin` pairs beside empty ones."""
     filled = (inner > 0) & (outer > 0)
     if len(filled):
-        filled = sliding_window_view(np.pad(filled, margin, "edge"), 2 * margin + 1).all(axis=1)
+        filled = sliding_window_view(np.pad(filled, margin, "edge"), 2 * margin + 1).min(axis=1)
     if not filled.any():
         return _FLAT
     r, step = np.sqrt(r_inner * r_outer)[filled], r_outer[0] - r_inner[0]

@@ -44,7 +44,7 @@ class GroupProjector:
 
     def plane(self, plane: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each sample, ascending places in the plane, and there the row R and a row R T for each template."""
-        results = {}
+        results: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         for numbers, projector in self._projectors:
             places, means = projector.plane(plane)
             results |= {number: (places, means[rows]) for number, rows in zip(numbers, projector.rows, strict=True)}

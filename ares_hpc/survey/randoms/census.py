@@ -56,7 +56,7 @@ class Census:
 
     def pack(self) -> dict[str, np.ndarray]:
         """The cells that are not empty, for `merge`."""
-        packed = {}
+        packed: dict[str, np.ndarray] = {}
         for name in _TABLES:
             table = getattr(self, name).reshape(-1)
             at = np.flatnonzero(table != 0)

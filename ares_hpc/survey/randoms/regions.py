@@ -39,10 +39,9 @@ def find_regions(counts: np.ndarray) -> np.ndarray:
 
 
 def _too_fine(totals: np.ndarray) -> bool:
-    patches = np.count_nonzero(totals)
-    return patches > _MANY_PATCHES or totals.sum() < patches * (
-        _PER_PATCH if patches > _FEW_PATCHES else _LEAST_PER_PATCH
-    )
+    patches = int(np.count_nonzero(totals))
+    least = _PER_PATCH if patches > _FEW_PATCHES else _LEAST_PER_PATCH
+    return patches > _MANY_PATCHES or float(totals.sum()) < patches * least
 
 
 def _fit(counts: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class Catalogues:
                 for piece, name in enumerate(self._piece_names(number))
             }
         )
-        by_file = defaultdict(list)
+        by_file: dict[object, list[int]] = defaultdict(list)
         for number, settings in enumerate(self._settings):
             by_file[settings.file] += [number] if settings.file else []
         crew.make({f"galaxies-{each[-1]}": partial(self._read_galaxies, each) for each in by_file.values() if each})
