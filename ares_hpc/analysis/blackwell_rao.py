@@ -143,9 +143,9 @@ def require_free(bins: Bins, prior: Prior, index: int | np.ndarray) -> None:
     tied = np.isin(np.arange(len(bins)), index) & ~prior.free
     if tied.any():
         raise AresError(
-            f"Blackwell-Rao and a change of prior do not hold in {name_bins(bins, tied)}: a smooth prior or a theory "
-            "ties the power there to other bins, so given a field it is no inverse gamma. Use the draws themselves, "
-            "and for other theories ares_hpc.analysis.bands.band_likelihood."
+            f"Blackwell-Rao, shells and a change of prior do not hold in {name_bins(bins, tied)}: a smooth prior or a "
+            "theory ties the power there to other bins, so given a field it is no inverse gamma. Use the draws "
+            "themselves, and for other theories ares_hpc.analysis.bands.band_likelihood."
         )
 
 

@@ -193,6 +193,7 @@ class Results:
 
     def shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k, sigma and n_modes of the inverse gamma that matches each bin's posterior: a prior for another run."""
+        require_free(self._binning, self._prior, np.arange(len(self.k)))
         return self.k, *matched_shells(self.spectrum)
 
     def choose_bins(self, bins: Iterable[int] | None) -> np.ndarray:

@@ -134,7 +134,7 @@ class Comparison:
 
     def excess(self, strength: float, divisions: Sequence[tuple[int, int]] = DIVISIONS) -> float:
         """The worst of the divisions. Above 1, clustering of this strength does not explain the residuals."""
-        return max(excess(self.scores(*division, strength)) for division in divisions)
+        return max(excess(self.scores(shells, patches, strength)) for shells, patches in divisions)
 
     def error(self, strength: float) -> float:
         """The rms of found / expected − 1 beyond the scatter allowed for, in the division where that is largest."""

@@ -79,8 +79,8 @@ def examine(
     gap = max(_gaps(comparison, galaxies, response), key=lambda gap: gap.excess)
     # A test for one known mistake is far sharper than one for any mismatch.
     undone = [
-        (Comparison.of_points(cells, *points, comparison.clustering), words)
-        for *points, words in _usual_mistakes(settings, galaxies, response)
+        (Comparison.of_points(cells, other_galaxies, other_response, comparison.clustering), words)
+        for other_galaxies, other_response, words in _usual_mistakes(settings, galaxies, response)
     ]
     gains = [(_radial_chi2(comparison, strength) - _radial_chi2(other, strength)) / _DECISIVE for other, _ in undone]
     worst = max(comparison.excess(strength), gap.excess, min(max(gains, default=0), GROSS_EXCESS))

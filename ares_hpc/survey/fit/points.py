@@ -87,7 +87,8 @@ def mask_points(box: Box, mask: "Mask", selection: "Selection", seen: np.ndarray
     with np.errstate(divide="ignore", invalid="ignore"):
         crossings = walls[:, None] / rays
     enters, leaves = np.nanmax(crossings.min(axis=0), axis=1), np.nanmin(crossings.max(axis=0), axis=1)
-    r = np.linspace(selection.r_min, min(np.linalg.norm(np.abs(walls).max(axis=0)), selection.r_max), 8193)
+    farthest = float(np.linalg.norm(np.abs(walls).max(axis=0)))
+    r = np.linspace(selection.r_min, min(farthest, selection.r_max), 8193)
     profile = selection((r[1:] + r[:-1]) / 2)
     within = np.append(0, np.cumsum(profile * np.diff(r**3) / 3))
     first, last = np.interp(enters, r, within), np.interp(leaves, r, within)
