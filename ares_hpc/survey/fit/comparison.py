@@ -122,7 +122,7 @@ class Comparison:
         spread = np.minimum(np.diff(found / expected)[:, 0] ** 2 / variance, _CLIP).sum(axis=1)
         # The lowest strength within one standard error, since sparse galaxies allow almost any.
         too_weak = spread > _CLIPPED_MEAN * len(found) + _CLIPPED_SD * np.sqrt(len(found))
-        return float(trials[min(np.count_nonzero(too_weak), len(trials) - 1)])
+        return float(trials[min(int(too_weak.sum()), len(trials) - 1)])
 
     def scores(self, shells: int, patches: int, strength: float) -> np.ndarray:
         """The mean density is fitted with inverse variances, or a nearby void would offset all distant regions."""
