@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from support.kills import kill_and_resume
-from support.launch import Job, ares, is_open_mpi, python, start_ares
+from support.launch import Job, forgets_status_after_a_signal, ares, is_open_mpi, python, start_ares
 from support.problems import write_problem
 from support.runs import assert_close, assert_identical, results, run_here, steps_done
 
@@ -100,12 +100,14 @@ def test_a_signal_stops_all_groups_with_status_75(tmp_path, number, target, slab
     if number == signal.SIGINT and is_open_mpi():
         target = "all ranks"  # on Ctrl-C, Open MPI's launcher kills the ranks and exits with a status of its own
     config = write_problem(tmp_path, sampler={"ranks_per_chain": slabs, "warmup": 1})
-    with start_ares("run", config, *ENDLESS, ranks=2) as job:
+    program = "from ares_hpc.cli.main import main; status = main(); print(f'status {status}'); exit(status)"
+    with Job("-c", program, "run", config, *ENDLESS, ranks=2) as job:
         job.wait_until(lambda: steps_done(tmp_path / "tiny.h5") >= 2)
         pids = {"launcher": [job.process.pid], "one rank": job.rank_pids()[1:], "all ranks": job.rank_pids()}
         for pid in pids[target]:
             os.kill(pid, number)
-        assert job.wait().returncode == 75, job.output
+        status, forgotten = job.wait().returncode, target == "launcher" and forgets_status_after_a_signal()
+        assert job.stdout.count("status 75") == 2 and (status == 75 or (forgotten and status == 0)), job.output
     with Archive(tmp_path / "tiny.h5") as archive:
         assert archive.status == "stopped" and archive.field_count == archive.draws_done.sum() > 0
 

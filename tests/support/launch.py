@@ -5,6 +5,7 @@ belong to the library that mpi4py loads, which MPI4PY_LIBMPI can name.
 """
 
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -36,9 +37,17 @@ def mpiexec():
 
 
 @cache
+def _launcher_version():
+    return subprocess.run([*mpiexec(), "--version"], capture_output=True, text=True, timeout=TIMEOUT).stdout.lower()
+
+
 def is_open_mpi():
-    version = subprocess.run([*mpiexec(), "--version"], capture_output=True, text=True, timeout=TIMEOUT).stdout
-    return "open-mpi" in version.lower() or "open mpi" in version.lower()
+    return "open-mpi" in _launcher_version() or "open mpi" in _launcher_version()
+
+
+def forgets_status_after_a_signal():
+    """MPICH 3's launcher sometimes returns 0 once it has passed a signal on, even if its ranks are plain shells."""
+    return bool(re.search(r"hydra.*version:\s*3\.", _launcher_version(), re.DOTALL))
 
 
 class Job:
