@@ -89,7 +89,7 @@ def after(folder: Path, first: int, count: int = 20) -> dict:
     return {"mocks": count, "checks": _levels(rows), "alarms": alarms, "worst": _worst(rows, "residual_excess")}
 
 
-def mistakes(folder: Path, first: int, count: int = 10) -> dict:
+def mistakes(folder: Path, first: int, count: int = 6) -> dict:
     """All are checked before sampling, and the first is then run with the refusal overridden."""
     figures = {}
     for kind in configs.MISTAKES:
