@@ -59,10 +59,10 @@ def by_cobaya(archive):
         "likelihood": {"bands": {"external": Bands, "archive": str(archive), "k_max": THEORY["k_max"]}},
         "theory": {"eisenstein_hu": EisensteinHu},
         "params": parameters,
-        "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.005, "measure_speeds": False}},
+        "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.01, "measure_speeds": False}},
     }
     chain = cobaya.run(info)[1].products(skip_samples=0.2)["sample"]
-    return {"mean": chain.mean(), "sd": np.sqrt(np.diag(chain.cov())), **timing}
+    return {"mean": chain.mean(), "sd": np.sqrt(np.diag(chain.cov())), "steps": chain["weight"].sum(), **timing}
 
 
 def main():

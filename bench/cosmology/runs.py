@@ -31,7 +31,7 @@ def arguments(description, steps):
 
 
 def sample(folder, name, steps, **sections):
-    """The archive of one chain with at least so many draws, and the CPU seconds that one took."""
+    """The archive of one chain with at least so many draws, and the CPU seconds that one took, if known."""
     config, archive, timing = (folder / f"{name}{suffix}" for suffix in (".toml", ".h5", ".json"))
     config.write_text(tomli_w.dumps(sections | {"sampler": {"warmup": WARMUP, "steps": steps, "chains": 1}}))
     if not archive.exists():
@@ -42,7 +42,7 @@ def sample(folder, name, steps, **sections):
         began = time.process_time()
         run_chains(config)
         timing.write_text(json.dumps((time.process_time() - began) / (steps - done)))
-    return archive, json.loads(timing.read_text())
+    return archive, json.loads(timing.read_text()) if timing.exists() else None
 
 
 def sample_paper(folder, name, steps, **sections):

@@ -28,6 +28,7 @@ def twomrs(folder, factor, steps):
     with open_archive(sample(folder, f"2mrs-{factor:g}", steps, catalog=[catalog], **sections)[0]) as results:
         logs = np.log(draws(results, "power"))
         return {
+            "draws": len(logs),
             "k": results.k,
             "power": np.exp(np.median(logs, axis=0)),
             "mean_log": logs.mean(axis=0),
@@ -55,13 +56,14 @@ def wiggles(archive):
         weighted = np.linalg.solve(np.cov(ratio.T), design).T * (1 - len(smooth) / len(ratio))
         covariance = np.linalg.inv(weighted @ design)
         amplitude = (covariance @ weighted @ ratio.mean(axis=0))[1]
-        return {"amplitude": amplitude, "error": covariance[1, 1] ** 0.5, "worst_tau": worst_tau(results)}
+        figures = {"draws": len(ratio), "amplitude": amplitude, "error": covariance[1, 1] ** 0.5}
+        return figures | {"worst_tau": worst_tau(results)}
 
 
 def main():
     options = arguments(__doc__, steps=250)
     runs = {factor: twomrs(options.folder, factor, options.steps) for factor in (1, 10, 0.1)}
-    figures = {"steps": options.steps, "2mrs": runs, "zigzag": zigzag(runs[1]["power"])}
+    figures = {"2mrs": runs, "zigzag": zigzag(runs[1]["power"])}
     figures["largest_shift_sigma"] = {
         factor: np.abs((runs[factor]["mean_log"] - runs[1]["mean_log"]) / runs[1]["sd_log"]).max()
         for factor in (10, 0.1)
