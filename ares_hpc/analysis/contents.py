@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ares_hpc.analysis import growth, tables
 from ares_hpc.analysis.results import Results
 
-TABLES: list[tuple[str, Callable[[Results], list[tables.Table]]]] = [
+TABLES: list[tuple[str, Callable[[Results], list[tables.Listing]]]] = [
     ("Spectrum", tables.spectrum_tables),
     ("Spectrum", growth.growth_tables),
     ("Parameters", tables.parameter_tables),

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples, thinned
-from ares_hpc.analysis.tables import Column, Table, estimates
+from ares_hpc.analysis.tables import Column, Listing, estimates
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.errors import InputError
 from ares_hpc.model.bins import Bins, Function
@@ -93,7 +93,7 @@ class Growth:
         return thinned(Traces.from_padded(self._results.archive.draws(name)).values.T, _MOST_DRAWS)
 
 
-def growth_tables(results: Results) -> list[Table]:
+def growth_tables(results: Results) -> list[Listing]:
     """fσ8 and β, and each tracer's multipoles."""
     if results.config.redshift_space is None:
         return []
@@ -101,13 +101,13 @@ def growth_tables(results: Results) -> list[Table]:
     epoch = f"at z = {growth.redshift:.3g}"
     if found := growth.large_scales:
         note = "Neither depends on the bias that was fixed. f alone does, in proportion."
-        tables.append(Table(f"Growth {epoch}", {"name": list(found.names), **estimates(found)}, note))
+        tables.append(Listing(f"Growth {epoch}", {"name": list(found.names), **estimates(found)}, note))
     means, widths = growth.shaped(growth.multipoles.mean), growth.shaped(growth.multipoles.std)
     for name, mean, width in zip(growth.tracers, means, widths, strict=True):
         columns: dict[str, Column] = {"bin": [str(n) for n in range(len(results.k))], "k": (results.k, "#.4g")}
         for row, ell in enumerate(DEGREES):
             columns |= {f"P{ell}": (mean[row], ""), f"sd of P{ell}": (width[row], "")}
-        tables.append(Table(f"Multipoles of {name} {epoch}, in (Mpc/h)^3", columns, growth.caveat))
+        tables.append(Listing(f"Multipoles of {name} {epoch}, in (Mpc/h)^3", columns, growth.caveat))
     return tables
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ares_hpc.analysis.contents import TABLES
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.tables import Table
+from ares_hpc.analysis.tables import Listing
 
 _WIDTH = 110
 _STATUS = {
@@ -54,7 +54,7 @@ def _verdict(results: Results) -> list[str]:
     return [textwrap.fill(verdict.headline, _WIDTH), *bullets]
 
 
-def _lines(table: Table) -> list[str]:
+def _lines(table: Listing) -> list[str]:
     columns = table.cells(lambda value, form: "-" if np.isnan(value) else format(value, form or ".5g"))
     widths = [max(map(len, (name, *cells))) for name, cells in columns.items()]
     rows = [tuple(columns), *zip(*columns.values(), strict=True)]

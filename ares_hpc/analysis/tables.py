@@ -22,7 +22,7 @@ Column = list[str] | tuple[np.ndarray, str]
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     title: str
     columns: dict[str, Column]
     note: str = ""
@@ -35,7 +35,7 @@ class Table:
         }
 
 
-def spectrum_tables(results: Results) -> list[Table]:
+def spectrum_tables(results: Results) -> list[Listing]:
     flags, comparison = results.flags, "truth" if "truth" in results.bins else "reference"
     flagged = zip(results.verdict.untrusted, flags.prior_dominated, flags.at_bound, flags.aliased, strict=True)
     marks = ["".join(mark for mark, on in zip(_LEGEND, row, strict=True) if on) for row in flagged]
@@ -50,10 +50,10 @@ def spectrum_tables(results: Results) -> list[Table]:
     }
     legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
     title = "Power spectrum: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
-    return [Table(title, columns, legend and f"Flags: {legend}")]
+    return [Listing(title, columns, legend and f"Flags: {legend}")]
 
 
-def parameter_tables(results: Results) -> list[Table]:
+def parameter_tables(results: Results) -> list[Listing]:
     """One for each of `results.parameters`."""
     tables = []
     for name, samples in results.parameters.items():
@@ -66,7 +66,7 @@ def parameter_tables(results: Results) -> list[Table]:
         priors = {parameter.priors[place] for place in parameter.sampled}
         if len(priors) > 1:
             columns["prior"] = [parameter.priors[place] for place in parameter.sampled]
-        tables.append(Table(title, columns, f"Prior: {priors.pop()}" if len(priors) == 1 else ""))
+        tables.append(Listing(title, columns, f"Prior: {priors.pop()}" if len(priors) == 1 else ""))
     return tables
 
 

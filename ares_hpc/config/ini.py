@@ -13,7 +13,7 @@ _QUOTED = re.compile(r"""["'\u201c\u2018](.*?)["'\u201d\u2019]\s*(?:[#;].*)?""")
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
-class Section:
+class IniSection:
     """The keys of one section, in any case. A key counts as used once it has been read."""
 
     def __init__(self, path: Path, name: str) -> None:
@@ -85,7 +85,7 @@ class Ini:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.sections: dict[str, Section] = {}
+        self.sections: dict[str, IniSection] = {}
         section = None
         for number, line in enumerate(map(str.strip, read_lines(path)), 1):
             if not line or line.startswith(("#", ";", "```")):
@@ -97,8 +97,8 @@ class Ini:
             elif section:
                 raise InputError(f"{path}, line {number}: {line[:60]!r} is neither [section] nor key = value.")
 
-    def __getitem__(self, name: str) -> Section:
-        return self.sections.setdefault(name, Section(self.path, name))
+    def __getitem__(self, name: str) -> IniSection:
+        return self.sections.setdefault(name, IniSection(self.path, name))
 
 
 def _value(text: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ares_hpc.config import Config
-from ares_hpc.config.ini import Ini, Section
+from ares_hpc.config.ini import Ini, IniSection
 from ares_hpc.config.limits import MAX_CATALOGS, MAX_REDSHIFT
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.write import inline, printable, to_toml
@@ -132,7 +132,7 @@ class Translation:
             )
         return catalogs
 
-    def _galaxies(self, section: Section) -> Settings:
+    def _galaxies(self, section: IniSection) -> Settings:
         settings: Settings = {"file": self._file(section, "datafile")}
         hdf5 = section.choice("dataformat", ("txt", "hdf5"), "txt") == "hdf5"
         if hdf5 and "datakey" in section:
@@ -147,7 +147,7 @@ class Translation:
             self.changes += [note] * (note not in self.changes)
         return settings | {"columns": columns, "angles": "radians"}
 
-    def _cuts(self, section: Section) -> Settings:
+    def _cuts(self, section: IniSection) -> Settings:
         cuts: Settings = {}
         if "zmin" in section or "zmax" in section:
             cuts["z_range"] = [max(section.number("zmin", 0), 0), min(section.number("zmax", 1e9), MAX_REDSHIFT)]
@@ -159,13 +159,13 @@ class Translation:
             cuts["k_correction"] = self._file(section, "ke_correction")
         return cuts
 
-    def _mask(self, section: Section) -> Settings:
+    def _mask(self, section: IniSection) -> Settings:
         if "maskdata" not in section:
             return {}
         mask: Settings = {"file": self._file(section, "maskdata"), "frame": "equatorial"}
         return mask | ({"threshold": section.number("sky_threshold")} if "sky_threshold" in section else {})
 
-    def _selection(self, section: Section) -> Settings:
+    def _selection(self, section: IniSection) -> Settings:
         kind = section.choice("radial_selection", ("schechter", "file", "piecewise"))
         settings: Settings = {"kind": "empirical"}
         if kind == "schechter":
@@ -177,7 +177,7 @@ class Translation:
             settings["r_range"] = [section.number(f"{kind}_dmin", 0.0), section.number(f"{kind}_dmax", 1e6)]
         return settings
 
-    def _amplitudes(self, section: Section, voxel_volume: float) -> Settings:
+    def _amplitudes(self, section: IniSection, voxel_volume: float) -> Settings:
         bias, fixed = section.number("bias", 1.0), section.flag("refbias")
         if self._ini["system"].flag("bias_sampler_blocked"):
             return {"bias": bias} | (
@@ -185,7 +185,7 @@ class Translation:
             )
         return {"bias": bias} if fixed else {"bias": "sample", "bias_start": bias}
 
-    def _templates(self, section: Section, maps: int) -> list[str]:
+    def _templates(self, section: IniSection, maps: int) -> list[str]:
         """In ares3 each catalogue has its own coefficient for a map, so each pair becomes a foreground."""
         indices, values = section.numbers("fg_map_negative_list"), section.numbers("fg_map_negative_values")
         if any(index not in range(maps) for index in indices):
@@ -201,7 +201,7 @@ class Translation:
             self.changes.append(f"The foreground coefficients of {section.name} have no values, so they are sampled.")
         return names
 
-    def _file(self, section: Section, key: str) -> str:
+    def _file(self, section: IniSection, key: str) -> str:
         """A name that is relative to the ini file, made relative to the config."""
         name = section.text(key)
         if name.startswith(("/", "~", "$")):

@@ -14,7 +14,7 @@ from ares_hpc.config.formula import Node
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import Reading, galaxy_reading, random_reading
-from ares_hpc.inputs.cuts import Cuts, Points
+from ares_hpc.inputs.cuts import Cuts, Positions
 from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.inputs.table.base import Block, ColumnRef
@@ -161,7 +161,7 @@ class CatalogReader:
     def _select(self, readings: list[Reading], shared: list[set[ColumnRef]], settings: CatalogSettings) -> Galaxies:
         every = [Cuts(reading, settings, self.cosmology, self._config.box.periodic) for reading in readings]
 
-        def pieces() -> Iterator[Points]:
+        def pieces() -> Iterator[Positions]:
             for reading, others, cuts in zip(readings, shared, every, strict=True):
                 for block in self._blocks(reading.table, reading.sources, others):
                     self.poll()
@@ -187,10 +187,12 @@ def _sources(users: list[Reading]) -> set[ColumnRef]:
     return {source for user in users for source in user.sources} if len(users) > 1 else set()
 
 
-def _join(pieces: Iterator[Points]) -> Points:
+def _join(pieces: Iterator[Positions]) -> Positions:
     """Concatenate by growing the arrays in place, which never holds the pieces and the whole at once."""
     first = next(pieces)
-    whole = Points(first.position.copy(), first.distance.copy(), None if first.weight is None else first.weight.copy())
+    whole = Positions(
+        first.position.copy(), first.distance.copy(), None if first.weight is None else first.weight.copy()
+    )
     for more in pieces:
         start = len(whole.distance)
         for array, piece in zip(whole, more, strict=True):

@@ -18,15 +18,15 @@ from ares_hpc.inputs.table.base import Block
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT, Cosmology
 
 
-class Points(NamedTuple):
+class Positions(NamedTuple):
     """`position` (n, 3) is equatorial and comoving, in Mpc/h, and `distance` is its length."""
 
     position: np.ndarray
     distance: np.ndarray
     weight: np.ndarray | None
 
-    def take(self, rows: np.ndarray) -> "Points":
-        return Points(self.position[rows], self.distance[rows], None if self.weight is None else self.weight[rows])
+    def take(self, rows: np.ndarray) -> "Positions":
+        return Positions(self.position[rows], self.distance[rows], None if self.weight is None else self.weight[rows])
 
 
 class Cuts:
@@ -43,7 +43,7 @@ class Cuts:
         self._angles, self._redshifts = AngleReader(settings), RedshiftRange()
         self._values: dict[str, np.ndarray] = {}
 
-    def apply(self, block: Block, start: int | np.ndarray) -> Points:
+    def apply(self, block: Block, start: int | np.ndarray) -> Positions:
         """The rows kept of a block. For errors, `start` is the index in the file of its first row, or of each."""
         size = len(next(iter(block.values())))
         self.rows += size
@@ -59,7 +59,7 @@ class Cuts:
             self._keep(self._values["weight"] > 0, "zero weight")
         self._cut_distances()
         self._cut_magnitudes()
-        points = Points(self._positions(), self._values["distance"], self._values.get("weight"))
+        points = Positions(self._positions(), self._values["distance"], self._values.get("weight"))
         self._values = {}
         return points
 

@@ -9,13 +9,13 @@ import numpy as np
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.schema import listed, name_files
 from ares_hpc.inputs.catalog import CatalogReader, Galaxies
-from ares_hpc.inputs.cuts import Cuts, Points
+from ares_hpc.inputs.cuts import Cuts, Positions
 from ares_hpc.inputs.masks import load_mask
 
 PIECE_ROWS = 1 << 21
 
 
-class Piece(NamedTuple):
+class Portion(NamedTuple):
     """The rows from `start` to before `stop` of the file of this index. A `stop` of None is the file's end."""
 
     file: int
@@ -41,7 +41,7 @@ class Randoms:
         """The files and the weights, in a phrase."""
         return f"{name_files(self.files)}, {self._readings[0].weighting}"
 
-    def blocks(self, piece: Piece | None = None) -> Iterator[Galaxies]:
+    def blocks(self, piece: Portion | None = None) -> Iterator[Galaxies]:
         """The blocks of one piece, or of all. Each counts its own `rows` and `dropped`, and may be empty."""
         for each in self.pieces if piece is None else [piece]:
             reading = self._readings[each.file]
@@ -51,10 +51,10 @@ class Randoms:
                 before, cuts.dropped = cuts.rows, Counter()
                 points = self._inside(cuts.apply(block, each.start + before), cuts.dropped)
                 yield Galaxies(*points, cuts.rows - before, dict(cuts.dropped))
-            cuts.finish(whole=each == Piece(each.file))
+            cuts.finish(whole=each == Portion(each.file))
 
-    def _inside(self, points: Points, dropped: Counter[str]) -> Points:
-        def keep(kept: np.ndarray, reason: str) -> Points:
+    def _inside(self, points: Positions, dropped: Counter[str]) -> Positions:
+        def keep(kept: np.ndarray, reason: str) -> Positions:
             if kept.all():
                 return points
             dropped[reason] += len(kept) - int(np.count_nonzero(kept))
@@ -67,8 +67,8 @@ class Randoms:
         return points
 
 
-def _pieces(file: int, rows: int | None) -> list[Piece]:
+def _pieces(file: int, rows: int | None) -> list[Portion]:
     """A file whose rows cannot be sought is one piece."""
     if rows is None or rows <= PIECE_ROWS:
-        return [Piece(file)]
-    return [Piece(file, start, min(start + PIECE_ROWS, rows)) for start in range(0, rows, PIECE_ROWS)]
+        return [Portion(file)]
+    return [Portion(file, start, min(start + PIECE_ROWS, rows)) for start in range(0, rows, PIECE_ROWS)]

@@ -34,8 +34,8 @@ class _Found(Exception):
 
 
 class _UntilChecked(Inputs):
-    def check_fit(self, settings, galaxies, response, ledger) -> None:
-        super().check_fit(settings, galaxies, response, ledger)
+    def check_fit(self, settings, galaxies, response, ledger, *more) -> None:
+        super().check_fit(settings, galaxies, response, ledger, *more)
         raise _Found(ledger.figures["fit"])
 
 

@@ -152,9 +152,9 @@ def test_a_selection_counts_only_the_randoms_in_its_mask(tmp_path, caplog):
     keys = {"file": "g.csv", "selection": {"kind": "randoms", "file": "r*.csv"}}
     north = selection(tmp_path, mask={"lat": [0, 90]}, **keys)
     assert north.describe().startswith("900 randoms") and north.r_max == pytest.approx(distance(0.07), abs=1)
-    assert not caplog.text
-    selection(tmp_path, file="g.csv", mask={"randoms": ["r1.csv", "r2.csv"]}, selection={"kind": "randoms"})
-    assert "not a mask times a selection" in caplog.text
+    assert not caplog.text and north.unevenness == 0
+    both = selection(tmp_path, file="g.csv", mask={"randoms": ["r1.csv", "r2.csv"]}, selection={"kind": "randoms"})
+    assert both.unevenness > 0.1
 
 
 @pytest.mark.parametrize("name", ["g.csv", "other.fits"])

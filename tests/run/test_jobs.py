@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from support.kills import kill_and_resume
-from support.launch import Job, forgets_status_after_a_signal, ares, is_open_mpi, python, start_ares
+from support.launch import Job, ares, forgets_status_after_a_signal, is_open_mpi, python, start_ares
 from support.problems import write_problem
 from support.runs import assert_close, assert_identical, results, run_here, steps_done
 

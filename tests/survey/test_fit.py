@@ -99,6 +99,13 @@ def test_one_selection_for_two_regions_is_refused_and_the_same_randoms_as_the_re
     assert not complaints(write_points(tmp_path / "g.h5", found, randoms=str(tmp_path / "r.h5")))
 
 
+def test_the_randoms_show_two_regions_that_the_galaxies_are_too_few_for(tmp_path):
+    found, random = (each[(each[:, 2] > 0) | (lengths(each) < 400)] for each in (galaxies()[::200], randoms()))
+    write_points(tmp_path / "r.h5", random)
+    catalog = write_points(tmp_path / "g.h5", found, selection={"kind": "randoms", "file": str(tmp_path / "r.h5")})
+    assert any("not a mask times a selection" in text for text in inspect_survey(config_for(BOX, catalog)).warnings)
+
+
 def test_a_mild_error_is_only_warned_of(tmp_path):
     selection = table(tmp_path, lambda r: density(r) * r**0.25)
     (warning,) = complaints(write_points(tmp_path / "g.h5", galaxies(0.0), selection=selection))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import RADIAL
-from ares_hpc.inputs.cuts import Points
+from ares_hpc.inputs.cuts import Positions
 from ares_hpc.inputs.draft.columns import columns_named, guess_columns
 from ares_hpc.inputs.draft.quality import guess_filter, guess_magnitude_limit, guess_weights
 from ares_hpc.inputs.draft.regions import Subset
@@ -88,7 +88,7 @@ def _sampled(table: Table, section: Section, size: int) -> SurveyFile:
     return SurveyFile(table, section, None, [Subset(table.path, None, None, pool(points.values()), share)])
 
 
-def _is_region(label: str, points: Points) -> bool:
+def _is_region(label: str, points: Positions) -> bool:
     return (
         len(points.distance) >= _LEAST_ROWS
         and label.isprintable()

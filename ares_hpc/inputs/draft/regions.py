@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.cuts import Points
+from ares_hpc.inputs.cuts import Positions
 from ares_hpc.inputs.draft.sample import pool, thinned
 from ares_hpc.inputs.frames import from_equatorial, lon_lat
 from ares_hpc.inputs.masks import geometric_mask
@@ -31,7 +31,7 @@ class Subset:
     path: Path
     column: str | None
     label: str | None
-    points: Points
+    points: Positions
     sampled: float
 
     @property

@@ -10,7 +10,7 @@ from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.schema import build
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import RADIAL, galaxy_reading, random_reading
-from ares_hpc.inputs.cuts import Cuts, Points
+from ares_hpc.inputs.cuts import Cuts, Positions
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -37,7 +37,7 @@ def sample_rows(table: Table, sources: Collection[ColumnRef], size: int) -> tupl
 
 def sample_points(
     table: Table, keys: Mapping[str, Any], size: int, label: str | None = None
-) -> tuple[dict[str, Points], float]:
+) -> tuple[dict[str, Positions], float]:
     """The sampled rows that pass a catalogue's `keys`, by their text in the column `label`, and the share sampled."""
     radial = bool(keys["columns"].keys() & RADIAL)
     as_mask = {"columns": None, "randoms_columns": keys["columns"], "mask": {"randoms": table.path}}
@@ -51,7 +51,7 @@ def sample_points(
     block, indices, rows = sample_rows(table, reading.sources | {source} if source else reading.sources, size)
     labels = block[source].astype(str) if source else np.full(len(indices), "")
     cuts = Cuts(reading, settings, COSMOLOGY, periodic=False)
-    points: dict[str, Points] = {}
+    points: dict[str, Positions] = {}
     for text in np.unique(labels).tolist():
         own = np.flatnonzero(labels == text)
         kept = cuts.apply({key: column[own] for key, column in block.items()}, indices[own])
@@ -62,9 +62,9 @@ def sample_points(
     return points, len(indices) / rows
 
 
-def pool(points: Collection[Points]) -> Points:
+def pool(points: Collection[Positions]) -> Positions:
     """Without their weights."""
-    return Points(np.concatenate([p.position for p in points]), np.concatenate([p.distance for p in points]), None)
+    return Positions(np.concatenate([p.position for p in points]), np.concatenate([p.distance for p in points]), None)
 
 
 def thinned(values: np.ndarray, size: int) -> np.ndarray:

@@ -8,13 +8,17 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Linear between `values` at the ascending comoving distances `r` (Mpc/h), and zero outside `r_min`..`r_max`."""
+    """Linear between `values` at the ascending comoving distances `r` (Mpc/h), and zero outside `r_min`..`r_max`.
+
+    `unevenness` is the rms share by which it is known to vary over the sky, which one selection cannot describe.
+    """
 
     source: str
     r: np.ndarray
     values: np.ndarray
     r_min: float
     r_max: float
+    unevenness: float = 0.0
 
     @classmethod
     def tabulated(cls, source: str, r: np.ndarray, values: np.ndarray) -> "Selection":

@@ -1,6 +1,7 @@
 """From a catalogue's settings to its selection."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -104,14 +105,7 @@ def _from_randoms(catalog: CatalogSettings, near: float, far: float, reader: "Ca
     kept = (randoms.distance >= near) & (randoms.distance <= far) & (load_mask(catalog, reader)(directions) > 0)
     distances, weights = randoms.distance[kept], None if randoms.weight is None else randoms.weight[kept]
     selection = randoms_selection(f"{name_files(files)} ({randoms.notes[0]})", distances, weights)
-    if share := depth_variation(directions[kept], distances, weights):
-        reader.warn(
-            catalog,
-            f"the randoms of {name_files(files)} are not a mask times a selection: their n(z) varies over the sky, by "
-            f'{share:.0%} rms. Give them as the whole response, with randoms = "..." in place of mask and selection, '
-            "or give each region its own [[catalog]]",
-        )
-    return selection
+    return replace(selection, unevenness=depth_variation(directions[kept], distances, weights))
 
 
 def _from_column(catalog: CatalogSettings, reader: "CatalogReader") -> Selection:

@@ -40,6 +40,17 @@ class Finding:
     message: str = ""
     absorbed: bool = False
 
+    def with_uneven_randoms(self, share: float) -> "Finding":
+        """Randoms do not cluster, so they show two regions of different depth that the galaxies are too few to show."""
+        if not share or self.level == "gross":
+            return self
+        message = (
+            f"the randoms are not a mask times a selection: their n(z) varies over the sky, by {share:.0%} rms. Give "
+            'them as the whole response, with randoms = "..." in place of mask and selection, or give each region its '
+            "own [[catalog]]"
+        )
+        return replace(self, level="mild", error=max(self.error, share), message=message, absorbed=False)
+
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 

@@ -76,10 +76,13 @@ class Inputs:
         }
         return found.pop() if len(found) == 1 else None
 
-    def check_fit(self, settings: CatalogSettings, galaxies: Points, response: Points, ledger: Ledger) -> None:
-        """Compare a tracer's galaxies with its response."""
+    def check_fit(
+        self, settings: CatalogSettings, galaxies: Points, response: Points, ledger: Ledger, unevenness: float = 0.0
+    ) -> None:
+        """Compare a tracer's galaxies with its response. `unevenness` is that of its selection."""
         templates = self.templates(settings)
         finding = check_response(self.config, settings, self.reference, galaxies, response, templates, self._refuse)
+        finding = finding.with_uneven_randoms(unevenness)
         ledger.figures["fit"] = finding.as_dict()
         if finding.message:
             ledger.warn(finding.message)

@@ -21,7 +21,7 @@ from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
 from ares_hpc.survey.noise import Weighting
-from ares_hpc.survey.randoms.density import Density
+from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.sums import RandomSums
 from ares_hpc.survey.truth import find_truth
 
@@ -71,7 +71,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings, random_sums: Callable
     if selection is None:
         sample = _with_randoms(inputs, Sample(settings, ledger, weighting), kept, random_sums())
     else:
-        inputs.check_fit(settings, kept, mask_points(box, mask, selection, seen), ledger)
+        inputs.check_fit(settings, kept, mask_points(box, mask, selection, seen), ledger, selection.unevenness)
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
         sample = Sample(settings, ledger, weighting, View(selection, seen, floor, float(mean_count), sky_picture(mask)))
@@ -160,7 +160,7 @@ def _with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: Random
     return Sample(settings, ledger, weighting, view, density, random_weighting)
 
 
-def _check_cover(settings: CatalogSettings, density: Density, galaxies: Points, ledger: Ledger) -> None:
+def _check_cover(settings: CatalogSettings, density: RandomDensity, galaxies: Points, ledger: Ledger) -> None:
     """As with a mask, many galaxies outside the randoms mean that the two do not belong together."""
     share, allowed = np.mean(density(galaxies.position, galaxies.distance) == 0), settings.mask.max_outside
     if share <= (WARN_SHARE if allowed is None else allowed):

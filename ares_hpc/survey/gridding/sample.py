@@ -10,7 +10,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.voxels import Voxels, centres
 from ares_hpc.survey.noise import Weighting
-from ares_hpc.survey.randoms.density import Density
+from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.projector import reconcile
 from ares_hpc.survey.work.parts import Part, PartWriter
 
@@ -37,7 +37,7 @@ class Sample:
     ledger: Ledger
     weighting: Weighting
     view: View | None = None
-    density: Density | None = None
+    density: RandomDensity | None = None
     random_weighting: Weighting | None = None
 
     @property
@@ -74,4 +74,4 @@ class Sample:
         return cls(settings, **members)
 
 
-_MEMBERS = {"ledger": Ledger, "weighting": Weighting, "density": Density, "random_weighting": Weighting}
+_MEMBERS = {"ledger": Ledger, "weighting": Weighting, "density": RandomDensity, "random_weighting": Weighting}

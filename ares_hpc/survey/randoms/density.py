@@ -21,7 +21,7 @@ SMALLEST_REGION = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class RandomDensity:
     """The response `sky[pixel] radial[step] depth[patch, shell]`, which is about 1 where the randoms are densest.
 
     `peak` is the weight of the randoms per (Mpc/h)³ where it is 1. Steps of `step` Mpc/h begin at `near`.
@@ -37,7 +37,7 @@ class Density:
     peak: float
 
     @classmethod
-    def fit(cls, census: Census, weighting: Weighting) -> "Density":
+    def fit(cls, census: Census, weighting: Weighting) -> "RandomDensity":
         total, weights = census.sky.sum(), census.weights
         sky = coarsen_until(census.sky, PER_PIXEL * census.shell_squares.sum() / total)
         counts = weights / weighting.by_cell(len(weights), shell_centres(census))

@@ -9,7 +9,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.rules import sobol_points
 from ares_hpc.survey.gridding.voxels import SkyFunction, centres, lengths
 from ares_hpc.survey.pixels import coarser, look_up, nside_of
-from ares_hpc.survey.randoms.density import Density
+from ares_hpc.survey.randoms.density import RandomDensity
 
 CONTRADICTION = 14.0
 """The Poisson deviance at which a voxel's own count of randoms is trusted as much as the smooth density."""
@@ -21,7 +21,7 @@ _NEAR_VOXELS = 4
 class DensityProjector:
     """Like `response.Projector`, for one tracer. All voxels take Sobol points, the more the smaller the grid."""
 
-    def __init__(self, box: Box, density: Density, templates: Sequence[SkyFunction]) -> None:
+    def __init__(self, box: Box, density: RandomDensity, templates: Sequence[SkyFunction]) -> None:
         self.box, self._density, self._templates = box, density, templates
         self.rows = [slice(0, 1 + len(templates))]
         self._points = 64 if box.size <= 80**3 else 32 if box.size <= 160**3 else 16

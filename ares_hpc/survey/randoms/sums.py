@@ -8,13 +8,13 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import Galaxies
 from ares_hpc.inputs.frames import SQUARE_DEGREES
-from ares_hpc.inputs.randoms import Piece, Randoms
+from ares_hpc.inputs.randoms import Portion, Randoms
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.randoms.census import Census
-from ares_hpc.survey.randoms.density import Density, shell_centres
+from ares_hpc.survey.randoms.density import RandomDensity, shell_centres
 from ares_hpc.survey.work.parts import Part, PartWriter
 
 MIN_RANDOMS = 100
@@ -36,7 +36,7 @@ class RandomSums:
         self.rows, self.weight_inside, self.dropped = 0, 0.0, Counter[str]()
         self._subsamples: list[tuple[int, np.ndarray]] = []
 
-    def read(self, piece: Piece, deposit: Deposit = lambda cells, weight: None) -> None:
+    def read(self, piece: Portion, deposit: Deposit = lambda cells, weight: None) -> None:
         most = max(_SUBSAMPLE // len(self._randoms.pieces), _LEAST_SUBSAMPLE)
         stride, passed, kept = 1, 0, np.empty((0, 4), np.float32)
         for cells, weight in _batched(self._inside(block) for block in self._randoms.blocks(piece)):
@@ -67,7 +67,7 @@ class RandomSums:
         rows = np.concatenate([kept[:: longest // stride] for stride, kept in self._subsamples], dtype=float)
         return Points(rows[:, :3], None if np.all(rows[:, 3] == 1) else rows[:, 3], random=True)
 
-    def fit(self, galaxies: int, ledger: Ledger) -> tuple[Density, Weighting]:
+    def fit(self, galaxies: int, ledger: Ledger) -> tuple[RandomDensity, Weighting]:
         """The smooth density and what the weights do to the noise. The ledger is told of the randoms."""
         kept, census = self.rows - self.dropped.total(), self.census
         losses = "".join(f"; {reason}: {number:,}" for reason, number in self.dropped.items() if number)
@@ -82,7 +82,7 @@ class RandomSums:
         weighting = Weighting(r[filled], np.ones(filled.sum()), second[filled] / first[filled])
         foreseen = (census.weights * np.interp(r, weighting.r, weighting.ratio)).sum(axis=1)
         weighting = weighting.with_sky(census.weights.sum(axis=1), census.patch_squares, foreseen)
-        density = Density.fit(census, weighting)
+        density = RandomDensity.fit(census, weighting)
 
         area, selection = 4 * np.pi * SQUARE_DEGREES * float(np.mean(density.sky)), density.selection()
         regions = f", in {density.region_count} regions of different depth" * (density.region_count > 1)
