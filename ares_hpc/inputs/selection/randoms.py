@@ -8,7 +8,8 @@ from ares_hpc.inputs.selection.curve import Selection
 
 _FINE_SHELLS = 256
 _PER_SHELL, _VALUES_PER_SHELL = 400, 10
-_PATCHES, _DEPTHS, _PER_CELL = 48, 6, 25
+# Numbers of patches and of shells: to see small regions, and to see large ones that differ in a thin tail.
+_DIVISIONS, _PER_CELL = ((48, 6), (6, 24)), 25
 _STRAY_SHARE, _STRAY_GAP = 0.005, 50  # of all points; in mean spacings of the ten before
 _SIGMAS, _TOLERATED = 5.0, 0.02
 
@@ -47,13 +48,17 @@ def depth_variation(directions: np.ndarray, distances: np.ndarray, weights: np.n
 
     It is 0 unless a χ² test on patches and shells of equal counts finds more than `_TOLERATED`, at `_SIGMAS`.
     """
-    patches = min(_PATCHES, len(distances) // (_DEPTHS * _PER_CELL))
-    if patches < 2:
-        return 0.0
     weights = np.ones(len(distances)) if weights is None else weights
     pixels = np.asarray(Healpix_Base(256, "NEST").vec2pix(directions))
-    cells = _rank(pixels, patches) * _DEPTHS + _rank(distances, _DEPTHS)
-    sums, squares = (np.bincount(cells, w, patches * _DEPTHS).reshape(-1, _DEPTHS) for w in (weights, weights**2))
+    return max(_variation(pixels, distances, weights, *division) for division in _DIVISIONS)
+
+
+def _variation(pixels: np.ndarray, distances: np.ndarray, weights: np.ndarray, patches: int, shells: int) -> float:
+    patches = min(patches, len(distances) // (shells * _PER_CELL))
+    if patches < 2:
+        return 0.0
+    cells = _rank(pixels, patches) * shells + _rank(distances, shells)
+    sums, squares = (np.bincount(cells, w, patches * shells).reshape(-1, shells) for w in (weights, weights**2))
     sums, squares = (table[sums.any(axis=1)][:, sums.any(axis=0)] for table in (sums, squares))
     expected, spread = (np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum() for table in (sums, squares))
     chi2, freedom = np.sum((sums - expected) ** 2 / spread), max((len(sums) - 1) * (sums.shape[1] - 1), 1)
