@@ -123,9 +123,8 @@ class SmoothBins(Block):
         return {f"smooth_{name}": array for name, array in arrays.items()}, mass
 
     def chart(self, arrays: Mapping[str, np.ndarray], offset: float) -> Chart:
-        return SmoothChart(
-            self, *(arrays[f"smooth_{name}"] for name in ("axes", "inverse", "mean", "variances")), offset
-        )
+        own = {name: arrays[f"smooth_{name}"] for name in ("axes", "inverse", "mean", "variances")}
+        return SmoothChart(self, offset=offset, **own)
 
 
 class SmoothChart(Chart):

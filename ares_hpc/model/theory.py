@@ -138,6 +138,8 @@ class Theory(Block):
 class Broadband(Block):
     """A sum of 1, ln k and powers of k in ln P, for the first shells. θ are its orthonormal terms' coefficients."""
 
+    level: np.ndarray
+
     def __init__(self, k: np.ndarray) -> None:
         powers = np.arange(1, min(1 + math.ceil(np.ptp(k) / BROADBAND_STRETCH), MOST_POWERS) + 1)
         terms, signs = np.linalg.qr(np.column_stack([np.ones_like(k), np.log(k), (k[:, None] / k[-1]) ** powers]))
