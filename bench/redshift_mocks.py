@@ -60,7 +60,7 @@ class Case:
 CASES = {
     "all-sky": Case(Box.cube(32, 640.0), 4e-3, lambda r: 1 / (1 + (r / 200) ** 4), (0.0, 300.0), 0.09),
     "cap": Case(
-        Box((32, 40, 40), (800.0, 1000.0, 1000.0), (1000.0, -500.0, -500.0)),
+        Box((32, 40, 40), (800.0, 1000.0, 1000.0), (1015.0, -500.0, -500.0)),
         2e-3,
         lambda r: np.exp(-(((r - 1300) / 450) ** 2)),
         tuple(UNIVERSE.comoving_distance([0.4, 0.7]).value.tolist()),
@@ -162,7 +162,7 @@ def measure(case: Case, realisations: int) -> dict[str, Any]:
     rate, growth = (np.interp(redshift * case.light_cone, Z, each) for each in (RATE, GROWTH))
     newton = Newton(model, rate, 2 * np.log(growth))
     thetas = newton.truth, newton.unmoved
-    expected = [[newton.forms(newton.drawn(theta, seed)) for theta in thetas] for seed in range(4 * realisations)]
+    expected = [[newton.forms(newton.drawn(theta, seed)) for theta in thetas] for seed in range(2 * realisations)]
     found = [[newton.forms(newton.counted(each)) for each in realise(case, field, n)] for n in range(realisations)]
     expected, found = np.array(expected) @ newton.weights, np.array(found) @ newton.weights
     draws = run_chain(model, settings).nuisance["large_scale_growth_rate"]

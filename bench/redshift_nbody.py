@@ -6,6 +6,7 @@ axes in turn as the line of sight, and fits one growth rate below each k_max to 
 """
 
 import argparse
+import json
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -68,8 +69,11 @@ def periodic_run(folder: Path, axis: int, hexadecapole: bool) -> Path:
     )
 
 
-def direct(position: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The multipoles (ℓ, bin) about z, from counts in fine cells, less shot noise and over the cells' window."""
+def direct(position: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The multipoles (ℓ, bin) about z, from counts in fine cells, less shot noise and over the cells' window.
+
+    A bin's few directions mix the true multipoles, by the matrix (ℓ, bin, true ℓ) that comes second.
+    """
     counts = np.histogramdd(position, FINE, [(0, nbody.SIDE)] * 3)[0]
     x, y, z = np.ix_(*[2 * np.pi * fft.fftfreq(FINE, nbody.SIDE / FINE)] * 3)
     k = np.sqrt(x**2 + y**2 + z**2)
@@ -81,18 +85,19 @@ def direct(position: np.ndarray, edges: np.ndarray) -> np.ndarray:
         nbody.SIDE**3 * (np.abs(fft.fftn(counts)[used] / len(position)) ** 2 - 1 / len(position)) / window[used] ** 2
     )
     k, cosine = k[used], np.broadcast_to(z, k.shape)[used] / k[used]
-    sums = [
-        np.histogram(k, edges, weights=(2 * ell + 1) * special.eval_legendre(ell, cosine) * power) for ell in DEGREES
-    ]
-    return np.array([each[0] for each in sums]) / np.histogram(k, edges)[0]
+    basis = np.array([special.eval_legendre(ell, cosine) for ell in DEGREES])
+    members = np.digitize(k, edges) == np.arange(1, len(edges))[:, None]
+    estimator = (2 * np.array(DEGREES)[:, None, None] + 1) * basis[:, None] * members / members.sum(axis=1)[:, None]
+    return estimator @ power, estimator @ basis.T
 
 
 def multipoles(folder: Path) -> dict[str, Any]:
     edges = np.array([edge for edge in nbody.EDGES if edge <= COMPARED[1]])
-    count, theirs = len(edges) - 1, direct(distorted_box(2), edges)
+    count, (theirs, mixing) = len(edges) - 1, direct(distorted_box(2), edges)
     with open_archive(periodic_run(folder, 2, hexadecapole=True)) as results:
-        growth, k = Growth(results), results.k[:count]
-        mean, std = (growth.shaped(each)[0, :, :count] for each in (growth.multipoles.mean, growth.multipoles.std))
+        k, values = results.k[:count], Growth(results).multipoles.values
+    draws = np.einsum("aib,nbi->nai", mixing, values.reshape(len(values), len(DEGREES), -1)[:, :, :count])
+    mean, std = draws.mean(axis=0), draws.std(axis=0)
     deviation = (mean - theirs) / std
     figures = {"k": k, "direct": theirs, "mean": mean, "sd": std, "largest_deviation_sigma": np.abs(deviation).max(1)}
     return figures | {"rms_deviation_sigma": np.sqrt(np.mean(deviation**2, axis=1))}
@@ -118,6 +123,11 @@ def growth(folder: Path) -> dict[str, Any]:
     return {"true_f": nbody.GROWTH_RATE, "k": k, "f_by_axis": means, "sd_of_one_axis": width, "by_k_max": fits}
 
 
+def listed(figures: dict[str, Any]) -> dict[str, Any]:
+    """With lists in place of arrays."""
+    return json.loads(json.dumps(figures, default=lambda value: value.tolist()))
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (surveys, multipoles, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -126,7 +136,7 @@ def main() -> None:
     options = parser.parse_args()
     with TemporaryDirectory() as scratch:
         for name in options.parts or parts:
-            update_result("redshift_nbody", name, parts[name](options.folder or Path(scratch)))
+            update_result("redshift_nbody", name, listed(parts[name](options.folder or Path(scratch))))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ Triumvirate estimates the multipoles convolved with the survey's window, so each
 """
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from astropy.io import fits
 from numpy.polynomial import legendre
 from scipy import special
 
-from ares_hpc import open_archive, run_chains
+from ares_hpc import load_config, open_archive, run_chains
 from ares_hpc.analysis.growth import DEGREES, Growth
 from ares_hpc.analysis.results import Results
 from ares_hpc.config.write import to_toml
@@ -24,7 +25,8 @@ from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from bench import sdss_fkp
 from bench.common import data_file
 from bench.models import update_result
-from bench.real_runs import parser, workspace
+from bench.real_runs import ROOT, parser, workspace
+from bench.redshift_nbody import listed
 
 FKP_EDGES = np.linspace(0.02, 0.22, 11)
 COMPARED = (0.04, 0.2)
@@ -32,15 +34,14 @@ PAIRS = 10_000
 """For each separation at which the window is measured."""
 
 
-def sample(folder: Path, name: str, options: argparse.Namespace, **sections: Any) -> Results:
-    sampler = {"warmup": options.warmup, "steps": options.steps}
-    table = {**sections, "redshift_space": {}, "sampler": sampler, "output": {"field_every": 1}}
-    (folder / f"{name}.toml").write_text(to_toml(table))
-    return open_archive(run_chains(folder / f"{name}.toml").archive)
+def sample(config: Path, folder: Path, options: argparse.Namespace) -> Results:
+    keys = [f"sampler.warmup={options.warmup}", f"sampler.steps={options.steps}"]
+    return open_archive(run_chains(load_config(config, [*keys, f"output.archive='{folder / config.stem}.h5'"])).archive)
 
 
 def growth_figures(results: Results) -> dict[str, Any]:
-    growth, found = Growth(results), Growth(results).large_scales
+    growth = Growth(results)
+    found = growth.large_scales
     return {
         "draws": results.draws_done,
         "effective_redshift": growth.redshift,
@@ -96,7 +97,9 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
     spectrum = {"edges": [0.0, *FKP_EDGES.tolist(), 0.25, 0.29, 0.35, 0.5]}
     survey = sdss_fkp.Survey(directions, table["z"].astype(float), mask)
     box, randoms = sdss_fkp.BOX | {"cells": [40, 64, 40]}, survey.randoms()
-    with sample(folder, "dr7", options, box=box, catalog=[catalog], spectrum=spectrum) as results:
+    sections = {"box": box, "catalog": [catalog], "spectrum": spectrum, "redshift_space": {}}
+    (folder / "dr7.toml").write_text(to_toml(sections))
+    with sample(folder / "dr7.toml", folder, options) as results:
         figures, matrix = growth_figures(results), window_matrix(survey, randoms, results)
         draws = np.tensordot(Growth(results).multipoles.values, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
     k = (FKP_EDGES[1:] + FKP_EDGES[:-1]) / 2
@@ -109,13 +112,9 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
 
 
 def twomrs(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
-    """Each galaxy is put at its group, which removes fingers of God."""
-    catalog = {"file": str(data_file("2MRS_group_member_catalog.dat")), "frame": "galactic"}
-    catalog |= {"columns": {"lon": 9, "lat": 8, "cz": 10}, "redshift_frame": "heliocentric"}
-    catalog |= {"z_range": [0.002, 0.067], "mask": {"galactic_cut": 8}, "selection": {"kind": "empirical"}}
-    spectrum = {"edges": [0.0, 0.03, 0.05, 0.075, 0.1, 0.125, 0.15, 0.18, 0.21, 0.25, 0.3, 0.36, 0.5]}
-    box = {"cells": 40, "length": 460.0}
-    with sample(folder, "2mrs", options, box=box, catalog=[catalog], spectrum=spectrum) as results:
+    """The problem of jobs/2mrs.toml."""
+    os.environ["ARES_DATA"] = str(data_file("2MRS_group_member_catalog.dat").parent)
+    with sample(ROOT / "jobs" / "2mrs.toml", folder, options) as results:
         return growth_figures(results)
 
 
@@ -126,7 +125,7 @@ def main() -> None:
     options = arguments.parse_args()
     with workspace(options) as folder:
         for name in options.surveys or surveys:
-            update_result("redshift_surveys", name, surveys[name](folder, options))
+            update_result("redshift_surveys", name, listed(surveys[name](folder, options)))
 
 
 if __name__ == "__main__":
