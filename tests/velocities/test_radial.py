@@ -9,7 +9,7 @@ from support.flows import BOX, CENTRES, CONFIG, COSMOLOGY, RATE, Universe, archi
 
 from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, velocities
-from ares_hpc.analysis.velocities.cubes import AXES
+from ares_hpc.analysis.velocities.cubes import AXES, Maps
 from ares_hpc.analysis.velocities.radial import MAX_COVARIANCE, Flag
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.inputs.frames import from_equatorial
@@ -162,8 +162,12 @@ def test_cubes_are_in_the_axes_of_astropy(one_wave, axes):
 
 
 def test_cubes_have_the_errors_of_objects(results):
-    field = VelocityField(results, dispersion=0)
-    found = cubes(field, "equatorial", 9, 200.0)
-    along = velocities(field, Objects.at(0, 0, distance=found.coordinates[4:]))
-    np.testing.assert_allclose(found.velocity[0, 4:, 4, 4], along.velocity, atol=0.1)
-    np.testing.assert_allclose(found.velocity_error[0, 4:, 4, 4], along.velocity_error, rtol=0.05)
+    """At the voxels' centres, between which a cube interpolates its variance."""
+    field, towards = VelocityField(results), np.ones(3) / np.sqrt(3)
+    axes = np.array([towards, np.array([1, -1, 0]) / np.sqrt(2), np.array([1, 1, -2]) / np.sqrt(6)])
+    distance = np.sqrt(3) * np.arange(12.5, 200, 25)
+    mean, error, inside = Maps(field, axes).at(distance[:, None] * towards)
+    along = velocities(field, Objects(np.tile(towards, (len(distance), 1)), distance=distance))
+    assert inside[:-1].all() and not inside[-1]
+    np.testing.assert_allclose(mean[1], along.velocity, atol=0.1)
+    np.testing.assert_allclose(error[1], along.velocity_error, rtol=1e-3)

@@ -1,7 +1,8 @@
 """From a density on the box's voxels to its velocity, and from voxels to any point between them."""
 
+import ducc0
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage, sparse
 
 from ares_hpc.analysis.flows import HUBBLE
 from ares_hpc.mesh.box import Box
@@ -31,7 +32,7 @@ class Grid:
 
     def modes(self, cube: np.ndarray, spline: bool = False) -> np.ndarray:
         """With `spline`, every cube that is made from these modes is one."""
-        modes = fft.rfftn(cube.astype("f4", copy=False))
+        modes = ducc0.fft.r2c(cube.astype("f4", copy=False))
         if spline:
             modes *= self._to_spline
         return modes
@@ -42,7 +43,8 @@ class Grid:
         return modes * (x * y) * z
 
     def cube(self, modes: np.ndarray) -> np.ndarray:
-        return fft.irfftn(modes, self.box.cells)
+        """`modes` is overwritten."""
+        return ducc0.fft.c2r(modes, lastsize=self.box.cells[2], forward=False, inorm=2, allow_overwriting_input=True)
 
     def potential(self, modes: np.ndarray) -> np.ndarray:
         """The modes of the potential whose gradient is the velocity in km/s, for β = 1 today."""
@@ -69,6 +71,20 @@ class Grid:
     @staticmethod
     def read(spline: np.ndarray, places: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(spline, places, order=2, mode="grid-wrap", prefilter=False)
+
+    def reader(self, places: np.ndarray) -> sparse.csr_array:
+        """The matrix that does `read` to a flat spline. It is quicker where many are read at the same places (3, n)."""
+        weights, voxels = np.ones((places.shape[1], 1), "f4"), np.zeros((places.shape[1], 1), np.int64)
+        for place, cells in zip(places, self.box.cells, strict=True):
+            nearest = np.rint(place)
+            offset = (place - nearest).astype("f4")
+            shares = np.column_stack([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2])
+            steps = (nearest.astype(np.int64)[:, None] + [-1, 0, 1]) % cells
+            shape = len(place), 3 * weights.shape[1]
+            weights = (weights[:, :, None] * shares[:, None]).reshape(shape)
+            voxels = (voxels[:, :, None] * cells + steps[:, None]).reshape(shape)
+        starts = 27 * np.arange(len(weights) + 1)
+        return sparse.csr_array((weights.ravel(), voxels.ravel(), starts), (len(weights), self.box.size))
 
     def radial(self, splines: list[np.ndarray], places: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The component of a vector field along `direction` (..., 3)."""

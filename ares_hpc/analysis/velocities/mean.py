@@ -17,7 +17,7 @@ class Mean:
     def __init__(self, field: VelocityField, density: np.ndarray, moving: np.ndarray, external: np.ndarray) -> None:
         self.field, self.external, grid = field, external, field.grid
         modes = grid.modes(density, spline=True)
-        self._density, self._smooth_density = grid.cube(modes), grid.cube(modes * grid.gain)
+        self._smooth_density, self._density = grid.cube(modes * grid.gain), grid.cube(modes)
         modes = grid.modes(moving, spline=True)
         self._velocity = grid.velocity(modes)
         self._carrier = grid.velocity(grid.smoothed(modes, field.carrier_scale)) if field.carried else None

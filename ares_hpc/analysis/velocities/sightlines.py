@@ -55,7 +55,7 @@ class Sightlines:
         self.evolution = field.evolution(distance)
         places = grid.places(direction * distance[:, None])
         order = np.lexsort(places[::-1].astype(int))  # Neighbours in memory are read several times faster.
-        places, towards, back = places[:, order].copy(), direction[order], np.argsort(order)
+        reader, towards, back = grid.reader(places[:, order]), direction[order].T.astype("f4"), np.argsort(order)
         means, mean_external, self.mean_square = np.zeros((2, *grid.box.cells), "f4"), np.zeros(3), 0.0
         sums = np.zeros((2, 2, len(distance)))
         self.deviations = np.empty((count * keep, len(distance)))
@@ -64,13 +64,13 @@ class Sightlines:
             means[1] += sample * (beta / count)
             mean_external += external / count
             modes = grid.modes(sample, spline=True)
-            radial = grid.radial(grid.velocity(modes), places, towards)[back]
+            radial = np.sum([reader @ cube.ravel() for cube in grid.velocity(modes)] * towards, axis=0)[back]
             radial = beta * self.evolution * radial + direction @ external
             sums[0] += radial, radial**2
             if keep:
                 self.deviations[index] = radial
             if density:
-                contrast = grid.read(grid.cube(modes), places)[back].astype(float)
+                contrast = (reader @ grid.cube(modes).ravel())[back].astype(float)
                 sums[1] += contrast, contrast**2
                 self.mean_square += float(np.mean(sample**2)) / count
         factor = (1 + 1 / count) / (count - 1)
