@@ -103,7 +103,7 @@ def column_like(table: Table, pattern: str) -> Column | None:
     return names[0] if len(names) == 1 else None
 
 
-def _settings(table: Table, keys: Mapping[str, Any]) -> CatalogSettings:
+def _settings(table: Table, keys: dict[str, Any]) -> CatalogSettings:
     """Columns that the keys leave open are found by their names."""
     if not isinstance(keys.get("columns", {}), Mapping):
         raise InputError('columns must be a table, such as { lon = "RA", lat = "DEC", z = "zCMB" }')

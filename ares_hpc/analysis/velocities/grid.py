@@ -52,7 +52,7 @@ class Grid:
 
     def slope(self, axis: np.ndarray) -> np.ndarray:
         """The factor on modes that differentiates along a unit vector."""
-        return sum(np.complex64(1j * share) * k for share, k in zip(axis, self._odd, strict=True) if share)
+        return np.asarray(sum(np.complex64(1j * share) * k for share, k in zip(axis, self._odd, strict=True) if share))
 
     def velocity(self, modes: np.ndarray, axes: np.ndarray | None = None) -> list[np.ndarray]:
         """The components along the rows of `axes`, or along the box's own."""
@@ -88,4 +88,4 @@ class Grid:
 
     def radial(self, splines: list[np.ndarray], places: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The component of a vector field along `direction` (..., 3)."""
-        return sum(self.read(spline, places) * direction[..., axis] for axis, spline in enumerate(splines))
+        return np.asarray(sum(self.read(spline, places) * direction[..., axis] for axis, spline in enumerate(splines)))
