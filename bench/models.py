@@ -104,7 +104,7 @@ def update_result(name: str, case: str, figures: dict[str, Any]) -> None:
     # A file's own stamp belongs to the cases that have none.
     stamp = {key: old[key] for key in hardware() if key in old}
     cases = {key: stamp | value for key, value in old["cases"].items()} | {case: hardware() | figures}
-    print(case, json.dumps(figures, default=float), flush=True)
+    print(case, json.dumps(figures, default=lambda value: value.tolist()), flush=True)
     write_result(name, {"cases": dict(sorted(cases.items()))})
 
 
