@@ -22,7 +22,7 @@ from ares_hpc.config.write import to_toml
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
-from ares_hpc.mock.flow import Flow, moved
+from ares_hpc.mock.flow import Motions, moved
 from ares_hpc.mock.lognormal import write_catalogue
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.mock.paper import paper_spectrum
@@ -74,7 +74,7 @@ CASES = {
 def realise(case: Case, field: Lognormal, seed: int) -> list[np.ndarray]:
     """The positions of one realisation's galaxies, moved and unmoved."""
     contrast = field.contrast(seed)
-    flow = Flow(field.fine, contrast / BIAS)
+    flow = Motions(field.fine, contrast / BIAS)
     growth, rate = (GROWTH, RATE) if case.light_cone else (np.ones_like(Z), np.full_like(Z, RATE[0]))
     r = np.sqrt(sum(x**2 for x in np.ix_(*map(field.fine.centres, range(3)))))
     # Points are drawn at a little over the density that each cell needs, and thinned.

@@ -6,7 +6,6 @@ axes in turn as the line of sight, and fits one growth rate below each k_max to 
 """
 
 import argparse
-import json
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -123,11 +122,6 @@ def growth(folder: Path) -> dict[str, Any]:
     return {"true_f": nbody.GROWTH_RATE, "k": k, "f_by_axis": means, "sd_of_one_axis": width, "by_k_max": fits}
 
 
-def listed(figures: dict[str, Any]) -> dict[str, Any]:
-    """With lists in place of arrays."""
-    return json.loads(json.dumps(figures, default=lambda value: value.tolist()))
-
-
 def main() -> None:
     parts = {part.__name__: part for part in (surveys, multipoles, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -136,7 +130,7 @@ def main() -> None:
     options = parser.parse_args()
     with TemporaryDirectory() as scratch:
         for name in options.parts or parts:
-            update_result("redshift_nbody", name, listed(parts[name](options.folder or Path(scratch))))
+            update_result("redshift_nbody", name, parts[name](options.folder or Path(scratch)))
 
 
 if __name__ == "__main__":

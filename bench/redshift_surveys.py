@@ -26,7 +26,6 @@ from bench import sdss_fkp
 from bench.common import data_file
 from bench.models import update_result
 from bench.real_runs import ROOT, parser, workspace
-from bench.redshift_nbody import listed
 
 FKP_EDGES = np.linspace(0.02, 0.22, 11)
 COMPARED = (0.04, 0.2)
@@ -125,7 +124,7 @@ def main() -> None:
     options = arguments.parse_args()
     with workspace(options) as folder:
         for name in options.surveys or surveys:
-            update_result("redshift_surveys", name, listed(surveys[name](folder, options)))
+            update_result("redshift_surveys", name, surveys[name](folder, options))
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class Objects:
         if (z is None) == (distance is None):
             raise InputError("give either z or distance")
         try:
-            given = [
+            given: list[np.ndarray] = [
                 np.ma.filled(np.ma.asarray(each, float), np.nan) for each in (ra, dec, distance if z is None else z)
             ]
             lon, lat, radial = (np.ravel(each) for each in np.broadcast_arrays(*given))

@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 from ares_hpc.mesh.box import Box
 
 
-class Flow:
+class Motions:
     """The displacement ψ, with ∇·ψ = −δ, of a periodic field δ that is constant within each cell of `box`."""
 
     def __init__(self, box: Box, contrast: np.ndarray) -> None:

@@ -17,7 +17,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mock import paper
 from ares_hpc.mock.field import check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
-from ares_hpc.mock.flow import Flow, moved, with_images
+from ares_hpc.mock.flow import Motions, moved, with_images
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.survey.truth import ATTRIBUTE, create_field, write_truth
 from ares_hpc.theory.cosmology import Cosmology
@@ -66,7 +66,7 @@ def write_lognormal_mock(
         response = _response(scratch / TEMPLATE, foreground)
         # Points are drawn at the highest density anywhere, and thinned. A negative coefficient raises it.
         peak = 1 - min(foreground or 0, 0)
-        flow = None if growth_rate is None else Flow(model.fine, contrast * (growth_rate / model.bias))
+        flow = None if growth_rate is None else Motions(model.fine, contrast * (growth_rate / model.bias))
         for name, (density, bias) in tracers.items():
             points = model.points(contrast, peak * density, bias, seed, name)
             if flow:
@@ -84,7 +84,7 @@ def thin(
 
 
 def write_catalogue(
-    path: Path, batches: Iterator[np.ndarray], box: Box | None = None, flow: Flow | None = None
+    path: Path, batches: Iterator[np.ndarray], box: Box | None = None, flow: Motions | None = None
 ) -> None:
     """Save positions as the datasets `ra`, `dec` (degrees) and `z`, in the paper's cosmology.
 

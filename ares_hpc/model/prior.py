@@ -30,7 +30,7 @@ class Prior:
 
     @classmethod
     def tied(cls, count: int) -> "Prior":
-        return cls(*np.full((2, count), np.nan), np.zeros(count), np.full(count, np.inf))
+        return cls(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count), np.full(count, np.inf))
 
     @property
     def free(self) -> np.ndarray:

@@ -171,4 +171,4 @@ def _with_fast_transforms(coarse: Box, box: Box) -> Box:
         count if fine % count == 0 else fft.next_fast_len(count, real=True)
         for count, fine in zip(coarse.cells, box.cells, strict=True)
     ]
-    return replace(coarse, cells=tuple(cells), length=tuple(coarse.spacing * cells))
+    return replace(coarse, cells=(cells[0], cells[1], cells[2]), length=tuple(coarse.spacing * cells))

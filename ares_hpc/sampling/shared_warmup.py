@@ -84,7 +84,7 @@ class SharedWarmup(Warmup):
     def _inherit(self) -> Tuning | None:
         """The earlier run's whole tuning, if it had this model's bins and parameters."""
         earlier, model = self._earlier, self.moves.model
-        shapes = [np.shape(earlier.get(name)) for name in ("k", "theta", "phi")]
+        shapes = [earlier[name].shape for name in ("k", "theta", "phi") if name in earlier]
         if shapes != [model.bins.k.shape, (model.spectrum.size,), model.counts.start.shape]:
             return None
         tuning = unflatten(Tuning, dict(earlier))

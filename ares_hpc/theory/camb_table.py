@@ -30,7 +30,7 @@ HELIUM = 0.245
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CambTable:
     """`series` (order, order, phase) holds Chebyshev coefficients of the ratio's logarithm, over `middle` ± `half`."""
 
     middle: np.ndarray
@@ -50,7 +50,7 @@ class Table:
 
 
 @cache
-def tabulate(corners: tuple[CosmologySettings, ...]) -> Table:
+def tabulate(corners: tuple[CosmologySettings, ...]) -> CambTable:
     """The smallest table over these cosmologies that passes the checks. Every process makes the same one."""
     points = np.array([_coordinates(corner) for corner in corners])
     middle, half = (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
@@ -64,7 +64,7 @@ def tabulate(corners: tuple[CosmologySettings, ...]) -> Table:
         nodes = [chebyshev.chebpts2(count) if width else np.zeros(1) for width in half]
         values = np.reshape([exact(place) for place in itertools.product(*nodes)], (*map(len, nodes), -1))
         first, second = (np.linalg.inv(chebyshev.chebvander(axis, len(axis) - 1)) for axis in nodes)
-        table = Table(middle, half, np.einsum("ai,bj,ijk->abk", first, second, values))
+        table = CambTable(middle, half, np.einsum("ai,bj,ijk->abk", first, second, values))
         error = max(2 * np.abs(table.log_ratio(np.array(place)) - exact(place)).max() for place in CHECKS)
         if error < TOLERANCE:
             logger.info("CAMB is interpolated between %d cosmologies, to %.2f%% in P", values[..., 0].size, 100 * error)

@@ -11,7 +11,7 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mock.flow import Flow, moved
+from ares_hpc.mock.flow import Motions, moved
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.distortion import survey_operator
 from ares_hpc.survey.data import Survey
@@ -26,7 +26,7 @@ def centres(box):
 
 
 def test_a_wave_flows_towards_its_crests():
-    flow = Flow(BOX, np.cos(centres(BOX) @ WAVE).astype("f4"))
+    flow = Motions(BOX, np.cos(centres(BOX) @ WAVE).astype("f4"))
     points = np.random.default_rng(1).uniform(-300, 300, (500, 3))
     radial = -np.sin(points @ WAVE) * (points @ WAVE) / (WAVE @ WAVE) / np.linalg.norm(points, axis=1)
     assert flow.radial(points) == pytest.approx(radial, abs=0.04 / np.linalg.norm(WAVE))
@@ -38,7 +38,7 @@ def test_moved_points_follow_the_operator_only_with_the_selections_term(selectio
     """Many weighted points under a steep flux limit move a little, and are counted in a Gaussian cloud each."""
     fine = Box((32, 32, 32), BOX.length, BOX.corner)
     points = centres(fine).reshape(-1, 3)
-    shift = 0.01 * Flow(fine, np.cos(centres(fine) @ WAVE).astype("f4")).radial(points)
+    shift = 0.01 * Motions(fine, np.cos(centres(fine) @ WAVE).astype("f4")).radial(points)
     weights = np.exp(-np.sum(points**2, axis=1) / 110**2)
 
     def counted(position):

@@ -7,8 +7,8 @@ from support.flows import BOX, COSMOLOGY, RATE, Universe, archive_of, observed_r
 from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Flow, Objects, VelocityField, bulk_flow, fit_flow, velocities
 from ares_hpc.analysis.velocities.fit import PRIOR_MEAN
+from ares_hpc.analysis.velocities.lines import Lines
 from ares_hpc.analysis.velocities.moduli import Moduli
-from ares_hpc.analysis.velocities.sightlines import Sightlines
 from ares_hpc.inputs.frames import to_equatorial
 
 EXTERNAL, ZERO_POINT, ERROR = np.array([900.0, -600, 0]), -0.2, 0.12
@@ -75,7 +75,7 @@ def test_a_fit_belongs_to_its_run(fitted, tmp_path):
 
 def test_scores_are_the_gradient(universe, results):
     objects, modulus, _ = measure(universe, 200)
-    lines = Sightlines(VelocityField(results, beta=1.0), objects.direction, COSMOLOGY.distance(objects.z), keep=False)
+    lines = Lines(VelocityField(results, beta=1.0), objects.direction, COSMOLOGY.distance(objects.z), keep=False)
     moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), PRIOR_MEAN)
     steps = np.diag([0.01, 5, 5, 5, 0.002, 0.01, 0.01, 0.01])
     differences = [(moduli(PRIOR_MEAN + step)[0] - moduli(PRIOR_MEAN - step)[0]) / (2 * step.sum()) for step in steps]

@@ -84,7 +84,8 @@ def report_flow(
     if table:
         objects, opened = _read(results, table, keys)
         low, high = z_range or Z_RANGE
-        flow = fit_flow(results, objects, *_read_moduli(opened, modulus, modulus_error), (low, high), linear)
+        moduli, errors = _read_moduli(opened, modulus, modulus_error)
+        flow = fit_flow(results, objects, moduli, errors, (low, high), linear)
         print("\n".join(_fit_lines(flow, results.config.cosmology.h)))
         if output:
             with replacing(output) as file:

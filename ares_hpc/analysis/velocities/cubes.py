@@ -110,7 +110,7 @@ def cubes(
         )
     field = field_of(field)
     box = field.results.box
-    half_width = half_width or float(np.abs([box.corner, np.add(box.corner, box.length)]).max())
+    half_width = half_width or float(np.abs(np.append(box.corner, np.add(box.corner, box.length))).max())
     points = points or min(2 * int(np.ceil(half_width / box.spacing.min())) + 1, MAX_POINTS)
     coordinates, maps = np.linspace(-half_width, half_width, points), Maps(field, AXES[axes])
     mean, error = np.empty((2, 4, points, points, points), "f4")

@@ -16,9 +16,9 @@ from scipy.special import expit
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField
 from ares_hpc.analysis.velocities.flow import Flow
+from ares_hpc.analysis.velocities.lines import Lines
 from ares_hpc.analysis.velocities.moduli import Moduli
 from ares_hpc.analysis.velocities.radial import Flag, locate
-from ares_hpc.analysis.velocities.sightlines import Sightlines
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.inputs.objects import Objects
 
@@ -57,7 +57,7 @@ def fit_flow(
     rows = _choose(field, objects, (np.abs(modulus) < 90) & (modulus != 0) & (error > 0) & (error < 9), z_range)
     z, direction = objects.z[rows], objects.direction[rows]
     distance = field.cosmology.distance(z)
-    lines = Sightlines(field, direction, distance, keep=True)
+    lines = Lines(field, direction, distance, keep=True)
     theta = PRIOR_MEAN
     for _ in range(2):
         moduli = Moduli(lines, z, modulus[rows], error[rows], theta)

@@ -60,7 +60,8 @@ class Grid:
         return [self.cube(potential * self.slope(axis)) for axis in (np.eye(3) if axes is None else axes)]
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return ((points >= self.box.corner) & (points <= np.add(self.box.corner, self.box.length))).all(axis=-1)
+        within = (points >= self.box.corner) & (points <= np.add(self.box.corner, self.box.length))
+        return np.asarray(within.all(axis=-1))
 
     def places(self, points: np.ndarray) -> np.ndarray:
         """Points (..., 3) as fractional indices (3, ...). One beyond a face is held at that face, and never wraps."""

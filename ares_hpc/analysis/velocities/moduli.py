@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from ares_hpc.analysis.velocities.sightlines import NARROWEST, Sightlines, Stretch
+from ares_hpc.analysis.velocities.lines import NARROWEST, Lines, Stretch
 from ares_hpc.inputs.frames import from_equatorial, to_equatorial
 
 _OUTLIER_WIDTH = 1.0  # in magnitudes
@@ -26,7 +26,7 @@ class Moduli:
 
     def __init__(
         self,
-        lines: Sightlines,
+        lines: Lines,
         z: np.ndarray,
         modulus: np.ndarray,
         error: np.ndarray,

@@ -7,8 +7,8 @@ import numpy as np
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField, field_of
+from ares_hpc.analysis.velocities.lines import Lines
 from ares_hpc.analysis.velocities.mean import crowding
-from ares_hpc.analysis.velocities.sightlines import Sightlines
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.objects import Objects
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
@@ -56,7 +56,7 @@ def velocities(
     flag = np.full(len(objects), Flag.NO_POSITION.value)
     flag[usable] = locate(field, known.direction * np.maximum(distance, 0)[:, None])
     inside = flag[usable] != Flag.OUTSIDE_BOX
-    lines = Sightlines(field, known.direction[inside], distance[inside], covariance, density)
+    lines = Lines(field, known.direction[inside], distance[inside], covariance, density)
     errors = _Errors(field, lines, known.direction, np.maximum(distance, 0), inside)
 
     # The rows are the mean and variance of the velocity, those of the density, and the stirring.
@@ -110,7 +110,7 @@ def locate(field: VelocityField, points: np.ndarray) -> np.ndarray:
     return np.where(field.grid.contains(points), within, Flag.OUTSIDE_BOX)
 
 
-def _at_distances(lines: Sightlines, local: np.ndarray) -> np.ndarray:
+def _at_distances(lines: Lines, local: np.ndarray) -> np.ndarray:
     mean = lines.mean
     places = mean.places(lines.direction, lines.distance)
     velocity = np.sum((mean.velocity(places) * lines.evolution[:, None] + mean.external) * lines.direction, axis=1)
@@ -119,7 +119,7 @@ def _at_distances(lines: Sightlines, local: np.ndarray) -> np.ndarray:
     return np.array([velocity, variance, mean.density(places), lines.density_variance, stirring])
 
 
-def _at_redshifts(lines: Sightlines, z: np.ndarray, local: np.ndarray) -> np.ndarray:
+def _at_redshifts(lines: Lines, z: np.ndarray, local: np.ndarray) -> np.ndarray:
     """The true distance is integrated out."""
     moments = np.empty((5, len(z)))
     for rows, stretch in lines.stretches(z, lines.mean.carrier(lines.direction, lines.distance)):
@@ -144,7 +144,7 @@ class _Errors:
     """
 
     def __init__(
-        self, field: VelocityField, lines: Sightlines, direction: np.ndarray, distance: np.ndarray, inside: np.ndarray
+        self, field: VelocityField, lines: Lines, direction: np.ndarray, distance: np.ndarray, inside: np.ndarray
     ) -> None:
         self._field, self._lines, self._inside = field, lines, inside
         self._direction, self._distance, self._scale = direction, distance, field.prior_evolution(distance)

@@ -40,7 +40,7 @@ class Stretch(NamedTuple):
         return weights / weights.sum(axis=1, keepdims=True)
 
 
-class Sightlines:
+class Lines:
     """One pass over the samples, for objects in the box. `distance` may be what a redshift suggests.
 
     `variance` is that of each radial velocity over the samples, and `deviations` (sample, object), if kept, have
