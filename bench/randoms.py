@@ -2,9 +2,8 @@
 
 `ares-hpc init` writes the config from the first realisation, and it is used as it is. The first case is run on all
 realisations. The others share the galaxies of a few, and their bias is the first case's plus the mean difference
-from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain,
- and the first catalogue of each case is also given a real one. The spectrum is in plain bins and
-in real space, whatever `init` recommends, as the mock's points have no velocities.
+from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain. The spectrum is in plain
+bins and in real space, whatever `init` recommends, as the mock's points have no velocities.
 """
 
 import argparse
@@ -97,12 +96,12 @@ def mean_and_error(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--realisations", type=int, default=40)
-    parser.add_argument("--paired", type=int, default=6, help="the realisations that all cases are run on")
-    parser.add_argument("--cells", type=int, default=64, help="`init` itself chooses 128")
-    parser.add_argument("--draws", type=int, default=6, help="Gaussian mocks for each realisation's score")
-    parser.add_argument("--probes", type=int, default=4, help="of the Fisher matrix")
-    parser.add_argument("--steps", type=int, default=60, help="of the chains")
+    parser.add_argument("--realisations", type=int, default=24)
+    parser.add_argument("--paired", type=int, default=4, help="the realisations that all cases are run on")
+    parser.add_argument("--cells", type=int, default=128, help="as `init` itself chooses")
+    parser.add_argument("--draws", type=int, default=3, help="Gaussian mocks for each realisation's score")
+    parser.add_argument("--probes", type=int, default=1, help="of the Fisher matrix")
+    parser.add_argument("--steps", type=int, default=0, help="of a real chain to set beside the first step")
     parser.add_argument("--folder", type=Path, help="keeps the projected surveys, so that a later run takes them up")
     args = parser.parse_args()
     logging.getLogger("ares_hpc").setLevel(logging.ERROR)

@@ -20,7 +20,7 @@ LIMIT = 4.0
 def sampled(folder, prior):
     model = small.model(prior)
     draws = small.chain(model, STEPS, method="gibbs", warmup=50, seed=3)
-    posterior = {name: np.array([[getattr(draw, name) for draw in draws]]) for name in ("power", "sigma")}
+    posterior = {name: np.array([[draw.values[name] for draw in draws]]) for name in ("power", "sigma")}
     config = Config.from_dict({"box": {"cells": list(small.BOX.cells), "length": list(small.BOX.length)}})
     return open_archive(write_archive(folder / "run.h5", config, model.describe(), posterior))
 
