@@ -37,7 +37,7 @@ test: test-serial test-mpi
 
 # Tests of one process, two at a time. Those that need Slurm skip where it is absent.
 test-serial: $(VENV)/.extra-test slabs
-	$(PYTEST) -n 2 --dist loadfile -m "not mpi and not launches"
+	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder -m "not mpi and not launches"
 
 # Tests that start mpiexec, then those that run inside it. Only a thread can time out a blocked MPI call.
 test-mpi: $(VENV)/.extra-test slabs

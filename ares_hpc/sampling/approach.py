@@ -16,6 +16,8 @@ from ares_hpc.sampling.wiener import Power
 # The search holds each shell back with a prior of this many modes at its present power, so that noise in a shell with
 # little data cannot throw it far, and each gain with a prior of this precision.
 DAMPING_MODES, GAIN_DAMPING = 2.0, 4.0
+# A longer step of a gain could land beyond f = −b, where the likelihood has a lesser mode.
+GAIN_REACH = 0.6
 REACH, NEWTON_STEPS = 12.0, 20
 
 
@@ -57,6 +59,7 @@ class LocalModel:
         fisher = fisher * scale[:, :, None] * scale[:, None] + GAIN_DAMPING * np.eye(rows - 1)
         force = (self._data - self._auxiliary) / 2
         gains = np.linalg.solve(fisher, (force[1:] - mean[1:] * force[0]).T[:, :, None])[:, :, 0].T
+        gains = np.clip(gains, -GAIN_REACH, GAIN_REACH)
         matrix = curvature * mean[:, None] * mean
         matrix[1:, 1:] += fisher.transpose(1, 2, 0)
         best = self.profile + np.vstack([np.zeros(shells), gains])

@@ -12,6 +12,8 @@ from ares_hpc.sampling.wiener import Wiener
 
 # A probe's squared residual, relative to the curvature that it measures.
 ACCURACY = 1e-4
+# It need not be less than this share of the source's square, which single precision might not reach.
+FLOOR = 1e-9
 
 # Calls a collective function on each item, possibly in other groups of ranks, and gives all the results in order.
 Deal = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -49,7 +51,8 @@ def probe_curvature(
         ]
         right = forward.from_channels(sources)
         del sources
-        return wiener.power(channels, forward.to_channels(wiener.solve(right, ACCURACY * len(group)))).terms
+        target = max(ACCURACY * len(group), FLOOR * forward.space.dot(right, right))
+        return wiener.power(channels, forward.to_channels(wiener.solve(right, target))).terms
 
     curvature = np.zeros((len(pairs), len(k), len(pairs), len(k)))
     for (pair, group), response in zip(probes, deal(respond, probes), strict=True):

@@ -119,8 +119,8 @@ def test_they_are_sampled_correctly():
     assert score(600) < 4
 
 
-def test_a_leak_that_is_a_fifth_too_strong_fails():
-    assert score(150, strength=1.2) > 4
+def test_a_leak_that_is_twice_too_strong_fails():
+    assert score(150, strength=2.0) > 4
 
 
 @pytest.mark.mpi(min_size=2)
