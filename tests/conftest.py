@@ -24,9 +24,10 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slurm: needs root and Slurm's daemons, to start a throw-away cluster")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The files with long chains go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_exactness", "test_nuisance", "test_blackwell_rao"))
+    if hasattr(config, "workerinput"):
+        items.sort(key=lambda item: item.path.stem not in ("test_exactness", "test_nuisance", "test_blackwell_rao"))
 
 
 def pytest_runtest_logreport(report):

@@ -1,6 +1,7 @@
 """A small masked non-cubic survey, and chains on it, without files."""
 
 import functools
+import importlib
 import math
 from contextlib import contextmanager
 
@@ -111,6 +112,9 @@ def rounding_differently(team, error=2.0**-52):
     def perturbed(function):
         return lambda *arguments, **keys: function(*arguments, **keys) * (1 + error)
 
+    # numba must first see the real functions, and so must whatever is imported late.
+    chain(model(), 1, warmup=0)
+    importlib.import_module("mpi4py_fft.pencil")
     names = {np: ("exp", "log", "expm1", "tanh"), math: ("exp", "log"), np.linalg: ("solve", "inv", "cholesky")}
     with pytest.MonkeyPatch.context() as patch:
         for module in names if team and team.rank == 1 else ():
