@@ -72,6 +72,16 @@ class Mock:
         observed = within(region, ra, dec) & (self._completeness[self._pixels.vec2pix(position)] > 0)
         return PEAK_DENSITY * selection(region, r) * observed
 
+    def voxel_means(self, box, seed):
+        """A realisation's contrast, averaged over the voxels of any box."""
+        fine, contrast = self.field.fine, self.field.contrast(seed)
+        for axis in range(3):
+            side, step = fine.length[axis], fine.spacing[axis]
+            gap = np.abs((box.centres(axis)[:, None] - fine.centres(axis) + side / 2) % side - side / 2)
+            overlap = np.clip((box.spacing[axis] + step) / 2 - gap, 0, min(step, box.spacing[axis]))
+            contrast = np.tensordot(contrast, (overlap / box.spacing[axis]).astype("f4"), (0, 1))
+        return contrast
+
     def galaxies(self, seed):
         """The columns of each region."""
         random, field = np.random.default_rng([seed, 1]), self.field

@@ -2,7 +2,8 @@
 
 `ares-hpc init` writes the config from the first realisation, and it is used as it is. The first case is run on all
 realisations. The others share the galaxies of a few, and their bias is the first case's plus the mean difference
-from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain. The spectrum is in plain
+from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain. The bias is given
+as it is, and with the true field, seen through the model without noise, as a control variate. The spectrum is in plain
 bins and in real space, whatever `init` recommends, as the mock's points have no velocities.
 """
 
@@ -20,6 +21,7 @@ from ares_hpc.config import load_config
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.prepare import prepare_survey
@@ -65,28 +67,42 @@ def load(mesh, truth, folder, case, seed, edges=EDGES):
     return Model(mesh, survey, SpectrumSettings(edges=edges), truth), projected.summary["warnings"]
 
 
-def score(model, draws, seed):
-    """The data's pull less the mean of the model's own mocks. A chain samples the mean densities, so here the pattern
-    of each is taken out of both."""
+def scores(model, contrast, draws, seed):
+    """The data's pull less that of the model's own noise, and less that of its signal or else of the true field.
+
+    A chain samples the mean densities, so here the pattern of each is taken out of all.
+    """
     newton, tracers = Newton(model), model.counts.survey.tracers
-    means = [newton.forward.reduce([t.response * (t is own) for t in tracers]) for own in tracers]
+    forward, random = newton.forward, np.random.default_rng([seed, 3])
+    means = [forward.reduce([t.response * (t is own) for t in tracers]) for own in tracers]
     basis = np.linalg.qr(np.transpose(means))[0]
-    pulls = newton.pulls(d - basis @ (d @ basis) for d in (newton.forward.d, *newton.mocks(draws, 10 + seed)))
-    return pulls[0] - pulls[1:].mean(axis=0)
+
+    def pull(vectors):
+        return newton.pulls(d - basis @ (d @ basis) for d in vectors).mean(axis=0)
+
+    def noise():
+        return forward.reduce([np.sqrt(t.variance) * random.normal(size=len(t.voxels)) for t in tracers])
+
+    densities = [t.response * (1 + contrast[t.voxels]) for t in tracers]
+    field = [t.mean_count * d * t.response.sum() / d.sum() for t, d in zip(tracers, densities, strict=True)]
+    signals = (newton.wiener.mock(Streams(10 + seed, 0, draw), 0 * forward.d)[1] for draw in range(draws))
+    excess = pull([forward.d]) - pull(noise() for _ in range(draws))
+    return np.array([excess - pull(signals), excess - pull([forward.reduce(field)])])
 
 
-def measure(mesh, truth, folder, case, args):
-    """The step of each realisation, and what else there is to say of a case."""
-    first = load(mesh, truth, folder, case, 0)[0]
+def measure(mesh, mock, folder, case, args):
+    """The steps (realisation, plain or controlled, bin), and what else there is to say of a case."""
+    first = load(mesh, mock.spectrum, folder, case, 0)[0]
     fisher, steps, warnings = Newton(first).fisher(args.probes), [], []
     for seed in range(args.realisations if case == BASE else args.paired):
-        model, warned = load(mesh, truth, folder, case, seed)
-        steps.append(np.linalg.solve(fisher, score(model, args.draws, seed)))
+        model, warned = load(mesh, mock.spectrum, folder, case, seed)
+        found = scores(model, mock.voxel_means(mesh.box, seed).ravel(), args.draws, seed)
+        steps.append(np.linalg.solve(fisher, found.T).T)
         warnings += warned
     result = {"k": first.bins.k, "warnings": warnings}
     if args.steps and case == "shuffled":
         chain = chain_powers(first, args.steps)
-        result |= {"chain_minus_step": np.median(chain, axis=0) - 1 - steps[0], "chain_width": chain.std(axis=0)}
+        result |= {"chain_minus_step": np.median(chain, axis=0) - 1 - steps[0][0], "chain_width": chain.std(axis=0)}
     return np.array(steps), result
 
 
@@ -96,10 +112,10 @@ def mean_and_error(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--realisations", type=int, default=24)
+    parser.add_argument("--realisations", type=int, default=32)
     parser.add_argument("--paired", type=int, default=4, help="the realisations that all cases are run on")
     parser.add_argument("--cells", type=int, default=128, help="as `init` itself chooses")
-    parser.add_argument("--draws", type=int, default=3, help="Gaussian mocks for each realisation's score")
+    parser.add_argument("--draws", type=int, default=2, help="Gaussian draws for each realisation's score")
     parser.add_argument("--probes", type=int, default=1, help="of the Fisher matrix")
     parser.add_argument("--steps", type=int, default=0, help="of a real chain to set beside the first step")
     parser.add_argument("--folder", type=Path, help="keeps the projected surveys, so that a later run takes them up")
@@ -114,11 +130,12 @@ def main():
         box = load_config(folder / "survey.toml").box
         mesh = Mesh(Box(box.cells, box.length, box.corner), Team())
         for case in (*CASES, MERGED, UNMARGINALISED):
-            steps[case], results[case] = measure(mesh, mock.spectrum, folder, case, args)
+            steps[case], results[case] = measure(mesh, mock, folder, case, args)
             bias, error = mean_and_error(steps[BASE])
             shift, shift_error = mean_and_error(steps[case] - steps[BASE][: len(steps[case])])
-            results[case] |= {"bias": bias + shift, "error": np.hypot(error, shift_error)}
-            results[case] |= {"difference": shift, "difference_error": shift_error}
+            columns = {"bias": bias + shift, "error": np.hypot(error, shift_error), "difference": shift}
+            for row, name in enumerate(("plain", "controlled")):
+                results[case][name] = {key: values[row].round(4) for key, values in columns.items()}
             print(case, *(f"{key}: {value}" for key, value in results[case].items()), sep="\n  ", flush=True)
     write_result("randoms", vars(args) | {"box": vars(box), "edges": EDGES, "cases": results})
 

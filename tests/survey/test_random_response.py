@@ -7,6 +7,7 @@ from support.surveys import chi2, config_for, project, thinned, uniform_points, 
 
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
+from ares_hpc.survey.gridding.edges import sharpened
 from ares_hpc.survey.gridding.voxels import centres
 from ares_hpc.survey.prepare import inspect_survey
 from ares_hpc.survey.randoms import projector
@@ -48,13 +49,10 @@ def catalog(folder, shape, per_galaxy, weigh=None, dim=np.ones_like, **keys):
     return write_points(folder / "g.h5", galaxies, weigh and weigh(galaxies, 0), randoms=files, **keys)
 
 
-def true_counts(shape, voxels):
+def true_gain(shape, voxels):
     offsets = np.random.default_rng(0).random((200, 3)) - 0.5
-    return (
-        DENSITY
-        * BOX.voxel_volume
-        * np.mean([shape(centres(BOX, voxels) + each * BOX.spacing) for each in offsets], axis=0)
-    )
+    means = np.mean([shape(centres(BOX, voxels) + each * BOX.spacing) for each in offsets], axis=0)
+    return DENSITY * BOX.voxel_volume * sharpened(BOX, voxels, voxels, means)
 
 
 def assert_unit_noise(tracer, chosen):
@@ -83,7 +81,7 @@ def test_the_gain_does_not_follow_the_noise_of_the_randoms(tmp_path, shape, regi
     config = config_for(BOX, catalog(tmp_path, shape, 5))
     projected, survey = project(config, tmp_path)
     (tracer,), (figures,) = survey.tracers, projected.summary["tracers"]
-    truth, gain = true_counts(shape, tracer.voxels), tracer.mean_count * tracer.response
+    truth, gain = true_gain(shape, tracer.voxels), tracer.mean_count * tracer.response
     # A voxel's own count of randoms would give 1.
     assert np.sum((gain - truth) ** 2) / np.sum(truth / 5) < 0.3
     assert figures["dropped"].get("in voxels of negligible response", 0) < 2e-3 * figures["galaxies"]
@@ -99,7 +97,7 @@ def test_enough_randoms_overrule_a_smooth_estimate_that_is_wrong(tmp_path, monke
     for contradiction in (projector.CONTRADICTION, np.inf):
         monkeypatch.setattr(projector, "CONTRADICTION", contradiction)
         (tracer,) = project(config, tmp_path)[1].tracers
-        truth = true_counts(block, tracer.voxels)
+        truth = true_gain(block, tracer.voxels)
         errors.append(np.sum((tracer.mean_count * tracer.response - truth) ** 2) / np.sum(truth**2))
     assert errors[0] < 0.75 * errors[1]
 
