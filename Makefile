@@ -22,7 +22,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export OMPI_MCA_mpi_yield_when_idle = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo install slabs test test-serial test-mpi test-signals lint
+.PHONY: demo install slabs test test-serial test-mpi test-slow test-signals lint
 .NOTPARALLEL:
 
 demo: install
@@ -44,6 +44,10 @@ test-mpi: $(VENV)/.extra-test slabs
 	$(PYTEST) -m "launches"
 	$(WITH_VENV) mpiexec -n 3 python -m pytest -q -rfEs -p no:cacheprovider --timeout-method=thread \
 		--only-mpi -m mpi $(MPI_TESTS)
+
+# Further cases of the long chains and of the kills.
+test-slow:
+	PYTEST_ADDOPTS=--slow $(MAKE) test
 
 # Those of all tests that stop a job by a signal, or requeue it.
 test-signals: $(VENV)/.extra-test slabs

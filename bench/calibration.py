@@ -12,7 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model

@@ -15,7 +15,8 @@ from ducc0 import fft
 
 from ares_hpc.config import load_config
 from ares_hpc.config.box import CosmologySettings
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
@@ -45,7 +46,7 @@ def twompp_model(cells: int, precision: str = "single") -> Model:
         with h5py.File(Path(folder) / "survey.h5") as file:
             projected = ProjectedSurvey(file)
             survey = projected.read(projected.planes)
-    mesh = Mesh(Box(config.box.cells, config.box.length, config.box.corner), precision=precision)
+    mesh = Mesh(Box.of(config.box), precision=precision)
     return Model(mesh, survey, config.spectrum, projected.reference)
 
 

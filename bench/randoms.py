@@ -2,9 +2,9 @@
 
 `ares-hpc init` writes the config from the first realisation, and it is used as it is. The first case is run on all
 realisations. The others share the galaxies of a few, and their bias is the first case's plus the mean difference
-from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain. The bias is given
-as it is, and with the true field, seen through the model without noise, as a control variate. The spectrum is in plain
-bins and in real space, whatever `init` recommends, as the mock's points have no velocities.
+from it, in which cosmic variance cancels. A Newton step (`bench.newton`) stands for a chain. The bias is given as it
+is, and with the true field, seen through the model without noise, as a control variate. The spectrum is in plain bins
+and in real space, whatever `init` recommends, as the mock's points have no velocities.
 """
 
 import argparse
@@ -33,15 +33,16 @@ from bench.newton import Newton, chain_powers
 CASES = {"5": (5, False), "50": (50, False), "shuffled": (5, True)}
 """Randoms a galaxy, and whether their redshifts are shuffled."""
 BASE = "5"
-MERGED = "shuffled, one catalogue"
 UNMARGINALISED = "shuffled, radial modes kept"
+FIRST = 100
+"""The first seed. The gain's sharpening was chosen on lower ones."""
 EDGES = (1e-6, 0.012, 0.024, 0.05, 0.08, 0.113, 1.0)
 """In h/Mpc. The last bin lies beyond Nyquist."""
 
 
 def project(mock, folder, seed, cells, paired):
     """Write the projected survey of the first case, or if `paired` of all, unless it is there."""
-    if (folder / f"{MERGED if paired else BASE} {seed}.h5").exists():
+    if (folder / f"{'shuffled' if paired else BASE} {seed}.h5").exists():
         return
     galaxies, data = mock.galaxies(seed), folder / "LRG_clustering.dat.fits"
     write_table(data, galaxies)
@@ -50,11 +51,7 @@ def project(mock, folder, seed, cells, paired):
         if not (path := folder / "survey.toml").exists():
             randoms = sorted(map(str, folder.glob("*.ran.fits")))
             assert command(["init", str(data), "--randoms", *randoms, "--cells", str(cells), "-o", str(path)]) == 0
-        config = load_config(path)
-        prepare_survey(config, Team(), folder / f"{case} {seed}.h5")
-    if paired:
-        whole = replace(config.catalogs[0], where=None, randoms_where=None, z_range=None)
-        prepare_survey(replace(config, catalogs=(whole,)), Team(), folder / f"{MERGED} {seed}.h5")
+        prepare_survey(load_config(path), Team(), folder / f"{case} {seed}.h5")
 
 
 def load(mesh, truth, folder, case, seed, edges=EDGES):
@@ -92,9 +89,9 @@ def scores(model, contrast, draws, seed):
 
 def measure(mesh, mock, folder, case, args):
     """The steps (realisation, plain or controlled, bin), and what else there is to say of a case."""
-    first = load(mesh, mock.spectrum, folder, case, 0)[0]
+    first = load(mesh, mock.spectrum, folder, case, FIRST)[0]
     fisher, steps, warnings = Newton(first).fisher(args.probes), [], []
-    for seed in range(args.realisations if case == BASE else args.paired):
+    for seed in range(FIRST, FIRST + (args.realisations if case == BASE else args.paired)):
         model, warned = load(mesh, mock.spectrum, folder, case, seed)
         found = scores(model, mock.voxel_means(mesh.box, seed).ravel(), args.draws, seed)
         steps.append(np.linalg.solve(fisher, found.T).T)
@@ -113,7 +110,7 @@ def mean_and_error(values):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--realisations", type=int, default=32)
-    parser.add_argument("--paired", type=int, default=4, help="the realisations that all cases are run on")
+    parser.add_argument("--paired", type=int, default=8, help="the realisations that all cases are run on")
     parser.add_argument("--cells", type=int, default=128, help="as `init` itself chooses")
     parser.add_argument("--draws", type=int, default=2, help="Gaussian draws for each realisation's score")
     parser.add_argument("--probes", type=int, default=1, help="of the Fisher matrix")
@@ -125,11 +122,11 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = vars(args).pop("folder") or Path(scratch)
         folder.mkdir(exist_ok=True)
-        for seed in range(args.realisations):
-            project(mock, folder, seed, args.cells, seed < args.paired)
+        for number in range(args.realisations):
+            project(mock, folder, FIRST + number, args.cells, number < args.paired)
         box = load_config(folder / "survey.toml").box
-        mesh = Mesh(Box(box.cells, box.length, box.corner), Team())
-        for case in (*CASES, MERGED, UNMARGINALISED):
+        mesh = Mesh(Box.of(box), Team())
+        for case in (*CASES, UNMARGINALISED):
             steps[case], results[case] = measure(mesh, mock, folder, case, args)
             bias, error = mean_and_error(steps[BASE])
             shift, shift_error = mean_and_error(steps[case] - steps[BASE][: len(steps[case])])

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.assembly import with_growth

@@ -17,18 +17,21 @@ from arviz_stats.base import array_stats
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.random import Streams
 from ares_hpc.mock import gaussian_survey
 from ares_hpc.model.assembly import with_growth
 from ares_hpc.model.choice import binned_spectrum
 from ares_hpc.model.distortion import survey_operator
+from ares_hpc.model.growth import RATE_PRIOR
 from ares_hpc.sampling.model import Model
 from ares_hpc.theory.spectra import eisenstein_hu
 from bench.models import paper_model, run_chain, update_result
 
-RATE = 0.5
+RATE = RATE_PRIOR[0]
 
 
 def distorted_model(cells: int) -> Model:
@@ -37,9 +40,11 @@ def distorted_model(cells: int) -> Model:
     spectrum = with_growth(binned_spectrum(box, SpectrumSettings(), reference), settings, 0.0, RATE)
     make = partial(Model, Mesh(box), spectrum=spectrum, reference=reference)
     operator, bins = partial(survey_operator, settings=settings), spectrum.bins
-    truth = {"power": bins.average(eisenstein_hu(CosmologySettings(), True)), "growth_rate": np.full(len(bins), RATE)}
-    (counts,) = make(survey, operator=operator).replicate(truth, seed=1)
-    return make(replace(survey, tracers=(replace(survey.tracers[0], counts=counts.astype("f4")),)), operator=operator)
+    theta, (tracer,) = np.zeros(spectrum.size), survey.tracers  # At 0, every bin's f is its prior's mean, RATE.
+    theta[: len(bins)] = np.log(bins.average(eisenstein_hu(CosmologySettings(), True)) / bins.reference)
+    noise_units = make(survey, operator=operator).wiener(theta, np.zeros(0), None).mock(Streams(1, 0, 0, "data/"))[1]
+    counts = tracer.mean_count * tracer.response + np.sqrt(tracer.variance) * noise_units
+    return make(replace(survey, tracers=(replace(tracer, counts=counts.astype("f4")),)), operator=operator)
 
 
 def measure(distorted: bool, cells: int, settings: SamplerSettings) -> dict[str, Any]:

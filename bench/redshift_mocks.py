@@ -168,6 +168,7 @@ def measure(case: Case, realisations: int) -> dict[str, Any]:
     draws = run_chain(model, settings).nuisance["large_scale_growth_rate"]
     figures = {"realisations": realisations, "effective_redshift": redshift, "true_f": rate, "k_max": case.k_max}
     figures["first"] = {"newton": rate + found[0, 0] - expected[:, 0].mean(), "chain": draws.mean(), "sd": draws.std()}
+    figures["unmoved_f"] = {"mean": found[:, 1].mean() - expected[:, 1].mean(), "sd": found[:, 1].std(ddof=1)}
     for name, control in (("plain", 0.0), ("controlled", np.polyfit(found[:, 1], found[:, 0], 1)[0])):
         mine, model_made = (each @ [1, -control] for each in (found, expected))
         error = np.sqrt(mine.var(ddof=1) / len(mine) + model_made.var(ddof=1) / len(model_made))

@@ -29,7 +29,7 @@ POINTS = 64
 def measure(mock, folder, cells, realisations):
     project(mock, folder, 0, cells, paired=False)
     config = load_config(folder / "survey.toml")
-    box, fine = Box(config.box.cells, config.box.length, config.box.corner), mock.field.fine
+    box, fine = Box.of(config.box), mock.field.fine
     model = load(Mesh(box, Team()), mock.spectrum, folder, BASE, 0, (*EDGES[:-1], 0.225, EDGES[-1]))[0]
     newton, samples = Newton(model), []
     for tracer in model.counts.survey.tracers:

@@ -13,7 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ares_hpc.config.box import CosmologySettings
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mock.paper import paper_response

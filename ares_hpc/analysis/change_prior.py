@@ -10,8 +10,8 @@ from scipy import special
 
 from ares_hpc.analysis.flags import bound_distances
 from ares_hpc.analysis.samples import SpectrumSamples
-from ares_hpc.config.sampling import SpectrumSettings
 from ares_hpc.config.schema import build
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.prior import SAFE_MODES, Prior, make_prior, name_bins

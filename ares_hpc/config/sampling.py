@@ -7,7 +7,7 @@ from typing import Literal
 
 from ares_hpc.config.checks import above, require, within
 from ares_hpc.config.limits import MAX_CHAINS, MAX_STEPS
-from ares_hpc.config.spectrum import SpectrumSettings as SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings as SpectrumSettings  # Programs import it from here too.
 
 # The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
 SHARED_WARMUP, CONTINUED_WARMUP = 21, 12

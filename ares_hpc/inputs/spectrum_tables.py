@@ -102,7 +102,7 @@ def _report_amplitude(path: Path, spectrum: Spectrum, units: str | None, cosmolo
 
 
 def _report_coverage(path: Path, spectrum: Spectrum, config: Config) -> None:
-    box = Box(config.box.cells, config.box.length, config.box.corner)
+    box = Box.of(config.box)
     if spectrum.k[0] > 1.01 * box.k_fundamental or spectrum.k[-1] < 0.99 * box.k_corner:
         message = "%s covers k = %.3g to %.3g h/Mpc, the box %.3g to %.3g: the rest is continued as a power law"
         logger.warning(message, path, spectrum.k[0], spectrum.k[-1], box.k_fundamental, box.k_corner)

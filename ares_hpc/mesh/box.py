@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+
+from ares_hpc.config.box import BoxSettings
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Box:
     def cube(cls, cells: int, length: float) -> "Box":
         """A cube with the observer at its centre."""
         return cls((cells, cells, cells), (length, length, length), (-length / 2, -length / 2, -length / 2))
+
+    @classmethod
+    def of(cls, settings: BoxSettings) -> Self:
+        return cls(settings.cells, settings.length, settings.corner)
 
     @property
     def size(self) -> int:

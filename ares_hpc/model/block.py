@@ -13,6 +13,12 @@ import numpy as np
 from ares_hpc.model.parameters import Parameter
 
 
+def inside(theta: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """θ, kept a hundredth of its range away from its bounds, where it has two."""
+    margin = np.where(np.isfinite(high - low), 0.01 * (high - low), 0.0)
+    return np.asarray(np.clip(theta, low + margin, high - margin))
+
+
 class Place(NamedTuple):
     """θ at a position y, dθ/dy as a matrix or its diagonal, and ln |det dθ/dy| with its gradient."""
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ares_hpc.model.block import Block, Chart, Place
+from ares_hpc.model.block import Block, Chart, Place, inside
 from ares_hpc.model.prior import Prior
 
 # An improper prior lets θ wander for ever. Paths end within these limits, which keep e^θ and S representable.
@@ -43,8 +43,7 @@ class FreeBins(Block):
             theta = math.log(DISPERSION) * (generator.uniform(-1, 1) + generator.uniform(-1, 1, self.size))
         else:
             theta = np.full(self.size, math.log(factor))
-        margin = 0.01 * (self.high - self.low)
-        return np.clip(theta, self.low + margin, self.high - margin)
+        return inside(theta, self.low, self.high)
 
     def add_profile(self, theta: np.ndarray, profile: np.ndarray) -> None:
         profile[0, self.shells] += theta

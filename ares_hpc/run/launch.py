@@ -64,7 +64,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
     """The run itself, inside `signals.caught` and `guarded`. The wall time counts from `began`, by `time.monotonic`."""
     world.meet()  # ranks load at different speeds, and should meet bad input together
     count = count_groups(world.size, config.sampler.ranks_per_chain)
-    require_slabs(Box(config.box.cells, config.box.length, config.box.corner), config.sampler.ranks_per_chain)
+    require_slabs(Box.of(config.box), config.sampler.ranks_per_chain)
     folder = StateFolder(config.output.archive.resolve())
     left = world.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
     stopper = Stopper(time.monotonic() + left)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ares_hpc.model import terms
+from ares_hpc.model.block import inside
 from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.wiener import Power
@@ -89,8 +90,7 @@ def _approach_bins(local: LocalModel, bins: FreeBins, start: np.ndarray) -> np.n
 def _approach_blocks(local: LocalModel, theta: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Gauss-Newton steps, each halved until it helps."""
     spectrum, (best, curvature) = local.model.spectrum, local.parabola(measured)
-    moving, span = ~spectrum.held.astype(bool), spectrum.high - spectrum.low
-    margin = np.where(np.isfinite(span), 0.01 * span, 0.0)
+    moving = ~spectrum.held.astype(bool)
 
     def potential(theta: np.ndarray) -> float:
         offset = spectrum.profile(theta) - best
@@ -104,7 +104,7 @@ def _approach_blocks(local: LocalModel, theta: np.ndarray, measured: np.ndarray)
         hessian += spectrum.block_matrix([block.curvature(own) for block, own in spectrum.split(theta)])
         step = np.zeros_like(theta)
         step[moving] = -np.linalg.solve(hessian[np.ix_(moving, moving)], gradient[moving])
-        trials = (np.clip(theta + step / 2**n, spectrum.low + margin, spectrum.high - margin) for n in range(12))
+        trials = (inside(theta + step / 2**n, spectrum.low, spectrum.high) for n in range(12))
         with np.errstate(all="ignore"):
             better = next((trial for trial in trials if potential(trial) < present - 1e-3), None)
         if better is None:

@@ -31,35 +31,25 @@ def probe_curvature(
     H is nearly banded, so one solve gives the columns of all shells that lie `spacing` widths of the window apart.
     `pull` is half of each shell's power of x.
     """
-    signal, forward, k = model.signal, wiener.forward, model.spectrum.shells.k
-    pairs = list(zip(*terms.pairs(len(channels)), strict=True))
+    forward, k, pairs = wiener.forward, model.spectrum.shells.k, len(terms.pairs(len(channels))[0])
     groups = model.mesh.team.broadcast(_distant_groups(k, spacing * _window_width(model, wiener.monopole)))
-    probes = [(pair, group) for pair in range(len(pairs)) for group in groups]
+    probes = [(pair, group) for pair in range(pairs) for group in groups]
     # Each source is scaled to unit pull, so that a weak shell's column is not lost under a strong one's tail.
     weights = 1 / np.sqrt(np.maximum(pull, 1e-3))
 
     def respond(probe: tuple[int, np.ndarray]) -> np.ndarray:
-        (i, j), group = pairs[probe[0]], probe[1]
-        comb = np.zeros(len(k) + 1)
-        comb[group] = weights[group] * np.exp(wiener.profile[0, group])
-        partners = {i: j, j: i}
-        sources = [
-            signal.scaled(channels[partners[c]].copy(), signal.shells.expand(comb, signal.shape))
-            if c in partners
-            else np.zeros_like(channels[c])
-            for c in range(len(channels))
-        ]
-        right = forward.from_channels(sources)
-        del sources
+        (pair, group), comb = probe, np.zeros((pairs, len(k)))
+        comb[pair, group] = weights[group]
+        right = _source(wiener, channels, comb)
         target = max(ACCURACY * len(group), FLOOR * forward.space.dot(right, right))
         return wiener.power(channels, forward.to_channels(wiener.solve(right, target))).terms
 
-    curvature = np.zeros((len(pairs), len(k), len(pairs), len(k)))
+    curvature = np.zeros((pairs, len(k), pairs, len(k)))
     for (pair, group), response in zip(probes, deal(respond, probes), strict=True):
         nearest = group[np.abs(k[:, None] - k[group]).argmin(axis=1)]
         for own, row in enumerate(response):
             curvature[own, np.arange(len(k)), pair, nearest] = row / weights[nearest]
-    matrix = curvature.reshape(len(pairs) * len(k), -1)
+    matrix = curvature.reshape(pairs * len(k), -1)
     return (matrix + matrix.T) / 2
 
 
@@ -68,7 +58,7 @@ def gain_information(wiener: Wiener, solution: np.ndarray) -> np.ndarray:
 
     Several tracers, or wide angles, tell far more about a gain than a distant plane wave does. Each takes a solve.
     """
-    signal, forward, profile = wiener.signal, wiener.forward, wiener.profile
+    forward, profile = wiener.forward, wiener.profile
     information = np.zeros_like(profile[1:])
     if not wiener.gains:
         return information
@@ -76,14 +66,20 @@ def gain_information(wiener: Wiener, solution: np.ndarray) -> np.ndarray:
     by_monopole = np.tensordot(terms.directions(forward.responses).mean(axis=0), slopes, 1)
     for row in range(1, len(profile)):
         change = slopes[:, row] - slopes[:, 0] * by_monopole[row] / by_monopole[0]
-        sources = [np.zeros_like(modes) for modes in channels]
-        for i, j, amplitudes in zip(*terms.pairs(len(channels)), change * np.exp(profile[0]), strict=True):
-            factor = signal.shells.expand(np.append(amplitudes, 0.0), signal.shape)
-            for target, partner in {i: j, j: i}.items():
-                sources[target] += signal.scaled(channels[partner].copy(), factor)
-        response = wiener.solve(forward.from_channels(sources), ACCURACY * forward.space.total)
+        response = wiener.solve(_source(wiener, channels, change), ACCURACY * forward.space.total)
         information[row - 1] = np.sum(change * wiener.power(channels, forward.to_channels(response)).terms, axis=0) / 2
     return information
+
+
+def _source(wiener: Wiener, channels: list[np.ndarray], change: np.ndarray) -> np.ndarray:
+    """Σ change e^θ Q x over the terms (pair, shell), where x has these `channels`."""
+    signal = wiener.signal
+    sources: dict[int, np.ndarray] = {}
+    for i, j, amplitudes in zip(*terms.pairs(len(channels)), change * np.exp(wiener.profile[0]), strict=True):
+        for target, partner in {i: j, j: i}.items() if amplitudes.any() else ():
+            part = signal.scaled(channels[partner].copy(), signal.shells.expand(np.append(amplitudes, 0), signal.shape))
+            sources[target] = sources[target] + part if target in sources else part
+    return wiener.forward.from_channels([sources[c] if c in sources else 0 * each for c, each in enumerate(channels)])
 
 
 def _window_width(model: Model, monopole: np.ndarray) -> float:

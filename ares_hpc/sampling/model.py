@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from ares_hpc.config import Config
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.assembly import assemble, plain_operator
 from ares_hpc.model.bins import Function
@@ -59,7 +58,7 @@ class Model:
     @classmethod
     def of_survey(cls, config: Config, survey: ProjectedSurvey, team: Team, threads: int = 1) -> "Model":
         """The model of a config on its projected survey. Each rank of the team reads its own planes."""
-        box = Box(config.box.cells, config.box.length, config.box.corner)
+        box = Box.of(config.box)
         mesh = Mesh(box, team, config.sampler.precision, threads)
         spectrum, operator = assemble(config, box, survey)
         return cls(
@@ -80,22 +79,9 @@ class Model:
 
     def wiener_mean(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """This rank's planes of the field's mean, given one draw's `values`."""
-        wiener = self._recorded(values)
+        wiener = self._wiener(self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt)
         modes = wiener.modes(wiener.solve(wiener.forward.d, 1e-6 * self.space.total))
         return self.signal.density(self.signal.scaled(modes, wiener.variance))
-
-    def replicate(self, values: dict[str, np.ndarray], seed: int) -> list[np.ndarray]:
-        """Each tracer's counts on its voxels in a new universe, given one draw's `values`.
-
-        They lack the marginalised radial modes, as the data do.
-        """
-        wiener, streams, counts = self._recorded(values), Streams(seed, 0, 0, "replica/"), []
-        contrasts = wiener.forward.contrasts(wiener.view(wiener.coloured(streams.white_modes(self.mesh))))
-        for number, (fit, seen) in enumerate(zip(self.counts.fits(wiener.forward.phi), contrasts, strict=True)):
-            scale = np.sqrt(fit.tracer.variance, dtype=float)
-            noise = scale * streams.generator(f"noise {number}", self.mesh.team.rank).standard_normal(len(scale))
-            counts.append(fit.mean + scale * fit.whiten(fit.mean * fit.contrast(seen)[0] + noise))
-        return counts
 
     def filter_moments(self, monopole: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each shell, the means over the box of f = wS / (1 + wS), f² and f³, as if w varied slowly."""
@@ -131,9 +117,6 @@ class Model:
         return (
             [f"without bounds this prior lets poorly measured bins run high. {which} {cure}"] if at_risk.any() else []
         )
-
-    def _recorded(self, values: dict[str, np.ndarray]) -> Wiener:
-        return self._wiener(self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt)
 
     def _wiener(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
         preconditioner = partial(self.preconditioners.make, tilt=tilt)

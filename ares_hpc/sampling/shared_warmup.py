@@ -11,6 +11,7 @@ import numpy as np
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
+from ares_hpc.model.block import inside
 from ares_hpc.sampling.curvature import Deal
 from ares_hpc.sampling.moves import FieldDraw, Moves
 from ares_hpc.sampling.search import tune_preconditioner
@@ -38,8 +39,7 @@ class SharedWarmup(Warmup):
         if earlier and spectrum.free:
             power = np.interp(np.log(spectrum.bins.k), np.log(earlier["k"]), np.log(earlier["power"]), np.nan, np.nan)
             shift = np.nan_to_num(power - np.log(spectrum.bins.reference))
-            margin = 0.01 * (spectrum.high - spectrum.low)
-            state = replace(state, theta=np.clip(theta + shift, spectrum.low + margin, spectrum.high - margin))
+            state = replace(state, theta=inside(theta + shift, spectrum.low, spectrum.high))
         elif self._inherited:
             state = replace(state, theta=np.clip(earlier["theta"], spectrum.low, spectrum.high))
         return replace(state, tilt=earlier.get("tilt", state.tilt))

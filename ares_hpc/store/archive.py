@@ -95,7 +95,7 @@ class Archive:
 
     @cached_property
     def box(self) -> Box:
-        return Box(self.config.box.cells, self.config.box.length, self.config.box.corner)
+        return Box.of(self.config.box)
 
     @cached_property
     def spectrum(self) -> dict[str, np.ndarray]:

@@ -76,7 +76,7 @@ class ArchiveLayout:
 
     @property
     def box(self) -> Box:
-        return Box(self.config.box.cells, self.config.box.length, self.config.box.corner)
+        return Box.of(self.config.box)
 
     @property
     def chain_labels(self) -> np.ndarray:

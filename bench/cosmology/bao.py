@@ -71,18 +71,22 @@ def observe(seed, voxels, response, position, stretch):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' and '.join(FIDUCIAL)}")
     parser.add_argument("--mocks", type=int, default=40)
-    mocks, mesh = parser.parse_args().mocks, Mesh(BOX)
-    for name, fiducial in FIDUCIAL.items():
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    args, mesh = parser.parse_args(), Mesh(BOX)
+    for name in args.cases or FIDUCIAL:
+        fiducial, mocks = FIDUCIAL[name], args.mocks
         reference, layout, found = eisenstein_hu(fiducial, False), geometry(fiducial), []
         spectrum = theory_spectrum(BOX, THEORY, fiducial, BINS, reference)
-        for seed in range(mocks):
+        for seed in range(args.first, args.first + mocks):
             model = Model(mesh, observe(seed, *layout), spectrum, reference)
             found.append(run_chain(model, SamplerSettings(warmup=WARMUP, steps=STEPS, seed=seed)).nuisance["theory"])
         medians, truth = np.median(found, axis=(1, 2)), layout[-1] * sound_horizon(fiducial) / sound_horizon(TRUE)
         figures = {"mocks": mocks, "truth": truth, "mean": medians.mean(), "error": medians.std(ddof=1) / mocks**0.5}
         figures |= {"scatter": medians.std(ddof=1), "posterior_sd": np.var(found, axis=1, ddof=1).mean() ** 0.5}
-        update_result("cosmology_bao", name, figures | {"medians": medians.round(4).tolist()})
+        case = name + f", from seed {args.first}" * bool(args.first)
+        update_result("cosmology_bao", case, figures | {"medians": medians.round(4).tolist()})
 
 
 if __name__ == "__main__":

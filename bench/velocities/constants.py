@@ -16,8 +16,8 @@ from bench import nbody
 from bench.common import write_result
 from bench.velocities.nbody import compare
 
-OBSERVERS = [(0.0, 0.0, 0.0), (192.0, 192.0, 0.0)]
-TRIALS = {"DAMPING": (1.5, 3.5), "CARRIER_SCALE": (4.0, 14.0), "RANDOM_MOTIONS": (0.0, 70.0)}
+OBSERVERS = [(0.0, 0.0, 0.0), (192.0, 192.0, 0.0), (192.0, 0.0, 192.0), (0.0, 192.0, 192.0)]
+TRIALS = {"DAMPING": (1.0, 2.5), "CARRIER_SCALE": (4.0, 14.0), "RANDOM_MOTIONS": (0.0, 70.0)}
 
 
 def main() -> None:

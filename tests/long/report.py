@@ -33,9 +33,7 @@ OBSERVED_SHARE = 0.1
 
 def generate(config_path: Path, survey: Path, steps: int) -> Path:
     config = load_config(config_path, [f"sampler.steps={steps}"])
-    bins = make_bins(
-        Box(config.box.cells, config.box.length, config.box.corner), config.spectrum, paper.paper_spectrum()
-    )
+    bins = make_bins(Box.of(config.box), config.spectrum, paper.paper_spectrum())
     spectrum = {name: getattr(bins, name) for name in ("k", "k_low", "k_high", "n_modes", "reference")}
     spectrum |= {f"prior_{name}": value for name, value in vars(make_prior(config.spectrum, bins)).items()}
     spectrum |= {"no_wiggle": bins.reference, "truth": bins.reference, "aliasing": np.zeros(len(bins))}

@@ -6,7 +6,7 @@ from support.surveys import project
 
 from ares_hpc.cli.main import main
 from ares_hpc.config import load_config
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock import gaussian_survey, paper, write_paper_mock
 from ares_hpc.mock.lognormal import write_lognormal_mock

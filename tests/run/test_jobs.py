@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from support.kills import kill_and_resume
 from support.launch import Job, ares, forgets_status_after_a_signal, is_open_mpi, python, start_ares
+from support.marks import slow
 from support.problems import write_problem
 from support.runs import assert_close, assert_identical, results, run_here, steps_done
 
@@ -132,8 +133,8 @@ def test_mpi_starts_with_the_thread_level_that_every_build_offers():
 @pytest.mark.signals
 def test_a_live_run_can_be_read_refuses_a_second_copy_and_logs_plain_lines(tiny):
     archive = tiny.with_suffix(".h5")
-    slow = PATCHED.format("time.sleep(0.02)")
-    with Job("-c", slow, "run", tiny, *ENDLESS, ranks=2) as job:
+    idling = PATCHED.format("time.sleep(0.02); sys.modules['ares_hpc.run.collector']._LOOK_SECONDS = 0.5, 1")
+    with Job("-c", idling, "run", tiny, *ENDLESS, ranks=2) as job:
         job.wait_until(lambda: steps_done(archive) > 12)
         with h5py.File(archive, "r") as reader:
             assert np.isfinite(reader["posterior/power"][:, :6]).all()
@@ -159,7 +160,7 @@ def test_a_terminal_gets_a_bar_although_the_launcher_hides_it(tiny):
     assert re.search(r"\r100% \|.*\| 36/36 steps.*ETA", shown.decode())
 
 
-@pytest.mark.parametrize(("method", "slabs"), [("collapsed", 1), ("collapsed", 2), ("gibbs", 1), ("gibbs", 2)])
+@pytest.mark.parametrize(("method", "slabs"), [slow("collapsed", 1), ("collapsed", 2), ("gibbs", 1), slow("gibbs", 2)])
 def test_killed_runs_end_with_the_same_bits(tmp_path, method, slabs):
     sampler = {"method": method, "ranks_per_chain": slabs, "warmup": 14, "steps": 14}
     config = write_problem(tmp_path, sampler=sampler, output={"checkpoint_seconds": 0, "field_every": 3})

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import small
 from support.dense import standard_scores
+from support.marks import slow
 
 from ares_hpc.sampling import tuning, warmup
 from ares_hpc.sampling.moves import Moves
@@ -38,7 +39,7 @@ def failures(found):
     return {name: np.abs(values).max() for name, values in found.items() if not passes(name, values)}
 
 
-@pytest.mark.parametrize("prior", small.PRIORS)
+@pytest.mark.parametrize("prior", ["inverse_gamma", "jeffreys", slow("flat")])
 @pytest.mark.parametrize("method", STEPS)
 def test_chain_matches_the_dense_posterior(method, prior):
     assert not failures(scores(small.model(prior), prior, method))
@@ -46,7 +47,7 @@ def test_chain_matches_the_dense_posterior(method, prior):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
-    ("method", "prior"), [("gibbs", "inverse_gamma"), ("collapsed", "inverse_gamma"), ("collapsed", "jeffreys")]
+    ("method", "prior"), [slow("gibbs", "inverse_gamma"), ("collapsed", "inverse_gamma"), slow("collapsed", "jeffreys")]
 )
 def test_chain_on_uneven_slabs_that_round_differently_matches_the_dense_posterior(method, prior):
     with small.pair() as team, small.rounding_differently(team):
@@ -65,7 +66,7 @@ def test_kicked_paths_with_a_poor_surrogate_are_exact(monkeypatch):
     assert not failures(scores(small.model("jeffreys"), "jeffreys", "collapsed", 2000))
 
 
-@pytest.mark.parametrize("prior", ["inverse_gamma", "jeffreys"])
+@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys")])
 def test_five_percent_in_the_auxiliary_term_fails(prior, monkeypatch):
     collapse = Moves.collapse
 

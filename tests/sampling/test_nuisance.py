@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 from support import dense, small
+from support.marks import slow
 
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.model import Model
@@ -118,7 +120,7 @@ ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(ALL_UNKNOWN, "collapsed"), (ALL_UNKNOWN, "gibbs"), (ONE_GIVEN, "collapsed"), (ONE_TRACER, "collapsed")],
+    [(ALL_UNKNOWN, "collapsed"), slow(ALL_UNKNOWN, "gibbs"), slow(ONE_GIVEN, "collapsed"), (ONE_TRACER, "collapsed")],
     ids=str,
 )
 def test_chain_matches_the_dense_posterior(case, method):

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from support import small
 from support.dense import wavenumbers
 
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.bins import make_bins

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import dense, small
 
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Survey
@@ -77,6 +77,7 @@ def test_keeping_radial_modes_fails(keys):
     assert score(30, **keys) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_chain_on_uneven_slabs_matches_the_dense_posterior():
     with small.pair() as team:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from support import dense, small
 
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh import multigrid
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams

@@ -14,7 +14,7 @@ from support.problems import write_problem
 import ares_hpc
 from ares_hpc.analysis.report import write_report
 from ares_hpc.cli.main import main
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.block import Block
 from ares_hpc.model.choice import binned_spectrum

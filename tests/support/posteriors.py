@@ -22,7 +22,7 @@ def problem(cells=8, length=400.0, catalogs=(), foregrounds=(), **spectrum):
     binning = {} if "edges" in spectrum else {"k_max": float(2 * np.pi * np.max(cells) / np.min(length))}
     table = {"box": {"cells": cells, "length": length}, "spectrum": binning | spectrum}
     config = Config.from_dict(table | {"catalog": list(catalogs), "foreground": list(foregrounds)})
-    bins = make_bins(Box(config.box.cells, config.box.length, config.box.corner), config.spectrum, reference)
+    bins = make_bins(Box.of(config.box), config.spectrum, reference)
     prior = make_prior(config.spectrum, bins)
     group = {name: getattr(bins, name) for name in ("k", "k_low", "k_high", "n_modes", "reference")}
     group |= {f"prior_{name}": value for name, value in vars(prior).items()}

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from support import dense, small
 
-from ares_hpc.config.sampling import SpectrumSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.assembly import with_growth

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from support import dense
 
-from ares_hpc.config.sampling import SamplerSettings, SpectrumSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
@@ -128,7 +129,5 @@ def pair():
     """The first two ranks as a team, and None on the others, which sleep so as not to slow a long chain."""
     everyone = world()
     comm = everyone.comm.Split(everyone.rank < 2)
-    try:
-        yield Team(comm) if everyone.rank < 2 else None
-    finally:
-        everyone.meet()
+    yield Team(comm) if everyone.rank < 2 else None
+    everyone.meet()

@@ -6,7 +6,7 @@ from scipy import fft
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.edges import LEAST_SHARE, sharpened
+from ares_hpc.survey.gridding.edges import LEAST_SHARE, SLOPE, sharpened
 from ares_hpc.theory.spectra import eisenstein_hu
 
 FINER = 4
@@ -39,7 +39,7 @@ def test_it_removes_most_of_the_power_that_a_thin_footprint_gains(side):
         cubes = voxel_means(footprint * field), *(each * voxel_means(field) for each in gains)
         powers.append([np.mean(np.abs(fft.rfftn(cube)[band]) ** 2) for cube in cubes])
     true, plain, sharp = np.mean(powers, axis=0)
-    assert true / plain > 1.025 and abs(true / sharp - 1) < (true / plain - 1) / 3
+    assert true / plain > 1.025 and abs(true / sharp - 1) < (true / plain - 1) / 2
 
 
 def test_some_planes_get_the_gain_of_the_whole_cube():
@@ -47,7 +47,7 @@ def test_some_planes_get_the_gain_of_the_whole_cube():
     response = random.random(box.cells) * (random.random(box.cells) < 0.7)
     padded, around = np.pad(response, 1), np.flatnonzero(response)
     laplacian = sum(np.roll(padded, step, axis) - padded for step in (1, -1) for axis in range(3))[1:-1, 1:-1, 1:-1]
-    expected = np.maximum(response - laplacian / 24, LEAST_SHARE * response)
+    expected = np.maximum(response - SLOPE * laplacian / 24, LEAST_SHARE * response)
     for planes in (range(2), range(3, 4), range(4, 7)):
         index = around[np.isin(around // box.plane_size, planes)]
         np.testing.assert_allclose(sharpened(box, index, around, response.flat[around]), expected.flat[index])

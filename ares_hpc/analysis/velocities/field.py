@@ -23,8 +23,8 @@ from ares_hpc.theory.spectra import eisenstein_hu
 log = logging.getLogger(__name__)
 
 # These three are fitted to an N-body box, by bench/velocities/constants.py.
-DAMPING = 2.5
-"""In Mpc/h. Velocities are those of the density after a Gaussian smoothing of this width."""
+DAMPING = 1.75
+"""In Mpc/h. An evolved density moves matter less than linear theory says, by the factor exp(−k DAMPING)."""
 CARRIER_SCALE = 7.0
 """In Mpc/h. The flow on larger scales carries structures along as wholes."""
 RANDOM_MOTIONS = 30.0
@@ -75,7 +75,7 @@ class VelocityField:
         self.carried, self.carrier_scale = not self.linear and _in_redshift_space(results.config), CARRIER_SCALE
 
         k, box, survey = WAVENUMBERS, results.box, results.archive.survey
-        damped = np.exp(-((k * (0 if self.linear else DAMPING)) ** 2) / 2)
+        damped = np.exp(-k * (0 if self.linear else DAMPING))
         unaliased = 1 - np.interp(k, results.k, results.bins["aliasing"])
         self.grid = Grid(box, k, damped * unaliased, survey is not None and survey.voxel_window)
         rate = HUBBLE * self.f_sigma8 / results.config.cosmology.sigma8

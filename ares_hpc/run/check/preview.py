@@ -36,7 +36,7 @@ class Hardware:
 
 def preview(config: Config, hardware: Hardware) -> Iterator[str]:
     """The lines of the check, each as soon as it is known. Raises the InputError that `run` would. Writes nothing."""
-    box = RoughBox(config.box.cells, config.box.length, config.box.corner)
+    box = RoughBox.of(config.box)
     require_slabs(box, config.sampler.ranks_per_chain)
     _require_writable(config)
     yield f"Box: {_times(box.cells)} voxels of {_times(box.spacing)} Mpc/h; Nyquist k = {box.k_nyquist:.3g} h/Mpc"

@@ -1,14 +1,16 @@
 """The gain that allows for edges inside voxels.
 
 A voxel of side h holds the mean of R δ. The mean of R times the mean of δ has been smoothed by the voxel twice, and so
-lacks the power that edges scatter. Dividing the voxel's window out of R, as R − (h²/24) ∇²R, restores most of it. That
-is exact to this order in h where the correlation function falls as 1/s.
+lacks the power that edges scatter. To second order in h, the gain R − γ (h²/24) ∇²R restores it, where the correlation
+function falls as s^−γ.
 """
 
 import numpy as np
 
 from ares_hpc.mesh.box import Box
 
+SLOPE = 4 / 3
+"""γ. On simulated thin footprints, 1 suits a sparse survey best, and 1.5 to 2 a dense one."""
 LEAST_SHARE = 0.5
 """A sliver beside a full voxel keeps this share of its response."""
 
@@ -28,4 +30,4 @@ def sharpened(box: Box, index: np.ndarray, around: np.ndarray, response: np.ndar
     grid[padded(around[near])] = response[near]
     own = grid[places]
     laplacian = sum(grid[places + step] + grid[places - step] - 2 * own for step in (1, nz + 2, (ny + 2) * (nz + 2)))
-    return np.maximum(own - laplacian / 24, LEAST_SHARE * own)
+    return np.maximum(own - SLOPE / 24 * laplacian, LEAST_SHARE * own)

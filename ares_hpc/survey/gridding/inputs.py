@@ -34,7 +34,7 @@ class Inputs:
         if not config.catalogs:
             raise InputError(f"{config.path or 'config'}: there is no [[catalog]] section: add one, with file or grid")
         self.config, self.poll, self._refuse = config, poll, refuse
-        self.box = Box(config.box.cells, config.box.length, config.box.corner)
+        self.box = Box.of(config.box)
         self.finer = config.box.supersampling if config.box.gridding == "supersampled" else 1
         self.has_points = any(settings.file for settings in config.catalogs)
         self.voxel_window = self.has_points and self.finer == 1
