@@ -25,7 +25,7 @@ from bench.common import write_result
 
 COSMOLOGY = {"omega_m": 0.31, "omega_b": 0.049, "h": 0.68, "sigma8": 0.81, "n_s": 0.965}
 BOX, DEPTH, DENSITY = Box.cube(16, 400.0), 150.0, 2e-3
-WAVES, OBJECTS, GROUP, RADIUS = 20_000, 400, 20, 60.0
+WAVES, OBJECTS, RADIUS = 20_000, 400, 60.0
 
 
 class Waves:
@@ -70,8 +70,10 @@ def sample(waves: Waves, rate: float, rng: np.random.Generator, folder: Path, st
     alpha = 2 - 3 / (1 + (90 / r[seen]) ** 3)
     expected = DENSITY * BOX.voxel_volume * response[seen]
     counts[seen] = rng.normal(expected * (1 + density - rate * (slope + alpha * shift / r[seen])), np.sqrt(expected))
-    with h5py.File(folder / "grid.h5", "w") as file:
-        file.update(counts=counts, response=response)
+    if not folder.exists():
+        folder.mkdir(parents=True)
+        with h5py.File(folder / "grid.h5", "w") as file:
+            file.update(counts=counts, response=response)
     table = {
         "box": {"cells": BOX.cells, "length": BOX.length},
         "cosmology": COSMOLOGY,
@@ -80,7 +82,7 @@ def sample(waves: Waves, rate: float, rng: np.random.Generator, folder: Path, st
         "sampler": {"chains": 1, "warmup": 24, "steps": steps, "seed": int(rng.integers(1 << 30))},
         "output": {"archive": "run.h5", "field_every": 1},
     }
-    run_chains(Config.from_dict(table, folder / "run.toml"), overwrite=True)
+    run_chains(Config.from_dict(table, folder / "run.toml"))
     return folder / "run.h5"
 
 
@@ -105,13 +107,11 @@ def judge(seed: int, folder: Path, steps: int) -> dict[str, float]:
             found = velocities(field, objects, covariance=True)
             miss, matrix = truth - found.velocity, found.covariance
             pulls = miss / found.velocity_error
-            groups = np.array_split(np.arange(len(r)), len(r) // GROUP)
-            chi_square = sum(miss[rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], miss[rows]) for rows in groups)
             dipole = miss @ towards
             figures |= {
                 f"{name}_in_survey": np.mean(pulls[found.flag == 0] ** 2),
                 f"{name}_beyond_survey": np.mean(pulls[found.flag == 1] ** 2),
-                f"{name}_chi_square": chi_square / len(r),
+                f"{name}_chi_square": miss @ np.linalg.solve(matrix, miss) / len(r),
                 f"{name}_dipole": dipole @ np.linalg.solve(towards.T @ matrix @ towards, dipole) / 3,
                 f"{name}_dipole_without_covariance": np.mean(dipole**2 / (found.velocity_error**2 @ towards**2)),
             }
@@ -123,11 +123,13 @@ def judge(seed: int, folder: Path, steps: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mocks", type=int, default=24)
-    parser.add_argument("--steps", type=int, default=60)
+    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--folder", type=Path, help="keep the archives here; a run found there is resumed")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as folder:
-        rows = [judge(seed, Path(folder), options.steps) for seed in range(options.mocks)]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = vars(options).pop("folder") or Path(scratch)
+        rows = [judge(seed, folder / str(seed), options.steps) for seed in range(options.mocks)]
     table = np.array([list(row.values()) for row in rows])
     means, errors = table.mean(axis=0), table.std(axis=0, ddof=1) / np.sqrt(len(rows))
     figures = {name: {"mean": mean, "error": error} for name, mean, error in zip(rows[0], means, errors, strict=True)}

@@ -8,7 +8,7 @@ import pytest
 from support.flows import BOX, CENTRES, CONFIG, COSMOLOGY, RATE, Universe, archive_of, directions, observed_redshift
 
 from ares_hpc import InputError, open_archive
-from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, velocities
+from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, shrinkage, velocities
 from ares_hpc.analysis.velocities.cubes import AXES, Maps
 from ares_hpc.analysis.velocities.radial import MAX_COVARIANCE, Flag
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
@@ -55,6 +55,23 @@ def test_errors_and_covariance_are_calibrated(tmp_path):
     excess, errors = np.mean(rows, axis=0) - 1, np.std(rows, axis=0, ddof=1) / np.sqrt(len(rows))
     assert np.abs(excess / errors)[:-1].max() < 3.5, excess
     assert excess[-1] / errors[-2] > 3.5, "errors without their covariance must fail"
+
+
+def test_many_more_objects_than_samples_have_a_calibrated_chi_square(tmp_path, monkeypatch):
+    rows = []
+    for seed in range(8):
+        universe = Universe(np.random.default_rng(seed))
+        towards, distance, truth = universe.galaxies(250, 170.0)
+        with open_archive(universe.archive(tmp_path / f"{seed}.h5", 30)) as results:
+            rows.append([])
+            for fewest in (shrinkage.FEWEST_SAMPLES, 31):
+                with monkeypatch.context() as patch:
+                    patch.setattr(shrinkage, "FEWEST_SAMPLES", fewest)
+                    found = velocities(VelocityField(results, linear=True), Objects(towards, distance=distance), True)
+                miss = truth - found.velocity
+                rows[-1].append(miss @ np.linalg.solve(found.covariance, miss) / len(miss))
+    shrunk, plain = (np.mean(rows, axis=0) - 1) / (np.std(rows, axis=0, ddof=1) / np.sqrt(len(rows)))
+    assert abs(shrunk) < 3.5 < plain, np.mean(rows, axis=0)
 
 
 def test_one_wave_has_the_velocity_of_linear_theory(one_wave):

@@ -9,6 +9,7 @@ from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField, field_of
 from ares_hpc.analysis.velocities.lines import Lines
 from ares_hpc.analysis.velocities.mean import crowding
+from ares_hpc.analysis.velocities.shrinkage import shrunk_covariance
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.objects import Objects
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
@@ -164,8 +165,11 @@ class _Errors:
             matrix -= (along + along.T) * (direction @ direction.T)
         matrix[np.ix_(~inside, ~inside)] += field.sampled_waves.covariance(direction[~inside], distance[~inside])
         matrix *= np.outer(self._scale, self._scale)
-        deviations, slopes = self._lines.deviations, self._slopes
-        matrix[np.ix_(inside, inside)] += deviations.T @ deviations + slopes @ field.shared_covariance @ slopes.T
+        fitted = field.flow.by_sample[:, :4] if field.flow else field.amplitude.beta[:, None]
+        places = direction[inside], distance[inside], field.results.box.k_corner
+        sampled, slopes = shrunk_covariance(self._lines.deviations, fitted, *places), self._slopes
+        sampled += slopes @ field.shared_covariance @ slopes.T
+        matrix[np.ix_(inside, inside)] += sampled
         if not field.carried:
             matrix *= np.outer(narrowing, narrowing)
         matrix += field.short_waves.covariance(direction, distance) * np.outer(*[narrowing * np.sqrt(stirring)] * 2)
