@@ -10,7 +10,7 @@ import numpy as np
 from ares_hpc.config.limits import MAX_COLUMNS
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import Block, ColumnRef
-from ares_hpc.inputs.table.dialect import find_dialect, is_blank, split
+from ares_hpc.inputs.table.dialect import CELL_LINES, find_dialect, is_blank, join_cells, split
 from ares_hpc.inputs.table.lines import LineTable
 from ares_hpc.text import parse_number
 
@@ -25,6 +25,8 @@ class TextTable(LineTable):
     def __init__(self, path: Path, head: list[str]) -> None:
         self.path = path
         dialect = find_dialect(head)
+        if dialect and (joined := join_cells(head, dialect.separator)) != head:
+            head, dialect = joined, find_dialect(joined)
         if dialect is None:
             problem = "no rows of numbers were found" if any(map(str.strip, head)) else "the file is empty"
             raise InputError(f"{path}: {problem}. Give one row a line, parted by spaces, tabs, commas or semicolons.")
@@ -37,6 +39,18 @@ class TextTable(LineTable):
         self.comments = tuple(line for line in head[: dialect.start] if line.strip())
         if titles := [line for line in self.comments if not is_blank(line) and line != dialect.header]:
             logger.info("%s: the rows start on line %d, below %r", path.name, dialect.start + 1, titles[-1][:60])
+
+    def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        """The end of a block is held back while a cell there may run on into the next."""
+        held: list[str] = []
+        for first, fresh in super()._lines():
+            lines, first = join_cells(held + fresh, self.dialect.separator), first - len(held)
+            ending = range(max(len(lines) - CELL_LINES, 0), len(lines))
+            cut = next((row for row in ending if lines[row].count('"') % 2), len(lines))
+            held, resumes = lines[cut:], first + cut
+            yield first, lines[:cut]
+        if held:
+            yield resumes, held
 
     def _parse(self, rows: list[str], sources: list[ColumnRef], start: int) -> Block:
         return self._parse_fast(rows, sources) or self._parse_carefully(rows, sources, start)

@@ -3,10 +3,14 @@
 import csv
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ares_hpc.inputs.table.units import are_common_units, are_units_of, as_units, is_rule, yaml_units
 from ares_hpc.inputs.table.values import SPREADSHEET_ERRORS, is_missing
+
+CELL_LINES = 50
+"""The most lines that a quoted field may span."""
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "\\", "```")
 _SAMPLE_ROWS = 200
@@ -70,6 +74,21 @@ def split(line: str, separator: str | None) -> list[str]:
     except csv.Error:
         fields = None
     return [field.strip() for field in fields or line.split(separator)]
+
+
+def join_cells(lines: list[str], separator: str | None) -> list[str]:
+    """The lines, with spaces for the line breaks in quoted fields. Blank lines keep the others' numbers."""
+    if separator is None:
+        return lines
+    lines = lines.copy()
+    for row in [n for n, line in enumerate(lines) if '"' in line]:
+        if lines[row].count('"') % 2 and not lines[row].lstrip().startswith(_COMMENT_MARKS):
+            reader = csv.reader(lines[row : row + CELL_LINES], delimiter=separator, skipinitialspace=True, strict=True)
+            with suppress(csv.Error):
+                next(reader)
+                span = slice(row, row + reader.line_num)
+                lines[span] = [" ".join(lines[span]), *[""] * (reader.line_num - 1)]
+    return lines
 
 
 def is_value(word: str) -> bool:
