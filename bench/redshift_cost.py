@@ -54,8 +54,11 @@ def measure(distorted: bool, cells: int, settings: SamplerSettings) -> dict[str,
     warmup_seconds = time.process_time() - began - chain.cpu_seconds
     others = [chain.nuisance[each.name][:, each.sampled] for each in model.parameters if each.name in chain.nuisance]
     tau = settings.steps / array_stats.ess(np.hstack([chain.power, *others])[None], chain_axis=0, draw_axis=1)
+    names = [f"power {n}" for n in range(len(model.bins))]
+    names += [f"{p.name} {n}" for p in model.parameters if p.name in chain.nuisance for n in p.sampled]
     return {
         "worst_tau": tau.max(),
+        "slowest": {names[n]: tau[n].round(2) for n in np.argsort(-tau)[:5]},
         "median_tau": np.median(tau),
         **{f"mean_{name}": values.mean() for name, values in chain.stats.items() if "seconds" not in name},
         "warmup_cpu_seconds": warmup_seconds,

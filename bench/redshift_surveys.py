@@ -3,7 +3,8 @@
     pip install triumvirate
     ARES_DATA=FOLDER python -m bench.redshift_surveys
 
-Triumvirate estimates the multipoles convolved with the survey's window, so each posterior draw is convolved too.
+Triumvirate estimates the multipoles convolved with the survey's window, so each posterior draw is convolved too. Its
+P2 follows the noise of each bin, which the posterior does only if each bin has its own growth rate.
 """
 
 import argparse
@@ -96,18 +97,21 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
     spectrum = {"edges": [0.0, *FKP_EDGES.tolist(), 0.25, 0.29, 0.35, 0.5]}
     survey = sdss_fkp.Survey(directions, table["z"].astype(float), mask)
     box, randoms = sdss_fkp.BOX | {"cells": [40, 64, 40]}, survey.randoms()
-    sections = {"box": box, "catalog": [catalog], "spectrum": spectrum, "redshift_space": {}}
-    (folder / "dr7.toml").write_text(to_toml(sections))
-    with sample(folder / "dr7.toml", folder, options) as results:
-        figures, matrix = growth_figures(results), window_matrix(survey, randoms, results)
-        draws = np.tensordot(Growth(results).multipoles.values, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
     k = (FKP_EDGES[1:] + FKP_EDGES[:-1]) / 2
-    compared = (k > COMPARED[0]) & (k < COMPARED[1])
-    for row, ell in enumerate(DEGREES[:2]):
-        theirs, mean, std = triumvirate(survey, randoms, ell), draws[:, row].mean(axis=0), draws[:, row].std(axis=0)
-        rms = np.sqrt(np.mean(((mean - theirs) / std)[compared] ** 2))
-        figures[f"P{ell}"] = {"triumvirate": theirs, "convolved": mean, "sd": std, "rms_deviation_sigma": rms}
-    return {"k": k, **figures}
+    compared, figures = (k > COMPARED[0]) & (k < COMPARED[1]), {"k": k}
+    theirs = {ell: triumvirate(survey, randoms, ell) for ell in DEGREES[:2]}
+    for name, keys in (("dr7", {}), ("dr7-free", {"k_max": 0})):
+        sections = {"box": box, "catalog": [catalog], "spectrum": spectrum, "redshift_space": keys}
+        (folder / f"{name}.toml").write_text(to_toml(sections))
+        with sample(folder / f"{name}.toml", folder, options) as results:
+            found, matrix = {} if keys else growth_figures(results), window_matrix(survey, randoms, results)
+            draws = np.tensordot(Growth(results).multipoles.values, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
+        for row, (ell, estimate) in enumerate(theirs.items()):
+            mean, std = draws[:, row].mean(axis=0), draws[:, row].std(axis=0)
+            rms = np.sqrt(np.mean(((mean - estimate) / std)[compared] ** 2))
+            found[f"P{ell}"] = {"triumvirate": estimate, "convolved": mean, "sd": std, "rms_deviation_sigma": rms}
+        figures["free f in each bin" if keys else "one f on large scales"] = found
+    return figures
 
 
 def twomrs(folder: Path, options: argparse.Namespace) -> dict[str, Any]:

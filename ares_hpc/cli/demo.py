@@ -1,7 +1,8 @@
 """Make the paper's mock survey, sample it and report, in the current folder.
 
 It writes demo.toml and demo-mock/ (the inputs), demo.h5 and demo.h5.state/ (the run), demo-spectrum.png and
-demo.html. Under `mpiexec -n N` it runs N chains. Run again, it resumes, or only reports if the run is finished.
+demo.html. Under `mpiexec -n N` it runs N chains, until they can be trusted or for the steps that `--set` gives.
+Run again, it resumes, or only reports if the run is finished.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from ares_hpc.errors import InputError
 CONFIG, MOCK, PLOT, PAGE = map(Path, ("demo.toml", "demo-mock", "demo-spectrum.png", "demo.html"))
 TITLE = "# The mock survey of Jasche et al. (2010), as `ares-hpc demo` samples it.\n"
 CELLS, DRAWS = 64, 2000
+TARGETS = ["sampler.target_ess=400", "sampler.target_rhat=1.01"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +34,8 @@ def execute(args: argparse.Namespace) -> int:
     with world() as comm:
         team = Team(comm)
         team.on_root(lambda: _provide_inputs(args.cells, chains=max(team.size, 2)))
-        config = team.on_root(lambda: load_config(CONFIG, args.set))
+        targets = [] if any("steps" in key.partition("=")[0] for key in args.set) else TARGETS
+        config = team.on_root(lambda: load_config(CONFIG, [*targets, *args.set]))
         outcome = launch(config, team, overwrite=False, began=began)
         if not outcome.finished:
             return STOPPED_EARLY
