@@ -88,6 +88,9 @@ class _Parser:
             else:
                 self._ahead.pop()
                 left = _binary(kind, left, self.expression(_SIGN - 1 if kind == "**" else own))
+                compared = binding == _COMPARE or _BINDING.get(self._ahead[-1].kind) == _COMPARE
+                if kind in ("&", "|") and left.kind != kind and compared:
+                    raise ValueError(f"{kind} binds before a comparison. Put brackets round each, or use `and` or `or`")
         self._level -= 1
         return left
 
