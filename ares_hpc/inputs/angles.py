@@ -13,7 +13,7 @@ _SEXAGESIMAL = re.compile(
 )
 _DEGREES_IN = {"degrees": 1.0, "sexagesimal": 1.0, "radians": 180 / math.pi, "hours": 15.0}
 _NEGATIVE = ("-", "−", "-1", "S")
-_UNIT_WORDS = {"deg": "degrees", "rad": "radians", "hour": "hours"}
+_STATED = {"degrees": r"deg.*", "radians": r"rad.*", "hours": r"hour.*|h|hrs?"}
 # 90 degrees, written in radians with few digits, may round to a little more.
 _POLE = 90.05
 
@@ -55,7 +55,7 @@ class AngleReader:
 
     def doubt(self, stated: str, whole: bool) -> str | None:
         """Why the unit seems wrong, by the `stated` unit of longitude, or by the range if the `whole` file was seen."""
-        own = next((unit for word, unit in _UNIT_WORDS.items() if stated.startswith(word)), None)
+        own = angle_unit(stated)
         if own and self._unit not in (own, "sexagesimal"):
             return f'the file gives the longitude in {own}, but angles is "{self._unit}". Set angles = "{own}"'
         if own or not whole or self._unit != "degrees" or not np.isfinite([self._low, self._high]).all():
@@ -76,6 +76,11 @@ class AngleReader:
         if not np.any(np.abs(lon) > _POLE):
             return "Are the columns of lon and lat swapped?"
         return "Check the columns. Latitude runs from -90 to 90; write nan for a missing position."
+
+
+def angle_unit(stated: str) -> str | None:
+    """The value of `angles` for a unit that a file states, in lower case."""
+    return next((unit for unit, pattern in _STATED.items() if re.fullmatch(pattern, stated)), None)
 
 
 def _is_negative(signs: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Which columns of a table a catalogue reads, for its galaxies and for its randoms."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ares_hpc.config.catalog import CatalogSettings, Column
@@ -156,14 +157,22 @@ def _add_weights(reading: Reading, weights: list[Column], key: str) -> None:
     reading.weights = [Formula(tree, table, key) for tree in trees]
     texts = [f"column {weight}" if isinstance(weight, int) else weight for weight in weights]
     reading.weight_text = " × ".join(f"({text})" if len(texts) > 1 and "+" in text else text for text in texts)
-    for source in sorted({source for formula in reading.weights for source in formula.sources}, key=lambda s: s.column):
-        name, divides = stated.plain_name(table, source.column), "/" in reading.weight_text
+    for source, divides in dict.fromkeys((table.find(own), down) for tree in trees for own, down in _factors(tree)):
+        name = stated.plain_name(table, source.column)
         # To divide by an FKP weight takes it out, and to divide by a density makes one.
         if DENSITY_NAME.fullmatch(name) if divides else "fkp" in name:
             reading.warnings.append(
                 f"{table.label(source)} makes what looks like an FKP weight. Leave it out: the posterior weights each "
                 "voxel by its noise, so it gains nothing, and the weighted galaxies no longer follow their n(z)"
             )
+
+
+def _factors(tree: Node, divides: bool = False) -> Iterator[tuple[Column, bool]]:
+    """Each column of a formula, and whether the formula divides by it."""
+    if tree.kind == "column":
+        yield tree.columns()[0], divides
+    for index, operand in enumerate(tree.operands):
+        yield from _factors(operand, divides != (tree.kind == "/" and index == 1))
 
 
 def _counterpart(column: Column, galaxies: Table | None, randoms: Table) -> Column:

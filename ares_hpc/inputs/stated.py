@@ -67,6 +67,10 @@ def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: Catalog
             raise InputError(
                 f"{table.path}: {table.label(source)} is in {stated}, so it is no length. Call it cz, {TRUST}."
             )
+        elif re.fullmatch(r"mags?|deg(rees?)?|arc(min|sec)", stated):
+            raise InputError(
+                f"{table.path}: {table.label(source)} is in {stated}, so it is no length. Give another, {TRUST}."
+            )
         elif not given and re.search(r"pc|parsec|^[kc]?m$|^lyr?$", stated):
             raise InputError(
                 f"{table.path}: {table.label(source)} is in {stated!r}, which is not known. Set length_unit."

@@ -99,6 +99,7 @@ def test_weights_by_formula_and_by_names_that_look_like_one(tmp_path):
     assert weighted("NOZ-CP").weight.tolist() == (sys + 7).tolist()
     assert "'WEIGHT_FKP' makes what looks like an FKP weight" in weighted("SYS * weight_fkp").warnings[0]
     assert "FKP" in weighted("1 / (1 + 1e4 * NZ)").warnings[0] and not weighted("SYS / WEIGHT_FKP").warnings
+    assert "FKP" in weighted("SYS * WEIGHT_FKP / CP").warnings[0] and not weighted("NZ / SYS").warnings
     for weight, message in {"SYS * (NOZ": "Close the bracket", "SYS*NOS": "no column 'NOS'", "4": "constant"}.items():
         with pytest.raises(InputError, match=message):
             weighted(weight)
@@ -178,7 +179,9 @@ def test_spellings_of_lengths():
     assert [length_unit(text) for text in ("kpc", "log kpc", "h/Mpc", "Mpc/h70", "deg")] == ["kpc", *[None] * 4]
 
 
-@pytest.mark.parametrize(("unit", "message"), [("km/s", "Call it cz"), ("lyr", "not known")])
+@pytest.mark.parametrize(
+    ("unit", "message"), [("km/s", "Call it cz"), ("lyr", "not known"), ("mag", "no length"), ("arcmin", "no length")]
+)
 def test_a_distance_in_another_unit_is_refused(tmp_path, unit, message):
     write(tmp_path / "g.fits", GALAXIES, units={"Z": unit})
     with pytest.raises(InputError, match=message):
@@ -196,3 +199,14 @@ def test_a_box_without_a_length_points_to_init(tmp_path, capsys):
     (tmp_path / "c.toml").write_text('[box]\ncells = 16\n[[catalog]]\nfile = "g.csv"\n')
     status, _, error = command(capsys, "check", tmp_path / "c.toml")
     assert status == 2 and "ares-hpc init" in error
+
+
+def test_quotes_after_a_padded_comma_are_no_part_of_the_text(tmp_path):
+    (tmp_path / "g.csv").write_text('ra, dec, z, class\n100, 20, 0.1, "STAR"\n200, 30, 0.2, "GALAXY"\n')
+    assert read(tmp_path, file="g.csv", where="class != 'STAR'").dropped == {"rejected by where": 1}
+
+
+def test_hours_are_known_by_the_unit_that_vizier_writes(tmp_path):
+    (tmp_path / "g.csv").write_text("ra [h],dec [deg],z\n9,-1,0.1\n16,1,0.2\n")
+    with pytest.raises(InputError, match='Set angles = "hours"'):
+        read(tmp_path, file="g.csv")

@@ -183,3 +183,9 @@ def test_boss_north_mask_holds_the_dr7_sample():
     mask = mask_of(file=data_file("DR12v5_CMASS_North_mask.fits"), frame="equatorial")
     assert "NSIDE 128, RING" in mask.describe()
     assert np.mean(mask(at(galaxies["ra"], galaxies["dec"])) > 0) == pytest.approx(0.990, abs=5e-4)
+
+
+def test_a_veto_of_flags_is_refused_with_a_cure_that_works(path):
+    write_map(path, 255 * (VALUES > 0.5).astype(np.float32))
+    with pytest.raises(InputError, match="to 255.* save the veto with 1 "):
+        mask_of(veto=[path])

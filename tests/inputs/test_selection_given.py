@@ -166,3 +166,10 @@ def test_bad_ares3_files(path, text, message):
 def test_bad_keys(keys, catalog, message):
     with pytest.raises(InputError, match=message):
         selection_of(keys, **catalog)
+
+
+@pytest.mark.parametrize(("unit", "warned"), [("Mpc", True), ("kpc/h", True), ("Mpc/h", False)])
+def test_a_table_in_another_unit_of_length_is_warned_of(path, caplog, unit, warned):
+    path.write_text(f"r [{unit}],n\n100,1\n200,0.5\n")
+    selection_of({"kind": "table", "file": path, "columns": {"r": 1, "value": 2}})
+    assert (f"is in {unit}, but" in caplog.text) == warned

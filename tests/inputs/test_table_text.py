@@ -35,6 +35,7 @@ SAVED = {
     "csv": CSV,
     "padded csv": CLEAN.replace(" ", " , "),
     "quoted csv": re.sub(r"[^,\n]+", r'"\g<0>"', CSV),
+    "padded and quoted csv": re.sub(r"[^,\n]+", r' "\g<0>"', CSV),
     "line breaks in quoted cells": with_names(CSV, ",", '"a ""big""\n\ncluster"'),
     "seconds of arc, which open no quote": with_names(CSV, ",", '12" wide'),
     "closing commas": CSV.replace("\n", ",\n"),

@@ -25,7 +25,8 @@ def read_footprint(path: Path, settings: MaskSettings, veto: bool) -> Factor:
     kind = sky_format(path)
     if kind == "healpix":
         sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
-        return PixelMask(replace(sky_map, values=threshold(path, _in_range(path, sky_map.values, settings), settings)))
+        values = _in_range(path, sky_map.values, settings, veto)
+        return PixelMask(replace(sky_map, values=threshold(path, values, settings)))
     if kind == "healsparse":
         return _sparse_mask(path, settings, veto)
     if settings.column is not None:
@@ -51,7 +52,7 @@ def _sparse_mask(path: Path, settings: MaskSettings, veto: bool) -> Factor:
     flags = veto and sparse.stored.is_integer_map
 
     def weigh(values: np.ndarray) -> np.ndarray:
-        return np.abs(values) > 0 if flags else _cut(_in_range(path, values, settings), settings)
+        return np.abs(values) > 0 if flags else _cut(_in_range(path, values, settings, veto), settings)
 
     factor = SparseMask(sparse, weigh)
     if not factor.solid_angle > 0:
@@ -63,21 +64,26 @@ def _polygon_mask(path: Path, polygons: Polygons, settings: MaskSettings, veto: 
     from ares_hpc.inputs.masks.polygons import PolygonMask  # brings in numba
 
     weights = np.ones_like(polygons.weights) if veto else polygons.weights
-    polygons = replace(polygons, weights=threshold(path, _in_range(path, weights, settings), settings))
+    polygons = replace(polygons, weights=threshold(path, _in_range(path, weights, settings, veto), settings))
     factor = PolygonMask(path.name, polygons, settings.frame or "equatorial", settings.overlap)
     if not factor.solid_angle > 0:
         raise InputError(f"{path}: the footprint is empty: the polygons of positive weight enclose no area")
     return factor
 
 
-def _in_range(path: Path, values: np.ndarray, settings: MaskSettings) -> np.ndarray:
+def _in_range(path: Path, values: np.ndarray, settings: MaskSettings, veto: bool) -> np.ndarray:
     """A file's values as a completeness, changed in place: 0 where they are NaN, and refused outside [0, 1]."""
     values = np.nan_to_num(values, copy=False, nan=0.0)
     if not settings.binary:
         if values.min() < -_ROUNDING or values.max() > 1 + _ROUNDING:
+            cure = (
+                "save the veto with 1 where it cuts and 0 elsewhere"
+                if veto
+                else "add binary = true to the mask to count every positive value as 1"
+            )
             raise InputError(
                 f"{path} holds values from {values.min():g} to {values.max():g}, but a completeness lies between 0 "
-                "and 1. Rescale them, or add binary = true to the mask to count every positive value as 1"
+                f"and 1. Rescale them, or {cure}"
             )
         np.clip(values, 0, 1, out=values)
     return values

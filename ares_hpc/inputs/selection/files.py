@@ -1,23 +1,27 @@
 """Selections read from files: a table in distance or redshift, and the selection file of ares3."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import listed
 from ares_hpc.config.sky import SelectionColumns
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.selection.curve import Selection
+from ares_hpc.inputs.stated import length_unit
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.text import parse_number, read_lines
 
 if TYPE_CHECKING:
     from ares_hpc.theory.cosmology import Cosmology
 
+log = logging.getLogger(__name__)
+
 _AXIS_NAMES = {"z": "z", "redshift": "z", "zmid": "z", "r": "r", "distance": "r"}
-_MAX_REDSHIFT = 20.0
 
 
 def is_catalogue(catalog: CatalogSettings) -> bool:
@@ -36,6 +40,9 @@ def table_selection(path: Path, columns: SelectionColumns, counts: bool, cosmolo
     read = table.read(wanted)
     x, values = read[axis], read["value"]
     _check_table(path, table, axis, x, values)
+    source = table.find(wanted[axis])
+    if axis == "r" and (unit := length_unit(table.unit(source))) not in (None, "Mpc/h"):
+        log.warning("%s: %s is in %s, but is read as Mpc/h. Convert it, or give z", path, table.label(source), unit)
     if x[0] > x[-1]:
         x, values = x[::-1], values[::-1]
     r = cosmology.distance(x) if axis == "z" else x
@@ -110,7 +117,7 @@ def _check_table(path: Path, table: Table, axis: str, x: np.ndarray, values: np.
     ):
         if bad.any():
             raise InputError(f"{path}, {table.place(int(bad.argmax()))}: {problem}")
-    if (x.max() > _MAX_REDSHIFT) == (axis == "z"):
+    if (x.max() > MAX_REDSHIFT) == (axis == "z"):
         meant, key = ("distances", "r") if axis == "z" else ("redshifts", "z")
         raise InputError(f"{path}: {axis} runs up to {x.max():g}, which looks like {meant}: name that column {key}")
     if (

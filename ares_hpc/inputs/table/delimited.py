@@ -72,7 +72,8 @@ class TextTable(LineTable):
             for lines in self._spellings(rows):
                 if block := self._load(lines, sources, dict.fromkeys(wanted, "f8")):
                     return block
-        if any("#" in row for row in rows):  # Words would keep a comment that closes the line.
+        # Words would keep a comment that closes the line, and quotes that follow padding.
+        if any("#" in row or (self.dialect.separator and ' "' in row) for row in rows):
             return None
         mixed = {column: "O" if column in words or self.dialect.decimal_comma else "f8" for column in wanted}
         block = self._load(rows, sources, mixed) if words else None
