@@ -267,3 +267,22 @@ def test_real_catalogues(tmp_path, init, capsys, name, expected):
     area = load_mask(catalog, CatalogReader(config)).area
     assert area == pytest.approx(7119, rel=0.02) if "dr7" in name else catalog.mask.galactic_cut == 10
     assert command(capsys, "check", tmp_path / "c.toml")[::2] == (0, "")
+
+
+def test_a_column_that_is_only_looked_at_need_not_hold_numbers(tmp_path, init):
+    config, _ = init(write(tmp_path / "g.fits", GALAXIES | {"MODELMAG": np.ones((len(SKY), 5))}))
+    assert config.catalogs[0].columns.z == "Z"
+
+
+def test_a_cartesian_z_beside_angles_is_no_velocity(tmp_path, init):
+    north = points(500, ra=(140, 230), dec=(30, 55))
+    columns = {"ra": north["RA"], "dec": north["DEC"], "dist": 10 * distance(north["Z"])}
+    config, _ = init(write(tmp_path / "g.fits", columns | dict(zip("xyz", 10 * positions(north).T, strict=True))))
+    assert config.catalogs[0].columns.distance == "dist"
+
+
+@pytest.mark.parametrize("unit", ["rad", "deg"])
+def test_a_colatitude_is_not_taken_for_a_latitude(tmp_path, refusal, unit):
+    rows = np.flatnonzero((SKY.dec.deg > 0) | (unit == "rad"))
+    angles = {"phi": SKY.ra.to_value(unit), "theta": np.abs(SKY.dec - 90 * SKY.dec.unit).to_value(unit)}
+    assert "colatitude" in refusal(write(tmp_path / "g.csv", take(angles | {"z": GALAXIES["Z"]}, rows)))

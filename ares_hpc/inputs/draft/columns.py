@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.angles import angle_unit
 from ares_hpc.inputs.draft.contents import Contents
 from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.frames import from_equatorial, unit_vectors
@@ -61,9 +62,12 @@ def guess_columns(table: Table, needs_distance: bool = True) -> Section:
     return section
 
 
+def _axes(table: Table) -> list[list[int]]:
+    return [columns_named(table, rf"(pos_?)?{axis}(_?pos)?") for axis in "xyz"]
+
+
 def _named_cartesian(section: Section, table: Table) -> bool:
-    axes = [columns_named(table, rf"(pos_?)?{axis}(_?pos)?") for axis in "xyz"]
-    if all(axes):
+    if all(axes := _axes(table)):
         names = [table.names[found[0]] for found in axes]
     elif vectors := columns_named(table, _VECTOR):
         names = [f"{table.names[vectors[0]]}[{number}]" for number in (1, 2, 3)]
@@ -85,6 +89,8 @@ def _named_radial(section: Section, contents: Contents, candidates: list[int]) -
     table = contents.table
     for column in filter(contents.numbers.__contains__, candidates):
         name, median = plain_name(table, column), contents.median(column)
+        if name == "z" and all(_axes(table)) and np.median(np.abs(contents.finite(column))) > 7:
+            continue  # It is the third Cartesian coordinate.
         if re.fullmatch(_DISTANCE, name):
             # Bare r and d are also a magnitude and a diameter.
             if len(name) == 1 and median < 30 and not length_unit(table.unit(ColumnRef(column))):
@@ -117,6 +123,11 @@ def _note_redshift_frame(section: Section, name: str) -> None:
 
 def _set_angles(section: Section, contents: Contents, lon: int, lat: int, frame: str) -> None:
     table = contents.table
+    if plain_name(table, lat) == "theta" and lat in contents.numbers and contents.span(lat)[0] >= 0:
+        raise InputError(
+            f"{table.path}: {table.label(ColumnRef(lat))} is never negative, so it may be a colatitude. If so, save "
+            "90° minus it. Call the latitude lat."
+        )
     unit = contents.angle_unit(lon, lat, frame in ("equatorial", ""))
     if unit is None:
         fault = contents.faults.get(lon) or contents.faults.get(lat)
@@ -124,8 +135,7 @@ def _set_angles(section: Section, contents: Contents, lon: int, lat: int, frame:
             f"{table.path}: {table.label(ColumnRef(lon))} and {table.label(ColumnRef(lat))} are no positions on the "
             "sky: a latitude runs from -90 to 90 degrees. Correct them, with nan for a missing position."
         )
-    words = {"deg": "degrees", "rad": "radians", "hour": "hours"}
-    stated = next((own for word, own in words.items() if table.unit(ColumnRef(lon)).startswith(word)), None)
+    stated = angle_unit(table.unit(ColumnRef(lon)))
     if stated and unit != "sexagesimal":
         unit = stated
     elif unit in ("radians", "hours"):
@@ -158,6 +168,8 @@ def _by_content(section: Section, table: Table, needs_distance: bool) -> Section
     if table.width > 100 or not table.numbered:
         raise InputError(f"{table.path}: no columns are named like positions, among {table.listing()}. {_CURE}.")
     contents = Contents(table, range(table.width))
+    if contents.faults and not (contents.numbers or contents.words):
+        raise next(iter(contents.faults.values()))
     pair = contents.angle_pair()
     rest = [column for column in range(table.width) if column not in (pair or ())]
     kinds = {kind: [column for column in rest if contents.radial_kind(column) == kind] for kind in ("z", "cz")}

@@ -27,8 +27,6 @@ class Contents:
             texts = [ColumnRef(column, as_text=True) for column in self.faults]
             sources = [source for source in sources if source.column not in self.faults]
             sources += [source for source in texts if not self._fault([source])]
-            if not sources:
-                raise next(iter(self.faults.values()))
         block = sample_rows(table, sources, _ROWS)[0] if sources else {}
         self.words = {key.column: values for key, values in block.items() if key.as_text}
         self.numbers = {
