@@ -119,6 +119,11 @@ def _add_values(reading: Reading, columns: dict[str, Column], place: str, settin
         reading.notes.append(f"the sign of the latitude is in {table.label(sign)}")
     if settings.check_columns and values.keys() >= {"lon", "lat"}:
         stated.check_frame(table, values["lon"], values["lat"], settings)
+        if "1950" in stated.plain_name(table, values["lon"].column):
+            reading.warnings.append(
+                f"{table.label(values['lon'])} seems to be for the equinox 1950, but is read as ICRS, which puts "
+                "objects up to 0.7° off. Give J2000 or Galactic columns"
+            )
     if lengths := [values[key] for key in (("x", "y", "z") if "x" in values else ("distance",)) if key in values]:
         reading.length_unit = stated.agreed_length_unit(table, lengths, settings)
         if reading.length_unit != "Mpc/h":

@@ -127,7 +127,7 @@ def test_an_odd_footprint_is_estimated_and_said_to_be(tmp_path, init, refusal):
 
 
 def labelled(columns, label):
-    return columns | {"PHOTSYS": np.full(len(columns["Z"]), label)}
+    return columns | {"FIELD": np.arange(len(columns["Z"])) % 20, "PHOTSYS": np.full(len(columns["Z"]), label)}
 
 
 @pytest.mark.parametrize(

@@ -145,6 +145,11 @@ def test_names_of_another_frame_are_refused(tmp_path, names, frame, message):
     assert read(tmp_path, check_columns=False, **keys).rows == 300
 
 
+def test_the_equinox_1950_is_warned_of(tmp_path):
+    write(tmp_path / "g.csv", dict(zip(["RAB1950", "DEB1950", "z"], GALAXIES.values(), strict=True)))
+    assert "equinox 1950" in " ".join(read(tmp_path, file="g.csv", columns={"lon": 1, "lat": 2, "z": 3}).warnings)
+
+
 def test_heliocentric_redshifts_are_converted_on_request(tmp_path):
     towards = 369.82 * np.cos(sky(GALAXIES).separation(SkyCoord(264.021, 48.253, unit="deg", frame="galactic"))).value
     galactic, beta = sky(GALAXIES).galactic, 369.82 / C

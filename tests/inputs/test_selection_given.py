@@ -168,8 +168,9 @@ def test_bad_keys(keys, catalog, message):
         selection_of(keys, **catalog)
 
 
-@pytest.mark.parametrize(("unit", "warned"), [("Mpc", True), ("kpc/h", True), ("Mpc/h", False)])
-def test_a_table_in_another_unit_of_length_is_warned_of(path, caplog, unit, warned):
-    path.write_text(f"r [{unit}],n\n100,1\n200,0.5\n")
-    selection_of({"kind": "table", "file": path, "columns": {"r": 1, "value": 2}})
-    assert (f"is in {unit}, but" in caplog.text) == warned
+@pytest.mark.parametrize(("unit", "size"), [("Mpc", 0.73), ("kpc/h", 1e-3), ("Mpc/h", 1)])
+def test_a_table_in_another_unit_of_length_is_converted(path, caplog, unit, size):
+    path.write_text(f"r [{unit}],n\n{100 / size},1\n{200 / size},0.5\n")
+    selection = selection_of({"kind": "table", "file": path, "columns": {"r": 1, "value": 2}})
+    assert (selection.r_min, selection.r_max) == pytest.approx((100, 200))
+    assert (f"converted from {unit}" in caplog.text) == (size != 1)

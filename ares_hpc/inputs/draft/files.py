@@ -79,12 +79,12 @@ def _like_galaxies(table: Table, galaxies: list[SurveyFile]) -> Section | None:
 
 
 def _sampled(table: Table, section: Section, size: int) -> SurveyFile:
-    column = next((table.names[column] for column in columns_named(table, REGION_NAMES)), None)
-    points, share = sample_points(table, section.keys, size, column)
-    if column and len(points) <= _MOST_LABELS and all(_is_region(*item) for item in points.items()):
-        subsets = [Subset(table.path, column, label, own, share) for label, own in points.items()]
-        if not any(one.meets(other) for one, other in combinations(subsets, 2)):
-            return SurveyFile(table, section, column, subsets)
+    for column in [table.names[column] for column in columns_named(table, REGION_NAMES)] or [""]:
+        points, share = sample_points(table, section.keys, size, column or None)
+        if column and len(points) <= _MOST_LABELS and all(_is_region(*item) for item in points.items()):
+            subsets = [Subset(table.path, column, label, own, share) for label, own in points.items()]
+            if not any(one.meets(other) for one, other in combinations(subsets, 2)):
+                return SurveyFile(table, section, column, subsets)
     return SurveyFile(table, section, None, [Subset(table.path, None, None, pool(points.values()), share)])
 
 

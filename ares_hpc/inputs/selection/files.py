@@ -12,7 +12,7 @@ from ares_hpc.config.schema import listed
 from ares_hpc.config.sky import SelectionColumns
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.selection.curve import Selection
-from ares_hpc.inputs.stated import length_unit
+from ares_hpc.inputs.stated import in_mpc_per_h, length_unit
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.text import parse_number, read_lines
 
@@ -42,7 +42,8 @@ def table_selection(path: Path, columns: SelectionColumns, counts: bool, cosmolo
     _check_table(path, table, axis, x, values)
     source = table.find(wanted[axis])
     if axis == "r" and (unit := length_unit(table.unit(source))) not in (None, "Mpc/h"):
-        log.warning("%s: %s is in %s, but is read as Mpc/h. Convert it, or give z", path, table.label(source), unit)
+        log.warning("%s: %s is converted from %s to Mpc/h, as its header asks", path, table.label(source), unit)
+        x = x * in_mpc_per_h(unit, cosmology.settings.h)
     if x[0] > x[-1]:
         x, values = x[::-1], values[::-1]
     r = cosmology.distance(x) if axis == "z" else x
