@@ -135,12 +135,12 @@ class Chain:
             self._moments = Moments(
                 count, *(checkpoint.read(name, self._mesh.planes, meter) for name in ("mean", "m2"))
             )
-        return shared_arrays(checkpoint), _arrays(checkpoint, _OBSERVED, self._sampler.share, meter)
+        return shared_arrays(checkpoint, meter), _arrays(checkpoint, _OBSERVED, self._sampler.share, meter)
 
 
-def shared_arrays(checkpoint: Spread) -> dict[str, np.ndarray]:
+def shared_arrays(checkpoint: Spread, meter: Meter) -> dict[str, np.ndarray]:
     """The first item of what `Sampler.save` gave."""
-    return _arrays(checkpoint, _SHARED, None, Meter())
+    return _arrays(checkpoint, _SHARED, None, meter)
 
 
 def _arrays(checkpoint: Spread, prefix: str, rows: range | None, meter: Meter) -> dict[str, np.ndarray]:

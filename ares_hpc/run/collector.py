@@ -52,7 +52,7 @@ class Collector:
         self._layout, self._chains, self._goals, self._fence = layout, chains, goals, fence
         self._output = layout.config.output
         self._folder = StateFolder(self._output.archive)
-        self.pooling_seconds = (len(chains) + 1) * 16 * layout.box.size / _POOLING_RATE
+        self.pooling_seconds = guess_pooling_seconds(layout)
         self._next_look = 0.0
         self._plan_pooling()
         self._look_for_tuning()
@@ -225,6 +225,10 @@ class Collector:
         reads = 2 * len(list(pieces(box.cells[0], 16 * box.plane_size))) + 2
         pause = max(self.pooling_seconds / DUTY, self._output.checkpoint_seconds / 2)
         self._next_pooling = time.monotonic() + pace.interval(2 * 3 * reads * len(self._chains), pause)
+
+
+def guess_pooling_seconds(layout: ArchiveLayout) -> float:
+    return (len(layout.chains) + 1) * 16 * layout.box.size / _POOLING_RATE
 
 
 def sampled_draws(start: int, stop: int, every: int) -> range:

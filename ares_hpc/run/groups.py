@@ -1,7 +1,7 @@
 """Splitting the ranks into chain groups, and dealing the chains out to them."""
 
 import heapq
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -9,8 +9,16 @@ from typing import Any, TypeVar
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run.world import abort, all_failed
+from ares_hpc.sampling.curvature import Deal
 
 T = TypeVar("T")
+
+
+class _Announced(Exception):
+    """Carries a failure that the whole crew already knows of."""
+
+    def __init__(self, failure: Exception) -> None:
+        self.failure = failure
 
 
 @dataclass(frozen=True)
@@ -38,9 +46,18 @@ class Groups:
             return [sorted(steps_left)[self.place]]
         return deal_chains(steps_left, self.busy)[self.place]
 
-    def each(self, work: Callable[[], T]) -> list[T]:
-        """Collective over the crew. Each group's result of work that it does together. A failure is raised on all."""
-        return self.crew.on_all(lambda: self._together(work))[:: self.team.size]
+    def jointly(self, work: Callable[[Deal], T]) -> T:
+        """Collective over the crew. Every group does the work, and may deal parts of it out among all.
+
+        A group that fails or stops on its own says so in the exchange that the others come to next, be that a deal or
+        the end. So it is raised on all, and none is left waiting.
+        """
+        results: list[T] = []
+        try:
+            self._each(lambda: results.append(work(self._deal)))
+        except _Announced as announced:
+            raise announced.failure from None
+        return results[0]
 
     def first(self, work: Callable[[], Any], meanwhile: Callable[[], None] | None = None) -> Any:
         """Collective over the world. All busy groups do the work, and the first one's result goes to every rank."""
@@ -56,6 +73,19 @@ class Groups:
         """End the job unless this rank's whole group has met the error: the others would wait for it for ever."""
         if self.team.size > 1 and not all_failed(self._failures, error):
             abort(self.world.comm, error)
+
+    def _deal(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Every item's result, in order, for every busy group. Each is worked out by one of them."""
+        items = list(items)
+        try:
+            shares = self._each(lambda: [work(item) for item in items[self.place :: self.busy]])
+        except (AresError, Interrupted) as failure:
+            raise _Announced(failure) from None
+        return [shares[place % self.busy][place // self.busy] for place in range(len(items))]
+
+    def _each(self, work: Callable[[], T]) -> list[T]:
+        """Each busy group's result of work that it does together. A failure is raised on all."""
+        return self.crew.on_all(lambda: self._together(work))[:: self.team.size]
 
     def _together(self, work: Callable[[], T]) -> T:
         try:

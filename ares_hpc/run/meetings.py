@@ -1,8 +1,7 @@
 """Shared warm-up: at certain steps all chains wait, and the sampler works out one tuning from all their states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.run.chain import shared_arrays
 from ares_hpc.run.groups import Groups
 from ares_hpc.run.preparation import Ready
+from ares_hpc.store.files import Meter
 from ares_hpc.store.spread import Spread
 from ares_hpc.store.tuning import keep, read_kept
 
@@ -28,24 +28,21 @@ class Meetings:
     def pending(self) -> list[int]:
         return [step for step in self._ready.meetings if step not in self.agreed]
 
-    def hold(self, step: int, meanwhile: Callable[[], None]) -> None:
+    def hold(self, step: int, meanwhile: Callable[[], None], meter: Meter) -> None:
         """Collective, once all chains are saved at the step. If it raises `Interrupted`, the next launch holds it."""
         world = self._groups.world
-        reports = world.on_root(partial(self._reports, step))
-        sampler = self._ready.sampler
-        result = self._groups.first(lambda: sampler and sampler.confer(step, reports, self._deal), meanwhile)
+        reports = world.on_root(partial(self._reports, step, meter))
+        result = self._groups.first(partial(self._confer, step, reports), meanwhile)
         world.on_root(partial(self._keep, step, result))
         self.agreed[step] = {name: np.asarray(array) for name, array in result.items()}
 
-    def _deal(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Every item's result, in order, for every busy group. Each is worked out by one of them."""
-        groups, items = self._groups, list(items)
-        shares = groups.each(lambda: [work(item) for item in items[groups.place :: groups.busy]])
-        return [shares[place % groups.busy][place // groups.busy] for place in range(len(items))]
+    def _confer(self, step: int, reports: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        assert self._ready.sampler
+        return self._groups.jointly(partial(self._ready.sampler.confer, step, reports))
 
-    def _reports(self, step: int) -> list[dict[str, np.ndarray]]:
+    def _reports(self, step: int, meter: Meter) -> list[dict[str, np.ndarray]]:
         chains = self._ready.chains
-        return [shared_arrays(Spread(chains[number].checkpoint_path(step))) for number in self._ready.wanted]
+        return [shared_arrays(Spread(chains[number].checkpoint_path(step)), meter) for number in self._ready.wanted]
 
     def _keep(self, step: int, result: dict[str, np.ndarray]) -> None:
         self._ready.fence()

@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from ares_hpc.mesh.team import Interrupted
-from ares_hpc.run.collector import Collector, Figures
+from ares_hpc.run.collector import Collector, Figures, guess_pooling_seconds
 from ares_hpc.run.groups import Groups
 from ares_hpc.run.meetings import Meetings
 from ares_hpc.run.preparation import Ready
@@ -36,6 +36,8 @@ class Rounds:
         self._progress: Progress | None = None
         self.steps = dict(ready.steps)
         self.failures: list[str] = []
+        if groups.world.rank:  # rank 0 closes the archive only once all groups have stopped
+            self._allow_for_closing(guess_pooling_seconds(ready.layout))
 
     def hold(self, figures: Figures) -> bool:
         """Collective. Returns whether the run is finished. `figures` are those of the archive's `last_launch`."""
@@ -61,14 +63,17 @@ class Rounds:
         self._progress = Progress(sum(self._counted(saved)), total)
         stack.callback(self._progress.close)
         self._collect()
-        self._stopper.allow_for(closing_seconds=min(self._collector.pooling_seconds, CLOSING_SECONDS[1]))
+        self._allow_for_closing(self._collector.pooling_seconds)
+
+    def _allow_for_closing(self, pooling_seconds: float) -> None:
+        self._stopper.allow_for(closing_seconds=min(pooling_seconds, CLOSING_SECONDS[1]))
 
     def _sample(self) -> None:
         """Raises `Interrupted` on all ranks unless the chains get to their end."""
         for step in self._meetings.pending:
             self._reach(step, hold=False)
             with timed(self._groups.team, "steps"):
-                self._meetings.hold(step, self._while_idle)
+                self._meetings.hold(step, self._while_idle, self._meter)
         furthest = max(self.steps[number] for number in self._ready.wanted) - self._settings.warmup
         for draws in lengths(self._settings, furthest):
             last = draws >= self._settings.steps

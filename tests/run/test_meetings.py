@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray
+from support.launch import python
 from support.problems import write_problem
 from support.runs import assert_identical, results, run_here, stop_after
 
@@ -92,3 +93,23 @@ def test_many_short_chains_stop_themselves(tmp_path):
     with Archive(run_here(write_problem(tmp_path, density=3e-3, sampler=sampler)).archive) as archive:
         (draws,) = set(archive.draws_done)
     assert draws < 50 and draws in lengths(SamplerSettings(**sampler), 0)
+
+
+STOP_ONE_GROUP = """
+import signal, sys
+from mpi4py import MPI
+from ares_hpc.run.launch import run
+from ares_hpc.sampling import warmup
+
+fit = warmup.fit_spectrum
+if MPI.COMM_WORLD.rank == 1:
+    warmup.fit_spectrum = lambda *args: (signal.raise_signal(signal.SIGUSR1), fit(*args))[1]
+assert not run(sys.argv[1]).finished
+"""
+
+
+@pytest.mark.launches
+def test_a_group_that_stops_in_its_own_part_of_a_fit_leaves_none_waiting(config):
+    job = python("-c", STOP_ONE_GROUP, config, ranks=2)
+    assert job.returncode == 0, job.stderr
+    assert not list(config.parent.glob("*.state/meeting-*"))

@@ -5,6 +5,8 @@ import os
 import signal
 import time
 import weakref
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,8 +14,8 @@ from support.problems import write_problem
 from support.runs import after_each_step, assert_identical, results, run_here, stop_after
 
 from ares_hpc.analysis.convergence import meets_targets
-from ares_hpc.mesh.team import Team
-from ares_hpc.run import turns
+from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run import collector, launch, rounds, turns
 from ares_hpc.run.groups import deal_chains
 from ares_hpc.run.stopping import Stopper, seconds_left
 from ares_hpc.store.archive import Archive
@@ -145,3 +147,18 @@ def test_a_run_stops_itself_at_the_first_check_that_meets_its_targets(tmp_path):
         assert run_here(config).finished
     with stop_after(1):
         assert not run_here(config, "sampler.target_ess=5000").finished
+
+
+def test_ranks_that_do_not_collect_keep_time_for_the_archive_too(tiny, monkeypatch):
+    """The archive is closed only once the last group has stopped."""
+    stops = []
+
+    def as_rank_1(ready, groups, stopper):
+        rounds.Rounds(ready, replace(groups, world=mock.Mock(rank=1)), stopper)
+        stops.append(stopper(next_step_seconds=stopper.deadline - time.monotonic() - stopper.margin - 20))
+        raise Interrupted
+
+    monkeypatch.setattr(collector, "_POOLING_RATE", 1.0)
+    monkeypatch.setattr(launch, "Rounds", as_rank_1)
+    run_here(tiny, "output.wall_time=1000")
+    assert stops == [True]
