@@ -210,7 +210,9 @@ def memory_shortage(config: Config, survey: SurveySize, ranks_on_node: int, idle
 def disk_shortage(config: Config, survey: SurveySize, groups: int) -> Shortage | None:
     """People set `steps` far beyond what they mean to run, so the tables of draws alone never make it certain."""
     need, archive = disk(config, survey, groups), config.output.archive
-    room = machine.free_disk(archive) + machine.disk_used(archive, StateFolder(archive).path)
+    room = machine.free_disk(archive)
+    if need.total > room:  # only then, since every node would visit every file of every chain
+        room += machine.disk_used(archive, StateFolder(archive).path)
     if need.total <= room:
         return None
     stops_itself = config.sampler.target_ess or config.sampler.target_rhat

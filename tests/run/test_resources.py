@@ -156,3 +156,9 @@ def test_more_threads_than_a_rank_has_cores_draw_a_warning(caplog, bindings, war
 def test_the_suggested_command_binds_each_rank_to_its_threads_cores(monkeypatch, open_mpi, binding):
     monkeypatch.setattr(machine, "has_open_mpi", lambda: open_mpi)
     assert binding in resources.launch_command(resources.RankLayout(8, 1, 2, 4))
+
+
+def test_no_node_counts_the_files_of_a_run_that_has_room(monkeypatch):
+    monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
+    monkeypatch.setattr(machine, "disk_used", lambda *paths: pytest.fail("every file was visited"))
+    require_fit(cube(16), SurveySize(), 1, 1)
