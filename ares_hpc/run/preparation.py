@@ -25,11 +25,12 @@ from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.columns import STATS, TIMING, describe_columns
-from ares_hpc.store.files import Meter, checksum, set_aside
+from ares_hpc.store.files import Meter, MeteredFile, checksum, set_aside
 from ares_hpc.store.folder import Manifest, StateFolder
 from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.lock import require_claim
 from ares_hpc.store.tuning import keep
+from ares_hpc.survey.data import Survey
 from ares_hpc.survey.projected import ProjectedSurvey
 
 logger = logging.getLogger(__name__)
@@ -44,6 +45,9 @@ class Opening:
     input_checksums: dict[str, str]
     problem: dict[str, Any]
     lock: Path = Path()
+
+    def fence(self) -> None:
+        require_claim(self.lock)
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,20 @@ class _Description(NamedTuple):
     meetings: tuple[int, ...]
 
 
+class _StoppableSurvey(ProjectedSurvey):
+    """A team reads its planes together, and all its ranks stop if the meter of one says so. `file` reads `stream`."""
+
+    def __init__(self, file: h5py.File, stream: MeteredFile, team: Team, meter: Meter) -> None:
+        super().__init__(file)
+        self._stream, self._team, self._meter = stream, team, meter
+
+    def read(self, planes: range) -> Survey:
+        read, found = super().read, list[Survey]()
+        with self._stream.metered(self._meter):
+            self._team.on_all(lambda: found.append(read(planes)))
+        return found[0]
+
+
 def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> Ready:
     """Nothing of an earlier run is touched until the survey and the model are known to be good.
 
@@ -97,19 +115,20 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
 
     def build() -> _Description:
         nonlocal sampler
-        sampler, description = _build_sampler(config, path, groups.team, earlier)
+        sampler, description = _build_sampler(config, path, groups.team, earlier, meter)
         return description
 
     parameters, stat_names, spectrum, meetings = groups.first(build)
+    world.on_root(opening.fence)
     chains, wanted = config.sampler.chains or 1, wanted_chains(config)
     columns = dict(describe_columns(parameters, stat_names))
     manifest = replace(old or Manifest(uuid.uuid4().hex, opening.problem, columns, chains, None), chains=chains)
     if not kept:
-        manifest = world.on_root(partial(_accept_survey, folder, manifest, old is None, meter))
+        manifest = world.on_root(partial(_accept_survey, opening, manifest, meter))
     if earlier is not None:
         world.on_root(partial(keep, folder.earlier, earlier))
-    steps = recover_chains(folder, manifest, wanted, config.sampler.warmup, world, meter)
-    manifest = world.on_root(lambda: _reopen(folder, amended(manifest, opening.problem, steps), opening.found))
+    steps = recover_chains(folder, manifest, wanted, config.sampler.warmup, world, opening.fence, meter)
+    manifest = world.on_root(lambda: _reopen(opening, amended(manifest, opening.problem, steps)))
     attributes = {"input_checksums": opening.input_checksums, "problem": opening.problem}
     layout = ArchiveLayout(
         config,
@@ -123,16 +142,18 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
         attributes=attributes | {"amendments": manifest.amendments, "run": asdict(manifest)},
         survey=(folder.survey, "/"),
     )
-    return Ready(sampler, meetings, folder, manifest, layout, steps, partial(require_claim, opening.lock))
+    return Ready(sampler, meetings, folder, manifest, layout, steps, opening.fence)
 
 
 def wanted_chains(config: Config) -> range:
     return range(config.sampler.first_chain, config.sampler.first_chain + (config.sampler.chains or 1))
 
 
-def _build_sampler(config: Config, path: Path, team: Team, earlier: Earlier | None) -> tuple[Sampler, _Description]:
-    with h5py.File(path, "r", locking=False) as file:
-        survey = ProjectedSurvey(file)
+def _build_sampler(
+    config: Config, path: Path, team: Team, earlier: Earlier | None, meter: Meter
+) -> tuple[Sampler, _Description]:
+    with MeteredFile(path) as stream, h5py.File(stream, "r") as file:
+        survey = _StoppableSurvey(file, stream, team, meter)
         model = Model.of_survey(config, survey, team, config.sampler.threads)
         spectrum = model.describe() | {"no_wiggle": model.bins.average(survey.no_wiggle)}
         if survey.truth is not None:
@@ -188,20 +209,24 @@ def _project(config: Config, opening: Opening, world: Team) -> None:
     world.on_root(partial(folder.note_new_survey, opening.problem))
 
 
-def _accept_survey(folder: StateFolder, manifest: Manifest, fresh: bool, meter: Meter) -> Manifest:
+def _accept_survey(opening: Opening, manifest: Manifest, meter: Meter) -> Manifest:
     """Put a newly projected survey in place, and with it a new run."""
+    folder = opening.folder
     manifest = replace(manifest, survey_crc=checksum(folder.new_survey, meter=meter))
-    if fresh:
+    opening.fence()
+    if opening.found.manifest is None:
         folder.wipe()
     folder.new_survey.replace(folder.survey)
     folder.write_manifest(manifest)
     return manifest
 
 
-def _reopen(folder: StateFolder, manifest: Manifest, found: Found) -> Manifest:
+def _reopen(opening: Opening, manifest: Manifest) -> Manifest:
     """Record that the archive is about to change."""
+    folder = opening.folder
+    opening.fence()
     folder.drop_new_survey()
-    if found.archive_damaged:
+    if opening.found.archive_damaged:
         kept = set_aside(folder.archive)
         logger.warning("%s is damaged or was altered. It is rebuilt, and kept as %s", folder.archive, kept.name)
     manifest = replace(manifest, archive_crc=None, seal=None)

@@ -1,6 +1,7 @@
 """Checking what an earlier launch saved. The work is shared among all ranks, and all of it is collective."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,13 @@ def has_survey(folder: StateFolder, manifest: Manifest, world: Team, meter: Mete
 
 
 def recover_chains(
-    folder: StateFolder, manifest: Manifest, wanted: range, warmup: int, world: Team, meter: Meter
+    folder: StateFolder,
+    manifest: Manifest,
+    wanted: range,
+    warmup: int,
+    world: Team,
+    fence: Callable[[], None],
+    meter: Meter,
 ) -> dict[int, int]:
     """The saved step of every chain, also of those that are no longer wanted."""
     present = world.on_root(folder.chain_numbers)
@@ -34,6 +41,7 @@ def recover_chains(
     archived = world.on_root(partial(archived_samples, folder.archive))
 
     def recover(number: int, files: ChainFiles) -> int:
+        fence()
         spare_rows = partial(archived_rows, folder.archive, manifest.row, number, warmup)
         step, warnings = files.recover(warmup, spare_rows, sound.__contains__, meter)
         for warning in warnings:

@@ -70,7 +70,7 @@ def _examine_archive(
     elif manifest.run_id != copy.run_id:
         raise _foreign(folder, f"belongs to another run than the checkpoints in {folder.path.name}")
     unsaved = [number for number in archive.chains[archive.draws_done > 0] if not folder.has_saved(number)]
-    enough = archive.status == "finished" and _satisfies(archive, config, manifest or copy)
+    enough = archive.status == "finished" and _satisfies(archive, config, (manifest or copy).chains, copy.chains)
     # The field samples of a run that goes on are copied anew, so it does not matter what became of the archive's.
     altered = bool(manifest and not unsaved and is_altered(manifest, folder.archive, enough, meter))
     if enough and not altered:
@@ -81,14 +81,18 @@ def _examine_archive(
     return Found(manifest or copy, archive_damaged=altered)
 
 
-def _satisfies(archive: Archive, config: Config, manifest: Manifest) -> bool:
-    """Whether a finished archive has all that the config asks for."""
+def _satisfies(archive: Archive, config: Config, last_chains: int, finished_chains: int) -> bool:
+    """Whether a finished archive has all that the config asks for.
+
+    The last launch ran `last_chains`, and the one that finished the archive, which may be earlier, `finished_chains`.
+    """
     wanted, before = config.sampler, archive.config.sampler
-    done = archive.draws_done[: wanted.chains or manifest.chains]
-    if len(done) < (wanted.chains or manifest.chains):
+    chains = wanted.chains or last_chains
+    done = archive.draws_done[:chains]
+    if len(done) < chains:
         return False
     same_targets = (wanted.target_ess, wanted.target_rhat) == (before.target_ess, before.target_rhat)
-    met_targets = same_targets and len(done) == manifest.chains and done.min() < before.steps
+    met_targets = same_targets and chains == finished_chains and done.min() < before.steps
     return bool(done.min() >= wanted.steps or met_targets)
 
 

@@ -111,6 +111,7 @@ class ChainFiles:
         if candidates and reached < candidates[-1]:
             warnings.append(f"{self.folder.name} falls back from step {candidates[-1]} to step {reached}")
         self._drop_after(reached, warmup)
+        self.create()  # purges of scratch disks, and some tools that copy, drop empty folders
         return reached, warnings
 
     def _mend_log(self, rows: np.ndarray | None, crc: int) -> None:

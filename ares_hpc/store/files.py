@@ -1,11 +1,13 @@
 """Bulk work on files: pieces of bounded size, a chance to stop between them, and checksums."""
 
 import errno
+import io
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +44,27 @@ class Meter:
 UNMETERED = Meter()
 
 
+class MeteredFile(io.FileIO):
+    """A file for HDF5 to read, which asks for a whole selection at once. It is read in pieces all the same."""
+
+    _meter = UNMETERED
+
+    @contextmanager
+    def metered(self, meter: Meter) -> Iterator[None]:
+        self._meter = meter
+        try:
+            yield
+        finally:
+            self._meter = UNMETERED
+
+    def readinto(self, buffer: Any, /) -> int:
+        data, done = memoryview(buffer).cast("B"), 0
+        while done < len(data) and (size := super().readinto(data[done : done + PIECE_BYTES])):
+            done += size
+            self._meter(size)
+        return done
+
+
 def as_bytes(data: np.ndarray) -> memoryview:
     """The bytes of an array in C order, without a copy if it is contiguous."""
     return np.ascontiguousarray(data).reshape(-1).view(np.uint8).data
@@ -73,7 +96,8 @@ def stamp(path: Path) -> list[int]:
 def last_stamp(path: Path) -> list[int]:
     """The stamp of a file just written. Its time is set back, so that a change within the same second shows too."""
     if found := stamp(path):
-        os.utime(path, (found[2] // 10**9 - 1,) * 2)
+        with suppress(PermissionError):  # only its owner may, who can be a colleague
+            os.utime(path, (found[2] // 10**9 - 1,) * 2)
     return stamp(path)
 
 

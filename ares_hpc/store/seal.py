@@ -14,7 +14,7 @@ from ares_hpc.store.folder import Manifest
 
 
 def sealed(manifest: Manifest, path: Path, span: tuple[int, int], crcs: list[int], meter: Meter) -> Manifest:
-    """`span` is where the first sample starts, and the bytes of each. Short of time, the stamp must do."""
+    """`span` is where the first sample starts, and the bytes of each. Short of time, the checksum is left out."""
     manifest = replace(manifest, seal={"stamp": last_stamp(path), "start": span[0], "size": span[1], "crcs": crcs})
     with suppress(Interrupted):
         return replace(manifest, archive_crc=_checksum_around(path, span[0], len(crcs) * span[1], meter))

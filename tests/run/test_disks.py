@@ -1,6 +1,7 @@
 """Slow disks and busy file servers. Pieces, boxes and the disk's 20 MB/s are all scaled down by 8."""
 
 import shutil
+import signal
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -15,6 +16,7 @@ from support.traffic import Traffic
 from ares_hpc.run import rounds, stopping, turns
 from ares_hpc.store import files
 from ares_hpc.store.archive import Archive
+from ares_hpc.survey import projected
 
 RATE, CELLS, CHAINS, DRAWS = 20e6 / 8, (40, 32, 32), 8, 4
 SAMPLE_BYTES = 4 * 40 * 32 * 32
@@ -146,3 +148,19 @@ def test_a_thousand_fast_chains_make_under_a_thousand_metadata_calls_a_second(tm
     per_second = (1000 * sum(counted) + collecting) / 120
     print(f"{per_second:.0f} metadata calls a second")
     assert min(collector.steps) >= 3 and 100 < per_second < 1000
+
+
+def test_reading_the_projected_survey_stops_within_a_piece(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "PIECE_BYTES", 1 << 15)
+    config, read, began = problem(tmp_path), projected._read_tracer, []
+
+    def signalled(group, planes):
+        if planes:
+            signal.raise_signal(signal.SIGUSR1)
+            began.append(bytes_moved()[0])
+            assert sum(group[name].nbytes for name in ("voxels", "counts", "response")) > 4 * files.PIECE_BYTES
+        return read(group, planes)
+
+    monkeypatch.setattr(projected, "_read_tracer", signalled)
+    assert not run_here(config).finished
+    assert bytes_moved()[0] - began[0] < 3 * files.PIECE_BYTES

@@ -7,9 +7,11 @@ import h5py
 import numpy as np
 import pytest
 from support.problems import write_problem
-from support.runs import assert_identical, results, run_here, snapshot, stop_after
+from support.runs import assert_identical, results, run_here, snapshot, steps_done, stop_after
 
 from ares_hpc.errors import AresError, InputError
+from ares_hpc.run import preparation
+from ares_hpc.run.rounds import Rounds
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.wiener import Unconverged
 from ares_hpc.store.archive import Archive
@@ -166,3 +168,50 @@ def test_a_renamed_catalogue_is_renamed_in_the_archive(tmp_path):
     run_here(config)
     with Archive(run_here(config, "sampler.steps=2", "catalog.name=new").archive) as archive:
         assert archive.parameters["mean_density"].entries == ("new",)
+
+
+@pytest.fixture
+def brief(tmp_path):
+    sampler = {"method": "gibbs", "chains": 2, "warmup": 0, "steps": 3}
+    return write_problem(tmp_path, sampler=sampler, output={"field_every": 3})
+
+
+def test_chains_that_were_left_behind_are_not_taken_for_finished(brief):
+    """The launch that takes them up again dies before it has replaced the finished archive."""
+    run_here(brief, "sampler.steps=1")
+    run_here(brief, "sampler.chains=1")
+    with mock.patch.object(Rounds, "hold", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        run_here(brief)
+    assert steps_done(run_here(brief).archive) == 3
+
+
+@pytest.mark.parametrize("resuming", [False, True])
+def test_a_launch_taken_for_dead_during_start_up_leaves_its_successor_alone(brief, monkeypatch, resuming):
+    state, build, after = brief.with_suffix(".h5.state"), preparation._build_sampler, {}
+    if resuming:
+        with stop_after(1):
+            run_here(brief)
+
+    def suspended(*args):
+        built = build(*args)
+        monkeypatch.undo()
+        next(state.glob("lock@*")).unlink()
+        with stop_after(1):
+            run_here(brief)
+        with (state / "chain-0000/draws").open("ab") as log:
+            log.write(b"not yet saved")
+        after.update(snapshot(brief.parent))
+        return built
+
+    monkeypatch.setattr(preparation, "_build_sampler", suspended)
+    with pytest.raises(AresError, match="taken over"):
+        run_here(brief)
+    assert snapshot(brief.parent) == after
+
+
+def test_a_run_goes_on_where_empty_folders_are_purged_and_file_times_cannot_be_set(brief):
+    with mock.patch("os.utime", side_effect=PermissionError):
+        with stop_after(2):
+            run_here(brief)
+        (brief.parent / "tiny.h5.state/chain-0000/samples").rmdir()
+        assert steps_done(run_here(brief).archive) == 3
