@@ -107,14 +107,17 @@ class Samples:
         return x, y, height
 
     def _density(self, indices: Sequence[int], points: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Parameters that are positive are smoothed in their logarithm, which tames their long tails."""
+        """Parameters that are positive are smoothed in their logarithm, which tames their long tails.
+
+        A range from 0 to a bound has no tail, and a density that need not vanish at 0, so it is smoothed as it is.
+        """
         axes, edges, widths, grids, cell_sizes = [], [], [], [], []
         for index in indices:
             if not self.varies(index):
                 raise AresError(f"{self.names[index]} has too few distinct draws for a density")
             values = thinned(self.values, _DENSITY_DRAWS)[:, index]
             bounds = np.array([np.broadcast_to(bound, len(self.names))[index] for bound in (self.low, self.high)])
-            positive = bounds[0] >= 0
+            positive = bounds[0] > 0 or (bounds[0] == 0 and bounds[1] == np.inf)
             with np.errstate(divide="ignore"):
                 values, bounds = (np.log(values), np.log(bounds)) if positive else (values, bounds)
             width = density.bandwidth(values, independent_draws(values), len(indices))

@@ -65,3 +65,9 @@ def test_bad_requests_are_explained():
         samples.running_median(-1)
     with pytest.raises(AresError, match="bin 0 has too few distinct draws"):
         samples.marginal(0)
+
+
+def test_a_density_does_not_vanish_at_a_range_s_bound_of_0():
+    values = np.append(np.random.default_rng(0).uniform(0, 12, 2000), 0.0)
+    x, density = Samples(values[:, None], ("damping",), low=0.0, high=12.0).marginal(0)
+    assert x[0] < 0.1 and density == pytest.approx(1 / 12, rel=0.2)
