@@ -100,7 +100,11 @@ def growth_tables(results: Results) -> list[Listing]:
     growth, tables = Growth(results), []
     epoch = f"at z = {growth.redshift:.3g}"
     if found := growth.large_scales:
-        note = "Neither depends on the bias that was fixed. f alone does, in proportion."
+        note = (
+            "Neither depends on the bias that was fixed. f alone does, in proportion."
+            if "large_scale_growth_rate" in results.parameters
+            else "The growth rate was given, not measured, so both hold only if the fixed bias is the true one."
+        )
         tables.append(Listing(f"Growth {epoch}", {"name": list(found.names), **estimates(found)}, note))
     means, widths = growth.shaped(growth.multipoles.mean), growth.shaped(growth.multipoles.std)
     for name, mean, width in zip(growth.tracers, means, widths, strict=True):

@@ -6,9 +6,10 @@ import pytest
 from support.problems import write_problem
 
 import ares_hpc
-from ares_hpc.analysis.growth import Growth, sigma8
+from ares_hpc.analysis.growth import Growth, growth_tables, sigma8
 from ares_hpc.analysis.report.figures import render
 from ares_hpc.analysis.report.subject import Subject
+from ares_hpc.analysis.velocities import VelocityField
 from ares_hpc.cli.main import main
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
@@ -92,6 +93,15 @@ def test_a_run_resumes_to_the_same_draws(tmp_path):
 
     draws("parts", 2)
     assert np.array_equal(draws("parts", 5), draws("whole", 5))
+
+
+def test_a_given_growth_rate_is_no_measurement_and_0_does_not_stop_the_flow(tmp_path):
+    sections = {"sampler": {"warmup": 1, "steps": 2}, "output": {"field_every": 1}}
+    config = write_problem(tmp_path, redshift_space={"growth_rate": 0.0, "k_max": 9}, **sections)
+    with ares_hpc.open_archive(ares_hpc.run_chains(config).archive) as results:
+        assert "given, not measured" in growth_tables(results)[0].note
+        field = VelocityField(results)
+        assert field.amplitude.source == "the cosmology" and field.f_sigma8 == pytest.approx(0.34, abs=0.02)
 
 
 def test_the_multipoles_are_kaisers(archive):

@@ -50,12 +50,12 @@ def linear_sigma8(
 def amplitude_of_run(
     results: Results, cosmology: Cosmology, redshift: float, sigma8: np.ndarray, origins: np.ndarray
 ) -> Amplitude:
-    """A growth rate that the config gives. Otherwise the cosmology's fσ8, combined with the run's if it has one.
+    """A positive growth rate from the config. Otherwise the cosmology's fσ8, combined with the run's if it has one.
 
     The velocities depend on fσ8 and on the field over its own σ8, so the bias of the galaxies cancels.
     """
     distortions, settings = results.config.redshift_space, cosmology.settings
-    if distortions and distortions.growth_rate != "sample":
+    if distortions and distortions.growth_rate != "sample" and distortions.growth_rate > 0:
         return Amplitude(np.full(len(sigma8), distortions.growth_rate), 0.0, "the run's given growth rate")
     value = float(cosmology.growth_rate(redshift) * _growth(cosmology, redshift) * settings.sigma8)
     error, source, doubts = COSMOLOGY_ERROR * value, "the cosmology", []
@@ -64,7 +64,7 @@ def amplitude_of_run(
             f"the default [cosmology], with fσ8 = {value:.2f}, sets the size of the velocities, and Planck's is a "
             "quarter higher. Give your own in the config, or use --beta or --flow."
         )
-    if "large_scale_growth_rate" in results.archive.names:
+    if "large_scale_growth_rate" in results.parameters:
         draws = results.archive.draws("large_scale_growth_rate")[tuple(origins.T)][:, 0] * sigma8
         own, width = draws.mean(), draws.std(ddof=1)
         if abs(own - value) > 3 * np.hypot(width, error):
