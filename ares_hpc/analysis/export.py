@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ares_hpc.analysis.naming import SURVEY_AXES, THEORY_AXIS
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, SpectrumSamples
 from ares_hpc.atomic import replacing
@@ -16,7 +17,6 @@ from ares_hpc.version import __version__
 
 UNITS = "k is in h/Mpc, and power in (Mpc/h)^3."
 _NUMBER = "%.10g"
-_NUMBERED_AXES = ("tracer", "template")
 
 Map = tuple[str, np.ndarray, str]
 
@@ -161,13 +161,13 @@ def _getdist_parameters(results: Results) -> Iterator[tuple[str, str, str]]:
             entry, bounds = parameter.entries[place], _bounds(*parameter.bounds(place))
             if parameter.axis == BIN_AXIS:
                 yield f"{name}{place}", f"{symbol}({results.k[place]:.4g})", bounds
-            elif len(parameter.entries) == 1 and parameter.axis not in (*_NUMBERED_AXES, "parameter"):
+            elif len(parameter.entries) == 1 and parameter.axis not in (*SURVEY_AXES, THEORY_AXIS):
                 yield name, symbol, bounds
-            elif parameter.axis in _NUMBERED_AXES or not (entry.isidentifier() and entry.isascii()):
+            elif parameter.axis in SURVEY_AXES or not (entry.isidentifier() and entry.isascii()):
                 base = f"{{{symbol}}}" if "_" in symbol else symbol
                 yield f"{name}{place + 1}", f"{base}_{{{place + 1}}}\t#{entry}", bounds
             else:
-                yield entry if parameter.axis == "parameter" else f"{name}_{entry}", _upright(entry), bounds
+                yield entry if parameter.axis == THEORY_AXIS else f"{name}_{entry}", _upright(entry), bounds
 
 
 def _distinct(parameters: Iterable[tuple[str, str, str]]) -> list[tuple[str, str, str]]:

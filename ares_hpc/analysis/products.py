@@ -16,11 +16,13 @@ from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.export import UNITS, Map
 from ares_hpc.analysis.fields import AXES, Estimate
 from ares_hpc.analysis.likelihood import Method
-from ares_hpc.analysis.results import Results, entry_name
+from ares_hpc.analysis.naming import entry_name
+from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
 from ares_hpc.analysis.velocities.field import IGNORED_REDSHIFT_SPACE
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
+from ares_hpc.model.prior import name_bins
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +69,8 @@ class Products:
         mixture = changed or self.results.blackwell_rao
         if density is None:
             columns = {"k": self.results.k, "mean": mixture.mean, "variance": mixture.variance}
+            if (tied := ~mixture.prior.free).any():
+                notes.append(f"Under the theory, in {name_bins(mixture.bins, tied)}, these are the draws' own moments.")
         else:
             self.results.choose_bins([density])
             draws = mixture.sample(1000).values[:, density]
@@ -178,7 +182,8 @@ class Products:
             return None, []
         mixture = self.results.with_prior(prior or "inverse_gamma", bins, **given)
         settings = "".join(f", {key} = {value}" for key, value in given.items())
-        where = "all bins" if bins is None else f"bins {', '.join(map(str, bins))}"
+        every = "all bins" if mixture.prior.free.all() else "all free bins"
+        where = every if bins is None else f"bins {', '.join(map(str, bins))}"
         note = (
             f"Prior changed to {prior or 'inverse_gamma'}{settings} in {where}: the weights have an effective sample "
             f"size of {mixture.effective_draws:.0f} of {len(mixture.weights)} draws."

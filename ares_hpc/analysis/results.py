@@ -13,12 +13,12 @@ from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins
 from ares_hpc.analysis.likelihood import Likelihood, Method
+from ares_hpc.analysis.naming import entry_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import ROUGH_RHAT, Verdict, judge
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.bins import Bins
-from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
 
@@ -225,9 +225,3 @@ class Results:
         names, bounds = zip(*((parameter.entries[place], parameter.bounds(place)) for place in places), strict=True)
         low, high = np.transpose(bounds)
         return Samples(traces.values.T, names, low=low, high=high)
-
-
-def entry_name(parameter: Parameter, place: int) -> str:
-    """Such as "mean density of bright", or "growth rate in bin 3"."""
-    link = "in bin" if parameter.axis == BIN_AXIS else "of"
-    return f"{parameter.name.replace('_', ' ')} {link} {parameter.entries[place]}"

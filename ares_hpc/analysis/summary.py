@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 
 from ares_hpc.analysis.contents import TABLES
+from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.tables import Listing
 
@@ -28,7 +29,7 @@ def _progress(results: Results) -> list[str]:
     lines = [
         f"{results.archive.path}: {_STATUS.get(results.status, results.status)}",
         f"Box: {' x '.join(map(str, box.cells))} voxels, {' x '.join(f'{side:g}' for side in box.length)} Mpc/h; "
-        f"{len(results.k):,} bins; {results.config.spectrum.prior} prior; {sampler.method} sampler",
+        f"{len(results.k):,} bins; {prior_words(results.config, results.bins['k_high'])}; {sampler.method} sampler",
         f"Progress: {len(done):,} chain{'s' * (len(done) > 1)}, with {_span(results.archive.warmup_done)} of "
         f"{sampler.warmup:,} warm-up steps and {_span(done)} of {sampler.steps:,} draws each; {done.sum():,} in all",
     ]

@@ -8,7 +8,9 @@ from support.spectra import POWER_LAW
 
 import ares_hpc
 from ares_hpc.analysis.bands import band_likelihood
+from ares_hpc.analysis.report import facts
 from ares_hpc.analysis.report.figures import render
+from ares_hpc.analysis.report.parameters import corner_entries
 from ares_hpc.analysis.report.subject import Subject
 from ares_hpc.analysis.report.theory import band_estimates
 from ares_hpc.cli.main import main
@@ -64,6 +66,39 @@ def test_blackwell_rao_holds_above_k_max_and_says_why_not_below(archive):
                 refused()
     with pytest.raises(InputError, match="run again without"):
         band_likelihood(archive)
+
+
+def test_outputs_say_which_bins_are_the_theory_s(archive, tmp_path, capsys):
+    def header(*product):
+        assert main(["export", str(archive), *product, "-o", str(tmp_path / "out.txt"), "--overwrite"]) == 0
+        return (tmp_path / "out.txt").read_text()
+
+    assert "under the run's theory below k = 0.08 and inverse_gamma prior above" in header("bands")
+    changed = header("blackwell-rao", "--prior-modes", "5.1")
+    assert "in all free bins" in changed and "Under the theory, in bins 0-1" in changed
+    assert main(["check", str(problem(tmp_path, THEORY | {"k_max": 5.0}))]) == 0
+    assert "modes; theory in every bin" in capsys.readouterr().out
+
+
+def test_a_theory_in_redshift_space_reaches_every_output(tmp_path, capsys):
+    theory = {"model": "bao", "parameters": {"alpha": [0.8, 1.2], "damping": [0.0, 12.0]}, "k_max": 0.08}
+    sections = {"spectrum": {"prior": "smooth"}, "sampler": {"warmup": 2, "steps": 20}, "output": {"field_every": 10}}
+    archive = ares_hpc.run_chains(problem(tmp_path, theory, redshift_space={}, **sections)).archive
+    assert main(["summary", str(archive)]) == 0
+    text = capsys.readouterr().out
+    assert "theory below k = 0.08 and smooth prior above" in text and "f sigma8" in text and "Multipoles of" in text
+    for product in ("parameters", "getdist", "wiener"):
+        assert main(["export", str(archive), product, "-o", str(tmp_path / product)]) == 0
+    listed, ranges = (tmp_path / "parameters").read_text(), (tmp_path / "getdist.ranges").read_text()
+    for name in ("theory damping", "smooth level", "damping, in (Mpc/h)^2", "large scale growth rate"):
+        assert f": {name}\n" in listed
+    assert "\ndamping 0 12\n" in ranges and "\ndamping_ N N\n" in ranges
+    with ares_hpc.open_archive(archive) as results:
+        subject = Subject(results)
+        first = [parameter.name for parameter, *_ in corner_entries(subject)[:4]]
+        assert first == ["theory", "theory", "damping", "large_scale_growth_rate"]
+        assert "theory below k = 0.08" in facts.subtitle(subject)
+        assert "(Mpc/h)²" in "".join(facts.tables(subject, "Parameters"))
 
 
 def test_a_changed_function_is_not_resumed(archive):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ares_hpc.analysis.bands.form import Draws, fit_form
 from ares_hpc.analysis.bands.weights import band_weights
+from ares_hpc.analysis.naming import SHAPE_AXES, THEORY_AXIS
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.errors import AresError, InputError
@@ -142,9 +143,7 @@ def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.nd
     ℓ is the part of that mean which the nuisance parameters predict.
     """
     described, logs = results.archive.parameters, logs - logs.mean(axis=0)
-    names = [
-        name for name in results.parameters if described[name].axis not in (BIN_AXIS, "trait", "parameter", "term")
-    ]
+    names = [name for name in results.parameters if described[name].axis not in (BIN_AXIS, THEORY_AXIS, *SHAPE_AXES)]
     mean = np.average(logs, axis=1, weights=1 / logs.var(axis=0))
     if not names:
         return 0 * mean, np.zeros(logs.shape[1]), float(mean.std())

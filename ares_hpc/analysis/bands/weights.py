@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ares_hpc.analysis import export
+from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.results import Results
 from ares_hpc.model.bins import Bins
 
@@ -26,7 +27,7 @@ def write_bands(products: "Products") -> list[Path]:
     results, table = products.results, products.output
     path = table.parent / f"{table.stem}_weights{table.suffix}"
     export.require_free(results, [path], products.overwrite)
-    note = f"The posterior of the bands, under the run's {results.config.spectrum.prior} prior."
+    note = f"The posterior of the bands, under the run's {prior_words(results.config, results.bins['k_high'])}."
     paths = export.write_spectrum(results, table, None, note, export.UNITS, overwrite=products.overwrite)
     k, weights = band_weights(results)
     columns = {"k": k} | {f"bin{number}": row for number, row in enumerate(weights)}

@@ -6,6 +6,7 @@ import numpy as np
 import tomli_w
 
 from ares_hpc.analysis.contents import TABLES
+from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.report.markup import Html, bullets, folded, table, tag, tiles
 from ares_hpc.analysis.report.subject import FEWEST_DRAWS, Subject
 from ares_hpc.analysis.verdict import rounded_up
@@ -24,10 +25,10 @@ def subtitle(subject: Subject) -> str:
         f"{sides[0]:g}³" if len(set(sides)) == 1 else " × ".join(f"{side:g}" for side in sides)
         for sides in (results.box.cells, results.box.length)
     )
-    prior = results.config.spectrum.prior
+    prior = prior_words(results.config, results.bins["k_high"], _PRIORS.get(results.config.spectrum.prior))
     method = "Gibbs" if results.config.sampler.method == "gibbs" else results.config.sampler.method
     parts = [f"{cells} voxels in {length} (Mpc/h)³", _counted(len(results.k), "bin")]
-    return " · ".join([*parts, f"{_PRIORS.get(prior, prior)} prior", f"{method} sampler"])
+    return " · ".join([*parts, prior, f"{method} sampler"])
 
 
 def verdict(subject: Subject) -> list[Html]:
@@ -59,7 +60,8 @@ def tables(subject: Subject, section: str) -> list[Html]:
         if any(len(cells) > _MOST_ROWS for cells in columns.values()):
             notes.append(f"These are the first {_MOST_ROWS} rows; ares-hpc export writes them all.")
         shown = table({heading: cells[:_MOST_ROWS] for heading, cells in columns.items()}, int("name" in columns))
-        parts.append(folded(each.title.replace("^3", "³"), shown, *(tag("p", note) for note in notes)))
+        title = each.title.replace(")^3", ")³").replace(")^2", ")²")
+        parts.append(folded(title, shown, *(tag("p", note) for note in notes)))
     return parts
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from ares_hpc.analysis.naming import SCALES_AXIS, SHAPE_AXES, SURVEY_AXES, THEORY_AXIS
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.posterior import fill_contours
 from ares_hpc.analysis.report.subject import NotApplicable, NothingToShow, Plot, Subject
@@ -12,7 +13,6 @@ from ares_hpc.model.parameters import BIN_AXIS, Parameter
 _MOST_ROWS = 40
 _MOST_CORNERED = 8
 _INTERVALS = ((TWO_SIGMA, style.MID_BLUE, 1.5, "2σ"), (ONE_SIGMA, style.BLUE, 3.5, "1σ"))
-_SURVEY_AXES = ("tracer", "template")
 
 
 def intervals(subject: Subject) -> Plot:
@@ -36,11 +36,16 @@ def intervals(subject: Subject) -> Plot:
     return Plot(figure, caption)
 
 
+def corner_entries(subject: Subject) -> list[tuple[Parameter, Samples, int]]:
+    """The last are the first to be left out: the survey's own, and before them those that only shape the spectrum."""
+    kinds = _kinds(subject, over_bins=False)
+    ordered = sorted(kinds, key=lambda each: (each.axis in SURVEY_AXES, each.axis in SHAPE_AXES))
+    return [(each, kinds[each], place) for each in ordered for place in range(len(kinds[each].names))]
+
+
 def corner(subject: Subject) -> Plot:
-    """The survey's own parameters come last, so they are the first to be left out."""
-    kinds = sorted(_kinds(subject, over_bins=False).items(), key=lambda kind: kind[0].axis in _SURVEY_AXES)
-    entries = [(each, samples, place) for each, samples in kinds for place in range(len(samples.names))]
-    if len(entries) < 2 and kinds[0][0].axis in _SURVEY_AXES:
+    entries = corner_entries(subject)
+    if len(entries) < 2 and entries[0][0].axis in SURVEY_AXES:
         raise NotApplicable("It needs two parameters.")
     shown = [entry for entry in entries if entry[1].varies(entry[2])][:_MOST_CORNERED]
     if not shown:
@@ -127,7 +132,10 @@ def _kinds(subject: Subject, over_bins: bool) -> dict[Parameter, Samples]:
 
 
 def _corner_label(parameter: Parameter, entry: str) -> str:
-    words = [parameter.label] * (parameter.axis != "parameter") + [entry]
+    """A panel is too narrow for the parameter's heading."""
+    if parameter.axis == SCALES_AXIS:
+        return f"${parameter.symbol}$"
+    words = [parameter.name.replace("_", " ")] * (parameter.axis != THEORY_AXIS) + [entry]
     return "\n".join(map(style.literal, words))
 
 

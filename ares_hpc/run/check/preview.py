@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from ares_hpc.analysis.naming import prior_words
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.slabs import require_slabs
@@ -82,7 +83,7 @@ def _require_writable(config: Config) -> None:
 
 
 def _spectrum(config: Config, spectrum: SpectrumModel, exact: bool) -> str:
-    settings, bins, prior = config.spectrum, spectrum.bins, spectrum.prior
+    bins, prior = spectrum.bins, spectrum.prior
     if not prior.bounded and not prior.sigma.all():
         logger.warning(
             "the prior has no bounds, so bins that the data hold poorly may drift for ever; `run` names them. "
@@ -90,7 +91,7 @@ def _spectrum(config: Config, spectrum: SpectrumModel, exact: bool) -> str:
         )
     return (
         f"Spectrum: {'' if exact else 'about '}{len(bins):,} bins from k = {bins.k[0]:.3g} to {bins.k[-1]:.3g} h/Mpc, "
-        f"of {bins.n_modes.min():,} to {bins.n_modes.max():,} modes; {settings.prior} prior"
+        f"of {bins.n_modes.min():,} to {bins.n_modes.max():,} modes; {prior_words(config, bins.k_high)}"
     )
 
 

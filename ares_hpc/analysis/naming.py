@@ -1,0 +1,32 @@
+"""The words for a run's parameters and for its prior, which all outputs share."""
+
+from collections.abc import Collection
+
+from ares_hpc.config import Config
+from ares_hpc.model.parameters import BIN_AXIS, Parameter
+
+SURVEY_AXES = ("tracer", "template")
+"""Their entries are named by the user, in free text."""
+THEORY_AXIS, SCALES_AXIS = "parameter", "scales"
+SHAPE_AXES = ("term", "trait")
+"""Of a template's broadband and of the smooth prior."""
+
+
+def entry_name(parameter: Parameter, place: int) -> str:
+    """Such as "mean density of bright", "growth rate in bin 3" or "theory sigma8"."""
+    name, entry = parameter.name.replace("_", " "), parameter.entries[place]
+    if parameter.axis == SCALES_AXIS:
+        return name
+    if parameter.axis in (THEORY_AXIS, *SHAPE_AXES):
+        return f"{name} {entry}"
+    return f"{name} {'in bin' if parameter.axis == BIN_AXIS else 'of'} {entry}"
+
+
+def prior_words(config: Config, k_high: Collection[float], name: str | None = None) -> str:
+    """What is assumed of the bins with these upper edges. `name` is another spelling of `spectrum.prior`."""
+    prior, theory = f"{name or config.spectrum.prior} prior", config.theory
+    if theory is None:
+        return prior
+    if theory.bins_below(k_high) == len(k_high):
+        return "theory in every bin"
+    return f"theory below k = {theory.k_max:g} and {prior} above"
