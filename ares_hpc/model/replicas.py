@@ -78,6 +78,7 @@ class Replicas:
         for each, coarse, fine in zip(wave, self.box.spacing, bins.box.spacing, strict=True):
             own = 1 if survey.voxel_window else np.sinc(each * fine / (2 * np.pi))
             self._window *= (np.sinc(each * coarse / (2 * np.pi)) / own) ** 2
+        self._scale_bias = survey.scale_bias(self.k).astype(np.float32) if survey.scale_bias else 1.0
         image = np.maximum(2 * self.box.k_nyquist - self.k, self.k)
         self._places = [(bins.index(k), self._shape(k)) for k in (self.k, image)]
 
@@ -88,7 +89,7 @@ class Replicas:
         variance = (self._window * own + (1 - self._window) * aliased) / self.box.voxel_volume
         variance[0, 0, 0] = 0
         modes = fft.rfftn(generator.standard_normal(self.box.cells, np.float32)) * np.sqrt(variance, dtype=np.float32)
-        field, (squeeze, shift) = self._field(modes).ravel(), self._distortion(modes, values)
+        field, (squeeze, shift) = self._field(modes * self._scale_bias).ravel(), self._distortion(modes, values)
         counts = []
         for number, tracer in enumerate(self.tracers):
             contrast = (values["bias"][number] if "bias" in values else tracer.bias) * field[tracer.voxels]
@@ -135,7 +136,7 @@ class Replicas:
         if self._config.spectrum.shape == "flat":
             index = self._bins.index(k)
             shape = np.where(index < len(self._bins), self._bins.reference.take(index, mode="clip"), shape)
-        return shape if self._survey.scale_bias is None else shape * self._survey.scale_bias(k) ** 2
+        return shape
 
     def _tracer(self, number: int, model: Tracer, sums: VoxelSums, centre: Values) -> CoarseTracer:
         counts, response, variance, voxels = sums.table[:, sums.observed]

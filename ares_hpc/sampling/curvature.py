@@ -32,7 +32,9 @@ def probe_curvature(
     `pull` is half of each shell's power of x.
     """
     forward, k, pairs = wiener.forward, model.spectrum.shells.k, len(terms.pairs(len(channels))[0])
-    groups = model.mesh.team.broadcast(_distant_groups(k, spacing * _window_width(model, wiener.monopole)))
+    apart = spacing * _window_width(model, wiener.monopole)
+    # One rank forms the groups, since others may round differently.
+    (groups,) = deal(lambda own: model.mesh.team.broadcast(_distant_groups(k, own)), [apart])
     probes = [(pair, group) for pair in range(pairs) for group in groups]
     # Each source is scaled to unit pull, so that a weak shell's column is not lost under a strong one's tail.
     weights = 1 / np.sqrt(np.maximum(pull, 1e-3))

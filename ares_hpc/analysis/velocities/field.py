@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from weakref import WeakSet
 
 import numpy as np
 
@@ -37,6 +38,7 @@ IGNORED_REDSHIFT_SPACE = (
 )
 # A sum over a box's modes lacks as much velocity as the waves below this share of its fundamental have.
 _LONG_WAVES = 0.7
+_WARNED: WeakSet[Results] = WeakSet()
 
 
 class VelocityField:
@@ -64,7 +66,6 @@ class VelocityField:
         self._indices, self.origins = self._choose_samples(most_samples)
         if flow and self.fingerprint != flow.fingerprint:
             raise self._other_run()
-        self._warned = False
         self.cosmology = Cosmology(results.config.cosmology)
         self.redshift = run_redshift(results, self.cosmology)
         spectrum = eisenstein_hu(results.config.cosmology, wiggles=True)
@@ -113,7 +114,7 @@ class VelocityField:
     @property
     def description(self) -> str:
         beta, error, source, _ = self.amplitude
-        width = beta.mean() * math.hypot(error, beta.std() / beta.mean())
+        width = math.hypot(error * beta.mean(), beta.std())
         return (
             f"{len(self)} field samples; beta = {beta.mean():.3f} +- {width:.3f} and f sigma8 = {self.f_sigma8:.3f}, "
             f"from {source}; dispersion {self.dispersion:.0f} km/s at the mean density."
@@ -122,9 +123,9 @@ class VelocityField:
     def warn(self) -> None:
         """Log what weakens the velocities of this run, once."""
         config, path = self.results.config, self.results.archive.path
-        if self._warned:
+        if self.results in _WARNED:
             return
-        self._warned = True
+        _WARNED.add(self.results)
         if len(self) < FEW_SAMPLES:
             log.warning("%s holds only %d field samples, so the errors are rough", path, len(self))
         if config.redshift_space is None:
