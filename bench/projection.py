@@ -133,10 +133,12 @@ def ranks(folder, args):
     write_randoms(folder, args.shared_randoms)
     results = {}
     for name, *plan in (("mask", {"file": "galaxies.h5"} | MASK, 256, "supersampled"), ("randoms", RANDOMS, 256)):
-        one, two = (project(folder, *plan, ranks=count) for count in (1, 2))
+        runs = [[project(folder, *plan, ranks=count) for count in (1, 2)] for _ in range(args.repeats)]
+        one, two = (min(same, key=lambda run: run["seconds"]) for same in zip(*runs, strict=True))
         speed_up, cpu_ratio = (one[key] / two[key] for key in ("seconds", "cpu_seconds"))
         results[name] = {"one": one, "two": two, "speed_up": speed_up, "cpu_ratio": cpu_ratio}
-        results[name]["same_bytes"] = one["sha256"] == two["sha256"]
+        results[name]["same_bytes"] = len({run["sha256"] for pair in runs for run in pair}) == 1
+        results[name]["all_seconds"] = [[round(run["seconds"], 1) for run in pair] for pair in runs]
     return results | {"random_count": args.shared_randoms, "load_average": os.getloadavg()[0]}
 
 
@@ -154,6 +156,7 @@ def main():
     parser.add_argument("--galaxies", type=int, nargs="+", default=[1_000_000, 3_000_000, 10_000_000])
     parser.add_argument("--randoms", type=int, nargs="+", default=[10_000_000, 100_000_000])
     parser.add_argument("--shared-randoms", type=int, default=40_000_000, help="for the part `ranks`")
+    parser.add_argument("--repeats", type=int, default=2, help="for the part `ranks`; the quickest counts")
     parser.add_argument("--cells", type=int, default=128)
     parser.add_argument("--large", type=int, default=512, help="the largest catalogue is gridded on this too")
     args = parser.parse_args()

@@ -101,7 +101,7 @@ class Rounds:
     def _collect(self) -> None:
         if self._collector:
             with timed(self._groups.team, "collector"), suppress(Interrupted):
-                if not self._stopper.reason and self._collector.poll(self._meter):
+                if not self._stopper() and self._collector.poll(self._meter):
                     self._show_progress()
 
     def _while_idle(self) -> None:

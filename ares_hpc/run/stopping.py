@@ -23,13 +23,13 @@ _LOOK_SECONDS = 0.5
 
 
 class Stopper:
-    """One rank's reasons to stop. Times are those of `time.monotonic`. `margin` is kept in hand for exiting."""
+    """One rank's reasons to stop. Times are those of `time.monotonic`. `margin` is kept for Python's start and exit."""
 
     def __init__(self, deadline: float) -> None:
         self.reason = ""
         self.deadline = deadline
         self._budget = max(deadline - time.monotonic(), 0.0)
-        self.margin = min(1 + 0.05 * self._budget, 60, self._budget / 2)
+        self.margin = min(2 + 0.05 * self._budget, 60, self._budget / 2)
         self.last_moment = deadline - self.margin / 2
         self._flag: Path | None = None
         self._look_seconds, self._next_look = _LOOK_SECONDS, math.inf

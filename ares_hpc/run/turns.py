@@ -69,7 +69,8 @@ class Turns:
         """
         steps = {number: steps[number] for number in numbers}
         while pending := [number for number in steps if steps[number] < goal and number not in self.failures]:
-            self._gauge_disk()
+            if not (self._gauged or self._agree()[0]):
+                self._gauge_disk()
             if self._agree()[0]:
                 break
             number = min(pending, key=steps.__getitem__)

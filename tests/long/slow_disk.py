@@ -63,7 +63,7 @@ def seconds_to_stop(config, stage, env):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budget", type=float, default=10.0, help="the seconds of an allocation")
+    parser.add_argument("--budget", type=float, default=15.0, help="the seconds of an allocation")
     budget = parser.parse_args().budget
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name).resolve()
