@@ -109,8 +109,8 @@ def mean_and_error(values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--realisations", type=int, default=32)
-    parser.add_argument("--paired", type=int, default=8, help="the realisations that all cases are run on")
+    parser.add_argument("--realisations", type=int, default=56)
+    parser.add_argument("--paired", type=int, default=12, help="the realisations that all cases are run on")
     parser.add_argument("--cells", type=int, default=128, help="as `init` itself chooses")
     parser.add_argument("--draws", type=int, default=2, help="Gaussian draws for each realisation's score")
     parser.add_argument("--probes", type=int, default=1, help="of the Fisher matrix")
