@@ -166,7 +166,7 @@ def _fit_lines(flow: Flow, h: float) -> Iterator[str]:
     yield f"\nFit to {flow.objects:,} distances, marginalised over {len(flow.samples):,} field samples"
     yield from (f"  {name:<21}{text}" for name, text in rows.items())
     if not flow.linear:
-        yield "  The errors leave out that of the model: in an N-body box, beta is about a tenth too low."
+        yield "  The errors leave out that of the model: try another --z-range, and see how far beta moves."
 
 
 def _bulk_lines(bulk: BulkFlow) -> Iterator[str]:
