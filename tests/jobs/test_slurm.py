@@ -78,6 +78,7 @@ def test_array_and_merge_give_the_chains_of_one_job(cluster, config, tmp_path):
         np.testing.assert_allclose(joined, whole, rtol=1e-12, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_sweep_measures_and_advises(cluster, tmp_path):
     options = "--cells", 8, 12, "--steps", 3, "--repeats", 1
     assert run_job(cluster, tmp_path, "--ntasks=2", JOBS / "scaling.sbatch", *options) == [0], logs(tmp_path)

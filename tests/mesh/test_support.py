@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
@@ -46,6 +47,7 @@ print(dot(vector, vector), len(dot.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_racing_processes_leave_a_usable_cache_and_a_damaged_one_is_passed_over(tmp_path):
     def together(*types):
         command, env = [sys.executable, "-c", USE_KERNELS], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

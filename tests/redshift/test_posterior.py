@@ -41,6 +41,7 @@ def test_a_distortion_that_is_a_third_too_strong_fails(monkeypatch):
     assert score(60) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_they_are_sampled_correctly_on_uneven_slabs():
     with small.pair() as team:

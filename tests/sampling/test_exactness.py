@@ -39,7 +39,7 @@ def failures(found):
     return {name: np.abs(values).max() for name, values in found.items() if not passes(name, values)}
 
 
-@pytest.mark.parametrize("prior", ["inverse_gamma", "jeffreys", slow("flat")])
+@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys"), slow("flat")])
 @pytest.mark.parametrize("method", STEPS)
 def test_chain_matches_the_dense_posterior(method, prior):
     assert not failures(scores(small.model(prior), prior, method))

@@ -123,6 +123,7 @@ def test_a_leak_that_is_twice_too_strong_fails():
     assert score(150, strength=2.0) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_they_are_sampled_correctly_on_uneven_slabs():
     with small.pair() as team:

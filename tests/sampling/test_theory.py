@@ -69,6 +69,7 @@ def test_a_prior_that_is_flat_in_the_logit_fails(tmp_path, monkeypatch):
     assert dense.worst_score(chain(spectrum_of(tmp_path), 90), *exact()) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_it_matches_dense_algebra_on_uneven_slabs(tmp_path):
     with small.pair() as team:

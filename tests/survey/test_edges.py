@@ -27,7 +27,8 @@ def lengths(box):
 
 
 @pytest.mark.parametrize("side", [12.0, 25.0])
-def test_it_removes_most_of_the_power_that_a_thin_footprint_gains(side):
+def test_a_thin_footprint_is_left_within_two_percent(side):
+    """Equal weights are those of a sparse survey, where the sharpening overshoots most."""
     box, fine = Box.cube(24, 24 * side), Box.cube(24 * FINER, 24 * side)
     x, y, z = np.ix_(*map(fine.centres, range(3)))
     footprint = 1.0 * (np.abs(np.sqrt(x**2 + y**2 + z**2) / side - 8) < 2.5) * (x + 0.3 * y > 0)
@@ -39,7 +40,7 @@ def test_it_removes_most_of_the_power_that_a_thin_footprint_gains(side):
         cubes = voxel_means(footprint * field), *(each * voxel_means(field) for each in gains)
         powers.append([np.mean(np.abs(fft.rfftn(cube)[band]) ** 2) for cube in cubes])
     true, plain, sharp = np.mean(powers, axis=0)
-    assert true / plain > 1.025 and abs(true / sharp - 1) < (true / plain - 1) / 2
+    assert abs(true / sharp - 1) < 0.02 and true / plain > 1.025
 
 
 def test_some_planes_get_the_gain_of_the_whole_cube():
