@@ -45,7 +45,7 @@ test-mpi: $(VENV)/.extra-test slabs
 	$(WITH_VENV) mpiexec -n 3 python -m pytest -q -rfEs -p no:cacheprovider --timeout-method=thread \
 		--only-mpi -m mpi $(MPI_TESTS)
 
-# Further cases of the long chains and of the kills.
+# The longest tests, which `make test` leaves out.
 test-slow:
 	PYTEST_ADDOPTS=--slow $(MAKE) test
 

@@ -23,7 +23,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: a further long case of a check that the other tests make too")
+    config.addinivalue_line("markers", "slow: takes long, and checks what quicker tests check in part")
     config.addinivalue_line("markers", "launches: starts mpiexec itself; CI repeats it under Open MPI")
     config.addinivalue_line("markers", "signals: signals or requeues an MPI job; CI repeats it under MPICH 3.4.3")
     config.addinivalue_line("markers", "slurm: needs root and Slurm's daemons, to start a throw-away cluster")
