@@ -162,7 +162,7 @@ class Turns:
                 keep(paths, tuning)
 
     def _gauge_disk(self) -> None:
-        if not self._gauged and self._stopper.deadline < math.inf:
+        if self._stopper.deadline < math.inf:
             size = 16 * math.prod(self._sampler.mesh.field_shape) + 8 * len(self._sampler.share)
             self._stopper.allow_for(save_seconds=save_seconds(self._ready.folder.path, size))
         self._gauged = True

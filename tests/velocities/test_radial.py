@@ -11,6 +11,7 @@ from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, shrinkage, velocities
 from ares_hpc.analysis.velocities.cubes import AXES, Maps
 from ares_hpc.analysis.velocities.radial import MAX_COVARIANCE, Flag
+from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.inputs.frames import from_equatorial
 from ares_hpc.model.parameters import Parameter
@@ -139,6 +140,14 @@ def test_the_bias_of_the_galaxies_cancels(tmp_path, caplog):
             assert VelocityField(results).f_sigma8 == pytest.approx(COSMOLOGY.growth_rate(0) * 0.81)
     assert abs(found[0]) > 50 and found[1] == pytest.approx(found[0], rel=1e-3)
     assert "ignored redshift space" in caplog.text
+
+
+def test_each_warning_comes_once_also_if_an_earlier_field_had_no_cause_for_it(tmp_path, caplog):
+    plain = replace(CONFIG, redshift_space=None, cosmology=CosmologySettings())
+    with open_archive(archive_of(tmp_path / "run.h5", [wave(CENTRES)[0]] * 2, plain)) as results:
+        for beta in (1.0, None, None):
+            VelocityField(results, beta=beta).warn()
+    assert caplog.text.count("ignored redshift space") == caplog.text.count("the default [cosmology]") == 1
 
 
 @pytest.mark.parametrize(("width", "expected"), [(0.002, 0.8), (3.0, 0.522)])

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,7 +38,7 @@ IGNORED_REDSHIFT_SPACE = (
 )
 # A sum over a box's modes lacks as much velocity as the waves below this share of its fundamental have.
 _LONG_WAVES = 0.7
-_WARNED: WeakSet[Results] = WeakSet()
+_SAID: WeakKeyDictionary[Results, set[str]] = WeakKeyDictionary()
 
 
 class VelocityField:
@@ -121,17 +121,17 @@ class VelocityField:
         )
 
     def warn(self) -> None:
-        """Log what weakens the velocities of this run, once."""
-        config, path = self.results.config, self.results.archive.path
-        if self.results in _WARNED:
-            return
-        _WARNED.add(self.results)
+        """Log what weakens these velocities, unless it has been said of this run already."""
+        results, texts = self.results, []
         if len(self) < FEW_SAMPLES:
-            log.warning("%s holds only %d field samples, so the errors are rough", path, len(self))
-        if config.redshift_space is None:
-            log.warning("%s %s", path, IGNORED_REDSHIFT_SPACE)
-        for text in self.amplitude.doubts:
-            log.warning("%s: %s", path, text)
+            texts.append(f" holds only {len(self)} field samples, so the errors are rough")
+        if results.config.redshift_space is None:
+            texts.append(f" {IGNORED_REDSHIFT_SPACE}")
+        said = _SAID.setdefault(results, set())
+        for text in [*texts, *(f": {doubt}" for doubt in self.amplitude.doubts)]:
+            if text not in said:
+                said.add(text)
+                log.warning("%s%s", results.archive.path, text)
 
     def evolution(self, distance: np.ndarray) -> np.ndarray:
         """The factor on the grid's velocities at a distance: aH/H0, and on the light cone the growth."""
