@@ -19,7 +19,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from ares_hpc.mesh import kernels
+from ares_hpc.mesh import kernels, simd
 
 log = logging.getLogger(__name__)
 
@@ -46,14 +46,17 @@ def compiled(dtype: np.dtype, module: ModuleType = kernels) -> SimpleNamespace:
 def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:
     functions = SimpleNamespace()
     for name, signature in module.SIGNATURES.items():
-        decorate = numba.njit(signature.format(v=f"{scalar}[::1]", s=scalar), cache=cache, **_OPTIONS)
+        decorate = numba.njit(
+            signature.format(v=f"{scalar}[::1]", s=scalar), cache=cache, **_OPTIONS, **getattr(module, "OPTIONS", {})
+        )
         setattr(functions, name, decorate(getattr(module, name)))
     return functions
 
 
 def _cache_folder(module: ModuleType, scalar: str) -> Path:
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    variant = repr((scalar, processor, numba.__version__, sys.version, Path(str(module.__file__)).read_bytes()))
+    sources = [Path(str(each.__file__)).read_bytes() for each in (module, kernels, simd)]
+    variant = repr((scalar, processor, numba.__version__, sys.version, sources))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     folder = Path(root) / "ares-hpc" / hashlib.sha256(variant.encode()).hexdigest()[:20]
     folder.mkdir(parents=True, exist_ok=True)

@@ -6,6 +6,8 @@ Inner loops run from zero over slices, which lets the compiler drop the negative
 
 import numpy as np
 
+from ares_hpc.mesh.simd import inlined, lanes, load_first, store_first
+
 Array = np.ndarray
 
 # {v} is a contiguous vector in the working precision and {s} a scalar of it.
@@ -26,22 +28,30 @@ SIGNATURES = {
 }
 
 
+@inlined
+def place_runs(vector: Array, weight: Array, scale: float, starts: Array, places: Array, grid: Array) -> None:
+    """`scatter`, without the zeros."""
+    for j in range(places.size):
+        for i in range(starts[j], starts[j + 1], lanes(grid)):
+            left = starts[j + 1] - i
+            values = load_first(weight, i, left) * scale * load_first(vector, i, left)
+            store_first(grid, places[j] + i - starts[j], left, values)
+
+
 def scatter(vector: Array, weight: Array, scale: float, starts: Array, places: Array, grid: Array) -> None:
     """grid = scale * weight * vector, and 0 elsewhere. Run j is vector[starts[j]:starts[j + 1]], at places[j]."""
     for i in range(grid.size):
         grid[i] = 0
-    for j in range(places.size):
-        values, weights, out = vector[starts[j] : starts[j + 1]], weight[starts[j] :], grid[places[j] :]
-        for i in range(values.size):
-            out[i] = scale * weights[i] * values[i]
+    place_runs(vector, weight, scale, starts, places, grid)
 
 
 def gather(grid: Array, weight: Array, scale: float, starts: Array, places: Array, vector: Array) -> None:
     """The transpose of `scatter`."""
     for j in range(places.size):
-        out, weights, values = vector[starts[j] : starts[j + 1]], weight[starts[j] :], grid[places[j] :]
-        for i in range(out.size):
-            out[i] = scale * weights[i] * values[i]
+        for i in range(starts[j], starts[j + 1], lanes(grid)):
+            left = starts[j + 1] - i
+            values = load_first(grid, places[j] + i - starts[j], left)
+            store_first(vector, i, left, load_first(weight, i, left) * scale * values)
 
 
 def multiply(modes: Array, factor: Array, scale: float) -> None:

@@ -53,7 +53,7 @@ class Levels:
         inner = planes + 1, rows - low[0] + MARGIN + 1, depths - low[1] + MARGIN + 1
         places = np.ravel_multi_index(inner, self.grid.shape)
         runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-        self._runs = np.append(runs, len(places)), places[runs]
+        self.runs = np.append(runs, len(places)), places[runs]
         self.shapes = []
         while shape.max() > 1:
             shape = (shape + 1) // 2
@@ -61,7 +61,7 @@ class Levels:
 
     def scatter(self, vector: np.ndarray, weight: np.ndarray) -> None:
         """Put weight × vector on level 0, and the neighbouring ranks' planes into its ghost cells."""
-        self.mesh.kernels.scatter(vector, weight, 1.0, *self._runs, self.grid.reshape(-1))
+        self.kernels.begin(vector, weight, *self.runs, self.grid)
         team = self.mesh.team
         if self._busy > 1 and team.rank < self._busy:
             from mpi4py.MPI import PROC_NULL
@@ -71,11 +71,6 @@ class Levels:
             team.comm.Sendrecv(self.grid[1], below, recvbuf=self.grid[-1], source=above)
             team.comm.Sendrecv(self.grid[-2], above, recvbuf=self.grid[0], source=below)
             team.seconds["transpose"] += time.perf_counter() - began
-
-    def gather(self, weight: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """out = weight × `spare`, on the observed voxels."""
-        self.mesh.kernels.gather(self.spare.reshape(-1), weight, 1.0, *self._runs, out)
-        return out
 
     def restricted(self, grid: np.ndarray, links: np.ndarray, level: int) -> np.ndarray:
         """The seven-point sum of a level's grid, added up on the next level."""
@@ -112,19 +107,16 @@ class Multigrid:
         levels = self._levels
         levels.scatter(vector, self._weight)
         correction = self._solve(levels.restricted(levels.grid, self._links[0], 0), 1)
-        levels.kernels.prolong(correction, levels.first, levels.grid)
-        levels.kernels.neighbours(levels.grid, self._links[0], levels.spare)
-        return np.subtract(self._direct * vector, levels.gather(self._weight, out), out=out)
+        levels.kernels.prolong(correction, levels.first, levels.grid, levels.spare)
+        levels.kernels.finish(levels.spare, self._links[0], self._weight, self._direct, vector, *levels.runs, out)
+        return out
 
     def _solve(self, right: np.ndarray, level: int) -> np.ndarray:
-        """The cycle from a coarse level down. A sweep is x ← (right + seven-point sum of x) / diagonal."""
+        """The cycle from a coarse level down, in place. A sweep is x ← (right + seven-point sum of x) / diagonal."""
         levels, links, inverse = self._levels, self._links[level], self._inverses[level - 1]
         first = right * inverse
         if level < len(levels.shapes):
-            levels.kernels.prolong(self._solve(levels.restricted(first, links, level), level + 1), 0, first)
+            levels.kernels.prolong(self._solve(levels.restricted(first, links, level), level + 1), 0, first, first)
             first[-1] = 0
-        second = np.zeros_like(first)
-        levels.kernels.neighbours(first, links, second)
-        second += right
-        second *= inverse
-        return second
+        levels.kernels.sweep(first, links, inverse, right)
+        return right

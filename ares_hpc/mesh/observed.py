@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from ducc0 import fft
 
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.slabs import SurveyTranspose
@@ -53,6 +52,8 @@ class Observed(Space):
         super().__init__(mesh, len(voxels))
         self.voxels, self.planes = voxels, survey_planes
         self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex)
+        first, blocks = survey_planes.start, self._transpose.blocks if mesh.team.size > 1 else []
+        self._blocks = [(slice(planes.start - first, planes.stop - first), block) for planes, block in blocks]
         self._unitary = mesh.box.size**-0.5
 
         (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]
@@ -62,15 +63,14 @@ class Observed(Space):
         self._row_groups = [slice(i, min(i + thickness, rows)) for i in range(0, rows, thickness)]
         self._grids = [np.empty(thickness * ny * nz, mesh.real) for _ in range(mesh.threads)]
         self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
-        self._columns = [np.empty((thickness, nx, depth), mesh.complex) for _ in range(mesh.threads)]
-        self._padded = [np.zeros_like(columns) for columns in self._columns]
+        self._columns = [np.empty((thickness, len(survey_planes), depth), mesh.complex) for _ in range(mesh.threads)]
 
     def to_modes(self, vector: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """F(weight * vector), with zeros outside the survey."""
         modes = np.empty(self.mesh.modes_shape, self.mesh.complex)
 
         def along_x(rows: slice, thread: int) -> None:
-            fft.c2c(self._load(rows, thread), axes=(1,), out=modes[rows])
+            self.mesh.fourier[thread].x.forward(self._joined(rows, thread), modes[rows], self.planes.start)
 
         with self.mesh.transforming(1):
             self._forward_planes(vector, weight, self._unitary)
@@ -81,7 +81,9 @@ class Observed(Space):
         """weight * F⁻¹(modes), on the observed voxels."""
 
         def along_x(rows: slice, thread: int) -> None:
-            self._store(rows, modes[rows], thread)
+            columns = self._room(rows, thread)
+            self.mesh.fourier[thread].x.backward(modes[rows], columns, self.planes.start)
+            self._part(rows, columns)
 
         with self.mesh.transforming(1):
             self.mesh.each(along_x, self._row_groups)
@@ -89,18 +91,16 @@ class Observed(Space):
 
     def convolve(self, vector: np.ndarray, weight: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = weight * F⁻¹(factor * F(weight * vector)), for a real `factor` shaped like a spectrum."""
-        mesh = self.mesh
 
         def along_x(rows: slice, thread: int) -> None:
-            columns = self._columns[thread][: rows.stop - rows.start]
-            fft.c2c(self._load(rows, thread), axes=(1,), out=columns)
-            mesh.kernels.multiply(mesh.flat(columns), factor[rows].reshape(-1), 1 / mesh.box.size)
-            self._store(rows, columns, thread)
+            columns = self._joined(rows, thread)
+            self.mesh.fourier[thread].x.convolve(columns, factor[rows], self.planes.start)
+            self._part(rows, columns)
 
-        with mesh.transforming(2):
-            self._forward_planes(vector, weight, 1.0)
-            mesh.each(along_x, self._row_groups)
-            return self._backward_planes(weight, 1.0, out)
+        with self.mesh.transforming(2):
+            self._forward_planes(vector, weight, self._unitary)
+            self.mesh.each(along_x, self._row_groups)
+            return self._backward_planes(weight, self._unitary, out)
 
     def _forward_planes(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
         """Transform along z and y, and hand each rank its k_y."""
@@ -108,10 +108,8 @@ class Observed(Space):
         def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
             self.mesh.kernels.scatter(vector, weight, scale, piece.starts, piece.places, grid.reshape(-1))
-            sheets[:, : piece.rows.start] = 0
-            sheets[:, piece.rows.stop :] = 0
-            fft.r2c(grid, axes=(2,), out=sheets[:, piece.rows])
-            fft.c2c(sheets, axes=(1,), out=planes)
+            self.mesh.fourier[thread].z.from_real(grid[:, None], sheets[:, None])
+            self.mesh.fourier[thread].y.forward(sheets, planes, piece.rows.start)
 
         self.mesh.each(transform, self._pieces)
         self._transpose.to_blocks()
@@ -121,8 +119,8 @@ class Observed(Space):
 
         def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
-            fft.c2c(planes, axes=(1,), forward=False, out=sheets)
-            fft.c2r(sheets[:, piece.rows], axes=(2,), lastsize=piece.shape[2], forward=False, out=grid)
+            self.mesh.fourier[thread].y.backward(planes, sheets, piece.rows.start)
+            self.mesh.fourier[thread].z.to_real(sheets[:, None], grid[:, None])
             self.mesh.kernels.gather(grid.reshape(-1), weight, scale, piece.starts, piece.places, out)
 
         self._transpose.to_planes()
@@ -132,28 +130,32 @@ class Observed(Space):
     def _workspace(self, piece: Piece, thread: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         planes, rows, depth = piece.shape
         grid = self._grids[thread][: planes * rows * depth].reshape(piece.shape)
-        return grid, self._sheets[thread][:planes], self._transpose.planes[:, piece.planes].transpose(1, 0, 2)
+        return grid, self._sheets[thread][:planes, :rows], self._transpose.planes[:, piece.planes].transpose(1, 0, 2)
 
-    def _load(self, rows: slice, thread: int) -> np.ndarray:
-        """Some k_y of every rank's planes, padded with zeros to the whole x axis."""
-        columns = self._padded[thread][: rows.stop - rows.start]
-        for planes, block in self._transpose.blocks:
-            columns[:, planes.start : planes.stop] = block[rows]
+    def _room(self, rows: slice, thread: int) -> np.ndarray:
+        """Where some k_y of all the survey's planes lie together. A rank on its own needs no copy of them."""
+        if self.mesh.team.size == 1:
+            return self._transpose.planes[rows]
+        return self._columns[thread][: rows.stop - rows.start]
+
+    def _joined(self, rows: slice, thread: int) -> np.ndarray:
+        columns = self._room(rows, thread)
+        for span, block in self._blocks:
+            columns[:, span] = block[rows]
         return columns
 
-    def _store(self, rows: slice, modes: np.ndarray, thread: int) -> None:
-        """Transform some k_y back along x, and keep the survey's planes."""
-        columns = self._columns[thread][: rows.stop - rows.start]
-        fft.c2c(modes, axes=(1,), forward=False, out=columns)
-        for planes, block in self._transpose.blocks:
-            block[rows] = columns[:, planes.start : planes.stop]
+    def _part(self, rows: slice, columns: np.ndarray) -> None:
+        """The inverse of `_joined`."""
+        for span, block in self._blocks:
+            block[rows] = columns[:, span]
 
     def piece(self, planes: range) -> Piece:
         """Some of this rank's planes."""
         box, voxels, mine = self.mesh.box, self.voxels, self.mesh.share(self.planes)
         first, last = np.searchsorted(voxels, [planes.start * box.plane_size, planes.stop * box.plane_size])
         i, j, k = np.unravel_index(voxels[first:last], box.cells)
-        rows = slice(int(j.min()), int(j.max()) + 1) if j.size else slice(0, 1)
+        # Rows are transformed in pairs, which must not depend on the pieces.
+        rows = slice(int(j.min()) // 2 * 2, min(int(j.max()) // 2 * 2 + 2, box.cells[1])) if j.size else slice(0, 1)
         shape = (len(planes), rows.stop - rows.start, box.cells[2])
         places = ((i - planes.start) * shape[1] + j - rows.start) * shape[2] + k
         runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from ducc0 import fft
 
 from ares_hpc.mesh import sightline_kernels
 from ares_hpc.mesh.jit import compiled
@@ -42,6 +41,11 @@ def wavenumbers(mesh: Mesh, axis: int) -> np.ndarray:
     return np.array([k * (2 * np.arange(len(k)) != cells), k**2], mesh.real)
 
 
+def _lines(slots: np.ndarray) -> np.ndarray:
+    """The slots of each line, end to end."""
+    return slots.reshape(*slots.shape[:2], -1)
+
+
 class Sightlines:
     """The map from the modes of s and of a source k²Φ to `Pairs` on the `sets` of voxels. It is collective."""
 
@@ -63,7 +67,7 @@ class Sightlines:
             (slice(planes.start, planes.stop), block.view(mesh.complex).reshape(rows, len(planes), ALONG_X, depth))
             for planes, block in self._transpose.blocks
         ]
-        self._survey = observed.planes
+        self._survey = slice(observed.planes.start, observed.planes.stop)
 
         fitting = SLOT_BYTES // (ALONG_Y * max(nx, ny) * depth * mesh.complex.itemsize)
         thickness = max(1, min(fitting, len(mine) // mesh.threads))
@@ -115,11 +119,10 @@ class Sightlines:
             grid.fill(0)
             for runs, (_, on_a, on_b), pair in zip(all_runs, self._sets, pairs, strict=True):
                 self._kernels.scatter(lines, runs, self._z, on_a, on_b, *pair)
-            sheets[:, : piece.rows.start] = 0
-            sheets[:, piece.rows.stop :] = 0
-            fft.r2c(grid, axes=(3,), out=sheets[:, piece.rows, :ALONG_Z])
+            fourier = self.mesh.fourier[thread]
+            fourier.z.from_real(grid.swapaxes(1, 2), sheets[:, piece.rows, :ALONG_Z].swapaxes(1, 2))
             self._along_z(self._kernels.collect_z, piece, sheets)
-            fft.c2c(sheets, axes=(1,), out=sheets)
+            fourier.y.forward(_lines(sheets)[:, piece.rows], _lines(sheets), piece.rows.start)
             self._kernels.collect_y(self._planes, piece.planes.start, self._k_y, sheets.view(self.mesh.real))
 
         self.mesh.each(transform, self._pieces)
@@ -133,9 +136,10 @@ class Sightlines:
             piece, all_runs = item
             grid, lines, sheets = self._workspace(piece, thread)
             self._kernels.spread_y(self._planes, piece.planes.start, self._k_y, sheets.view(self.mesh.real))
-            fft.c2c(sheets, axes=(1,), forward=False, out=sheets)
+            fourier = self.mesh.fourier[thread]
+            fourier.y.backward(_lines(sheets), _lines(sheets)[:, piece.rows], piece.rows.start)
             self._along_z(self._kernels.spread_z, piece, sheets)
-            fft.c2r(sheets[:, piece.rows, :ALONG_Z], axes=(3,), lastsize=piece.shape[2], forward=False, out=grid)
+            fourier.z.to_real(sheets[:, piece.rows, :ALONG_Z].swapaxes(1, 2), grid.swapaxes(1, 2))
             for runs, (_, on_a, on_b), pair in zip(all_runs, self._sets, pairs, strict=True):
                 self._kernels.gather(lines, runs, self._z, on_a, on_b, *pair)
 
@@ -146,18 +150,16 @@ class Sightlines:
     def _load(self, rows: slice, density: np.ndarray, source: np.ndarray, thread: int) -> None:
         """Transform some k_y of every rank's planes along x, into the two arrays."""
         columns = self._columns[thread][: rows.stop - rows.start]
-        columns[:, : self._survey.start] = 0
-        columns[:, self._survey.stop :] = 0
         for planes, block in self._blocks:
             columns[:, planes] = block[rows]
-        fft.c2c(columns, axes=(1,), out=columns)
+        self.mesh.fourier[thread].x.forward(_lines(columns)[:, self._survey], _lines(columns), self._survey.start)
         self._along_x(self._kernels.collect_x, rows, density, source, columns)
 
     def _store(self, rows: slice, density: np.ndarray, source: np.ndarray, thread: int) -> None:
         """The transpose of `_load`."""
         columns = self._columns[thread][: rows.stop - rows.start]
         self._along_x(self._kernels.spread_x, rows, density, source, columns)
-        fft.c2c(columns, axes=(1,), forward=False, out=columns)
+        self.mesh.fourier[thread].x.backward(_lines(columns), _lines(columns)[:, self._survey], self._survey.start)
         for planes, block in self._blocks:
             block[rows] = columns[:, planes]
 

@@ -1,52 +1,85 @@
-"""The loops of the multigrid cycle, for `jit.compiled`. A grid has one layer of ghost cells on every side."""
+"""The loops of the multigrid cycle, for `jit.compiled`. A grid has one layer of ghost cells on every side.
+
+The *seven-point sum* of a grid has the weights `links` along x, y and z and for the cell itself.
+"""
 
 import numpy as np
 
+from ares_hpc.mesh.kernels import place_runs
+from ares_hpc.mesh.simd import doubled, evens, inlined, lanes, load_first, store_first, stride, swapped
+
 Array = np.ndarray
 
+_GRID = "{s}[:, :, ::1]"
 SIGNATURES = {
-    "neighbours": "void({s}[:, :, ::1], {v}, {s}[:, :, ::1])",
-    "restrict": "void({s}[:, :, ::1], {v}, i8, {s}[:, :, ::1])",
-    "prolong": "void({s}[:, :, ::1], i8, {s}[:, :, ::1])",
+    "begin": f"void({{v}}, {{v}}, i8[::1], i8[::1], {_GRID})",
+    "restrict": f"void({_GRID}, {{v}}, i8, {_GRID})",
+    "prolong": f"void({_GRID}, i8, {_GRID}, {_GRID})",
+    "sweep": f"void({_GRID}, {{v}}, {_GRID}, {_GRID})",
+    "finish": f"void({_GRID}, {{v}}, {{v}}, {{v}}, {{v}}, i8[::1], i8[::1], {{v}})",
 }
+OPTIONS = {"_nrt": False}
 
 
-def neighbours(grid: Array, links: Array, out: Array) -> None:
-    """out = the seven-point sum of `grid`, with the weights `links` along x, y and z and for the cell itself."""
-    along_x, along_y, along_z, own = links[0], links[1], links[2], links[3]
-    for i in range(1, grid.shape[0] - 1):
-        for j in range(1, grid.shape[1] - 1):
-            before, here, after, row = grid[i, j], grid[i, j, 1:], grid[i, j, 2:], out[i, j, 1:]
-            west, east, south, north = grid[i - 1, j, 1:], grid[i + 1, j, 1:], grid[i, j - 1, 1:], grid[i, j + 1, 1:]
-            for k in range(after.size):
-                across = along_x * (west[k] + east[k]) + along_y * (south[k] + north[k])
-                row[k] = across + along_z * (before[k] + after[k]) + own * here[k]
+@inlined
+def _seven(grid: Array, links: Array, at: int, count: int) -> Array:
+    """The seven-point sum of up to `count` cells along z."""
+    x, y = stride(grid, 0), stride(grid, 1)
+    total = load_first(grid, at, count) * links[3]
+    total = total + (load_first(grid, at - x, count) + load_first(grid, at + x, count)) * links[0]
+    total = total + (load_first(grid, at - y, count) + load_first(grid, at + y, count)) * links[1]
+    return total + (load_first(grid, at - 1, count) + load_first(grid, at + 1, count)) * links[2]
+
+
+@inlined
+def _row(grid: Array, i: int, j: int) -> int:
+    """The place of a row's first inner cell."""
+    return i * stride(grid, 0) + j * stride(grid, 1) + 1
+
+
+def begin(vector: Array, weight: Array, starts: Array, places: Array, grid: Array) -> None:
+    """Put weight × vector on the runs of the grid."""
+    place_runs(vector, weight, 1.0, starts, places, grid)
 
 
 def restrict(grid: Array, links: Array, first: int, coarse: Array) -> None:
-    """Add `neighbours` of the grid to the coarse cells, of 2³ each. `first` numbers the grid's first inner plane."""
-    along_x, along_y, along_z, own = links[0], links[1], links[2], links[3]
-    row = np.zeros(grid.shape[2], grid.dtype)
+    """Add the seven-point sum to the coarse cells, of 2³ each. `first` numbers the grid's first inner plane."""
+    rows, depth, width = grid.shape[1] - 2, grid.shape[2] - 2, lanes(grid)
     for i in range(1, grid.shape[0] - 1):
-        for j in range(1, grid.shape[1] - 1):
-            before, here, after = grid[i, j], grid[i, j, 1:], grid[i, j, 2:]
-            west, east, south, north = grid[i - 1, j, 1:], grid[i + 1, j, 1:], grid[i, j - 1, 1:], grid[i, j + 1, 1:]
-            for k in range(after.size):
-                across = along_x * (west[k] + east[k]) + along_y * (south[k] + north[k])
-                row[k] = across + along_z * (before[k] + after[k]) + own * here[k]
-            sums = coarse[(first + i + 1) // 2, (j + 1) // 2, 1:]
-            for k in range(sums.size - 1):
-                sums[k] += row[2 * k] + row[2 * k + 1]
+        for j in range(1, rows + 1, 2):
+            for k in range(0, depth, width):
+                total = _seven(grid, links, _row(grid, i, j) + k, depth - k)
+                if j < rows:
+                    total = total + _seven(grid, links, _row(grid, i, j + 1) + k, depth - k)
+                at, count = _row(coarse, (first + i + 1) // 2, (j + 1) // 2) + k // 2, (min(width, depth - k) + 1) // 2
+                store_first(coarse, at, count, load_first(coarse, at, count) + evens(total + swapped(total)))
 
 
-def prolong(coarse: Array, first: int, grid: Array) -> None:
-    """Add to each cell its coarse cell's value, in the ghost planes along x too. `first` is as for `restrict`."""
+def prolong(coarse: Array, first: int, grid: Array, out: Array) -> None:
+    """out = grid + its coarse cell's value, in the ghost planes along x too. `first` is as for `restrict`."""
     depth = grid.shape[2] - 2
     for i in range(grid.shape[0]):
         for j in range(1, grid.shape[1] - 1):
-            values, row = coarse[(first + i + 1) // 2, (j + 1) // 2, 1:], grid[i, j, 1:]
-            for k in range(depth // 2):
-                row[2 * k] += values[k]
-                row[2 * k + 1] += values[k]
-            if depth % 2:
-                row[depth - 1] += values[depth // 2]
+            at, above = _row(grid, i, j), _row(coarse, (first + i + 1) // 2, (j + 1) // 2)
+            for k in range(0, depth, lanes(grid)):
+                values = doubled(load_first(coarse, above + k // 2, (depth - k + 1) // 2))
+                store_first(out, at + k, depth - k, load_first(grid, at + k, depth - k) + values)
+
+
+def sweep(grid: Array, links: Array, inverse: Array, right: Array) -> None:
+    """right = inverse × (right + the seven-point sum). `inverse` is zero in the ghost cells."""
+    end = grid.size - stride(grid, 0)
+    for at in range(stride(grid, 0), end, lanes(grid)):
+        total = load_first(right, at, end - at) + _seven(grid, links, at, end - at)
+        store_first(right, at, end - at, total * load_first(inverse, at, end - at))
+
+
+def finish(
+    grid: Array, links: Array, weight: Array, direct: Array, vector: Array, starts: Array, places: Array, out: Array
+) -> None:
+    """out = direct × vector − weight × the seven-point sum on the runs of the grid."""
+    for j in range(places.size):
+        for i in range(starts[j], starts[j + 1], lanes(grid)):
+            left = starts[j + 1] - i
+            total = _seven(grid, links, places[j] + i - starts[j], left) * load_first(weight, i, left)
+            store_first(out, i, left, load_first(direct, i, left) * load_first(vector, i, left) - total)

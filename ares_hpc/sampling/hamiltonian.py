@@ -29,6 +29,14 @@ class Mass:
     def _inverse(self) -> np.ndarray:
         return np.linalg.inv(self.matrix) if self.matrix.ndim == 2 else 1 / self.matrix
 
+    def joined(self, own: np.ndarray) -> "Mass":
+        """With one more parameter, whose mass is its own."""
+        if self.matrix.ndim == 1:
+            return Mass(np.append(self.matrix, own))
+        matrix = np.pad(self.matrix, (0, 1))
+        matrix[-1:, -1:] = own
+        return Mass(matrix)
+
     def momentum(self, generator: np.random.Generator) -> np.ndarray:
         return times(self._root, generator.standard_normal(len(self.matrix)))
 

@@ -19,6 +19,7 @@ from ares_hpc.model.forward import Forward
 from ares_hpc.model.prior import SAFE_MODES, name_bins
 from ares_hpc.model.signal import Signal
 from ares_hpc.model.spectrum import SpectrumModel
+from ares_hpc.sampling.density import LoneDensity
 from ares_hpc.sampling.preconditioners import Preconditioners
 from ares_hpc.sampling.wiener import Wiener
 from ares_hpc.survey.data import Survey
@@ -51,6 +52,7 @@ class Model:
         self.effort: Counter[str] = Counter()
         self._latest = operator(self.counts).at(self.counts.start)
         self.observed, self.space, self.responses = self.counts.observed, self._latest.space, self._latest.responses
+        self.density = LoneDensity(self._latest) if self.counts.fixed_gain else None
         self.preconditioners = Preconditioners(self.signal, self.observed)
         self._outside = np.array([0.0, *spectrum.gains.values()])
         self._weights, self._shares = self._weight_histogram(self._latest)
@@ -69,7 +71,7 @@ class Model:
         """The operator at the first rank's φ."""
         phi = self.mesh.team.broadcast(phi)
         if not np.array_equal(phi, self._latest.phi):
-            self._latest = self._latest.at(phi)
+            self._latest = self.density.forward(phi) if self.density else self._latest.at(phi)
         return self._latest
 
     def wiener(self, theta: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:

@@ -95,14 +95,16 @@ class Moves:
             row = state.nuisance_tuning.mass.matrix[-1]
             offset = -float(row[:-1] @ (state.phi - state.spectrum_tuning.phi)) / row[-1]
         move = SpectrumMove(self.model, state, collapse.auxiliary_power, offset, self.energy_target)
-        return move, move.point(move.position(state.theta), collapse.misfit, collapse.data_power, collapse.solution)
+        return move, move.point(
+            move.position(state.theta, state.phi), collapse.misfit, collapse.data_power, collapse.solution
+        )
 
     def move_spectrum(self, move: SpectrumMove, start: Point, streams: Streams) -> tuple[State, Path]:
         generator = streams.generator("spectrum path")
         path = move.propose(start, generator)
         end = move.jump(path.settle(start, generator, move.team), generator)
         theta = move.state.theta if end is start else move.theta(end.position)
-        return replace(move.state, theta=theta, solution=end.solution), path
+        return replace(move.state, theta=theta, phi=move.phi(end.position), solution=end.solution), path
 
     def nuisance_move(self, state: State, streams: Streams, held: bool = False) -> NuisanceMove:
         targets = self.field_target, self.energy_target

@@ -65,7 +65,7 @@ class Sampler:
             state, field = self.warmup.search(state, streams, state.step)
         else:
             state = self.warmup.prepare(state, streams)
-            if self.warmup.nuisance:
+            if self.warmup.nuisance and not state.carries_phi:
                 state = self._nuisance(state, streams, stats)
             if self.warmup.collapsed:
                 drawn_at = state
@@ -119,7 +119,7 @@ class Sampler:
         collapse, field = self.moves.collapse(state, streams, keep=self._keeps(state))
         move, start = self.moves.spectrum_move(state, collapse)
         state, path = self.moves.move_spectrum(move, start, streams)
-        stats.update(_path_stats(path))
+        stats.update(_path_stats(path) | (_path_stats(path, "nuisance_") if state.carries_phi else {}))
         return self.warmup.learn_spectrum(state, move, start, path) if self.warmup.adapts(state) else state, field
 
 

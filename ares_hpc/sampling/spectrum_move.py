@@ -12,7 +12,8 @@ import numpy as np
 from ares_hpc.model import terms
 from ares_hpc.model.block import Place
 from ares_hpc.model.free_bins import FreeBins
-from ares_hpc.sampling.hamiltonian import DIVERGENCE, Path, Point, times, travel
+from ares_hpc.sampling.density import HEAVINESS
+from ares_hpc.sampling.hamiltonian import DIVERGENCE, Path, Point, diagonal, times, travel
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import SpectrumTuning, State
 from ares_hpc.sampling.wiener import Power, Unconverged
@@ -36,10 +37,16 @@ class SpectrumMove:
         self.substep_error = 0.0
         self._base = self.spectrum.profile(state.theta)[0]
         self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
+        self._density = model.density if state.carries_phi else None
+        # The cheap potential of a φ that rides along is a parabola.
+        self._phi_curvature = diagonal(self.tuning.mass.matrix)[self.spectrum.size :] / HEAVINESS
 
-    def position(self, theta: np.ndarray) -> np.ndarray:
+    def position(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         spans = zip(self.charts, self.spectrum.spans, strict=True)
-        return np.concatenate([chart.position(theta[span]) for chart, span in spans])
+        return np.concatenate([*(chart.position(theta[span]) for chart, span in spans), phi if self._density else []])
+
+    def phi(self, position: np.ndarray) -> np.ndarray:
+        return position[self.spectrum.size :] if self._density else self.state.phi
 
     def theta(self, position: np.ndarray) -> np.ndarray:
         return self._places(position)[1]
@@ -50,9 +57,12 @@ class SpectrumMove:
         profile = self.spectrum.profile(theta)
         exact = terms.pull_back(profile, profile[0], -power.terms / 2)
         unmodelled = self.spectrum.pull_back(theta, exact - self.tuning.surrogate.gradient(profile - self._offset))
-        return Point(
-            position, misfit + self._known(places, theta, profile), self._in_chart(places, unmodelled), solution
-        )
+        potential, gradient = misfit + self._known(places, theta, profile), self._in_chart(places, unmodelled)
+        if self._density:
+            phi = self.phi(position)
+            potential += self._density.prior(phi)
+            gradient = np.append(gradient, self._density.gradient(phi, solution) - self._phi_force(position))
+        return Point(position, potential, gradient, solution)
 
     def propose(self, start: Point, generator: np.random.Generator) -> Path:
         momentum, duration = self.tuning.mass.momentum(generator), generator.uniform(*DURATION)
@@ -93,14 +103,14 @@ class SpectrumMove:
             potential += bins.slope[number] * values
             theta[span][number] = values[np.argmin(potential - generator.gumbel(size=JUMP_CANDIDATES))]
         try:
-            end = self._evaluate(self.team.broadcast(self.position(theta)), start.solution)
+            end = self._evaluate(self.team.broadcast(self.position(theta, self.phi(start.position))), start.solution)
         except Unconverged:
             return start
         accepted = generator.exponential() > self.unmodelled(end) - self.unmodelled(start)
         return end if self.team.broadcast(accepted) else start
 
     def _evaluate(self, position: np.ndarray, guess: np.ndarray) -> Point:
-        wiener = self.model.wiener(self.theta(position), self.state.phi, self.state.tilt)
+        wiener = self.model.wiener(self.theta(position), self.phi(position), self.state.tilt)
         solution = wiener.solve(wiener.forward.d, self.target, guess)
         power = wiener.power(wiener.forward.to_channels(solution))
         return self.point(position, wiener.misfit(solution, power), power, solution)
@@ -138,11 +148,16 @@ class SpectrumMove:
     def _cheap(self, position: np.ndarray) -> float:
         places, theta = self._places(position)
         profile = self.spectrum.profile(theta)
-        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile)
+        riding = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
+        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + riding
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
         places, theta = self._places(position)
         profile = self.spectrum.profile(theta)
         force = self.tuning.surrogate.gradient(profile - self._offset)
         force += terms.pull_back(profile, self._base, self.auxiliary)
-        return self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)
+        gradient = self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)
+        return np.concatenate([gradient, self._phi_force(position)])
+
+    def _phi_force(self, position: np.ndarray) -> np.ndarray:
+        return self._phi_curvature * (self.phi(position) - self.tuning.phi) if self._density else self._phi_curvature

@@ -17,7 +17,7 @@ Arrays = Mapping[str, np.ndarray]
 class SpectrumTuning:
     """How the spectrum moves. All was fitted at the nuisance parameters `phi`, and the mass is in the blocks' charts.
 
-    `segments` solves make a path. `substep` is the time step between them. `kicks` is False where the surrogate is so
+    A `LoneDensity` comes last in the mass. `segments` solves make a path. `substep` is the time step between them. `kicks` is False where the surrogate is so
     good that a path needs only the solve at its end.
     """
 
@@ -70,6 +70,11 @@ class State:
     spectrum_tuning: SpectrumTuning | None = None
     nuisance_tuning: NuisanceTuning | None = None
     solution: np.ndarray | None = None
+
+    @property
+    def carries_phi(self) -> bool:
+        """Whether φ moves with the spectrum, and so has no move of its own."""
+        return self.spectrum_tuning is not None and len(self.spectrum_tuning.mass.matrix) > len(self.theta)
 
     @property
     def tuning(self) -> Tuning:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ares_hpc.sampling.curvature import Deal
+from ares_hpc.sampling.density import HEAVINESS
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import SpectrumTuning, State
@@ -38,6 +39,10 @@ def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
         mass = Mass(tangent.T @ curvature @ tangent + spectrum.block_matrix(priors))
     else:
         mass = Mass(np.concatenate(tangents) ** 2 * curvature + np.concatenate(priors))
+    phi = centre.phi
+    if moves.model.density and centre.nuisance_tuning:
+        own = centre.nuisance_tuning.mass
+        phi, mass = phi - own.velocity(moves.model.density.gradient(phi, solution)), mass.joined(HEAVINESS * own.matrix)
     if centre.spectrum_tuning is None:
-        return SpectrumTuning(surrogate, charts, mass, centre.phi, segments=3.0, substep=0.12, kicks=True)
-    return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=centre.phi)
+        return SpectrumTuning(surrogate, charts, mass, phi, segments=3.0, substep=0.12, kicks=True)
+    return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi)

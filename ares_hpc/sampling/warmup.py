@@ -142,7 +142,8 @@ class Warmup:
         """Fit the surrogate and the mass matrices at the centre."""
         centre = self._centre(state)
         if self.nuisance:
-            state = replace(state, nuisance_tuning=self._fit_nuisance(centre, streams, deal).nuisance_tuning)
+            centre = self._fit_nuisance(centre, streams, deal)
+            state = replace(state, nuisance_tuning=centre.nuisance_tuning)
         if self.collapsed:
             state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal))
         return replace(state, tally=self.empty_tally())

@@ -73,9 +73,10 @@ class Wiener:
                 return solution
             residual = self._residual(right, solution)
         cure = 'Set sampler.precision = "double"' if self.mesh.real == np.float32 else "Raise sampler.tolerance"
+        peak = 1 + self.forward.peak_weight * self.signal.peak_variance(self.monopole)
         raise Unconverged(
             f"the Wiener solve did not reach its squared residual of {target:.3g}, so no sample was made from it. The "
-            f"largest signal-to-noise ratio of a mode is about {self._norm:.3g}. {cure}, or check the mean density, "
+            f"largest signal-to-noise ratio of a mode is about {peak:.3g}. {cure}, or check the mean density, "
             "the response and the units of the reference spectrum."
         )
 
@@ -148,10 +149,15 @@ class Wiener:
         return self._make_preconditioner(self.forward, self.monopole)
 
     @cached_property
-    def _norm(self) -> float:
-        return 1 + self.forward.peak_weight * self.signal.peak_variance(self.monopole)
+    def _noise_gain(self) -> float:
+        """The most by which C raises rounding errors. They are spread over all modes, so they meet the rms of S."""
+        variance = self.signal.variance(self.monopole).ravel() if self.gains else self.variance.ravel()
+        squares = float(self.mesh.team.sum(self.mesh.kernels.dot(variance, variance)))
+        return 1 + self.forward.peak_weight * math.sqrt(2 * squares / self.mesh.box.size)
 
     def _drift(self, solution: np.ndarray, history: list[float]) -> float:
-        """An estimate of how far rounding has moved the carried residual from the true one."""
+        """A generous estimate of how far rounding has moved the carried residual from the true one."""
         rounding = float(np.finfo(self.mesh.real).eps)
-        return rounding * (self._norm * math.sqrt(self.space.dot(solution, solution)) + 10 * math.sqrt(max(history)))
+        return rounding * (
+            self._noise_gain * math.sqrt(self.space.dot(solution, solution)) + 10 * math.sqrt(max(history))
+        )
