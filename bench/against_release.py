@@ -1,10 +1,13 @@
 """The sampler against an earlier commit, on the same problems, side by side in one run.
 
-    ARES_DATA=FOLDER python -m bench.against_release [CASE ...]
+    ARES_DATA=FOLDER python -m bench.against_release [--keep FOLDER] [CASE ...]
 
 Each side is its own process on one core, and times are CPU times. τ is that of the worst bin, over the bulk, the tails
 and the widths, and is given only for chains of 200 draws or more. A `shared` case runs 64 chains to a trusted verdict,
 and sets a chain's share of the time against one of the earlier commit's steps.
+
+With `--keep`, the earlier commit's chain stays in the folder, and a later run extends it. Its τ is then that of the
+whole chain, and its time that of the steps made beside ours.
 """
 
 import argparse
@@ -59,14 +62,12 @@ class Case:
 
 
 CASES = {
-    "paper-64": Case("paper", 64, 100, 300),
-    "paper-128": Case("paper", 128, 24, 15),
-    "paper-128-gibbs": Case("paper", 128, 3, 10, "gibbs"),
-    "2mrs-64": Case("2mrs", 64, 100, 300),
-    "2mpp-128": Case("2mpp", 128, 24, 15),
-    "2mpp-256-gibbs": Case("2mpp", 256, 24, 3, "gibbs"),
+    "paper-64": Case("paper", 64, 100, 1000),
+    "2mrs-64": Case("2mrs", 64, 100, 1000),
+    "2mpp-128": Case("2mpp", 128, 100, 300),
+    "2mpp-256-gibbs": Case("2mpp", 256, 3, 4, "gibbs"),
     "shared-24": Case("paper", 24, 100, 200, shared=True),
-    "shared-64": Case("paper", 64, 100, 200, shared=True),
+    "shared-64": Case("paper", 64, 100, 300, shared=True),
 }
 
 
@@ -84,16 +85,30 @@ def start(code: Path, config: Path, archive: Path, keys: list[str]) -> subproces
     return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-def figures(job: subprocess.Popen[str], archive: Path) -> dict[str, Any]:
+def draws_done(archive: Path) -> int:
+    if not archive.exists():
+        return 0
+    with h5py.File(archive) as file:
+        return int(file["chains/draws_done"][0])
+
+
+def figures(job: subprocess.Popen[str], archive: Path, earlier: int = 0) -> dict[str, Any]:
+    """The first `earlier` draws are not timed."""
     total = float(job.communicate()[0].split()[-1])
     with h5py.File(archive) as file:
         theta, stats = np.log(file["posterior/power"][:]), file["sample_stats"]
-        found = {f"{name}_per_step": np.mean(stats[name]) for name in ("seconds", "ffts", "iterations")}
-        found |= {"warmup_seconds": np.sum(file["warmup_sample_stats/seconds"]), "total_seconds": total}
+        found = {f"{name}_per_step": np.mean(stats[name][:, earlier:]) for name in ("seconds", "ffts", "iterations")}
+        found |= {
+            "warmup_seconds": np.sum(file["warmup_sample_stats/seconds"]),
+            "timed_steps": theta.shape[1] - earlier,
+        }
+        found |= {} if earlier else {"total_seconds": total}
     if theta.shape[1] >= 200:
         axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
         sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
         sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
+        for name, tau in zip(("bulk", "width", "tail"), theta[..., 0].size / np.array(sizes), strict=True):
+            found[f"tau_{name}"] = {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
         found["worst_tau"] = theta[..., 0].size / np.min(sizes)
     return found | {"chains": len(theta), "draws": theta.shape[1]}
 
@@ -108,33 +123,42 @@ def against_long_chain(short: Path, long: Path) -> dict[str, Any]:
         return {"trusted": ours.verdict.trusted, "rms_score": np.sqrt(np.mean(scores**2)), "width_ratio": widths.mean()}
 
 
-def measure(case: Case, release: Path) -> dict[str, Any]:
+def measure(case: Case, release: Path, kept: Path) -> dict[str, Any]:
+    kept.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        config, old, new = write_config(case, Path(scratch)), Path(scratch, "old.h5"), Path(scratch, "new.h5")
+        config, old, new = write_config(case, kept), kept / "old.h5", Path(scratch, "new.h5")
+        if (earlier := draws_done(old)) >= case.steps:
+            raise SystemExit(f"{old} has all its draws, so none is left to time: remove {kept}")
         common = [f"box.cells={case.cells}", f"sampler.method={case.method}", f"sampler.steps={case.steps}"]
         alone = [*common, f"sampler.warmup={case.warmup}", "sampler.chains=1"]
         jobs = (
             start(release, config, old, alone),
             start(ROOT, config, new, [*common, *SHARED] if case.shared else alone),
         )
-        before, now = figures(jobs[0], old), figures(jobs[1], new)
+        before, now = figures(jobs[0], old, earlier), figures(jobs[1], new)
         result: dict[str, Any] = {"commit": RELEASE, "before": before, "now": now}
         if case.shared:
             steps = now["total_seconds"] / now["chains"] / before["seconds_per_step"]
             return result | {"earlier_steps_per_chain": steps} | against_long_chain(new, old)
-        return result | {"step_speedup": before["seconds_per_step"] / now["seconds_per_step"]}
+        result["step_speedup"] = before["seconds_per_step"] / now["seconds_per_step"]
+        if "worst_tau" in now:
+            result["effective_speedup"] = result["step_speedup"] * before["worst_tau"] / now["worst_tau"]
+        return result
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as release:
         files = subprocess.run(
             ["git", "archive", RELEASE, "ares_hpc"], cwd=ROOT, capture_output=True, check=True
         ).stdout
         subprocess.run(["tar", "-x"], cwd=release, input=files, check=True)
-        for name in parser.parse_args().cases or CASES:
-            update_result("against_release", name, measure(CASES[name], Path(release)))
+        for name in options.cases or CASES:
+            kept = Path(options.keep or release, name).resolve()
+            update_result("against_release", name, measure(CASES[name], Path(release), kept))
 
 
 if __name__ == "__main__":

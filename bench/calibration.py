@@ -1,7 +1,8 @@
 """Simulation-based calibration (Talts et al. 2018) on masked 16³ surveys drawn from the prior.
 
 If a sampler is exact, the rank of the true power among its thinned draws is uniform in every bin. The surveys are
-made here with NumPy alone. A third arm, told of 15% too many modes, shows that the test can fail.
+made here with NumPy alone. With a shared warm-up, the draws are the last of nine short chains. A last arm, told of 15%
+too many modes, shows that the test can fail.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey, Tracer
 from bench.common import result_path, write_result
 from bench.models import run_chain
@@ -25,7 +27,12 @@ BOX = Box.cube(16, 400.0)
 EDGES = BOX.k_fundamental * np.array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 9.5, 14.0])
 MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
 # method, warm-up, thinning, share of the surveys
-ARMS = {"collapsed": ("collapsed", 36, 5, 1.0), "gibbs": ("gibbs", 80, 25, 1.0), "wrong": ("gibbs", 40, 5, 0.1)}
+ARMS = {
+    "collapsed": ("collapsed", 36, 5, 1.0),
+    "shared": ("collapsed", 12, 3, 1.0),
+    "gibbs": ("gibbs", 80, 25, 1.0),
+    "wrong": ("gibbs", 40, 5, 0.1),
+}
 
 
 def reference(k: np.ndarray) -> np.ndarray:
@@ -52,6 +59,17 @@ def draw_survey(generator: np.random.Generator) -> tuple[np.ndarray, Survey]:
     return amplitude, Survey((Tracer("mock", voxels, counts, expected / MEAN_COUNT, expected, MEAN_COUNT),), range(16))
 
 
+def last_draws(model: Model, settings: SamplerSettings) -> np.ndarray:
+    sampler = Sampler(model, settings)
+    states = [sampler.start(number) for number in range(RANKED_DRAWS)]
+    for step in range(settings.warmup + settings.steps):
+        if step in sampler.meetings:
+            agreed = sampler.confer(step, [sampler.save(state)[0] for state in states])
+            states = [sampler.adopt(state, agreed) for state in states]
+        states, draws = zip(*map(sampler.step, states), strict=True)
+    return np.array([draw.values["power"] for draw in draws])
+
+
 def ranks(arm: str, surveys: int) -> np.ndarray:
     method, warmup, thinning, share = ARMS[arm]
     mesh, found = Mesh(BOX), []
@@ -60,8 +78,12 @@ def ranks(arm: str, surveys: int) -> np.ndarray:
         model = Model(mesh, survey, SpectrumSettings(edges=tuple(EDGES)), reference)
         if arm == "wrong":
             model.bins = replace(model.bins, n_modes=1.15 * model.bins.n_modes)
-        chain = run_chain(model, SamplerSettings(method, warmup=warmup, steps=RANKED_DRAWS * thinning, seed=number))
-        found.append((chain.power[thinning - 1 :: thinning] < amplitude * model.bins.reference).sum(axis=0))
+        if arm == "shared":
+            power = last_draws(model, SamplerSettings(warmup=warmup, steps=thinning, seed=number, tuning="shared"))
+        else:
+            settings = SamplerSettings(method, warmup=warmup, steps=RANKED_DRAWS * thinning, seed=number)
+            power = run_chain(model, settings).power[thinning - 1 :: thinning]
+        found.append((power < amplitude * model.bins.reference).sum(axis=0))
     return np.array(found)
 
 
@@ -75,7 +97,7 @@ def judge(found: np.ndarray) -> dict[str, Any]:
 
 
 def plot(results: dict[str, Any]) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure = Figure(figsize=(11, 5.4), layout="constrained")
     panels = figure.subplots(len(results), len(EDGES) - 1, sharex=True, sharey="row")
     for row, (arm, result) in zip(panels, results.items(), strict=True):
         band = stats.binom.interval(0.99, result["surveys"], 1 / (RANKED_DRAWS + 1))

@@ -1,8 +1,8 @@
 """Fourier transforms of many lines at once, with a line in each complex lane of a vector.
 
 A *tile* holds one vector for each point of a line. It is transformed in place by decimation in frequency, which leaves
-the wavenumber k at `order[k]`. Row j of `turns` is cos, cos, sin and −sin of 2π j / n. Complex arrays come as their real view, and the
-last axis of every array is contiguous.
+the wavenumber k at `order[k]`. Row j of `turns` is cos, cos, sin and −sin of 2π j / n. Complex arrays come as their
+real view, and the last axis of every array is contiguous.
 """
 
 import numpy as np
@@ -142,7 +142,7 @@ def columns(source: Array, first: int, target: Array, order: Array, radices: Arr
 
 
 def convolve(lines: Array, first: int, factor: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """Forward along axis 1, times a real factor, and back. A backward transform is a forward one of the mirror image."""
+    """Forward along axis 1, times a real factor, and back. Back is forward, on the mirror image."""
     width, n, (sheets, given, depth) = lanes(work), len(turns), lines.shape
     for sheet in range(sheets):
         for column in range(0, depth, width):

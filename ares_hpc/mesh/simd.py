@@ -8,16 +8,20 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
+import numba
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import models, overload, register_jitable, register_model
 
-BYTES = 64 if "+avx512f" in llvmlite.binding.get_host_cpu_features().flatten() else 32
+_CHOSEN = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+FEATURES = llvmlite.binding.get_host_cpu_features().flatten() if _CHOSEN is None else _CHOSEN
+BYTES = 64 if "+avx512f" in FEATURES else 32
 _INDEX = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # Its functions are called without their first argument.
 # Decorators for the functions that kernels call. They count no references, so they cannot allocate.
-called = register_jitable(_nrt=False, error_model="numpy")
-inlined = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+called: Any = register_jitable(_nrt=False, error_model="numpy")
+inlined: Any = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 
 
 class Vector(types.Type):
@@ -160,7 +164,7 @@ def _rearrangement(source: Callable[[int, int], int]) -> Any:
     @intrinsic
     def rearranged(_: Any, vector: Any) -> Any:
         order = [source(lane, vector.lanes) for lane in range(vector.lanes)]
-        return vector(vector), lambda context, builder, signature, values: _shuffled(builder, *values, *values, order)
+        return vector(vector), lambda context, builder, _, values: _shuffled(builder, values[0], values[0], order)
 
     return rearranged
 

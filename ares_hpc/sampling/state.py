@@ -17,8 +17,8 @@ Arrays = Mapping[str, np.ndarray]
 class SpectrumTuning:
     """How the spectrum moves. All was fitted at the nuisance parameters `phi`, and the mass is in the blocks' charts.
 
-    A `LoneDensity` comes last in the mass. `segments` solves make a path. `substep` is the time step between them. `kicks` is False where the surrogate is so
-    good that a path needs only the solve at its end.
+    A `LoneDensity` comes last in the mass. `segments` solves make a path. `substep` is the time step between them.
+    `kicks` is False where the surrogate is so good that a path needs only the solve at its end.
     """
 
     surrogate: Surrogate

@@ -41,8 +41,8 @@ def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
         mass = Mass(np.concatenate(tangents) ** 2 * curvature + np.concatenate(priors))
     phi = centre.phi
     if moves.model.density and centre.nuisance_tuning:
-        own = centre.nuisance_tuning.mass
-        phi, mass = phi - own.velocity(moves.model.density.gradient(phi, solution)), mass.joined(HEAVINESS * own.matrix)
+        phi = phi - centre.nuisance_tuning.mass.velocity(moves.model.density.gradient(phi, solution))
+        mass = mass.joined(HEAVINESS * centre.nuisance_tuning.mass.matrix)
     if centre.spectrum_tuning is None:
         return SpectrumTuning(surrogate, charts, mass, phi, segments=3.0, substep=0.12, kicks=True)
     return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi)

@@ -150,14 +150,12 @@ class Wiener:
 
     @cached_property
     def _noise_gain(self) -> float:
-        """The most by which C raises rounding errors. They are spread over all modes, so they meet the rms of S."""
+        """How much C raises rounding errors. They are spread over all modes, so they meet the rms of S."""
         variance = self.signal.variance(self.monopole).ravel() if self.gains else self.variance.ravel()
         squares = float(self.mesh.team.sum(self.mesh.kernels.dot(variance, variance)))
         return 1 + self.forward.peak_weight * math.sqrt(2 * squares / self.mesh.box.size)
 
     def _drift(self, solution: np.ndarray, history: list[float]) -> float:
         """A generous estimate of how far rounding has moved the carried residual from the true one."""
-        rounding = float(np.finfo(self.mesh.real).eps)
-        return rounding * (
-            self._noise_gain * math.sqrt(self.space.dot(solution, solution)) + 10 * math.sqrt(max(history))
-        )
+        rounding, size = float(np.finfo(self.mesh.real).eps), math.sqrt(self.space.dot(solution, solution))
+        return rounding * (3 * self._noise_gain * size + 10 * math.sqrt(max(history)))

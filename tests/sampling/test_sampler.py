@@ -57,6 +57,18 @@ def test_a_solve_keeps_its_error_bound_or_fails(precision, seed, local, monkeypa
     assert misfit == pytest.approx(operator.forward.d @ (solution - error) / 2, abs=target / 2)
 
 
+@pytest.mark.parametrize("theta", [(0.0, 0.0), (7.0, 0.0), (0.0, 7.0), (7.0, 7.0), (9.0, -5.0)], ids=str)
+def test_rounding_moves_the_residual_less_than_the_solver_allows_for(theta):
+    single, double = (
+        small.model(precision=precision).wiener(np.array(theta), np.zeros(0), np.zeros(2))
+        for precision in ("single", "double")
+    )
+    solution, residual = np.zeros_like(single.forward.d), single.forward.d.copy()
+    history = single.iterate(solution, residual, 1e-4, 3000)
+    true = double._residual(single.forward.d.astype(float), solution.astype(float))
+    assert np.linalg.norm(true - residual) < single._drift(solution, history) / 2
+
+
 def test_wiener_mean_matches_the_dense_one():
     theta = np.array([0.3, -0.5])
     found = small.model().wiener_mean({"power": small.dense_field().reference * np.exp(theta)})

@@ -1,0 +1,100 @@
+"""Seven bins that a small survey cannot tell apart, and its mean density, against the dense posterior."""
+
+import functools
+
+import numpy as np
+import pytest
+from support import dense, small
+from support.marks import slow
+
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.random import Streams
+from ares_hpc.sampling import warmup
+from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.survey.data import Survey
+
+EDGES, PLANES = (0.03, 0.075, 0.1, 0.12, 0.14, 0.16, 0.19, 0.3), range(2, 7)
+FIELD = dense.DenseField(small.BOX.cells, small.BOX.length, small.reference, EDGES)
+
+
+@functools.cache
+def exact():
+    """A point is θ and ln(λ / λ_start). The field is relative to the survey's own mean, so its gain is fixed."""
+    counts, response = small.cubes()
+    seen = np.flatnonzero(response)
+    expected = small.MEAN_COUNT * response.flat[seen]
+    parts = np.outer(expected, expected) * FIELD.parts[:, seen][:, :, seen]
+
+    def log_posterior(point):
+        matrix = np.tensordot(np.append(np.exp(point[:-1]), 1), parts, 1) + np.diag(expected)
+        likelihood = dense.log_normal_density(counts.flat[seen] - np.exp(point[-1]) * expected, matrix)
+        return likelihood + dense.inverse_gamma()(point[:-1]) - point[-1] ** 2 / 2
+
+    return dense.importance_samples(log_posterior, np.zeros(len(EDGES)))
+
+
+def model(team=None, precision="single", **keys):
+    mesh = Mesh(small.BOX, team, precision)
+    tracer = small.tracer(*small.cubes(), small.MEAN_COUNT, mesh.share(PLANES), sample_density=True, **keys)
+    return Model(mesh, Survey((tracer,), PLANES), SpectrumSettings(edges=EDGES), small.reference)
+
+
+def points(draws):
+    units = np.append(FIELD.reference, small.MEAN_COUNT / small.BOX.voxel_volume)
+    return np.log([np.append(draw.values["power"], draw.values["mean_density"]) / units for draw in draws])
+
+
+def test_the_bins_are_coupled():
+    sampler = Sampler(model(), SamplerSettings(warmup=0))
+    blur = sampler.step(sampler.start(0))[0].spectrum_tuning.surrogate.blur
+    assert blur.shape == (7, 7) and np.diag(blur).max() < 0.8
+
+
+@pytest.mark.parametrize("kicks", [False, slow(True)])
+def test_a_chain_matches_the_dense_posterior(kicks, monkeypatch):
+    monkeypatch.setattr(warmup, "UNKICKED_ACCEPTANCE", 2.0 if kicks else 0.0)
+    draws = small.chain(model(), 1200)
+    assert kicks or {draw.stats["solves"] for draw in draws} == {2}
+    assert dense.worst_score(points(draws), *exact()) < 4
+
+
+def test_chains_that_share_their_warm_up_match_it():
+    chains, _ = small.chains(model(), 30, 20)
+    assert dense.worst_score(np.concatenate([points(draws) for draws in chains]), *exact()) < 4
+
+
+def test_a_wrong_prior_of_the_density_fails():
+    wrong = model()
+    wrong.density._precision = np.array([200.0])
+    assert dense.worst_score(points(small.chain(wrong, 400, warmup=30)), *exact()) > 4
+
+
+def test_a_path_that_carries_the_density_keeps_its_energy_and_retraces_itself():
+    sampler = Sampler(model(precision="double"), SamplerSettings(warmup=0, tolerance=1e-7))
+    state, streams = sampler.step(sampler.start(0))[0], Streams(1, 0, 1)
+    move, start = sampler.moves.spectrum_move(state, sampler.moves.collapse(state, streams, keep=False)[0])
+    momentum = move.tuning.mass.momentum(streams.generator("momentum"))
+    coarse, fine = (abs(move.travel(start, momentum, time).energy_error) for time in (0.1, 0.01))
+    assert len(momentum) == 8 and fine < coarse / 100
+    path = move.travel(start, momentum, 2.0)
+    np.testing.assert_allclose(move.travel(path.end, -path.momentum, 2.0).end.position, start.position, atol=1e-5)
+
+
+@pytest.mark.parametrize("keys", [{}, {"radial_step": 30.0}, {"bias": 1.7}], ids=str)
+def test_the_density_only_shifts_the_data(keys):
+    made, phi = model(precision="double", **keys), np.array([0.3])
+    shifted = made.forward(phi)
+    anew = shifted.at(phi)
+    np.testing.assert_allclose(shifted.d, anew.d, atol=1e-9)
+    np.testing.assert_allclose(shifted.a, anew.a)
+    assert shifted.scatter == pytest.approx(anew.scatter, abs=1e-6)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_slabs_that_round_differently_give_the_chain_of_one_rank():
+    with small.pair() as pair, small.rounding_differently(pair):
+        alone, together = (small.chain(model(team), 10, warmup=6) for team in (None, pair))
+    np.testing.assert_allclose(points(together), points(alone), atol=2e-3)
