@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.analysis.naming import SURVEY_AXES, THEORY_AXIS
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, SpectrumSamples
 from ares_hpc.atomic import replacing
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.model.parameters import BIN_AXIS
+from ares_hpc.model.parameters import BIN_AXIS, SURVEY_AXES, THEORY_AXIS
 from ares_hpc.version import __version__
 
 UNITS = "k is in h/Mpc, and power in (Mpc/h)^3."

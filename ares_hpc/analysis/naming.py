@@ -3,13 +3,7 @@
 from collections.abc import Collection
 
 from ares_hpc.config import Config
-from ares_hpc.model.parameters import BIN_AXIS, Parameter
-
-SURVEY_AXES = ("tracer", "template")
-"""Their entries are named by the user, in free text."""
-THEORY_AXIS, SCALES_AXIS = "parameter", "scales"
-SHAPE_AXES = ("term", "trait")
-"""Of a template's broadband and of the smooth prior."""
+from ares_hpc.model.parameters import BIN_AXIS, SCALES_AXIS, SHAPE_AXES, THEORY_AXIS, Parameter
 
 
 def entry_name(parameter: Parameter, place: int) -> str:

@@ -11,11 +11,10 @@ from ares_hpc.analysis.convergence import Diagnostics
 from ares_hpc.analysis.fit import FitChecks
 from ares_hpc.analysis.flags import ALIASED_SHARE, Flags
 from ares_hpc.analysis.traces import SHORTEST_CHAIN
+from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.prior import name_bins
 
-TRUSTED_ESS = 400
-TRUSTED_RHAT = 1.01
 MOST_DIVERGING = 0.01
 ROUGH_RHAT = 1.1
 """Below this the chains agree roughly, which is enough to say what they still need."""

@@ -16,7 +16,6 @@ from ares_hpc.errors import InputError
 CONFIG, MOCK, PLOT, PAGE = map(Path, ("demo.toml", "demo-mock", "demo-spectrum.png", "demo.html"))
 TITLE = "# The mock survey of Jasche et al. (2010), as `ares-hpc demo` samples it.\n"
 CELLS, DRAWS = 64, 2000
-TARGETS = ["sampler.target_ess=400", "sampler.target_rhat=1.01"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     began = time.monotonic()
     from ares_hpc.config import load_config
+    from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
     from ares_hpc.mesh.team import Team
     from ares_hpc.run.launch import launch
     from ares_hpc.run.world import world
@@ -34,7 +34,8 @@ def execute(args: argparse.Namespace) -> int:
     with world() as comm:
         team = Team(comm)
         team.on_root(lambda: _provide_inputs(args.cells, chains=max(team.size, 2)))
-        targets = [] if any("steps" in key.partition("=")[0] for key in args.set) else TARGETS
+        until_trusted = [f"sampler.target_ess={TRUSTED_ESS}", f"sampler.target_rhat={TRUSTED_RHAT}"]
+        targets = [] if any("steps" in key.partition("=")[0] for key in args.set) else until_trusted
         config = team.on_root(lambda: load_config(CONFIG, [*targets, *args.set]))
         outcome = launch(config, team, overwrite=False, began=began)
         if not outcome.finished:

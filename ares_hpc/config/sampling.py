@@ -12,6 +12,8 @@ from ares_hpc.config.spectrum import SpectrumSettings as SpectrumSettings  # Pro
 # The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
 SHARED_WARMUP, CONTINUED_WARMUP = 21, 12
 SUPERCHAINS = 8
+# What the verdict asks of every parameter.
+TRUSTED_ESS, TRUSTED_RHAT = 400, 1.01
 
 
 def default_warmup(tuning: object) -> int:

@@ -124,6 +124,9 @@ def _add_values(reading: Reading, columns: dict[str, Column], place: str, settin
                 f"{table.label(values['lon'])} seems to be for the equinox 1950, but is read as ICRS, which puts "
                 "objects up to 0.7° off. Give J2000 or Galactic columns"
             )
+    if settings.check_columns and "x" not in values:
+        for key in values.keys() & {"z", "cz"}:
+            stated.check_redshift_unit(table, values[key])
     if lengths := [values[key] for key in (("x", "y", "z") if "x" in values else ("distance",)) if key in values]:
         reading.length_unit = stated.agreed_length_unit(table, lengths, settings)
         if reading.length_unit != "Mpc/h":

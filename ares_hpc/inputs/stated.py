@@ -43,6 +43,17 @@ def check_frame(table: Table, lon: ColumnRef, lat: ColumnRef, settings: CatalogS
             raise InputError(f'{start}, which are {frame}, but frame is "{settings.frame}". {cure}, {TRUST}.')
 
 
+def check_redshift_unit(table: Table, source: ColumnRef) -> None:
+    """Refuse a z or a cz whose unit is scaled, as by the CDS's `10-5` or `10+3km/s`, or is m/s, or a logarithm."""
+    stated = table.unit(source)
+    bare = re.sub(r"[\s*^{}()]", "", stated.lower())
+    if re.match(r"(10[-+]?\d+|\d+e[-+]?\d+|0\.\d+|10+)|log|c?m(/s|\.?s-1)", bare):
+        raise InputError(
+            f"{table.path}: {table.label(source)} is in {stated!r}, but z has no unit and cz is in km/s. "
+            f"Convert the column, {TRUST}."
+        )
+
+
 def length_unit(text: str) -> str | None:
     """A unit as the config spells it, from such as `h^-1 Mpc`, `kpc h-1` or `Mpc / littleh`. None for others."""
     bare = re.sub(r"comoving|little|[\s^*.{}()$\\_]", "", text.lower().replace("⁻¹", "-1").replace("−", "-"))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.model.block import Block
-from ares_hpc.model.parameters import BIN_AXIS, Parameter
+from ares_hpc.model.parameters import BIN_AXIS, SCALES_AXIS, Parameter
 from ares_hpc.model.spectrum import SpectrumModel
 
 # The means and widths of normal priors. σ² is in (Mpc/h)². Its prior is even, so that it does not push f up.
@@ -74,7 +74,7 @@ class GrowthRates(Gains):
         super().__init__(spectrum, shared @ self._given, design, priors + [RATE_PRIOR] * int(np.sum(~tied)))
 
         rate_prior, damping_prior = map(_words, (RATE_PRIOR, DAMPING_PRIOR), self._sampled)
-        scales = "scales", ("large scales",)
+        scales = SCALES_AXIS, ("large scales",)
         large_scales = (
             Parameter(
                 "large_scale_growth_rate",

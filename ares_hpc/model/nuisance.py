@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ares_hpc.model.parameters import Parameter
+from ares_hpc.model.parameters import TEMPLATE_AXIS, TRACER_AXIS, Parameter
 
 # The prior on ln λ and on ln b is normal, with this width, around the starting value.
 LOG_WIDTH = 1.0
@@ -17,12 +17,12 @@ def describe_nuisance(
         prior = f"lognormal of width {LOG_WIDTH:g} about {centre}"
         priors = tuple(prior if free else "" for free in sampled.values())
         label, symbol, unit = words
-        return Parameter(name, "tracer", tuple(sampled), priors, label, symbol, unit, low=(0.0,) * len(sampled))
+        return Parameter(name, TRACER_AXIS, tuple(sampled), priors, label, symbol, unit, low=(0.0,) * len(sampled))
 
     priors = tuple(f"normal of width {width:g} about 0" if width else "" for width in widths.values())
     kinds = (
         of_tracers("mean_density", densities, "the density counted", "Mean density", r"\bar n", "(h/Mpc)^3"),
         of_tracers("bias", biases, "its starting value", "Bias", "b", ""),
-        Parameter("foreground", "template", tuple(widths), priors, "Foreground coefficient", r"\alpha"),
+        Parameter("foreground", TEMPLATE_AXIS, tuple(widths), priors, "Foreground coefficient", r"\alpha"),
     )
     return tuple(kind for kind in kinds if kind.sampled)

@@ -5,7 +5,11 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-BIN_AXIS = "bin"
+BIN_AXIS, THEORY_AXIS, SCALES_AXIS = "bin", "parameter", "scales"
+SURVEY_AXES = TRACER_AXIS, TEMPLATE_AXIS = "tracer", "template"
+"""Their entries are named by the user, in free text."""
+SHAPE_AXES = TERM_AXIS, TRAIT_AXIS = "term", "trait"
+"""Of a template's broadband and of the smooth prior."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ares_hpc.model.block import Block, Chart, Place
 from ares_hpc.model.free_bins import DISPERSION
-from ares_hpc.model.parameters import Parameter
+from ares_hpc.model.parameters import TRAIT_AXIS, Parameter
 
 LEVEL_WIDTH, SLOPE_WIDTH = 4.0, 1.5
 # The median of ρ, and the width of ln ρ.
@@ -49,7 +49,7 @@ class SmoothBins(Block):
             f"log-normal about {ROUGHNESS:g}, of width {ROUGHNESS_WIDTH:g}",
         )
         label, low = "Smooth prior on ln(P / reference)", (-math.inf, -math.inf, 0.0)
-        self.parameters = (Parameter("smooth", "trait", ("level", "slope", "roughness"), priors, label, low=low),)
+        self.parameters = (Parameter("smooth", TRAIT_AXIS, ("level", "slope", "roughness"), priors, label, low=low),)
 
     @cached_property
     def components(self) -> tuple[np.ndarray, np.ndarray]:

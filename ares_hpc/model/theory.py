@@ -10,7 +10,7 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.theory import TheorySettings, UserFunction
 from ares_hpc.errors import InputError
 from ares_hpc.model.block import Block
-from ares_hpc.model.parameters import Parameter
+from ares_hpc.model.parameters import TERM_AXIS, THEORY_AXIS, Parameter
 from ares_hpc.model.smooth import LEVEL_WIDTH
 from ares_hpc.theory.models import Power, describe_failure, load_theory
 
@@ -45,7 +45,7 @@ class Theory(Block):
         self.level = np.zeros(self.size) if settings.model == "bao" else None
         priors = tuple(f"uniform from {low:g} to {high:g}" for low, high in settings.sampled.values())
         low, high = tuple(self._low.tolist()), tuple(self._high.tolist())
-        self.parameters = (Parameter("theory", "parameter", self.names, priors, "Theory", low=low, high=high),)
+        self.parameters = (Parameter("theory", THEORY_AXIS, self.names, priors, "Theory", low=low, high=high),)
         self._latest: tuple[bytes, np.ndarray] = b"", k
         self._warned = False
 
@@ -148,7 +148,7 @@ class Broadband(Block):
         self.level = np.eye(self.size)[0]
         self._width = np.append(LEVEL_WIDTH, np.ones(self.size - 1))
         entries, priors = tuple(f"c{n}" for n in range(self.size)), tuple(f"normal of width {w:g}" for w in self._width)
-        self.parameters = (Parameter("broadband", "term", entries, priors, "Broadband", "c"),)
+        self.parameters = (Parameter("broadband", TERM_AXIS, entries, priors, "Broadband", "c"),)
 
     def start(self, factor: float | None, generator: np.random.Generator) -> np.ndarray:
         return self.level * (generator.uniform(-1, 1) if factor is None else math.log(factor))

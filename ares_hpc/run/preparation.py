@@ -14,7 +14,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.parameters import Parameter
+from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run import machine
 from ares_hpc.run.earlier import Earlier, earlier_run
 from ares_hpc.run.groups import Groups
@@ -167,7 +167,7 @@ def _build_sampler(
     names = dict(zip(survey.tracer_names, (catalog.name for catalog in config.catalogs), strict=True))
     parameters = [
         replace(each, entries=tuple(names.get(entry, entry) for entry in each.entries))
-        if each.axis == "tracer"
+        if each.axis == TRACER_AXIS
         else each
         for each in sampler.parameters
     ]

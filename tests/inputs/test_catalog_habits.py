@@ -178,6 +178,20 @@ def test_a_unit_of_length_is_honoured_or_its_conflict_refused(tmp_path, unit, fa
     )
 
 
+@pytest.mark.parametrize(
+    ("key", "unit"), [("z", "10-5"), ("z", "1e-3"), ("z", "0.001"), ("cz", "10+3km/s"), ("cz", "m/s"), ("cz", "m s-1")]
+)
+def test_a_redshift_in_a_scaled_unit_is_refused(tmp_path, key, unit):
+    galaxies, columns = GALAXIES | {"V": C * GALAXIES["Z"]}, {"lon": "RA", "lat": "DEC", key: "ZV"[key == "cz"]}
+    write(tmp_path / "g.fits", galaxies, units={columns[key]: unit})
+    with pytest.raises(InputError, match="g.fits.*Convert the column"):
+        read(tmp_path, file="g.fits", columns=columns)
+    write(tmp_path / "plain.fits", galaxies, units={"V": "km s-1", "Z": "1"})
+    for name, check in (("g.fits", False), ("plain.fits", True)):
+        found = read(tmp_path, file=name, columns=columns, check_columns=check)
+        np.testing.assert_allclose(found.position, POSITION, atol=1e-4)
+
+
 def test_spellings_of_lengths():
     for text in ("Mpc/h", "Mpc h-1", "h^-1 Mpc", "Mpc / littleh", "Mpc.h**-1", "h⁻¹ Mpc", "cMpc/h", "Mpc h^{-1}"):
         assert length_unit(text) == "Mpc/h", text

@@ -168,7 +168,7 @@ def test_bad_keys(keys, catalog, message):
         selection_of(keys, **catalog)
 
 
-@pytest.mark.parametrize(("unit", "size"), [("Mpc", 0.73), ("kpc/h", 1e-3), ("Mpc/h", 1)])
+@pytest.mark.parametrize(("unit", "size"), [("Mpc", 0.73), ("kpc/h", 1e-3), ("Gpc/h", 1e3), ("Mpc/h", 1)])
 def test_a_table_in_another_unit_of_length_is_converted(path, caplog, unit, size):
     path.write_text(f"r [{unit}],n\n{100 / size},1\n{200 / size},0.5\n")
     selection = selection_of({"kind": "table", "file": path, "columns": {"r": 1, "value": 2}})

@@ -61,6 +61,7 @@ def test_a_chain_matches_the_dense_posterior(kicks, monkeypatch):
     assert dense.worst_score(points(draws), *exact()) < 4
 
 
+@pytest.mark.slow
 def test_chains_that_share_their_warm_up_match_it():
     chains, _ = small.chains(model(), 30, 20)
     assert dense.worst_score(np.concatenate([points(draws) for draws in chains]), *exact()) < 4

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 
 from ares_hpc.analysis.bands.form import Draws, fit_form
 from ares_hpc.analysis.bands.weights import band_weights
-from ares_hpc.analysis.naming import SHAPE_AXES, THEORY_AXIS
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.model.growth import RATE_PRIOR
-from ares_hpc.model.parameters import BIN_AXIS
+from ares_hpc.model.parameters import BIN_AXIS, SHAPE_AXES, THEORY_AXIS
 from ares_hpc.model.prior import Prior
 from ares_hpc.model.smooth import SmoothBins
 

@@ -10,7 +10,7 @@ from ares_hpc.analysis.convergence import DECORRELATED
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.subject import NothingToShow, Plot, Subject
 from ares_hpc.analysis.traces import Traces
-from ares_hpc.analysis.verdict import TRUSTED_ESS, TRUSTED_RHAT
+from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.model.parameters import BIN_AXIS
 
 MOST_CHAINS = 32

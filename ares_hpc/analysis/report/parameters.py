@@ -3,12 +3,19 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ares_hpc.analysis.naming import SCALES_AXIS, SHAPE_AXES, SURVEY_AXES, THEORY_AXIS
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.posterior import fill_contours
 from ares_hpc.analysis.report.subject import NotApplicable, NothingToShow, Plot, Subject
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, Samples
-from ares_hpc.model.parameters import BIN_AXIS, Parameter
+from ares_hpc.model.parameters import (
+    BIN_AXIS,
+    SCALES_AXIS,
+    SHAPE_AXES,
+    SURVEY_AXES,
+    THEORY_AXIS,
+    TRACER_AXIS,
+    Parameter,
+)
 
 _MOST_ROWS = 40
 _MOST_CORNERED = 8
@@ -101,7 +108,7 @@ def luminosity(subject: Subject) -> Plot:
     kinds = [
         results.archive.parameters[name]
         for name, samples in results.parameters.items()
-        if results.archive.parameters[name].axis == "tracer" and ranges.keys() & set(samples.names)
+        if results.archive.parameters[name].axis == TRACER_AXIS and ranges.keys() & set(samples.names)
     ]
     if len(ranges) < 2 or not kinds:
         raise NotApplicable("It needs luminosity classes with sampled parameters.")

@@ -39,11 +39,11 @@ def table_selection(path: Path, columns: SelectionColumns, counts: bool, cosmolo
     axis, wanted = _columns(path, table, columns)
     read = table.read(wanted)
     x, values = read[axis], read["value"]
-    _check_table(path, table, axis, x, values)
     source = table.find(wanted[axis])
     if axis == "r" and (unit := length_unit(table.unit(source))) not in (None, "Mpc/h"):
         log.warning("%s: %s is converted from %s to Mpc/h, as its header asks", path, table.label(source), unit)
         x = x * in_mpc_per_h(unit, cosmology.settings.h)
+    _check_table(path, table, axis, x, values)
     if x[0] > x[-1]:
         x, values = x[::-1], values[::-1]
     r = cosmology.distance(x) if axis == "z" else x
