@@ -12,40 +12,54 @@ class Fourier:
     """Transforms of `n` points, for one thread. The last axis of every array must be contiguous."""
 
     def __init__(self, n: int, real: np.dtype) -> None:
-        self._real, self._kernels = real, compiled(real, fourier_kernels)
-        radices, angles = _radices(n), 2 * np.pi * np.arange(n) / n
+        self._n, self._real, self._complex = n, real, np.result_type(real, np.complex64)
+        self._kernels = compiled(real, fourier_kernels)
+        radices, angles, lanes = _radices(n), 2 * np.pi * np.arange(n) / n, simd.BYTES // real.itemsize
         self._forward = np.arange(n).reshape(radices).T.ravel()
         self._backward = self._forward[-np.arange(n)]
-        turns = np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
-        lanes = simd.BYTES // real.itemsize
         self._rows = np.append(self._forward, np.arange(lanes))
+        turns = np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
         self._plan = np.array(radices, int), turns, _aligned(3 * (n + lanes) * lanes, real)
 
-    def forward(self, source: np.ndarray, target: np.ndarray, first: int = 0) -> None:
-        """Along axis 1 of three. `source` holds the points from `first` on, and the others are zero."""
-        self._kernels.columns(source.view(self._real), first, target.view(self._real), self._forward, *self._plan)
+    def forward(self, lines: np.ndarray, modes: np.ndarray, first: int = 0) -> None:
+        """Along axis 1 of three. `lines` holds the points from `first` on, and the others are zero."""
+        self._check_columns(lines, modes, first)
+        self._kernels.columns(self._parts(lines), first, self._parts(modes), self._forward, *self._plan)
 
-    def backward(self, source: np.ndarray, target: np.ndarray, first: int = 0) -> None:
+    def backward(self, modes: np.ndarray, lines: np.ndarray, first: int = 0) -> None:
         """The transpose of `forward`."""
-        self._kernels.columns(
-            source.view(self._real),
-            0,
-            target.view(self._real),
-            self._backward[first : first + target.shape[1]],
-            *self._plan,
-        )
+        self._check_columns(lines, modes, first)
+        kept = self._backward[first : first + lines.shape[1]]
+        self._kernels.columns(self._parts(modes), 0, self._parts(lines), kept, *self._plan)
 
     def convolve(self, lines: np.ndarray, factor: np.ndarray, first: int) -> None:
         """`forward`, a product with a real `factor`, and `backward`, in place."""
-        self._kernels.convolve(lines.view(self._real), first, factor, self._forward, *self._plan)
+        self._check_columns(lines, factor, first)
+        self._kernels.convolve(self._parts(lines), first, factor, self._forward, *self._plan)
 
-    def from_real(self, source: np.ndarray, target: np.ndarray) -> None:
+    def from_real(self, lines: np.ndarray, modes: np.ndarray) -> None:
         """Along the last axis of four. Neighbours on axis 2 share their rounding, so must be of like size."""
-        self._kernels.from_real(source, target.view(self._real), self._rows, *self._plan)
+        self._check_rows(lines, modes)
+        self._kernels.from_real(lines, self._parts(modes), self._rows, *self._plan)
 
-    def to_real(self, source: np.ndarray, target: np.ndarray) -> None:
+    def to_real(self, modes: np.ndarray, lines: np.ndarray) -> None:
         """The inverse of `from_real`, times n."""
-        self._kernels.to_real(source.view(self._real), target, self._rows, *self._plan)
+        self._check_rows(lines, modes)
+        self._kernels.to_real(self._parts(modes), lines, self._rows, *self._plan)
+
+    def _parts(self, array: np.ndarray) -> np.ndarray:
+        assert array.dtype == self._complex
+        return array.view(self._real)
+
+    def _check_columns(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
+        """The kernels check no bounds."""
+        sheets, points, depth = lines.shape
+        assert modes.shape == (sheets, self._n, depth) and 0 <= first <= self._n - points
+        assert depth == 1 or modes.strides[2] == modes.itemsize
+
+    def _check_rows(self, lines: np.ndarray, modes: np.ndarray) -> None:
+        assert lines.shape[3] == self._n and modes.shape == (*lines.shape[:3], self._n // 2 + 1)
+        assert self._n == 1 or lines.strides[3] == lines.itemsize
 
 
 class Axes(NamedTuple):

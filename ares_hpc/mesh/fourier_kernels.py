@@ -179,7 +179,10 @@ def _write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, nu
 
 
 def from_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """Along the last axis. Two neighbours on axis 2 are transformed as one complex line, and then parted."""
+    """Along the last axis. Two neighbours on axis 2 are transformed as one complex line, and then parted.
+
+    Here `order` goes on with the numbers of the lanes.
+    """
     width, n = lanes(work), len(turns)
     second = (n + 2 + width) * width
     for a in range(source.shape[0]):

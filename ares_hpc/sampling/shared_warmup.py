@@ -96,7 +96,8 @@ class SharedWarmup(Warmup):
                     block.chart(paths.chart, 0.0)
             except KeyError:
                 return None
-            if paths.surrogate.centre.size != np.prod(model.spectrum.shape):
+            rider = len(paths.mass.matrix) > model.spectrum.size
+            if paths.surrogate.centre.size != np.prod(model.spectrum.shape) or (rider and not model.density):
                 return None
         return tuning
 

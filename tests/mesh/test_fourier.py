@@ -59,6 +59,14 @@ def test_real_lines_go_forward_and_back(real):
         assert lines_whole() and modes_whole(), n
 
 
+def test_arrays_that_do_not_fit_are_refused(real):
+    fourier, lines = Fourier(8, np.dtype(real)), noise(np.random.default_rng(0), (2, 8, 5), real)
+    other_precision = lines.astype(np.complex64 if real is np.float64 else complex)
+    for modes, first in ((lines[:, 1:], 0), (lines[:, :, 1:], 0), (lines, 1), (other_precision, 0)):
+        with pytest.raises(AssertionError):
+            fourier.forward(lines, modes, first)
+
+
 def test_a_line_does_not_depend_on_those_outside_its_pair(real):
     fourier, given = Fourier(24, np.dtype(real)), np.random.default_rng(0).normal(size=(1, 1, 40, 24)).astype(real)
     whole, part = np.zeros((2, 1, 1, 40, 13), np.result_type(real, 1j))

@@ -94,6 +94,15 @@ def test_the_density_only_shifts_the_data(keys):
     assert shifted.scatter == pytest.approx(anew.scatter, abs=1e-6)
 
 
+def test_its_tuning_is_not_inherited_where_the_one_nuisance_parameter_is_another():
+    own, settings = Sampler(model(), SamplerSettings(warmup=0)), SamplerSettings(tuning="shared", warmup=6)
+    earlier = own.tuning_of(own.step(own.start(0))[0]) | {"k": own.model.bins.k, "power": FIELD.reference}
+    tracer = small.tracer(*small.cubes(), small.MEAN_COUNT, PLANES, sample_bias=True)
+    other = Model(Mesh(small.BOX), Survey((tracer,), PLANES), SpectrumSettings(edges=EDGES), small.reference)
+    assert Sampler(model(), settings, earlier).warmup._inherited
+    assert not Sampler(other, settings, earlier).warmup._inherited
+
+
 @pytest.mark.mpi(min_size=2)
 def test_slabs_that_round_differently_give_the_chain_of_one_rank():
     with small.pair() as pair, small.rounding_differently(pair):
