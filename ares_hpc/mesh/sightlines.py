@@ -20,7 +20,7 @@ ALONG_X, ALONG_Y, ALONG_Z = 4, 7, 6
 # The work of one direction, in three-dimensional transforms.
 TRANSFORMS = (ALONG_X + ALONG_Y + ALONG_Z) / 3
 # The slots of a piece along y take about this much, so that they stay in cache beside its grid.
-SLOT_BYTES = 400_000
+SLOT_BYTES = 800_000
 
 # On each set of voxels: s, and the weighted sum of A and B.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
