@@ -15,6 +15,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,6 +71,15 @@ CASES = {
     "shared-24": Case("paper", 24, 100, 200, shared=True),
     "shared-64": Case("paper", 64, 100, 300, shared=True),
 }
+
+
+@contextmanager
+def checked_out() -> Iterator[Path]:
+    """A folder with the earlier commit's package."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = subprocess.run(["git", "archive", RELEASE, "ares_hpc"], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x"], cwd=folder, input=files.stdout, check=True)
+        yield Path(folder)
 
 
 def write_config(case: Case, folder: Path) -> Path:
@@ -151,14 +162,10 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
     parser.add_argument("--keep", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as release:
-        files = subprocess.run(
-            ["git", "archive", RELEASE, "ares_hpc"], cwd=ROOT, capture_output=True, check=True
-        ).stdout
-        subprocess.run(["tar", "-x"], cwd=release, input=files, check=True)
+    with checked_out() as release:
         for name in options.cases or CASES:
             kept = Path(options.keep or release, name).resolve()
-            update_result("against_release", name, measure(CASES[name], Path(release), kept))
+            update_result("against_release", name, measure(CASES[name], release, kept))
 
 
 if __name__ == "__main__":
