@@ -4,7 +4,8 @@
 
 Each side is its own process on one core, and times are CPU times. τ is that of the worst bin, over the bulk, the tails
 and the widths, and is given only for chains of 200 draws or more. A `shared` case runs 64 chains to a trusted verdict,
-and sets a chain's share of the time against one of the earlier commit's steps.
+and sets a chain's share of the time against one of the earlier commit's steps. It then repeats them from 30 times too
+little power, with three steps of warm-up.
 
 With `--keep`, the earlier commit's chain stays in the folder, and a later run extends it. Its τ is then that of the
 whole chain, and its time that of the steps made beside ours.
@@ -51,6 +52,7 @@ mask = { galactic_cut = 10 }
 selection = { kind = "empirical" }
 """
 SHARED = ("sampler.tuning=shared", "sampler.chains=64", "sampler.target_ess=400", "sampler.target_rhat=1.01")
+CUT_SHORT = (f"sampler.start={1 / 30}", "sampler.warmup=3")
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,10 @@ def measure(case: Case, release: Path, kept: Path) -> dict[str, Any]:
         result: dict[str, Any] = {"commit": RELEASE, "before": before, "now": now}
         if case.shared:
             steps = now["total_seconds"] / now["chains"] / before["seconds_per_step"]
-            return result | {"earlier_steps_per_chain": steps} | against_long_chain(new, old)
+            low = Path(scratch, "low.h5")
+            start(ROOT, config, low, [*common, *SHARED, *CUT_SHORT, f"sampler.steps={now['draws']}"]).communicate()
+            result |= {"earlier_steps_per_chain": steps, "low_start_cut_short": against_long_chain(low, old)}
+            return result | against_long_chain(new, old)
         result["step_speedup"] = before["seconds_per_step"] / now["seconds_per_step"]
         if "worst_tau" in now:
             result["effective_speedup"] = result["step_speedup"] * before["worst_tau"] / now["worst_tau"]
