@@ -29,7 +29,8 @@ MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
 # method, warm-up, thinning, share of the surveys
 ARMS = {
     "collapsed": ("collapsed", 36, 5, 1.0),
-    "shared": ("collapsed", 12, 3, 1.0),
+    "shared": ("collapsed", 21, 3, 1.0),
+    "shared briefly": ("collapsed", 12, 3, 1.0),
     "gibbs": ("gibbs", 80, 25, 1.0),
     "wrong": ("gibbs", 40, 5, 0.1),
 }
@@ -78,7 +79,7 @@ def ranks(arm: str, surveys: int) -> np.ndarray:
         model = Model(mesh, survey, SpectrumSettings(edges=tuple(EDGES)), reference)
         if arm == "wrong":
             model.bins = replace(model.bins, n_modes=1.15 * model.bins.n_modes)
-        if arm == "shared":
+        if arm.startswith("shared"):
             power = last_draws(model, SamplerSettings(warmup=warmup, steps=thinning, seed=number, tuning="shared"))
         else:
             settings = SamplerSettings(method, warmup=warmup, steps=RANKED_DRAWS * thinning, seed=number)
@@ -97,7 +98,7 @@ def judge(found: np.ndarray) -> dict[str, Any]:
 
 
 def plot(results: dict[str, Any]) -> None:
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
+    figure = Figure(figsize=(11, 6.8), layout="constrained")
     panels = figure.subplots(len(results), len(EDGES) - 1, sharex=True, sharey="row")
     for row, (arm, result) in zip(panels, results.items(), strict=True):
         band = stats.binom.interval(0.99, result["surveys"], 1 / (RANKED_DRAWS + 1))
