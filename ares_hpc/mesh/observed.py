@@ -73,7 +73,7 @@ class Observed(Space):
             self.mesh.fourier[thread].x.forward(self._joined(rows, thread), modes[rows], self.planes.start)
 
         with self.mesh.transforming(1):
-            self._forward_planes(vector, weight, self._unitary)
+            self._forward_planes(vector, weight)
             self.mesh.each(along_x, self._row_groups)
         return modes
 
@@ -87,7 +87,7 @@ class Observed(Space):
 
         with self.mesh.transforming(1):
             self.mesh.each(along_x, self._row_groups)
-            return self._backward_planes(weight, self._unitary, np.empty(self.size, self.mesh.real))
+            return self._backward_planes(weight, np.empty(self.size, self.mesh.real))
 
     def convolve(self, vector: np.ndarray, weight: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = weight * F⁻¹(factor * F(weight * vector)), for a real `factor` shaped like a spectrum."""
@@ -98,30 +98,30 @@ class Observed(Space):
             self._part(rows, columns)
 
         with self.mesh.transforming(2):
-            self._forward_planes(vector, weight, self._unitary)
+            self._forward_planes(vector, weight)
             self.mesh.each(along_x, self._row_groups)
-            return self._backward_planes(weight, self._unitary, out)
+            return self._backward_planes(weight, out)
 
-    def _forward_planes(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
+    def _forward_planes(self, vector: np.ndarray, weight: np.ndarray) -> None:
         """Transform along z and y, and hand each rank its k_y."""
 
         def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
-            self.mesh.kernels.scatter(vector, weight, scale, piece.starts, piece.places, grid.reshape(-1))
+            self.mesh.kernels.scatter(vector, weight, self._unitary, piece.starts, piece.places, grid.reshape(-1))
             self.mesh.fourier[thread].z.from_real(grid[:, None], sheets[:, None])
             self.mesh.fourier[thread].y.forward(sheets, planes, piece.rows.start)
 
         self.mesh.each(transform, self._pieces)
         self._transpose.to_blocks()
 
-    def _backward_planes(self, weight: np.ndarray, scale: float, out: np.ndarray) -> np.ndarray:
+    def _backward_planes(self, weight: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The transpose of `_forward_planes`."""
 
         def transform(piece: Piece, thread: int) -> None:
             grid, sheets, planes = self._workspace(piece, thread)
             self.mesh.fourier[thread].y.backward(planes, sheets, piece.rows.start)
             self.mesh.fourier[thread].z.to_real(sheets[:, None], grid[:, None])
-            self.mesh.kernels.gather(grid.reshape(-1), weight, scale, piece.starts, piece.places, out)
+            self.mesh.kernels.gather(grid.reshape(-1), weight, self._unitary, piece.starts, piece.places, out)
 
         self._transpose.to_planes()
         self.mesh.each(transform, self._pieces)

@@ -38,8 +38,9 @@ class SpectrumMove:
         self._base = self.spectrum.profile(state.theta)[0]
         self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
         self._density = model.density if state.carries_phi else None
-        # The cheap potential of a φ that rides along is a parabola.
+        # The cheap potential of a φ that rides along is a parabola. Both arrays are empty if none does.
         self._phi_curvature = diagonal(self.tuning.mass.matrix)[self.spectrum.size :] / HEAVINESS
+        self._phi_centre = self.tuning.phi[: len(self._phi_curvature)]
 
     def position(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         spans = zip(self.charts, self.spectrum.spans, strict=True)
@@ -160,4 +161,4 @@ class SpectrumMove:
         return np.concatenate([gradient, self._phi_force(position)])
 
     def _phi_force(self, position: np.ndarray) -> np.ndarray:
-        return self._phi_curvature * (self.phi(position) - self.tuning.phi) if self._density else self._phi_curvature
+        return self._phi_curvature * (position[self.spectrum.size :] - self._phi_centre)
