@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -93,8 +92,14 @@ def _spread(planes: range, count: int = _PLANES) -> list[int]:
 
 def _load(inputs: Inputs, settings: CatalogSettings) -> "Sample":
     from ares_hpc.survey.gridding.load import load_sample
+    from ares_hpc.survey.gridding.matching import check_sample, with_randoms
 
-    return load_sample(inputs, settings, partial(_random_sums, inputs, settings)).sample
+    loaded = load_sample(inputs, settings)
+    sums = _random_sums(inputs, settings) if settings.randoms else None
+    sample = with_randoms(inputs, loaded.sample, loaded.galaxies, sums) if sums else loaded.sample
+    if sample.view:
+        check_sample(inputs, sample, loaded.galaxies, sums.subsample if sums else None)
+    return sample
 
 
 def _random_sums(inputs: Inputs, settings: CatalogSettings) -> "RandomSums":

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-PARTS_FORMAT = 2
+PARTS_FORMAT = 3
 """To be raised with any change to what a part holds, or to how tasks are cut."""
 
 
@@ -85,6 +85,8 @@ def _project(config: Config, crew: Crew, path: Path, refuse: bool) -> dict[str, 
     draft = crew.folder / "draft.h5"
     summary = crew.on_root(lambda: write_projected(finished, draft))
     crew.team.on_root(lambda: _deliver(draft, path))
+    crew.clear()
+    crew.team.meet()
     return summary
 
 

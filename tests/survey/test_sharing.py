@@ -76,7 +76,7 @@ def test_short_jobs_finish_with_the_same_bytes(tmp_path, small_tasks, gridding):
         if attempt(config, path, parts=1 if any(name.startswith("totals") for name in parts_of(path)) else 4):
             break
         stages |= {name.split("-")[0] for name in parts_of(path)}
-    assert {"randoms", "galaxies", "voxels", "moments0", "totals", "noise", "layout"} <= stages
+    assert {"randoms", "galaxies", "sample", "fit", "voxels", "moments0", "totals", "noise", "layout"} <= stages
     assert path.read_bytes() == fresh(config, tmp_path)
     assert not list(tmp_path.glob("*.parts"))
 
@@ -145,7 +145,7 @@ def test_any_damage_to_a_part_is_noticed(tmp_path):
 
 
 ON_A_TEAM = """
-import json, sys, time
+import glob, json, sys, time
 from pathlib import Path
 from unittest.mock import patch
 from mpi4py import MPI
@@ -182,10 +182,24 @@ for stop, last, expected in ((True, endless, Interrupted), (False, faulty, Input
         continue
     sys.exit("went on")
 
+# A rank that is held up loses its other tasks to the rank before it. None is done twice.
+crew, ran = Crew(team, folder / "crew" / "key"), []
+crew.open()
+
+def task(name, part):
+    ran.append(name)
+    while name == 1 and not (crew.folder / "4").exists():
+        time.sleep(0.001)
+
+crew.make({str(name): lambda part, name=name: task(name, part) for name in range(9)})
+ran = team.gather(ran)
+assert sorted(sum(ran, [])) == list(range(9)) and {4, 7} <= set(ran[0]), ran
+
 config, path, stops = Config.from_dict(job["config"]), folder / "team.h5", 0
+parts = lambda: len(glob.glob(f"{path}.parts/*/*"))  # pathlib's glob fails if the folder goes meanwhile
 while True:
-    enough = len(list(folder.glob("team.h5.parts/*/[!.]*"))) + 12
-    stop = lambda: team.rank == stops % 3 and len(list(folder.glob("team.h5.parts/*/[!.]*"))) >= enough
+    enough = parts() + 12
+    stop = lambda: team.rank == stops % 3 and parts() >= enough
     try:
         prepare_survey(config, Team(team.comm, stop), path)
         break
@@ -200,6 +214,6 @@ def test_a_team_writes_the_same_bytes_and_stops_together(tmp_path, small_tasks):
     config = mixed(tmp_path, "supersampled")
     job = {"config": config.as_dict(), "grid": str(write_problem(tmp_path / "tiny")), "patches": SMALL_TASKS}
     (tmp_path / "job.json").write_text(json.dumps(job))
-    done = python("-c", ON_A_TEAM, tmp_path, ranks=3)
+    done = python("-m", "mpi4py", "-c", ON_A_TEAM, tmp_path, ranks=3)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "team.h5").read_bytes() == fresh(config, tmp_path)

@@ -1,6 +1,5 @@
 """Reading a catalogue's galaxies, and letting the mask, the selection and the box have their say."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,45 +10,42 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import Galaxies
 from ares_hpc.inputs.frames import SQUARE_DEGREES
 from ares_hpc.inputs.masks import Mask, check_outside, load_mask
-from ares_hpc.inputs.masks.outside import REFUSE_SHARE, WARN_SHARE
 from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.fit import Points, mask_points
+from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
 from ares_hpc.survey.noise import Weighting
-from ares_hpc.survey.randoms.density import RandomDensity
-from ares_hpc.survey.randoms.sums import RandomSums
 from ares_hpc.survey.truth import find_truth
 
 RESPONSE_FLOOR = 1e-5
 """A voxel is observed if its response exceeds this share of the median response at the galaxies."""
 
-_SUBSAMPLE = 100_000
+SUBSAMPLE = 100_000
 _AT_A_TIME = 2**18
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A sample with its galaxies: their positions in voxels from the box's corner, and their weights."""
+    """A sample with its galaxies. `cells` are their positions in voxels from the box's corner."""
 
     sample: Sample
     cells: np.ndarray
-    weight: np.ndarray | None
+    galaxies: Points
 
 
-def load_sample(inputs: Inputs, settings: CatalogSettings, random_sums: Callable[[], RandomSums]) -> Loaded:
-    """`random_sums` is called if randoms are the response, once the galaxies are known to be good."""
+def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
+    """If randoms are the response, the sample has no view of the sky yet."""
     box, galaxies = inputs.box, inputs.reader.read(settings)
     ledger = _ledger(settings, galaxies)
     keep = np.ones(len(galaxies.position), dtype=bool)
     if inputs.config.box.periodic:
         cells = wrap(box, galaxies.position, settings.label, ledger)
-        weight = _kept_weights(galaxies, keep, ledger)
-        return Loaded(Sample(settings, ledger, Weighting.measure(weight, None)), cells, weight)
+        kept = Points(galaxies.position, _kept_weights(galaxies, keep, ledger))
+        return Loaded(Sample(settings, ledger, Weighting.measure(kept.weight, None)), cells, kept)
 
     mask = _apply_mask(inputs, settings, galaxies, keep, ledger)
     selection = _apply_selection(inputs, settings, galaxies, keep, ledger)
@@ -60,7 +56,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings, random_sums: Callable
         check_padding(box, ledger.figures["extent"], ledger)
     weight = _kept_weights(galaxies, keep, ledger)
     weighting = Weighting.measure(weight, None if weight is None else galaxies.distance[keep])
-    some = np.flatnonzero(keep)[:: len(cells) // _SUBSAMPLE + 1]
+    some = np.flatnonzero(keep)[:: len(cells) // SUBSAMPLE + 1]
     seen, r = galaxies.position[some] / galaxies.distance[some, None], galaxies.distance[some]
     kept = Points(galaxies.position if keep.all() else galaxies.position[keep], weight)
     del galaxies
@@ -68,14 +64,12 @@ def load_sample(inputs: Inputs, settings: CatalogSettings, random_sums: Callable
         if (share := 1 - template.defined(seen).mean()) > 0.001:
             ledger.warn(f"the template {name} has no value at {share:.1%} of the galaxies, and counts as 0 there")
     inputs.poll()
-    if selection is None:
-        sample = _with_randoms(inputs, Sample(settings, ledger, weighting), kept, random_sums())
-    else:
-        inputs.check_fit(settings, kept, mask_points(box, mask, selection, seen), ledger, selection.unevenness)
+    view = None
+    if selection is not None:
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
-        sample = Sample(settings, ledger, weighting, View(selection, seen, floor, float(mean_count), sky_picture(mask)))
-    return Loaded(sample, cells, weight)
+        view = View(selection, seen, floor, float(mean_count), sky_picture(mask))
+    return Loaded(Sample(settings, ledger, weighting, view), cells, kept)
 
 
 def _ledger(settings: CatalogSettings, galaxies: Galaxies) -> Ledger:
@@ -142,35 +136,6 @@ def _cut(keep: np.ndarray, passes: np.ndarray, reason: str, cure: str, ledger: L
     keep &= passes
     if not keep.any():
         raise InputError(f"catalogue {ledger.name}: all galaxies of {ledger.figures['file']} are {reason}. {cure}")
-
-
-def _with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: RandomSums) -> Sample:
-    settings, ledger, weighting = sample.settings, sample.ledger, sample.weighting
-    density, random_weighting = sums.fit(len(galaxies), ledger)
-    _check_cover(settings, density, galaxies.some(_SUBSAMPLE), ledger)
-    inputs.check_fit(settings, galaxies, randoms := sums.subsample, ledger)
-    if (weight := galaxies.weight) is not None:
-        pixel = Healpix_Base(32, "NEST").vec2pix(galaxies.position)
-        terms = weight, weight**2, weight * weighting.ratio_at(galaxies.position)
-        weighting = weighting.with_sky(*(np.bincount(pixel, each, 12 * 32**2) for each in terms))
-    some = randoms.some(_SUBSAMPLE)
-    floor = RESPONSE_FLOOR * float(np.median(density(some.position, some.distance)))
-    mean_count = len(galaxies) / sums.weight_inside * density.peak * inputs.box.voxel_volume
-    view = View(density.selection(), np.empty((0, 3)), floor, mean_count, sky_picture(density.completeness))
-    return Sample(settings, ledger, weighting, view, density, random_weighting)
-
-
-def _check_cover(settings: CatalogSettings, density: RandomDensity, galaxies: Points, ledger: Ledger) -> None:
-    """As with a mask, many galaxies outside the randoms mean that the two do not belong together."""
-    share, allowed = np.mean(density(galaxies.position, galaxies.distance) == 0), settings.mask.max_outside
-    if share <= (WARN_SHARE if allowed is None else allowed):
-        return
-    where = "on the sky" if np.mean(density.completeness(galaxies.position) == 0) > share / 2 else "in distance"
-    finding = f"{share:.1%} of the galaxies lie outside the randoms, {where}"
-    cure = "Give the randoms of every region, or cut the galaxies to them with where, z_range or the mask"
-    if allowed is not None or share > REFUSE_SHARE:
-        raise InputError(f"catalogue {settings.name}: {finding}. {cure}")
-    ledger.warn(f"{finding}. {cure}")
 
 
 def _effective_volume(box: Box, mask: Mask, selection: Selection, seen: np.ndarray) -> float:

@@ -4,7 +4,9 @@ from collections import defaultdict
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.inputs import Inputs
+from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.points import PointStore
 from ares_hpc.survey.work.crew import Crew
 from ares_hpc.survey.work.parts import Part, PartWriter
@@ -16,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Catalogues:
-    """Making one reads them all, and is collective. Any rank can then fetch a tracer's sample and points by number."""
+    """Making one reads them all, and is collective. Any rank can then fetch a tracer's sample and points by number.
+
+    Nothing waits for the comparison of the galaxies with their response, so that is made during the crew's next stage.
+    """
 
     def __init__(self, inputs: Inputs, crew: Crew) -> None:
         self.inputs, self.crew, self.points = inputs, crew, PointStore(inputs.box, inputs.finer)
@@ -24,24 +29,24 @@ class Catalogues:
         self._samples: dict[int, Sample] = {}
         self._randoms: dict[int, Randoms] = {}
         self._pieces = crew.on_root(self._count_pieces)
-        crew.make(
-            {
-                name: partial(self._read_randoms, number, piece)
-                for number in range(len(self._settings))
-                for piece, name in enumerate(self._piece_names(number))
-            }
-        )
+        numbers = [number for number, settings in enumerate(self._settings) if settings.file]
         by_file: dict[object, list[int]] = defaultdict(list)
-        for number, settings in enumerate(self._settings):
-            by_file[settings.file] += [number] if settings.file else []
-        crew.make({f"galaxies-{each[-1]}": partial(self._read_galaxies, each) for each in by_file.values() if each})
+        for number in numbers:
+            by_file[self._settings[number].file].append(number)
+        crew.defer({f"galaxies-{each[-1]}": partial(self._read_galaxies, each) for each in by_file.values()})
+        pieces = [(number, *piece) for number in numbers for piece in enumerate(self._piece_names(number))]
+        crew.make({name: partial(self._read_randoms, number, piece) for number, piece, name in pieces})
+        crew.make({f"sample-{n}": partial(self._add_randoms, n) for n in numbers if self._pieces[n]})
+        crew.defer({f"fit-{number}": partial(self._check, number) for number in numbers})
 
     def sample(self, number: int) -> "Sample":
-        from ares_hpc.survey.gridding.sample import Sample
-
         if number not in self._samples:
-            self._samples[number] = Sample.restore(self._settings[number], *self.galaxies(number))
+            self._samples[number] = self._restore("sample" if self._pieces[number] else "galaxies", number)
         return self._samples[number]
+
+    def ledger(self, number: int) -> Ledger:
+        """With the finding on the fit."""
+        return Ledger(**self.crew.read(f"fit-{number}").get("ledger"))
 
     def galaxies(self, number: int) -> list[Part]:
         return [self.crew.read(f"galaxies-{number}")]
@@ -88,6 +93,32 @@ class Catalogues:
     def _load(self, number: int, part: PartWriter) -> None:
         from ares_hpc.survey.gridding.load import load_sample
 
-        loaded = load_sample(self.inputs, self._settings[number], partial(self._sums, number, self.randoms(number)))
+        loaded = load_sample(self.inputs, self._settings[number])
         loaded.sample.save(part)
-        self.points.save(part, loaded.cells, loaded.weight)
+        self.points.save(part, loaded.cells, loaded.galaxies.weight)
+        if not self.inputs.config.box.periodic:
+            part.put("kept", vars(loaded.galaxies))
+
+    def _restore(self, stage: str, number: int) -> "Sample":
+        from ares_hpc.survey.gridding.sample import Sample
+
+        return Sample.restore(self._settings[number], self.crew.read(f"{stage}-{number}"))
+
+    def _kept(self, number: int) -> Points:
+        return Points(**self.crew.read(f"galaxies-{number}").get("kept"))
+
+    def _add_randoms(self, number: int, part: PartWriter) -> None:
+        from ares_hpc.survey.gridding.matching import with_randoms
+
+        sums = self._sums(number, self.randoms(number))
+        with_randoms(self.inputs, self._restore("galaxies", number), self._kept(number), sums).save(part)
+        part.put("some", vars(sums.subsample))
+
+    def _check(self, number: int, part: PartWriter) -> None:
+        from ares_hpc.survey.gridding.matching import check_sample
+
+        sample = self.sample(number)
+        if sample.view:
+            randoms = Points(**self.crew.read(f"sample-{number}").get("some")) if sample.density else None
+            check_sample(self.inputs, sample, self._kept(number), randoms)
+        part.put("ledger", vars(sample.ledger))

@@ -104,12 +104,20 @@ class _Gridder:
             sources = filter(None, (self._catalogues.galaxies(number), self._catalogues.randoms(number)))
             counts = [low_pass.points(self._points.around(parts, block), planes, self._crew.poll) for parts in sources]
             fields = np.array([counts[0], *np.swapaxes(response, 0, 1), *counts[1:]])
-            for strip, rows in enumerate(self._strips):
+            part.notes[f"shape {number}"] = fields.shape
+            for strip, rows in enumerate(self._strips if fields.any() else []):
                 part[f"{number}/{strip}"] = fields[:, :, rows]
+
+    def _fine(self, number: int, block: int, strip: int) -> np.ndarray:
+        """A block that the survey does not reach stores no zeros."""
+        part, name = self._crew.read(self._name("fine", block)), f"{number}/{strip}"
+        if name in part:
+            return part[name]
+        return np.broadcast_to(np.float32(0), part.notes[f"shape {number}"])[:, :, self._strips[strip]]
 
     def _along(self, strip: int, part: PartWriter) -> None:
         for number in self._group:
-            pieces = [self._crew.read(self._name("fine", n))[f"{number}/{strip}"] for n in range(len(self._blocks))]
+            pieces = [self._fine(number, block, strip) for block in range(len(self._blocks))]
             fields = self._low_pass.along(np.concatenate(pieces, axis=1), bool(self._catalogues.randoms(number)))
             for block, planes in enumerate(self._blocks):
                 part[f"{number}/{block}"] = fields[:, planes.start : planes.stop]

@@ -104,8 +104,9 @@ def _lay_out_tracer(finished: Finished, number: int, group: h5py.Group) -> dict[
 
 def _describe_sample(finished: Finished, number: int, group: h5py.Group) -> Ledger:
     """Write a catalogue's overview and slope, and complete its ledger."""
-    sample, lost = finished.gridded.catalogues.sample(number), finished.gridded.tracers[number].lost
-    ledger, share = sample.ledger, lost / sample.ledger.as_dict()["galaxies"]
+    catalogues, lost = finished.gridded.catalogues, finished.gridded.tracers[number].lost
+    sample, ledger = catalogues.sample(number), catalogues.ledger(number)
+    share = lost / ledger.as_dict()["galaxies"]
     ledger.drop(SLIVERS, lost)
     if share > _NOTABLE_LOSS:
         cause = "The randoms do not cover them" if sample.density else "The selection does not fit their distances"

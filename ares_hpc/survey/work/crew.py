@@ -6,9 +6,11 @@ is the same whoever did a task, and in whichever job.
 
 import shutil
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,12 +22,13 @@ from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.survey.work.parts import DamagedPart, Part, PartWriter, new_part
 
 T = TypeVar("T")
+Tasks = Mapping[str, Callable[[PartWriter], object]]
 
 _ASK_SECONDS = 0.02
 
 
 class Crew:
-    """`open`, `make` and `on_root` are collective, and raise an `AresError` or `Interrupted` of any rank on all.
+    """Making one is collective. So are `open`, `make` and `on_root`, which raise any rank's error or stop on all.
 
     `done` names the finished parts. Only the first rank ever lists the folder.
     """
@@ -35,17 +38,31 @@ class Crew:
         self.done: set[str] = set()
         self._watch: _Watch | None = None
         self._parts: dict[str, Part] = {}
+        self._deferred: Tasks = {}
+        # Claims carry it, so that a node's cached view of an earlier job's claims cannot hide a task.
+        self._token = team.broadcast(uuid.uuid4().hex[:8])
 
     def open(self) -> None:
         """Take up the parts in the folder. Its name is their key, so the folders beside it are stale, and go."""
         self.done = self.on_root(self._tidy)
 
-    def make(self, tasks: Mapping[str, Callable[[PartWriter], object]]) -> None:
-        """Deal out the tasks whose part is missing. Each fills the part of its name."""
+    def make(self, tasks: Tasks) -> None:
+        """Share out the tasks whose part is missing. Each fills the part of its name."""
+        tasks, self._deferred = {**self._deferred, **tasks}, {}
         missing = [name for name in tasks if name not in self.done]
         if missing:
-            self._work([partial(self._fill, name, tasks[name]) for name in missing[self.team.rank :: self.team.size]])
+            self._work(partial(self._fill, name, tasks[name]) for name in self._share(missing))
             self.done.update(missing)
+
+    def defer(self, tasks: Tasks) -> None:
+        """Let these tasks lead those of the next `make`."""
+        self._deferred = {**self._deferred, **tasks}
+
+    def clear(self) -> None:
+        """Remove this rank's share of the parts. A disk may take a second to free each gigabyte."""
+        for name in sorted(self.done)[self.team.rank :: self.team.size]:
+            with suppress(OSError):
+                (self.folder / name).unlink()
 
     def on_root(self, work: Callable[[], T]) -> T:
         """The result of work that the first rank does alone."""
@@ -72,12 +89,28 @@ class Crew:
         if self._watch and (self.team.should_stop() or self._watch.called_off()):
             raise Interrupted
 
+    def _share(self, names: list[str]) -> Iterator[str]:
+        """The tasks dealt to this rank, and then those of the next rank from its last, as far as they are unclaimed."""
+        rank, size = self.team.rank, self.team.size
+        yield from names[rank : rank + 1]
+        yield from takewhile(self._claim, names[size + rank :: size])
+        if size > 1:
+            yield from takewhile(self._claim, reversed(names[size + (rank + 1) % size :: size]))
+
+    def _claim(self, name: str) -> bool:
+        """Should a file system let two ranks claim a task, both write the same part."""
+        with writing(self.folder), suppress(FileExistsError):
+            if self.team.size > 1:
+                (self.folder / f".{name}.{self._token}.tmp").touch(exist_ok=False)
+            return True
+        return False
+
     def _fill(self, name: str, task: Callable[[PartWriter], object]) -> None:
         self.poll()
         with self.write(name) as part:
             task(part)
 
-    def _work(self, mine: Sequence[Callable[[], Any]]) -> list[Any]:
+    def _work(self, mine: Iterable[Callable[[], Any]]) -> list[Any]:
         self._watch = watch = _Watch(self.team)
         results: list[Any] = []
         failure: Exception | None = None

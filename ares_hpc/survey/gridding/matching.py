@@ -1,0 +1,57 @@
+"""Holding a catalogue's galaxies against its response."""
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.errors import InputError
+from ares_hpc.inputs.masks import load_mask
+from ares_hpc.inputs.masks.outside import REFUSE_SHARE, WARN_SHARE
+from ares_hpc.survey.fit import Points, mask_points
+from ares_hpc.survey.gridding.inputs import Inputs
+from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.gridding.load import RESPONSE_FLOOR, SUBSAMPLE
+from ares_hpc.survey.gridding.sample import Sample, View
+from ares_hpc.survey.gridding.voxels import sky_picture
+from ares_hpc.survey.randoms.density import RandomDensity
+from ares_hpc.survey.randoms.sums import RandomSums
+
+
+def with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: RandomSums) -> Sample:
+    """The sample with the randoms' smooth density as its response."""
+    settings, ledger, weighting = sample.settings, sample.ledger, sample.weighting
+    density, random_weighting = sums.fit(len(galaxies), ledger)
+    _check_cover(settings, density, galaxies.some(SUBSAMPLE), ledger)
+    if (weight := galaxies.weight) is not None:
+        pixel = Healpix_Base(32, "NEST").vec2pix(galaxies.position)
+        terms = weight, weight**2, weight * weighting.ratio_at(galaxies.position)
+        weighting = weighting.with_sky(*(np.bincount(pixel, each, 12 * 32**2) for each in terms))
+    some = sums.subsample.some(SUBSAMPLE)
+    floor = RESPONSE_FLOOR * float(np.median(density(some.position, some.distance)))
+    mean_count = len(galaxies) / sums.weight_inside * density.peak * inputs.box.voxel_volume
+    view = View(density.selection(), np.empty((0, 3)), floor, mean_count, sky_picture(density.completeness))
+    return Sample(settings, ledger, weighting, view, density, random_weighting)
+
+
+def check_sample(inputs: Inputs, sample: Sample, galaxies: Points, randoms: Points | None) -> None:
+    """Compare the galaxies with these randoms, or else with the mask and selection. The ledger gets the finding."""
+    assert sample.view
+    settings, selection = sample.settings, sample.view.selection
+    if randoms is None:
+        response = mask_points(inputs.box, load_mask(settings, inputs.reader), selection, sample.view.seen)
+        inputs.check_fit(settings, galaxies, response, sample.ledger, selection.unevenness)
+    else:
+        inputs.check_fit(settings, galaxies, randoms, sample.ledger)
+
+
+def _check_cover(settings: CatalogSettings, density: RandomDensity, galaxies: Points, ledger: Ledger) -> None:
+    """As with a mask, many galaxies outside the randoms mean that the two do not belong together."""
+    share, allowed = np.mean(density(galaxies.position, galaxies.distance) == 0), settings.mask.max_outside
+    if share <= (WARN_SHARE if allowed is None else allowed):
+        return
+    where = "on the sky" if np.mean(density.completeness(galaxies.position) == 0) > share / 2 else "in distance"
+    finding = f"{share:.1%} of the galaxies lie outside the randoms, {where}"
+    cure = "Give the randoms of every region, or cut the galaxies to them with where, z_range or the mask"
+    if allowed is not None or share > REFUSE_SHARE:
+        raise InputError(f"catalogue {settings.name}: {finding}. {cure}")
+    ledger.warn(f"{finding}. {cure}")
