@@ -105,6 +105,17 @@ def draws_done(archive: Path) -> int:
         return int(file["chains/draws_done"][0])
 
 
+def autocorrelation(theta: np.ndarray) -> dict[str, Any]:
+    """The τ of draws (chain, draw, bin)."""
+    axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
+    sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
+    sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
+    taus, found = theta[..., 0].size / np.array(sizes), {}
+    for name, tau in zip(("bulk", "width", "tail"), taus, strict=True):
+        found[f"tau_{name}"] = {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
+    return found | {"worst_tau": taus.max()}
+
+
 def figures(job: subprocess.Popen[str], archive: Path, earlier: int = 0) -> dict[str, Any]:
     """The first `earlier` draws are not timed."""
     total = float(job.communicate()[0].split()[-1])
@@ -116,13 +127,7 @@ def figures(job: subprocess.Popen[str], archive: Path, earlier: int = 0) -> dict
             "timed_steps": theta.shape[1] - earlier,
         }
         found |= {} if earlier else {"total_seconds": total}
-    if theta.shape[1] >= 200:
-        axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
-        sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
-        sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
-        for name, tau in zip(("bulk", "width", "tail"), theta[..., 0].size / np.array(sizes), strict=True):
-            found[f"tau_{name}"] = {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
-        found["worst_tau"] = theta[..., 0].size / np.min(sizes)
+    found |= autocorrelation(theta) if theta.shape[1] >= 200 else {}
     return found | {"chains": len(theta), "draws": theta.shape[1]}
 
 

@@ -26,13 +26,14 @@ from bench.models import run_chain
 BOX = Box.cube(16, 400.0)
 EDGES = BOX.k_fundamental * np.array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 9.5, 14.0])
 MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
-# method, warm-up, thinning, share of the surveys
+# method, warm-up, thinning, share of the surveys, and which set of surveys
 ARMS = {
-    "collapsed": ("collapsed", 36, 5, 1.0),
-    "shared": ("collapsed", 21, 3, 1.0),
-    "shared briefly": ("collapsed", 12, 3, 1.0),
-    "gibbs": ("gibbs", 80, 25, 1.0),
-    "wrong": ("gibbs", 40, 5, 0.1),
+    "collapsed": ("collapsed", 36, 5, 1.0, 0),
+    "shared": ("collapsed", 21, 3, 1.0, 0),
+    "shared briefly": ("collapsed", 12, 3, 1.0, 0),
+    "shared briefly, anew": ("collapsed", 12, 3, 1.0, 1),
+    "gibbs": ("gibbs", 80, 25, 1.0, 0),
+    "wrong": ("gibbs", 40, 5, 0.1, 0),
 }
 
 
@@ -72,9 +73,9 @@ def last_draws(model: Model, settings: SamplerSettings) -> np.ndarray:
 
 
 def ranks(arm: str, surveys: int) -> np.ndarray:
-    method, warmup, thinning, share = ARMS[arm]
+    method, warmup, thinning, share, first = ARMS[arm]
     mesh, found = Mesh(BOX), []
-    for number in range(round(surveys * share)):
+    for number in range(first * surveys, round(surveys * (first + share))):
         amplitude, survey = draw_survey(np.random.default_rng([2010, number]))
         model = Model(mesh, survey, SpectrumSettings(edges=tuple(EDGES)), reference)
         if arm == "wrong":

@@ -8,10 +8,14 @@ Run again, it resumes, or only reports if the run is finished.
 import argparse
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ares_hpc.cli.options import add_overrides, count
 from ares_hpc.cli.run import STOPPED_EARLY
 from ares_hpc.errors import InputError
+
+if TYPE_CHECKING:
+    from ares_hpc.mesh.team import Team
 
 CONFIG, MOCK, PLOT, PAGE = map(Path, ("demo.toml", "demo-mock", "demo-spectrum.png", "demo.html"))
 TITLE = "# The mock survey of Jasche et al. (2010), as `ares-hpc demo` samples it.\n"
@@ -40,7 +44,7 @@ def execute(args: argparse.Namespace) -> int:
         outcome = launch(config, team, overwrite=False, began=began)
         if not outcome.finished:
             return STOPPED_EARLY
-        team.on_root(lambda: _show(outcome.archive))
+        _show(team, outcome.archive)
     return 0
 
 
@@ -63,7 +67,7 @@ def _provide_inputs(cells: int | None, chains: int) -> None:
     if taken := [str(path) for path in (PLOT, PAGE) if path.exists()]:
         raise InputError(f"the demo would replace {' and '.join(taken)}. Run it in another folder.")
     print(f"Making the mock survey of Jasche et al. (2010) in {MOCK}/", flush=True)
-    sampler = {"chains": chains, "steps": max(DRAWS // chains, 200)}
+    sampler = {"chains": chains, "tuning": "shared", "steps": max(DRAWS // chains, 200)}
     mock_config = write_gaussian_mock(MOCK, cells or CELLS, overwrite=True, sampler=sampler)
     table = tomllib.loads(mock_config.read_text())
     table["catalog"][0]["grid"] = str(MOCK / table["catalog"][0]["grid"])
@@ -73,12 +77,14 @@ def _provide_inputs(cells: int | None, chains: int) -> None:
     mock_config.unlink()
 
 
-def _show(archive: Path) -> None:
-    from ares_hpc.analysis.report import save_figure, write_report
+def _show(team: "Team", archive: Path) -> None:
+    from ares_hpc.analysis.report.output import report_together
     from ares_hpc.analysis.results import open_archive
     from ares_hpc.analysis.summary import summarise
 
     with open_archive(archive) as results:
-        print(f"\n{summarise(results)}\n", flush=True)
-    print(f"The spectrum beside the truth: {save_figure(archive, 'spectrum', PLOT).absolute()}", flush=True)
-    print(f"The full report: {write_report(archive, PAGE).absolute()}", flush=True)
+        if team.rank == 0:
+            print(f"\n{summarise(results)}\n", flush=True)
+        report_together(team, results, PAGE, PLOT)
+    if team.rank == 0:
+        print(f"The spectrum beside the truth: {PLOT.absolute()}\nThe full report: {PAGE.absolute()}", flush=True)

@@ -19,7 +19,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from ares_hpc.mesh import kernels, simd
+from ares_hpc.mesh import fourier_kernels, kernels, simd, stencils
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +41,12 @@ def compiled(dtype: np.dtype, module: ModuleType = kernels) -> SimpleNamespace:
         return _compile(module, scalar, cache=False)
     finally:
         config.CACHE_DIR = theirs
+
+
+def compile_ahead(dtype: np.dtype, rank: int) -> None:
+    """Neighbouring ranks begin with different halves of the kernels, and each then finds the other in the cache."""
+    for module in (kernels, stencils) if rank % 2 else (fourier_kernels,):
+        compiled(dtype, module)
 
 
 def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:

@@ -17,6 +17,8 @@ from ares_hpc.mesh.team import Team
 
 T = TypeVar("T")
 
+REALS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
+
 
 class Mesh:
     """The layout of fields and spectra on this rank.
@@ -29,7 +31,7 @@ class Mesh:
         self.box = box
         self.team = team or Team()
         require_slabs(box, self.team.size)
-        self.real: np.dtype = np.dtype({"single": np.float32, "double": np.float64}[precision])
+        self.real: np.dtype = REALS[precision]
         self.complex = np.result_type(self.real, np.complex64)
         self.threads = threads
         self.planes = self.share(range(box.cells[0]))

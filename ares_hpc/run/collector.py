@@ -70,14 +70,15 @@ class Collector:
 
     def poll(self, meter: Meter = UNMETERED) -> bool:
         """Collect if it is time to. Says whether it was."""
-        began, drafting = time.monotonic(), self._assembly.mark.draft
+        began, assembly, drafting = time.monotonic(), self._assembly, self._assembly.mark.draft
         if began < self._next_look:
             return False
         try:
             self.collect(meter)
         finally:
             now = time.monotonic()
-            pause = min(max(0 if drafting else (now - began) / DUTY, _LOOK_SECONDS[0]), _LOOK_SECONDS[1])
+            rebuilt = drafting or assembly is not self._assembly  # which says nothing of how long a look takes
+            pause = min(max(0 if rebuilt else (now - began) / DUTY, _LOOK_SECONDS[0]), _LOOK_SECONDS[1])
             self._next_look = now + pace.interval(_CALLS_PER_LOOK * len(self._chains), pause)
         if now >= self._next_pooling:
             self._pool_newest(meter)

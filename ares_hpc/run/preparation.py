@@ -13,6 +13,8 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.mesh.jit import compile_ahead
+from ares_hpc.mesh.mesh import REALS
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run import machine
@@ -115,6 +117,7 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
 
     def build() -> _Description:
         nonlocal sampler
+        compile_ahead(REALS[config.sampler.precision], world.rank)
         sampler, description = _build_sampler(config, path, groups.team, earlier, meter)
         return description
 

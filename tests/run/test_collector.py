@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import tracemalloc
 from collections import defaultdict
@@ -145,6 +146,16 @@ def test_a_reader_may_hold_the_archive_open_throughout(tiny, undisturbed):
 def test_a_folder_that_cannot_be_written_is_found_before_sampling(tiny):
     with pytest.raises(AresError, match=f"cannot write .*{os.strerror(errno.ENOTDIR)}"):
         run_here(tiny, "output.archive=pk.txt/run.h5")
+
+
+def test_a_slow_rebuilding_does_not_put_off_the_next_look(tmp_path, monkeypatch):
+    traffic, clock = Traffic(tmp_path, chains=1, steps=3), itertools.count(step=5.0)
+    monkeypatch.setattr("ares_hpc.run.collector.time", mock.Mock(monotonic=lambda: next(clock)))
+    with closing(traffic.collector()) as collector:
+        assert collector.poll()
+        traffic.archive.unlink()
+        assert collector.poll() and traffic.archive.exists()
+        assert collector.poll() and not collector.poll()
 
 
 def test_a_checkpoint_that_goes_stale_on_nfs_is_pooled_later(tmp_path):

@@ -60,8 +60,10 @@ FIGURES = {
 
 def render(subject: Subject, name: str, kind: str = "png") -> tuple[bytes, str]:
     """A figure as the contents of a "png" or "pdf" file, and its caption. May raise `NothingToShow`."""
-    stream = io.BytesIO()
-    with style.house_style():
-        plot = FIGURES[name].draw(subject)
-        plot.figure.savefig(stream, format=kind)
-    return stream.getvalue(), plot.caption
+    if (name, kind) not in subject.rendered:
+        stream = io.BytesIO()
+        with style.house_style():
+            plot = FIGURES[name].draw(subject)
+            plot.figure.savefig(stream, format=kind)
+        subject.rendered[name, kind] = stream.getvalue(), plot.caption
+    return subject.rendered[name, kind]

@@ -10,6 +10,8 @@ from ares_hpc.analysis.report.subject import NothingToShow, Point, Subject
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
+from ares_hpc.mesh.slabs import split
+from ares_hpc.mesh.team import Team
 
 PAGE_SUFFIXES = (".html", ".htm")
 FIGURE_SUFFIXES = (".pdf", ".png")
@@ -23,8 +25,22 @@ def write_report(run: Run, path: str | Path, *, through: Point | None = None) ->
     The slices of the maps meet at `through`, in Mpc/h; by default in the middle of the survey.
     """
     with _opened(run, through) as subject:
-        target = _target(subject, path, PAGE_SUFFIXES)
-        return _write(target, build_page(subject).encode(errors="replace"))
+        return _save_page(subject, path)
+
+
+def report_together(team: Team, results: Results, page: Path, spectrum: Path) -> None:
+    """Write the page, and the spectrum's figure too. Collective: each rank draws its share of the figures."""
+    subject, names = Subject(results), list(FIGURES)
+
+    def draw() -> dict[tuple[str, str], tuple[bytes, str]]:
+        for number in split(range(len(names)), team.size)[team.rank]:
+            with suppress(NothingToShow):
+                render(subject, names[number])
+        return subject.rendered
+
+    for share in team.on_all(draw):
+        subject.rendered.update(share)
+    team.on_root(lambda: (_save_named(subject, "spectrum", spectrum), _save_page(subject, page)))
 
 
 def save_figure(run: Run, name: str, path: str | Path, *, through: Point | None = None) -> Path:
@@ -32,10 +48,7 @@ def save_figure(run: Run, name: str, path: str | Path, *, through: Point | None 
     if name not in FIGURES:
         raise InputError(f"there is no figure {name!r}: choose one of {', '.join(FIGURES)}")
     with _opened(run, through) as subject:
-        try:
-            return _save(subject, name, path)
-        except NothingToShow as reason:
-            raise InputError(f"{subject.results.archive.path} has no figure {name!r}. {reason}") from None
+        return _save_named(subject, name, path)
 
 
 def save_figures(run: Run, folder: str | Path, kind: str = "pdf", *, through: Point | None = None) -> list[Path]:
@@ -61,6 +74,17 @@ def _opened(run: Run, through: Point | None) -> Iterator[Subject]:
                 f"the box of {run.archive.path} runs from {low:g} to {low + side:g} Mpc/h on that axis"
             )
     yield Subject(run, through)
+
+
+def _save_page(subject: Subject, path: str | Path) -> Path:
+    return _write(_target(subject, path, PAGE_SUFFIXES), build_page(subject).encode(errors="replace"))
+
+
+def _save_named(subject: Subject, name: str, path: str | Path) -> Path:
+    try:
+        return _save(subject, name, path)
+    except NothingToShow as reason:
+        raise InputError(f"{subject.results.archive.path} has no figure {name!r}. {reason}") from None
 
 
 def _save(subject: Subject, name: str, path: str | Path) -> Path:

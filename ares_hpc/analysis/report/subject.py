@@ -1,6 +1,6 @@
 """What the figures are drawn from, and what each of them returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,10 +31,14 @@ class Plot:
 
 @dataclass(frozen=True)
 class Subject:
-    """A run's results. `through` is where the slices of the maps meet, in Mpc/h; None is the survey's middle."""
+    """A run's results. `through` is where the slices of the maps meet, in Mpc/h; None is the survey's middle.
+
+    `rendered` keeps each figure's file and caption, by its name and kind.
+    """
 
     results: Results
     through: Point | None = None
+    rendered: dict[tuple[str, str], tuple[bytes, str]] = field(default_factory=dict)
 
     @property
     def survey(self) -> ProjectedSurvey | None:
