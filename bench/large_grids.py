@@ -22,6 +22,7 @@ import numpy as np
 
 import ares_hpc
 from ares_hpc.mock import write_paper_mock
+from ares_hpc.store.archive import Archive
 from bench.against_release import RELEASE, ROOT, autocorrelation, checked_out
 from bench.models import update_result
 
@@ -52,7 +53,7 @@ def step_figures(archive: Path, first: int = 0) -> dict[str, Any]:
 def mixing(folder: Path, cells: int = 256) -> dict[str, Any]:
     keys = ["sampler.chains=1", "sampler.warmup=36", "sampler.steps=1000", "sampler.target_ess=100"]
     archive = ares_hpc.run_chains(ares_hpc.load_config(mock(folder, cells), keys)).archive
-    with ares_hpc.open_archive(archive) as results:
+    with Archive(archive) as results:
         theta = np.log(results.draws("power"))
     found = autocorrelation(theta)
     sizes = {f"least_{name}_ess": theta.shape[1] / found[f"tau_{name}"]["worst"] for name in ("bulk", "tail", "width")}
@@ -74,7 +75,7 @@ def slabs(folder: Path, cells: int = 512, draws: int = 20) -> dict[str, Any]:
     config, new, old = mock(folder, cells), folder / "new.h5", folder / "old.h5"
     seconds, peaks = on_slabs(ROOT, config, new, "sampler.tuning=shared", f"sampler.steps={draws}")
     step = step_figures(new)
-    with ares_hpc.open_archive(new) as results:
+    with Archive(new) as results:
         ratio = np.median(results.draws("power")[0] / results.spectrum["truth"])
     result = {
         "step": step,

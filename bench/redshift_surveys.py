@@ -30,6 +30,11 @@ from bench.real_runs import ROOT, parser, workspace
 
 FKP_EDGES = np.linspace(0.02, 0.22, 11)
 COMPARED = (0.04, 0.2)
+MODELS = {
+    "dr7": ("one f on large scales", {}),
+    "dr7-free": ("free f in each bin", {"k_max": 0}),
+    "dr7-quartic": ("free f and g in each bin", {"k_max": 0, "hexadecapole": True}),
+}
 PAIRS = 10_000
 """For each separation at which the window is measured."""
 
@@ -100,7 +105,7 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
     k = (FKP_EDGES[1:] + FKP_EDGES[:-1]) / 2
     compared, figures = (k > COMPARED[0]) & (k < COMPARED[1]), {"k": k}
     theirs = {ell: triumvirate(survey, randoms, ell) for ell in DEGREES[:2]}
-    for name, keys in (("dr7", {}), ("dr7-free", {"k_max": 0})):
+    for name, (label, keys) in MODELS.items():
         sections = {"box": box, "catalog": [catalog], "spectrum": spectrum, "redshift_space": keys}
         (folder / f"{name}.toml").write_text(to_toml(sections))
         with sample(folder / f"{name}.toml", folder, options) as results:
@@ -110,7 +115,7 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
             mean, std = draws[:, row].mean(axis=0), draws[:, row].std(axis=0)
             rms = np.sqrt(np.mean(((mean - estimate) / std)[compared] ** 2))
             found[f"P{ell}"] = {"triumvirate": estimate, "convolved": mean, "sd": std, "rms_deviation_sigma": rms}
-        figures["free f in each bin" if keys else "one f on large scales"] = found
+        figures[label] = found
     return figures
 
 

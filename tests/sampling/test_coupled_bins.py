@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from support import dense, small
 from support.marks import slow
+from support.paths import assert_keeps_energy_and_retraces
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling import warmup
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -74,14 +74,7 @@ def test_a_wrong_prior_of_the_density_fails():
 
 
 def test_a_path_that_carries_the_density_keeps_its_energy_and_retraces_itself():
-    sampler = Sampler(model(precision="double"), SamplerSettings(warmup=0, tolerance=1e-7))
-    state, streams = sampler.step(sampler.start(0))[0], Streams(1, 0, 1)
-    move, start = sampler.moves.spectrum_move(state, sampler.moves.collapse(state, streams, keep=False)[0])
-    momentum = move.tuning.mass.momentum(streams.generator("momentum"))
-    coarse, fine = (abs(move.travel(start, momentum, time).energy_error) for time in (0.1, 0.01))
-    assert len(momentum) == 8 and fine < coarse / 100
-    path = move.travel(start, momentum, 2.0)
-    np.testing.assert_allclose(move.travel(path.end, -path.momentum, 2.0).end.position, start.position, atol=1e-5)
+    assert_keeps_energy_and_retraces(model(precision="double"), 8)
 
 
 @pytest.mark.parametrize("keys", [{}, {"radial_step": 30.0}, {"bias": 1.7}], ids=str)

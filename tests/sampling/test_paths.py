@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 from support import small
+from support.paths import assert_keeps_energy_and_retraces
 
-from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.random import Streams
 from ares_hpc.model.free_bins import PowerChart
 from ares_hpc.sampling import surrogate
 from ares_hpc.sampling.model import Model
-from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey
 
 FINE = {"edges": None, "binning": "linear", "bin_width": 0.02}
@@ -77,13 +75,5 @@ def test_a_chart_is_invertible_over_the_whole_range(seed):
 
 @pytest.mark.parametrize("prior", small.PRIORS)
 def test_a_path_keeps_its_energy_as_the_substep_shrinks_and_retraces_itself(prior):
-    sampler = Sampler(small.model(prior, precision="double", **FINE), SamplerSettings(warmup=0, tolerance=1e-7))
-    state, streams = sampler.step(sampler.start(0))[0], Streams(1, 0, 1)
-    move, start = sampler.moves.spectrum_move(state, sampler.moves.collapse(state, streams, keep=False)[0])
-    momentum = move.tuning.mass.momentum(streams.generator("momentum"))
-    coarse, fine = (abs(move.travel(start, momentum, time).energy_error) for time in (0.1, 0.01))
-    assert fine < coarse / 100
-    path = move.travel(start, momentum, 2.0)
-    back = move.travel(path.end, -path.momentum, 2.0)
-    np.testing.assert_allclose(back.end.position, start.position, rtol=1e-5, atol=1e-5)
-    assert back.energy_error == pytest.approx(-path.energy_error, abs=1e-5)
+    model = small.model(prior, precision="double", **FINE)
+    assert_keeps_energy_and_retraces(model, len(model.bins))
