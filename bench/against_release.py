@@ -5,7 +5,7 @@
 Each side is its own process on one core, and times are CPU times. τ is that of the worst bin, over the bulk, the tails
 and the widths, and is given only for chains of 200 draws or more. A `shared` case runs 64 chains to a trusted verdict,
 and sets a chain's share of the time against one of the earlier commit's steps. It then repeats them from 30 times too
-little power, with three steps of warm-up.
+little power, with three steps of warm-up and, if those are enough to settle them, with none.
 
 With `--keep`, the earlier commit's chain stays in the folder, and a later run extends it. Its τ is then that of the
 whole chain, and its time that of the steps made beside ours.
@@ -52,7 +52,7 @@ mask = { galactic_cut = 10 }
 selection = { kind = "empirical" }
 """
 SHARED = ("sampler.tuning=shared", "sampler.chains=64", "sampler.target_ess=400", "sampler.target_rhat=1.01")
-CUT_SHORT = (f"sampler.start={1 / 30}", "sampler.warmup=3")
+LOW_START = f"sampler.start={1 / 30}"
 
 
 @dataclass(frozen=True)
@@ -157,10 +157,14 @@ def measure(case: Case, release: Path, kept: Path) -> dict[str, Any]:
         result: dict[str, Any] = {"commit": RELEASE, "before": before, "now": now}
         if case.shared:
             steps = now["total_seconds"] / now["chains"] / before["seconds_per_step"]
-            low = Path(scratch, "low.h5")
-            start(ROOT, config, low, [*common, *SHARED, *CUT_SHORT, f"sampler.steps={now['draws']}"]).communicate()
-            result |= {"earlier_steps_per_chain": steps, "low_start_cut_short": against_long_chain(low, old)}
-            return result | against_long_chain(new, old)
+            result |= {"earlier_steps_per_chain": steps} | against_long_chain(new, old)
+            for name, warmup in (("low_start_cut_short", 3), ("low_start_without_warmup", 0)):
+                low, keys = Path(scratch, f"{name}.h5"), [f"sampler.warmup={warmup}", f"sampler.steps={now['draws']}"]
+                start(ROOT, config, low, [*common, *SHARED, LOW_START, *keys]).communicate()
+                result[name] = against_long_chain(low, old)
+                if not result[name]["trusted"]:
+                    break
+            return result
         result["step_speedup"] = before["seconds_per_step"] / now["seconds_per_step"]
         if "worst_tau" in now:
             result["effective_speedup"] = result["step_speedup"] * before["worst_tau"] / now["worst_tau"]
