@@ -45,8 +45,11 @@ def compiled(dtype: np.dtype, module: ModuleType = kernels) -> SimpleNamespace:
 
 def compile_ahead(dtype: np.dtype, rank: int) -> None:
     """Neighbouring ranks begin with different halves of the kernels, and each then finds the other in the cache."""
-    for module in (kernels, stencils) if rank % 2 else (fourier_kernels,):
-        compiled(dtype, module)
+    if rank % 2:
+        compiled(dtype)
+        compiled(dtype, stencils)
+    else:
+        compiled(dtype, fourier_kernels)
 
 
 def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:
