@@ -33,9 +33,9 @@ class Catalogues:
         by_file: dict[object, list[int]] = defaultdict(list)
         for number in numbers:
             by_file[self._settings[number].file].append(number)
-        crew.defer({f"galaxies-{each[-1]}": partial(self._read_galaxies, each) for each in by_file.values()})
+        galaxies = {f"galaxies-{each[-1]}": partial(self._read_galaxies, each) for each in by_file.values()}
         pieces = [(number, *piece) for number in numbers for piece in enumerate(self._piece_names(number))]
-        crew.make({name: partial(self._read_randoms, number, piece) for number, piece, name in pieces})
+        crew.make(galaxies | {name: partial(self._read_randoms, number, piece) for number, piece, name in pieces})
         crew.make({f"sample-{n}": partial(self._add_randoms, n) for n in numbers if self._pieces[n]})
         crew.defer({f"fit-{number}": partial(self._check, number) for number in numbers})
 

@@ -92,18 +92,21 @@ class Crew:
     def _share(self, names: list[str]) -> Iterator[str]:
         """The tasks dealt to this rank, and then those of the next rank from its last, as far as they are unclaimed."""
         rank, size = self.team.rank, self.team.size
+        if size == 1:
+            yield from names
+            return
         yield from names[rank : rank + 1]
         yield from takewhile(self._claim, names[size + rank :: size])
-        if size > 1:
-            yield from takewhile(self._claim, reversed(names[size + (rank + 1) % size :: size]))
+        yield from takewhile(self._claim, reversed(names[size + (rank + 1) % size :: size]))
 
     def _claim(self, name: str) -> bool:
         """Should a file system let two ranks claim a task, both write the same part."""
-        with writing(self.folder), suppress(FileExistsError):
-            if self.team.size > 1:
+        with writing(self.folder):
+            try:
                 (self.folder / f".{name}.{self._token}.tmp").touch(exist_ok=False)
-            return True
-        return False
+            except FileExistsError:
+                return False
+        return True
 
     def _fill(self, name: str, task: Callable[[PartWriter], object]) -> None:
         self.poll()
