@@ -11,7 +11,7 @@ from ares_hpc.mesh.jit import compiled
 class Fourier:
     """Transforms of `n` points, for one thread. The last axis of every array must be contiguous."""
 
-    def __init__(self, n: int, real: np.dtype) -> None:
+    def __init__(self, n: int, real: np.dtype, tiles: int = 3) -> None:
         self._n, self._real, self._complex = n, real, np.result_type(real, np.complex64)
         self._kernels = compiled(real, fourier_kernels)
         radices, angles, lanes = _radices(n), 2 * np.pi * np.arange(n) / n, simd.BYTES // real.itemsize
@@ -19,7 +19,7 @@ class Fourier:
         self._backward = self._forward[-np.arange(n)]
         self._rows = np.append(self._forward, np.arange(lanes))
         turns = np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
-        self._plan = np.array(radices, int), turns, _aligned(3 * (n + lanes) * lanes, real)
+        self._plan = np.array(radices, int), turns, _aligned(tiles * (n + 2 + lanes) * lanes, real)
 
     def forward(self, lines: np.ndarray, modes: np.ndarray, first: int = 0) -> None:
         """Along axis 1 of three. `lines` holds the points from `first` on, and the others are zero."""

@@ -42,14 +42,14 @@ def _twisted(vector: Array, turns: Array, j: int) -> Array:
 
 
 @inlined
-def _times_i(vector: Array) -> Array:
+def times_i(vector: Array) -> Array:
     return swapped(conjugate(vector))
 
 
 @inlined
 def _radix_four(work: Array, at: int, gap: int, turns: Array, j: int) -> None:
     a, b, c, d = load(work, at), load(work, at + gap), load(work, at + 2 * gap), load(work, at + 3 * gap)
-    a, b, c, d = a + c, b + d, a - c, _times_i(b - d)
+    a, b, c, d = a + c, b + d, a - c, times_i(b - d)
     a, b, c, d = a + b, c - d, a - b, c + d
     if j:
         b, c, d = _twisted(b, turns, j), _twisted(c, turns, 2 * j), _twisted(d, turns, 3 * j)
@@ -82,7 +82,7 @@ def _odd_radix(work: Array, at: int, gap: int, turns: Array, j: int, radix: int)
 
 
 @called
-def _transform(work: Array, start: int, radices: Array, turns: Array) -> None:
+def transform(work: Array, start: int, radices: Array, turns: Array) -> None:
     """The tile at `start`. A radix of 2 may come only last."""
     width, length, blocks = lanes(work), len(turns), 1
     for stage in range(len(radices)):
@@ -129,7 +129,7 @@ def _spectrum(source: Array, sheet: int, column: int, first: int, radices: Array
     work[: first * width] = 0
     work[(first + given) * width : len(turns) * width] = 0
     _read(source, sheet * stride(source, 0) + column, stride(source, 1), given, depth - column, work, first * width)
-    _transform(work, 0, radices, turns)
+    transform(work, 0, radices, turns)
 
 
 def columns(source: Array, first: int, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
@@ -152,13 +152,13 @@ def convolve(lines: Array, first: int, factor: Array, order: Array, radices: Arr
                 gain = doubled(load_first(factor, start + k * stride(factor, 1), count))
                 prefetch(factor, start + k * stride(factor, 1) + stride(factor, 0))
                 store(work, (2 * n - k if k else n) * width, load(work, order[k] * width) * gain)
-            _transform(work, n * width, radices, turns)
+            transform(work, n * width, radices, turns)
             start = sheet * stride(lines, 0) + column
             _write(lines, start, stride(lines, 1), order[first : first + given], depth - column, work, n * width)
 
 
 @called
-def _read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
+def read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
     """Fill the first tile with the lines from (a, b, c) on along axis 2, one in each real lane."""
     width, depth, step = lanes(work), array.shape[3], stride(array, 2)
     start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
@@ -169,8 +169,8 @@ def _read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
 
 
 @called
-def _write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, numbers: Array) -> None:
-    """The inverse of `_read_across`, from the tile at `at`."""
+def write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, numbers: Array) -> None:
+    """The inverse of `read_across`, from the tile at `at`."""
     width, depth, step = lanes(work), array.shape[3], stride(array, 2)
     start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
     for column in range(0, depth, width):
@@ -188,13 +188,13 @@ def from_real(source: Array, target: Array, order: Array, radices: Array, turns:
     for a in range(source.shape[0]):
         for b in range(source.shape[1]):
             for c in range(0, source.shape[2], width):
-                _read_across(source, a, b, c, work)
-                _transform(work, 0, radices, turns)
+                read_across(source, a, b, c, work)
+                transform(work, 0, radices, turns)
                 for k in range(n // 2 + 1):
                     wave, mirror = load(work, order[k] * width), load(work, order[n - k if k else 0] * width)
                     store(work, second + 2 * k * width, (wave + mirror) * 0.5)
-                    store(work, second + (2 * k + 1) * width, _times_i(mirror - wave) * 0.5)
-                _write_across(target, a, b, c, work, second, order[n:])
+                    store(work, second + (2 * k + 1) * width, times_i(mirror - wave) * 0.5)
+                write_across(target, a, b, c, work, second, order[n:])
 
 
 def to_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
@@ -204,15 +204,15 @@ def to_real(source: Array, target: Array, order: Array, radices: Array, turns: A
     for a in range(source.shape[0]):
         for b in range(source.shape[1]):
             for c in range(0, source.shape[2], width):
-                _read_across(source, a, b, c, work)
+                read_across(source, a, b, c, work)
                 store(work, second, load(work, 0))
                 for k in range(1, (n + 1) // 2):
-                    real, imaginary = load(work, 2 * k * width), _times_i(load(work, (2 * k + 1) * width))
+                    real, imaginary = load(work, 2 * k * width), times_i(load(work, (2 * k + 1) * width))
                     store(work, second + k * width, real - imaginary)
                     store(work, second + (n - k) * width, real + imaginary)
                 if n % 2 == 0:
                     store(work, second + n // 2 * width, load(work, n * width))
-                _transform(work, second, radices, turns)
+                transform(work, second, radices, turns)
                 for j in range(n):
                     store(work, j * width, load(work, second + order[j] * width))
-                _write_across(target, a, b, c, work, 0, order[n:])
+                write_across(target, a, b, c, work, 0, order[n:])

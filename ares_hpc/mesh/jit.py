@@ -64,7 +64,7 @@ def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:
 
 def _cache_folder(module: ModuleType, scalar: str) -> Path:
     processor = llvmlite.binding.get_host_cpu_name(), simd.FEATURES
-    sources = [Path(str(each.__file__)).read_bytes() for each in (module, kernels, simd)]
+    sources = [Path(str(each.__file__)).read_bytes() for each in (module, fourier_kernels, kernels, simd)]
     variant = repr((scalar, processor, numba.__version__, sys.version, sources))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     folder = Path(root) / "ares-hpc" / hashlib.sha256(variant.encode()).hexdigest()[:20]

@@ -52,25 +52,24 @@ class Observed(Space):
         super().__init__(mesh, len(voxels))
         self.voxels, self.planes = voxels, survey_planes
         self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex)
-        first, blocks = survey_planes.start, self._transpose.blocks if mesh.team.size > 1 else []
-        self._blocks = [(slice(planes.start - first, planes.stop - first), block) for planes, block in blocks]
         self._unitary = mesh.box.size**-0.5
 
         (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]
         mine, rows = mesh.share(survey_planes), len(mesh.rows)
         thickness = max(1, min(PIECE_BYTES // (max(nx, ny) * depth * mesh.complex.itemsize), len(mine) // mesh.threads))
-        self._pieces = [self.piece(mine[i : i + thickness]) for i in range(0, len(mine), thickness)]
+        self._pieces = [self.piece(mine[i : i + thickness], voxels) for i in range(0, len(mine), thickness)]
         self._row_groups = [slice(i, min(i + thickness, rows)) for i in range(0, rows, thickness)]
         self._grids = [np.empty(thickness * ny * nz, mesh.real) for _ in range(mesh.threads)]
         self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
-        self._columns = [np.empty((thickness, len(survey_planes), depth), mesh.complex) for _ in range(mesh.threads)]
+        self._columns = [self._transpose.spare(thickness) for _ in range(mesh.threads)]
 
     def to_modes(self, vector: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """F(weight * vector), with zeros outside the survey."""
         modes = np.empty(self.mesh.modes_shape, self.mesh.complex)
 
         def along_x(rows: slice, thread: int) -> None:
-            self.mesh.fourier[thread].x.forward(self._joined(rows, thread), modes[rows], self.planes.start)
+            columns = self._transpose.joined(rows, self._columns[thread])
+            self.mesh.fourier[thread].x.forward(columns, modes[rows], self.planes.start)
 
         with self.mesh.transforming(1):
             self._forward_planes(vector, weight)
@@ -81,9 +80,9 @@ class Observed(Space):
         """weight * F⁻¹(modes), on the observed voxels."""
 
         def along_x(rows: slice, thread: int) -> None:
-            columns = self._room(rows, thread)
+            columns = self._transpose.room(rows, self._columns[thread])
             self.mesh.fourier[thread].x.backward(modes[rows], columns, self.planes.start)
-            self._part(rows, columns)
+            self._transpose.part(rows, columns)
 
         with self.mesh.transforming(1):
             self.mesh.each(along_x, self._row_groups)
@@ -93,9 +92,9 @@ class Observed(Space):
         """out = weight * F⁻¹(factor * F(weight * vector)), for a real `factor` shaped like a spectrum."""
 
         def along_x(rows: slice, thread: int) -> None:
-            columns = self._joined(rows, thread)
+            columns = self._transpose.joined(rows, self._columns[thread])
             self.mesh.fourier[thread].x.convolve(columns, factor[rows], self.planes.start)
-            self._part(rows, columns)
+            self._transpose.part(rows, columns)
 
         with self.mesh.transforming(2):
             self._forward_planes(vector, weight)
@@ -132,31 +131,16 @@ class Observed(Space):
         grid = self._grids[thread][: planes * rows * depth].reshape(piece.shape)
         return grid, self._sheets[thread][:planes, :rows], self._transpose.planes[:, piece.planes].transpose(1, 0, 2)
 
-    def _room(self, rows: slice, thread: int) -> np.ndarray:
-        """Where some k_y of all the survey's planes lie together. A rank on its own needs no copy of them."""
-        if self.mesh.team.size == 1:
-            return self._transpose.planes[rows]
-        return self._columns[thread][: rows.stop - rows.start]
-
-    def _joined(self, rows: slice, thread: int) -> np.ndarray:
-        columns = self._room(rows, thread)
-        for span, block in self._blocks:
-            columns[:, span] = block[rows]
-        return columns
-
-    def _part(self, rows: slice, columns: np.ndarray) -> None:
-        """The inverse of `_joined`."""
-        for span, block in self._blocks:
-            block[rows] = columns[:, span]
-
-    def piece(self, planes: range) -> Piece:
-        """Some of this rank's planes."""
-        box, voxels, mine = self.mesh.box, self.voxels, self.mesh.share(self.planes)
-        first, last = np.searchsorted(voxels, [planes.start * box.plane_size, planes.stop * box.plane_size])
-        i, j, k = np.unravel_index(voxels[first:last], box.cells)
+    def piece(self, planes: range, voxels: np.ndarray) -> Piece:
+        """Some of this rank's planes, with the runs of `voxels`, which are all or some of the observed ones."""
+        box, mine = self.mesh.box, self.mesh.share(self.planes)
+        ends = np.array([planes.start, planes.stop]) * box.plane_size
+        j = self.voxels[slice(*np.searchsorted(self.voxels, ends))] // box.cells[2] % box.cells[1]
         # Rows are transformed in pairs, which must not depend on the pieces.
         rows = slice(int(j.min()) // 2 * 2, min(int(j.max()) // 2 * 2 + 2, box.cells[1])) if j.size else slice(0, 1)
         shape = (len(planes), rows.stop - rows.start, box.cells[2])
+        first, last = np.searchsorted(voxels, ends)
+        i, j, k = np.unravel_index(voxels[first:last], box.cells)
         places = ((i - planes.start) * shape[1] + j - rows.start) * shape[2] + k
         runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
         local = slice(planes.start - mine.start, planes.stop - mine.start)

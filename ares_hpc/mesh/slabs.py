@@ -78,13 +78,13 @@ class CubeTranspose:
 class SurveyTranspose:
     """Moves only the survey's planes, in one Alltoallv of contiguous blocks: the solver's transpose.
 
-    `planes` holds all k_y of this rank's planes. `blocks` pairs each rank's planes with their data at this rank's
-    k_y. The transforms write and read these arrays directly, so nothing is packed, and a rank's own block never moves.
+    `planes` holds all k_y of this rank's planes. A block is one rank's planes at this rank's k_y. A line along k_z
+    holds `slots` spectra. The transforms use these arrays directly, and a rank's own block never moves.
     """
 
-    def __init__(self, box: Box, team: Team, survey: range, dtype: np.dtype) -> None:
-        self.team = team
-        depth = box.cells[2] // 2 + 1
+    def __init__(self, box: Box, team: Team, survey: range, dtype: np.dtype, slots: int = 1) -> None:
+        self.team, self._survey = team, survey
+        depth = slots * (box.cells[2] // 2 + 1)
         all_planes, all_rows = split(survey, team.size), split(range(box.cells[1]), team.size)
         planes, rows = all_planes[team.rank], all_rows[team.rank]
         self.planes = np.zeros((box.cells[1], len(planes), depth), dtype)
@@ -94,12 +94,13 @@ class SurveyTranspose:
         received = np.array([len(rows) * len(theirs) for theirs in all_planes]) * others
         offsets = np.cumsum(received) - received
         lines = np.zeros((received.sum(), depth), dtype)
-        self.blocks = [
+        blocks = [
             (theirs, lines[offset : offset + count].reshape(len(rows), len(theirs), depth))
             for theirs, offset, count in zip(all_planes, offsets, received, strict=True)
             if count
         ]
-        self.blocks.append((planes, self.planes[rows.start : rows.stop]))
+        blocks += [(planes, self.planes[rows.start : rows.stop])] if team.size > 1 else []
+        self._blocks = [(slice(own.start - survey.start, own.stop - survey.start), block) for own, block in blocks]
         if team.size > 1:
             from mpi4py.util.dtlib import from_numpy_dtype
 
@@ -107,6 +108,26 @@ class SurveyTranspose:
             team.borrow(line.Free)
             self._by_plane = [self.planes, (sent * others, np.cumsum(sent) - sent), line]
             self._by_row = [lines, (received, offsets), line]
+
+    def spare(self, rows: int) -> np.ndarray:
+        """Work space for the `room` of so many k_y."""
+        return np.empty((rows, len(self._survey), self.planes.shape[2]), self.planes.dtype)
+
+    def room(self, rows: slice, spare: np.ndarray) -> np.ndarray:
+        """Where some k_y of all the survey's planes lie together. A rank on its own needs no copy of them."""
+        return self.planes[rows] if self.team.size == 1 else spare[: rows.stop - rows.start]
+
+    def joined(self, rows: slice, spare: np.ndarray) -> np.ndarray:
+        """The `room`, filled from the blocks."""
+        columns = self.room(rows, spare)
+        for span, block in self._blocks:
+            columns[:, span] = block[rows]
+        return columns
+
+    def part(self, rows: slice, columns: np.ndarray) -> None:
+        """The inverse of `joined`."""
+        for span, block in self._blocks:
+            block[rows] = columns[:, span]
 
     def to_blocks(self) -> None:
         if self.team.size > 1:

@@ -1,6 +1,8 @@
 """The distortion against dense matrices, and against its own transpose."""
 
+import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ BOXES = [
     redshift.BOX,
     Box((5, 6, 7), (90.0, 100.0, 130.0), (900.0, -30.0, 400.0)),
     Box((6, 8, 4), (60.0, 80.0, 40.0), (-30.0, -40.0, -20.0)),
+    Box((3, 18, 20), (30.0, 180.0, 200.0), (-10.0, -40.0, -20.0)),
 ]
 
 
@@ -92,11 +95,8 @@ def test_it_has_the_right_transpose(box, tracers, settings):
 def test_it_holds_on_uneven_slabs(tracers):
     for box in BOXES[:2]:
         check_against_dense(box, tracers, team=small.world())
-        for make in (survey_operator, box_operator):
-            forward = operator(
-                box, lambda counts, make=make: make(counts, RedshiftSpaceSettings()), tracers, small.world()
-            )
-            check_transpose(forward[0])
+        for make, settings in itertools.product((survey_operator, box_operator), (QUARTIC, RedshiftSpaceSettings())):
+            check_transpose(operator(box, partial(make, settings=settings), tracers, small.world())[0])
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -108,14 +108,17 @@ def test_a_periodic_box_is_the_limit_of_a_distant_observer(axis):
     assert far == pytest.approx(periodic, abs=1e-4)
 
 
-@pytest.mark.parametrize("offset", [0.0, 1e-4])
-def test_a_voxel_at_the_observer_is_not_singular(offset):
-    box = Box((5, 5, 5), (50.0,) * 3, (-25.0 + offset,) * 3)
-    mesh, ones = Mesh(box), np.ones(box.cells)
-    counts = Counts(mesh, Survey((small.tracer(ones, ones, 1.0, range(5)),), range(5)))
-    forward = survey_operator(counts, QUARTIC).at(counts.start)
-    view = forward.view(spectra(mesh, np.random.default_rng(1).standard_normal((3, box.size))))
-    assert np.abs(view).max() < 5
+@pytest.mark.parametrize("offset", [0.0, 1e-4, 0.1])
+@pytest.mark.parametrize("settings", [QUARTIC, RedshiftSpaceSettings()])
+def test_a_voxel_at_the_observer_is_not_singular_and_spoils_no_other(offset, settings):
+    box, found = Box((5, 5, 5), (50.0,) * 3, (-25.0 + offset,) * 3), []
+    for precision in ("single", "double"):
+        mesh, ones, generator = Mesh(box, None, precision), np.ones(box.cells), np.random.default_rng(1)
+        counts = Counts(mesh, Survey((small.tracer(ones, ones, 1.0, range(5)),), range(5)))
+        forward = survey_operator(counts, settings).at(counts.start)
+        found.append(np.array(forward.to_channels(generator.standard_normal(box.size).astype(mesh.real))))
+        assert np.abs(forward.view(spectra(mesh, generator.standard_normal((len(found[0]), box.size))))).max() < 5
+    assert found[0] == pytest.approx(found[1], abs=1e-5)
 
 
 def test_the_light_cone_is_that_of_a_flat_universe_of_matter():

@@ -37,7 +37,7 @@ def test_powers_and_growth_rates_are_sampled_correctly():
 
 
 def test_a_distortion_that_is_a_third_too_strong_fails(monkeypatch):
-    monkeypatch.setattr(distortion, "Weighted", lambda voxels, a, b: Weighted(voxels, 4 / 3 * a, 4 / 3 * b))
+    monkeypatch.setattr(distortion, "Weighted", lambda voxels, weights: Weighted(voxels, 4 / 3 * weights))
     assert score(60) > 4
 
 
