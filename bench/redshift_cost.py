@@ -1,19 +1,20 @@
 """The cost of redshift space on the paper's mock, over that of the isotropic model, measured in one run.
 
-Each model samples counts drawn from itself, with f = 0.5, in a process of its own. τ is the worst over all that is
-sampled. Warm-up is not in the cost of an effective sample. Memory is the process's peak.
+Each model samples counts drawn from itself, with f = 0.5, in a process of its own. The two take turns step by step, so
+that they meet the same machine. τ is the worst bulk τ of all that is sampled. Warm-up is not in the cost of an effective
+sample. Memory is the process's peak.
 """
 
 import argparse
 import multiprocessing
 import resource
 import time
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
@@ -28,8 +29,9 @@ from ares_hpc.model.choice import binned_spectrum
 from ares_hpc.model.distortion import survey_operator
 from ares_hpc.model.growth import RATE_PRIOR
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.theory.spectra import eisenstein_hu
-from bench.models import paper_model, run_chain, update_result
+from bench.models import paper_model, update_result
 
 RATE = RATE_PRIOR[0]
 
@@ -47,24 +49,35 @@ def distorted_model(cells: int) -> Model:
     return make(replace(survey, tracers=(replace(tracer, counts=counts.astype("f4")),)), operator=operator)
 
 
-def measure(distorted: bool, cells: int, settings: SamplerSettings) -> dict[str, Any]:
-    model = distorted_model(cells) if distorted else paper_model(cells)
-    began = time.process_time()
-    chain = run_chain(model, settings)
-    warmup_seconds = time.process_time() - began - chain.cpu_seconds
-    others = [chain.nuisance[each.name][:, each.sampled] for each in model.parameters if each.name in chain.nuisance]
-    tau = settings.steps / array_stats.ess(np.hstack([chain.power, *others])[None], chain_axis=0, draw_axis=1)
-    names = [f"power {n}" for n in range(len(model.bins))]
-    names += [f"{p.name} {n}" for p in model.parameters if p.name in chain.nuisance for n in p.sampled]
+@cache
+def steps(distorted: bool, cells: int, settings: SamplerSettings) -> Iterator[dict[str, Any]]:
+    """This process's chain."""
+    sampler = Sampler(distorted_model(cells) if distorted else paper_model(cells), settings)
+    state = sampler.start(0)
+    while True:
+        began = time.process_time()
+        state, draw = sampler.step(state)
+        spent = {"cpu_seconds": time.process_time() - began, "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
+        yield draw.stats | spent | {"theta": state.theta}
+
+
+def advance(*arguments: Any) -> dict[str, Any]:
+    return next(steps(*arguments))
+
+
+def summary(records: tuple[dict[str, Any], ...], warmup: int) -> dict[str, Any]:
+    from bench.against_release import autocorrelation  # ArviZ stays out of the processes that are measured.
+
+    kept = {name: np.array([record[name] for record in records[warmup:]]) for name in records[0]}
+    mixing, seconds = autocorrelation(kept.pop("theta")[None]), kept.pop("cpu_seconds").mean()
     return {
-        "worst_tau": tau.max(),
-        "slowest": {names[n]: tau[n].round(2) for n in np.argsort(-tau)[:5]},
-        "median_tau": np.median(tau),
-        **{f"mean_{name}": values.mean() for name, values in chain.stats.items() if "seconds" not in name},
-        "warmup_cpu_seconds": warmup_seconds,
-        "cpu_seconds_per_step": chain.cpu_seconds / settings.steps,
-        "cpu_seconds_per_effective_sample": chain.cpu_seconds / settings.steps * tau.max(),
-        "peak_megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        **{name: value for name, value in mixing.items() if name.startswith("tau")},
+        "peak_megabytes": kept.pop("peak")[-1] / 1024,
+        **{f"mean_{name}": values.mean() for name, values in kept.items() if name != "seconds"},
+        "warmup_cpu_seconds": sum(record["cpu_seconds"] for record in records[:warmup]),
+        "cpu_seconds_per_step": seconds,
+        "cpu_seconds_per_effective_sample": seconds * mixing["tau_bulk"]["worst"],
+        "cpu_seconds_per_median_effective_sample": seconds * mixing["tau_bulk"]["median"],
     }
 
 
@@ -76,9 +89,14 @@ def main() -> None:
     options = parser.parse_args()
     settings = SamplerSettings(warmup=options.warmup, steps=options.steps)
     for cells in options.cells:
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            plain, distorted = (pool.apply(measure, (flag, cells, settings)) for flag in (False, True))
-        keys = ("cpu_seconds_per_step", "cpu_seconds_per_effective_sample", "warmup_cpu_seconds", "peak_megabytes")
+        pool = partial(multiprocessing.get_context("spawn").Pool, 1)
+        with pool() as first, pool() as second:
+            turns = [
+                (first.apply(advance, (False, cells, settings)), second.apply(advance, (True, cells, settings)))
+                for _ in range(settings.warmup + settings.steps)
+            ]
+        plain, distorted = (summary(records, settings.warmup) for records in zip(*turns, strict=True))
+        keys = [key for key in plain if "seconds" in key or "megabytes" in key]
         figures = {
             "isotropic": plain,
             "redshift_space": distorted,

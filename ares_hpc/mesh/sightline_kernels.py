@@ -43,8 +43,8 @@ def columns(
         for column in range(0, depth, width):
             for t in range(len(terms)):
                 left, odd, adds = depth - column, terms[t, 2], terms[t, 3]
-                work[: first * width] = 0
-                work[(first + given) * width : len(turns) * width] = 0
+                for j in range(len(turns) - given):
+                    store(work, (j if j < first else j + given) * width, load_first(work, 0, 0))
                 at = terms[t, 0] * stride(source, 0) + sheet * stride(source, 1) + column
                 for j in range(given):
                     store(work, (first + j) * width, load_first(source, at, left) * before[t, j])

@@ -19,7 +19,7 @@ from ares_hpc.mesh.slabs import SurveyTranspose
 # The derivatives of each channel's potential.
 ORDERS = ((0,), (1, 2), (4,))
 # The slots of a piece take about this much, so that they stay in cache beside its grid.
-SLOT_BYTES = 300_000
+SLOT_BYTES = 500_000
 
 # On each set of voxels: Φ_0, and the weighted sum of the derivatives.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]

@@ -15,7 +15,10 @@ STIFFNESS = 0.5
 
 
 class Preconditioners:
-    """A `tilt` of None chooses multigrid. Otherwise it holds the logarithms of two factors on the filter's t and S*."""
+    """A `tilt` holds the logarithms of factors: two on the filter's t and S*, or one on multigrid's stiffness.
+
+    None is multigrid as it comes.
+    """
 
     def __init__(self, signal: Signal, observed: Observed) -> None:
         self._signal, self._observed = signal, observed
@@ -24,9 +27,11 @@ class Preconditioners:
         self.first_tilt = None if self.local and observed.total < signal.mesh.box.size else np.zeros(2)
 
     def make(self, forward: Forward, theta: np.ndarray, tilt: np.ndarray | None) -> Operator:
-        if tilt is None and self.local:
-            return self._multigrid(forward, theta)
-        return self._filter(forward, theta, np.zeros(2) if tilt is None else tilt)
+        if tilt is not None and len(tilt) == 2:
+            return self._filter(forward, theta, tilt)
+        if self.local:
+            return self._multigrid(forward, theta, STIFFNESS * (1 if tilt is None else math.exp(tilt[0])))
+        return self._filter(forward, theta, np.zeros(2))
 
     def _filter(self, forward: Forward, theta: np.ndarray, tilt: np.ndarray) -> Operator:
         """v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It knows the spectrum well, and the survey's edges poorly."""
@@ -37,11 +42,11 @@ class Preconditioners:
         np.reciprocal(damping, out=damping)
         return lambda vector, out: self._observed.convolve(vector, weight, damping, out)
 
-    def _multigrid(self, forward: Forward, theta: np.ndarray) -> Operator:
+    def _multigrid(self, forward: Forward, theta: np.ndarray, share: float) -> Operator:
         """S⁻¹ is taken for a mass and a Laplacian. That knows the survey well, and the spectrum roughly."""
         signal = self._signal
         axes = signal.mesh.box.spacing**-2.0
-        stiffness = STIFFNESS / max(signal.median_variance(theta), 1e-20) * axes / (2 * axes.sum())
+        stiffness = share / max(signal.median_variance(theta), 1e-20) * axes / (2 * axes.sum())
         return multigrid.Multigrid(self._levels, forward.a, 1 / signal.peak_variance(theta), stiffness)
 
     @cached_property

@@ -15,6 +15,7 @@ from ares_hpc.sampling.wiener import MAX_ITERATIONS
 MAX_NUISANCE_STEP = 0.4
 # Changes of (ln t, ln S*) to try, each for as long as it helps. Lowering t while raising S* helps most surveys most.
 TILTS = math.log(2) * np.array([[-1.0, 1.0], [1.0, -1.0], [-1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
+STIFFENINGS = math.log(1.5) * np.array([[1.0], [-1.0]])
 MAX_TILT = math.log(300)
 # The time of a multigrid cycle, in transforms, and the most by which tuning is expected to shorten the filter's solves.
 CYCLE_COST, TUNING_GAIN = 0.6, 1.5
@@ -46,24 +47,27 @@ def tune_preconditioner(moves: Moves, state: State, streams: Streams) -> State:
         spare = math.log(moves.field_target / history[-1]) / math.log(history[-2] / history[-1])
         return mesh.team.broadcast(len(history) - 1 - spare)
 
-    rival = math.inf  # the iterations with the filter that take as long as multigrid's
+    stiffness, rival = None, math.inf  # the iterations with the filter that take as long as multigrid's
     if moves.model.preconditioners.local:
         before, cycles = mesh.transforms, iterations(None, MAX_ITERATIONS)
         if 0 < cycles < math.inf:
             each = (mesh.transforms - before) / math.ceil(cycles)
+            if moves.model.spectrum.gains:  # The operator is then so dear that a tenth fewer iterations repay a search.
+                stiffness, cycles = _best_tilt(iterations, np.zeros(1), STIFFENINGS, math.inf)
             rival = cycles * (each + CYCLE_COST) / (each + 2)
-    tilt, best = _best_tilt(iterations, np.zeros(2) if state.tilt is None else state.tilt, TUNING_GAIN * rival)
-    return replace(state, tilt=None if rival < best else tilt)
+    start = state.tilt if state.tilt is not None and len(state.tilt) == 2 else np.zeros(2)
+    tilt, best = _best_tilt(iterations, start, TILTS, TUNING_GAIN * rival)
+    return replace(state, tilt=stiffness if rival < best else tilt)
 
 
 def _best_tilt(
-    iterations: Callable[[np.ndarray, float], float], tilt: np.ndarray, limit: float
+    iterations: Callable[[np.ndarray, float], float], tilt: np.ndarray, changes: np.ndarray, limit: float
 ) -> tuple[np.ndarray, float]:
-    """The filter's best t and S*, and its iterations with them. It is given up if it first needs more than `limit`."""
+    """The best tilt along pairs of opposite changes, and its iterations. It is given up if it starts above `limit`."""
     best = iterations(tilt, min(limit, MAX_ITERATIONS))
     if best > limit:
         return tilt, best
-    for pair in TILTS.reshape(-1, 2, 2):
+    for pair in changes.reshape(-1, 2, len(tilt)):
         before = best
         for change in pair:
             while best > 2 and np.abs(tilt + change).max() < MAX_TILT:

@@ -8,7 +8,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from ares_hpc.sampling.hamiltonian import Mass
-from ares_hpc.sampling.surrogate import Surrogate
+from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -21,7 +21,7 @@ class SpectrumTuning:
     `kicks` is False where the surrogate is so good that a path needs only the solve at its end.
     """
 
-    surrogate: Surrogate
+    surrogate: DirectedSurrogate | Surrogate
     chart: dict[str, np.ndarray]
     mass: Mass
     phi: np.ndarray
@@ -111,12 +111,14 @@ def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any
     """The record of this class that `flatten` took apart."""
     values: dict[str, Any] = {}
     for name, hint in get_type_hints(kind).items():
-        inner = next((option for option in (hint, *get_args(hint)) if dataclasses.is_dataclass(option)), None)
         key = prefix + name
         below = {other.removeprefix(f"{key}."): item for other, item in arrays.items() if other.startswith(f"{key}.")}
+        records = [option for option in (hint, *get_args(hint)) if dataclasses.is_dataclass(option)]
         if get_origin(hint) is dict:
             values[name] = {other: np.array(item) for other, item in below.items()}
-        elif inner is not None and below:
+        elif records and below:
+            # Of several kinds, the first whose every field is there.
+            inner = next((each for each in records if set(get_type_hints(each)) <= set(below)), records[-1])
             values[name] = unflatten(inner, arrays, f"{key}.")
         elif key in arrays:
             values[name] = np.array(arrays[key]) if hint not in (int, float, bool) else hint(arrays[key])

@@ -1,33 +1,22 @@
-"""A model of the data's misfit D = ½ dᵀC⁻¹d, as a function of the spectrum's profile, that costs no solve.
+"""Models of the data's misfit D = ½ dᵀC⁻¹d, as functions of the spectrum's profile, that cost no solve.
 
-It steers Hamiltonian paths. The acceptance test uses the true misfit, so a poor model costs speed, never exactness.
+They steer Hamiltonian paths. The acceptance test uses the true misfit, so a poor model costs speed, never exactness.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ares_hpc.model import terms
-from ares_hpc.sampling.curvature import Deal, in_turn, probe_curvature
-from ares_hpc.sampling.hamiltonian import diagonal, positive_definite, times
-from ares_hpc.sampling.model import Model
-from ares_hpc.sampling.wiener import Wiener
-
-# With more free bins than this, dense matrices would cost more than solves, so their couplings are left to the kicks.
-MAX_COUPLED_BINS = 2048
-# Couplings below this share of a shell's largest stay out of the blur, which keeps it banded.
-FAINT_COUPLING = 0.01
-MAX_SATURATION = 0.9999
+from ares_hpc.sampling.hamiltonian import diagonal, times
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """D ≈ const − pullᵀt + ½ tᵀ coupling t, with t = δ ⟨1 / (1 + f blur ρ)⟩.
+    """D ≈ const − pullᵀt + ½ tᵀ coupling t, with t = δ ⟨1 / (1 + f blur δ)⟩, for an isotropic model.
 
-    δ is the change of C's coefficients from the profile `centre`, which is stored flat, and ρ the relative change of
-    each shell's power over all directions: Σ `mixing` δ over its pairs, or δ itself in an isotropic model.
+    δ is the relative change of each shell's power from the profile `centre`, which is stored flat.
 
     f is the share of signal in a mode. More power lowers the misfit less as f nears 1, and `blur` averages that power
     over the shells that the survey cannot tell apart. f varies over the survey, so ⟨⟩ averages two values of it. Their
@@ -43,7 +32,6 @@ class Surrogate:
     spread: np.ndarray
     blur: np.ndarray
     coupling: np.ndarray
-    mixing: np.ndarray | None = None
 
     @cached_property
     def own_saturation(self) -> np.ndarray:
@@ -55,35 +43,38 @@ class Surrogate:
         """The curvature of D in each shell's ln P."""
         return 2 * (self.pull.reshape(self._origin.shape) * self._origin).sum(axis=0) * self.own_saturation
 
+    def explained(self) -> np.ndarray:
+        """This and its transpose, with `coupling`, make up the curvature in δ at the centre."""
+        return (self.pull * self.saturation)[:, None] * self.blur
+
     def value(self, profile: np.ndarray) -> float:
-        delta = self._change(profile)
-        t = (delta * self._damping(self._blurred(delta))[0]).ravel()
+        (delta,) = self._change(profile)
+        t = delta * self._damping(times(self.blur, delta))[0]
         return float(t @ (times(self.coupling, t) / 2 - self.pull))
 
     def gradient(self, profile: np.ndarray) -> np.ndarray:
-        delta = self._change(profile)
-        damping, decline = self._damping(self._blurred(delta))
-        force = (times(self.coupling, (delta * damping).ravel()) - self.pull).reshape(delta.shape)
-        through_blur = times(self.blur.T, (force * delta).sum(axis=0) * decline)
-        return terms.pull_back(profile, self._base, force * damping - self._mixing * through_blur)
+        (delta,) = self._change(profile)
+        damping, decline = self._damping(times(self.blur, delta))
+        force = times(self.coupling, delta * damping) - self.pull
+        return terms.pull_back(profile, self._base, force * damping - times(self.blur.T, force * delta * decline))
 
     def along(self, profile: np.ndarray, shell: int, values: np.ndarray) -> np.ndarray:
         """The value, less that at the profile, as one shell's θ takes each of `values`."""
-        delta = self._change(profile)
-        blurred = self._blurred(delta)
+        (delta,) = self._change(profile)
+        blurred = times(self.blur, delta)
         t = delta * self._damping(blurred)[0]
-        near = np.flatnonzero(self.blur[:, shell]) if self.blur.ndim == 2 else np.array([shell])
-        rows = (len(blurred) * np.arange(len(delta))[:, None] + near).ravel()
         if self.blur.ndim == 2:
-            column, coupling = self.blur[near, shell], self.coupling[rows]
-            force, block = coupling @ t.ravel() - self.pull[rows], coupling[:, rows]
+            near = np.flatnonzero(self.blur[:, shell])
+            column, coupling = self.blur[near, shell], self.coupling[near]
+            force, block = coupling @ t - self.pull[near], coupling[:, near]
         else:
+            near = np.array([shell])
             column, block = self.blur[near], np.diag(self.coupling[near])
-            force = block @ t[0, near] - self.pull[near]
-        step = np.expm1(values - profile[0, shell])[:, None] * (delta + self._origin)[:, shell]
-        damping = self._damping(blurred[near] + (step @ self._mixing[:, shell])[:, None] * column, near)[0]
-        change = (delta[:, near] + step[:, :, None] * (near == shell)) * damping[:, None] - t[:, near]
-        change = change.reshape(len(values), -1)
+            force = block @ t[near] - self.pull[near]
+        step = np.expm1(values - profile[0, shell])[:, None] * (delta[shell] + 1)
+        change = (delta[near] + step * (near == shell)) * self._damping(blurred[near] + step * column, near)[0] - t[
+            near
+        ]
         return (change * (force + change @ block / 2)).sum(axis=1)
 
     @cached_property
@@ -95,20 +86,11 @@ class Surrogate:
         return terms.coefficients(self.centre.reshape(-1, len(self._base)), self._base)
 
     @cached_property
-    def _mixing(self) -> np.ndarray:
-        return np.ones_like(self._origin) if self.mixing is None else self.mixing
-
-    @cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of the two values of f, and the values."""
-        mean, spread = self.saturation, self.spread
-        return np.array([1 - mean, mean]), np.array([mean * (1 - spread), mean + spread * (1 - mean)])
+        return _two_values(self.saturation, self.spread)
 
     def _change(self, profile: np.ndarray) -> np.ndarray:
         return terms.coefficients(profile, self._base) - self._origin
-
-    def _blurred(self, delta: np.ndarray) -> np.ndarray:
-        return times(self.blur, delta[0] if self.mixing is None else (self.mixing * delta).sum(axis=0))
 
     def _damping(self, blurred: np.ndarray, shells: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """⟨1 / (1 + f blurred)⟩, and its decline with `blurred`."""
@@ -119,37 +101,77 @@ class Surrogate:
         return parts[0] + parts[1], parts[0] * first * low + parts[1] * second * high
 
 
-def fit_surrogate(
-    model: Model, wiener: Wiener, solution: np.ndarray, spacing: float, deal: Deal = in_turn
-) -> tuple[Surrogate, np.ndarray]:
-    """The surrogate at the operator's profile, given x = C⁻¹d there, and the curvature that a path meets in it.
+@dataclass(frozen=True)
+class DirectedSurrogate(Surrogate):
+    """The same for a model with gains, where the power in each direction to the line of sight saturates on its own.
 
-    That curvature is twice the Fisher matrix, or its diagonal where there are too many bins. `spacing` is the probes'.
+    δ is the change of the terms' coefficients, and `directions` (direction, pair) turns it into that of the power. ρ is
+    the blur of that change, over the centre's monopole. Each direction damps its part of t by ⟨1 / (1 + f ρ)⟩. What of
+    the pull acts through ρ is damped there, as ρ ⟨1 / (1 + f ρ)⟩, which halves the error.
     """
-    profile, n_modes, channels = wiener.profile, model.spectrum.shells.n_modes, wiener.forward.to_channels(solution)
-    origin, pulls = terms.coefficients(profile, profile[0]), wiener.power(channels).terms / 2
-    pull = (origin * pulls).sum(axis=0) + 1e-30
-    passed, squared, cubed = model.filter_moments(wiener.monopole)
-    # The pull weights each part of the survey by its f.
-    mean, mean_square = (moment / np.maximum(passed, 1e-300) for moment in (squared, cubed))
-    spread = np.sqrt(np.clip((mean_square - mean**2) / np.maximum(mean * (1 - mean), 1e-9), 0, 0.9))
-    if len(pull) > MAX_COUPLED_BINS and model.spectrum.free:
-        alone = np.ones_like(pull), np.zeros_like(pull)
-        return Surrogate(profile[0], pull, np.minimum(mean, MAX_SATURATION), spread, *alone), n_modes * squared
 
-    curvature = probe_curvature(model, wiener, channels, pull, spacing, deal)
-    by_terms = curvature.reshape(*origin.shape, *origin.shape)
-    isotropic = np.einsum("am,ambn,bn->mn", origin, by_terms, origin)
-    blur = np.where(isotropic > FAINT_COUPLING * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
-    np.fill_diagonal(blur, np.maximum(np.diag(isotropic), 1e-60))
-    saturation = np.minimum(blur.sum(axis=1) / (2 * pull), MAX_SATURATION)
-    blur /= blur.sum(axis=1, keepdims=True)
-    mixing = terms.directions(model.responses).mean(axis=0)[:, None] * np.exp(profile[0] - wiener.monopole)
-    explained = np.einsum("am,mn,bn->ambn", pulls * saturation, blur, mixing).reshape(curvature.shape)
-    coupling = curvature - explained - explained.T
-    mixed = mixing if len(profile) > 1 else None
-    surrogate = Surrogate(profile.ravel(), pulls.ravel(), saturation, spread, blur, coupling, mixed)
-    # These data may happen to hold little power in a small shell, but the auxiliary field holds the expected amount.
-    slopes = terms.jacobian(profile, profile[0]) * np.sqrt(1 + n_modes * passed / (2 * pull)) / math.sqrt(2)
-    met = np.einsum("arm,ambn->rmbn", slopes, by_terms)
-    return surrogate, positive_definite(np.einsum("rmbn,bsn->rmsn", met, slopes).reshape(profile.size, -1), 0.0)
+    directions: np.ndarray
+
+    def explained(self) -> np.ndarray:
+        (pull, rest), rate = self._pulls, self._damping(np.zeros(1))[1]
+        to_rho = self.blur / self._monopole
+        direct = np.einsum("vm,va,vb->abm", pull * rate, self.directions, self.directions)
+        through_t = np.einsum("vca,cm,vm,vb->abm", self._parts, rest, rate, self.directions, optimize=True)
+        blocks = (to_rho.T * direct[:, :, None]) @ to_rho + through_t[..., None] * to_rho
+        return blocks.swapaxes(1, 2).reshape(self.pull.size, -1)
+
+    def value(self, profile: np.ndarray) -> float:
+        return float(self._values(self._change(profile)))
+
+    def gradient(self, profile: np.ndarray) -> np.ndarray:
+        delta, (pull, rest) = self._change(profile), self._pulls
+        rho, parts = self._rho(delta), self._parts @ delta
+        damping, decline = self._damping(rho)
+        force = (self.coupling @ (parts * damping[:, None]).sum(axis=0).ravel()).reshape(delta.shape) - rest
+        by_rho = -pull * damping - decline * ((parts * force).sum(axis=1) - pull * rho)
+        by_delta = (self._parts.swapaxes(1, 2) @ force * damping[:, None]).sum(axis=0)
+        return terms.pull_back(profile, self._base, by_delta + self.directions.T @ by_rho @ self.blur / self._monopole)
+
+    def along(self, profile: np.ndarray, shell: int, values: np.ndarray) -> np.ndarray:
+        deltas = np.repeat(self._change(profile)[None], len(values), axis=0)
+        steps = np.expm1(values - profile[0, shell])[:, None]
+        deltas[:, :, shell] += steps * (deltas[0, :, shell] + self._origin[:, shell])
+        return self._values(deltas) - self.value(profile)
+
+    @cached_property
+    def _monopole(self) -> np.ndarray:
+        return self.directions.mean(axis=0) @ self._origin
+
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        """Matrices (direction, pair, pair) that add up to 1. What no direction shows is shared evenly."""
+        parts = np.linalg.pinv(self.directions, 1e-9).T[:, :, None] * self.directions[:, None]
+        return parts + (np.eye(parts.shape[1]) - parts.sum(axis=0)) / len(parts)
+
+    @cached_property
+    def _pulls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pull on ρ, and the rest, on t."""
+        whole = self.pull.reshape(self._origin.shape)
+        pull = np.linalg.pinv(self.directions, 1e-9).T @ whole * self._monopole
+        return pull, whole - self.directions.T @ pull @ self.blur / self._monopole
+
+    @cached_property
+    def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
+        """A direction that has more power at the centre is nearer to saturation."""
+        shares, fractions = _two_values(self.saturation, self.spread)
+        return shares, fractions[:, None] / (1 + fractions[:, None] * (self._rho(self._origin) - 1))
+
+    def _rho(self, delta: np.ndarray) -> np.ndarray:
+        return self.directions @ (delta / self._monopole @ self.blur.T)
+
+    def _values(self, delta: np.ndarray) -> np.ndarray:
+        """For any leading axes."""
+        rho, (pull, rest) = self._rho(delta), self._pulls
+        damping = self._damping(rho)[0]
+        t = (self._parts @ delta[..., None, :, :] * damping[..., None, :]).sum(axis=-3).reshape(*delta.shape[:-2], -1)
+        return (t * (t @ self.coupling / 2 - rest.ravel())).sum(axis=-1) - (pull * rho * damping).sum(axis=(-2, -1))
+
+
+def _two_values(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the two values of f, and the values."""
+    return np.array([1 - mean, mean]), np.array([mean * (1 - spread), mean + spread * (1 - mean)])

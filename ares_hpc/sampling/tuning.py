@@ -1,18 +1,27 @@
 """Fitting what steers the spectrum's paths at a centre: the surrogate, each block's chart, and the mass."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from ares_hpc.sampling.curvature import Deal
+from ares_hpc.model import terms
+from ares_hpc.sampling.curvature import Deal, in_turn, probe_curvature
 from ares_hpc.sampling.density import HEAVINESS
-from ares_hpc.sampling.hamiltonian import Mass
+from ares_hpc.sampling.hamiltonian import Mass, positive_definite
+from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import SpectrumTuning, State
-from ares_hpc.sampling.surrogate import fit_surrogate
+from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
+from ares_hpc.sampling.wiener import Wiener
 
 # Shells this many widths of the survey's window apart are probed by the same solve. The first fit may be rough.
 FIRST_SPACING, LATER_SPACING = 8.0, 16.0
+# With more free bins than this, dense matrices would cost more than solves, so their couplings are left to the kicks.
+MAX_COUPLED_BINS = 2048
+# Couplings below this share of a shell's largest stay out of the blur, which keeps it banded.
+FAINT_COUPLING = 0.01
+MAX_SATURATION = 0.9999
 
 
 def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
@@ -46,3 +55,38 @@ def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
     if centre.spectrum_tuning is None:
         return SpectrumTuning(surrogate, charts, mass, phi, segments=3.0, substep=0.12, kicks=True)
     return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi)
+
+
+def fit_surrogate(
+    model: Model, wiener: Wiener, solution: np.ndarray, spacing: float, deal: Deal = in_turn
+) -> tuple[Surrogate, np.ndarray]:
+    """The surrogate at the operator's profile, given x = C⁻¹d there, and the curvature that a path meets in it.
+
+    That curvature is twice the Fisher matrix, or its diagonal where there are too many bins. `spacing` is the probes'.
+    """
+    profile, n_modes, channels = wiener.profile, model.spectrum.shells.n_modes, wiener.forward.to_channels(solution)
+    origin, pulls = terms.coefficients(profile, profile[0]), wiener.power(channels).terms / 2
+    pull = (origin * pulls).sum(axis=0) + 1e-30
+    passed, squared, cubed = model.filter_moments(wiener.monopole)
+    # The pull weights each part of the survey by its f.
+    mean, mean_square = (moment / np.maximum(passed, 1e-300) for moment in (squared, cubed))
+    spread = np.sqrt(np.clip((mean_square - mean**2) / np.maximum(mean * (1 - mean), 1e-9), 0, 0.9))
+    if len(pull) > MAX_COUPLED_BINS and model.spectrum.free:
+        alone = np.ones_like(pull), np.zeros_like(pull)
+        return Surrogate(profile[0], pull, np.minimum(mean, MAX_SATURATION), spread, *alone), n_modes * squared
+
+    curvature = probe_curvature(model, wiener, channels, pull, spacing, deal)
+    by_terms = curvature.reshape(*origin.shape, *origin.shape)
+    isotropic = np.einsum("am,ambn,bn->mn", origin, by_terms, origin)
+    blur = np.where(isotropic > FAINT_COUPLING * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
+    np.fill_diagonal(blur, np.maximum(np.diag(isotropic), 1e-60))
+    saturation = np.minimum(blur.sum(axis=1) / (2 * pull), MAX_SATURATION)
+    blur /= blur.sum(axis=1, keepdims=True)
+    fields = profile.ravel(), pulls.ravel(), saturation, spread, blur, curvature
+    plain = DirectedSurrogate(*fields, terms.directions(model.responses)) if wiener.gains else Surrogate(*fields)
+    explained = plain.explained()
+    surrogate = replace(plain, coupling=curvature - explained - explained.T)
+    # These data may happen to hold little power in a small shell, but the auxiliary field holds the expected amount.
+    slopes = terms.jacobian(profile, profile[0]) * np.sqrt(1 + n_modes * passed / (2 * pull)) / math.sqrt(2)
+    met = np.einsum("arm,ambn->rmbn", slopes, by_terms)
+    return surrogate, positive_definite(np.einsum("rmbn,bsn->rmsn", met, slopes).reshape(profile.size, -1), 0.0)

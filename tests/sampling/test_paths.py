@@ -8,7 +8,7 @@ from support.paths import assert_keeps_energy_and_retraces
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.free_bins import PowerChart
-from ares_hpc.sampling import surrogate
+from ares_hpc.sampling import tuning
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Survey
 
@@ -22,7 +22,7 @@ def misfit(model, theta):
 
 def fitted(model):
     wiener = model.wiener(np.zeros(len(model.bins)), model.counts.start, np.zeros(2))
-    return surrogate.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), spacing=100.0)[0]
+    return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), spacing=100.0)[0]
 
 
 def differences(function, point, step=1e-5):
@@ -31,7 +31,7 @@ def differences(function, point, step=1e-5):
 
 @pytest.fixture(params=[2048, 1], ids=["coupled", "diagonal"])
 def coupled_bins(request, monkeypatch):
-    monkeypatch.setattr(surrogate, "MAX_COUPLED_BINS", request.param)
+    monkeypatch.setattr(tuning, "MAX_COUPLED_BINS", request.param)
 
 
 @pytest.mark.usefixtures("coupled_bins")

@@ -12,7 +12,7 @@ from ares_hpc.mesh import multigrid
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.sampling import search, surrogate, wiener
+from ares_hpc.sampling import search, wiener
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -196,7 +196,7 @@ def test_warm_up_recovers_from_a_wild_start(prior, start):
 
 @pytest.mark.parametrize("coupled_bins", [2048, 10])
 def test_one_bin_per_distinct_wavenumber_mixes(coupled_bins, monkeypatch):
-    monkeypatch.setattr(surrogate, "MAX_COUPLED_BINS", coupled_bins)
+    monkeypatch.setattr("ares_hpc.sampling.tuning.MAX_COUPLED_BINS", coupled_bins)
     draws = small.chain(small.model(edges=None, binning="distinct"), 60, warmup=60)
     assert np.mean([draw.stats["acceptance_rate"] for draw in draws]) > 0.6
 
