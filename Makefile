@@ -13,7 +13,8 @@ WITH_VENV := PATH="$(BIN):$$PATH"
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
 PYTEST := $(WITH_VENV) python -m pytest -q -rfEs
 MPI_EXTRA := $(if $(filter mpich,$(MPI)),[mpich])
-MPI_TESTS = $(shell grep -rlE --include='test_*.py' 'mark\.mpi\b' tests)
+# The files that use a marker. Collecting the others would take as long as a few tests.
+marked = $(shell grep -rlE --include='test_*.py' 'mark\.$(1)\b' tests)
 
 # Open MPI refuses root, and more ranks than cores, unless told otherwise. MPICH ignores these.
 export OMPI_ALLOW_RUN_AS_ROOT = 1
@@ -41,9 +42,9 @@ test-serial: $(VENV)/.extra-test slabs
 
 # Tests that start mpiexec, then those that run inside it. Only a thread can time out a blocked MPI call.
 test-mpi: $(VENV)/.extra-test slabs
-	$(PYTEST) -m "launches"
+	$(PYTEST) -m launches $(call marked,launches)
 	$(WITH_VENV) mpiexec -n 3 python -m pytest -q -rfEs -p no:cacheprovider --timeout-method=thread \
-		--only-mpi -m mpi $(MPI_TESTS)
+		--only-mpi -m mpi $(call marked,mpi)
 
 # The longest tests, which `make test` leaves out.
 test-slow:
@@ -51,7 +52,7 @@ test-slow:
 
 # Those of all tests that stop a job by a signal, or requeue it.
 test-signals: $(VENV)/.extra-test slabs
-	$(PYTEST) -m signals
+	$(PYTEST) -m signals $(call marked,signals)
 
 lint: $(VENV)/.extra-lint
 	$(WITH_VENV) ruff check .

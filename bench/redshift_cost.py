@@ -1,8 +1,8 @@
 """The cost of redshift space on the paper's mock, over that of the isotropic model, measured in one run.
 
 Each model samples counts drawn from itself, with f = 0.5, in a process of its own. The two take turns step by step, so
-that they meet the same machine. τ is the worst bulk τ of all that is sampled. Warm-up is not in the cost of an effective
-sample. Memory is the process's peak.
+that they meet the same machine. τ is the worst bulk τ of all that is sampled. Warm-up is not in the cost of an
+effective sample. Memory is the process's peak.
 """
 
 import argparse

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 OVERRIDE = "ARES_HPC_SKIP_FIT_CHECK"
 RANK_BYTES = 200e6
 """Python, the libraries and MPI."""
-# Peak bytes of a chain, by precision. Single is set by `bench.large`, and double is scaled from it.
+# Peak bytes of a chain, by precision. Single is set by `bench.large_grids`, and double is scaled from it.
 _PER_VOXEL = {"single": 42, "double": 64}
 _PER_OBSERVED_VOXEL = {"single": 56, "double": 100}
 _PER_TRACER_VOXEL = 40

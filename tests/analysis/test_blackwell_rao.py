@@ -1,5 +1,7 @@
 """Blackwell-Rao estimates from real chains on a small masked survey, against its dense exact posterior."""
 
+import functools
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy import stats
 from support import dense, small
 from support.archives import write_archive
+from support.marks import slow
 from support.posteriors import noiseless_archive
 
 from ares_hpc import AresError, InputError, open_archive
@@ -17,9 +20,9 @@ BATCHES = 20
 LIMIT = 4.0
 
 
-def sampled(folder, prior):
+def sampled(folder, prior, steps=STEPS):
     model = small.model(prior)
-    draws = small.chain(model, STEPS, method="gibbs", warmup=50, seed=3)
+    draws = small.chain(model, steps, method="gibbs", warmup=50, seed=3)
     posterior = {name: np.array([[draw.values[name] for draw in draws]]) for name in ("power", "sigma")}
     config = Config.from_dict({"box": {"cells": list(small.BOX.cells), "length": list(small.BOX.length)}})
     return open_archive(write_archive(folder / "run.h5", config, model.describe(), posterior))
@@ -27,11 +30,9 @@ def sampled(folder, prior):
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    with (
-        sampled(tmp_path_factory.mktemp("gamma"), "inverse_gamma") as gamma,
-        sampled(tmp_path_factory.mktemp("jeffreys"), "jeffreys") as jeffreys,
-    ):
-        yield {"inverse_gamma": gamma, "jeffreys": jeffreys}
+    """The results under a prior, which is sampled when it is first asked for."""
+    with ExitStack() as stack:
+        yield functools.cache(lambda prior: stack.enter_context(sampled(tmp_path_factory.mktemp(prior), prior)))
 
 
 def scores(mixture, estimate, truth):
@@ -68,9 +69,9 @@ def worst_scores(mixture, exact):
     return worst
 
 
-@pytest.mark.parametrize("prior", ["inverse_gamma", "jeffreys"])
+@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys")])
 def test_density_mean_and_variance_match_the_exact_posterior(runs, prior):
-    worst = worst_scores(runs[prior].blackwell_rao, small.exact(prior))
+    worst = worst_scores(runs(prior).blackwell_rao, small.exact(prior))
     assert max(worst.values()) < LIMIT, worst
 
 
@@ -81,23 +82,23 @@ def test_the_papers_variance_fails(runs):
         return ((part.sigma + part.prior.sigma) ** 2).mean(axis=0) / (4 * (shape - 1) ** 2 * (shape - 2))
 
     exact = small.exact()
-    assert scores(runs["inverse_gamma"].blackwell_rao, papers_variance, exact.variance(exact.power)).min() > 5 * LIMIT
+    assert scores(runs("inverse_gamma").blackwell_rao, papers_variance, exact.variance(exact.power)).min() > 5 * LIMIT
 
 
 def test_a_change_of_prior_matches_the_exact_posterior(runs):
-    changed = runs["inverse_gamma"].with_prior("jeffreys", prior_range=2.0)
+    changed = runs("inverse_gamma").with_prior("jeffreys", prior_range=2.0)
     assert 0.3 * STEPS < changed.effective_draws < STEPS
     worst = worst_scores(changed, small.exact("jeffreys"))
     assert max(worst.values()) < LIMIT, worst
 
 
 def test_a_change_of_prior_without_weights_fails(runs):
-    unweighted = replace(runs["inverse_gamma"].blackwell_rao, prior=runs["jeffreys"].blackwell_rao.prior)
+    unweighted = replace(runs("inverse_gamma").blackwell_rao, prior=small.model("jeffreys").prior)
     assert max(worst_scores(unweighted, small.exact("jeffreys")).values()) > LIMIT
 
 
 def test_spectra_drawn_under_a_new_prior_follow_it(runs):
-    exact, samples = small.exact("jeffreys"), runs["inverse_gamma"].with_prior("jeffreys", prior_range=2.0).sample()
+    exact, samples = small.exact("jeffreys"), runs("inverse_gamma").with_prior("jeffreys", prior_range=2.0).sample()
     assert (samples.values >= samples.low).all() and (samples.values <= samples.high).all()
     mean = exact.mean(exact.power)
     assert np.abs(dense.standard_scores(samples.values, mean)).max() < LIMIT
@@ -105,25 +106,25 @@ def test_spectra_drawn_under_a_new_prior_follow_it(runs):
 
 
 def test_the_same_prior_changes_nothing(runs):
-    same = runs["inverse_gamma"].with_prior("inverse_gamma")
+    same = runs("inverse_gamma").with_prior("inverse_gamma")
     assert same.effective_draws == pytest.approx(STEPS)
-    np.testing.assert_allclose(same.mean, runs["inverse_gamma"].blackwell_rao.mean)
+    np.testing.assert_allclose(same.mean, runs("inverse_gamma").blackwell_rao.mean)
 
 
 def test_collapsed_weights_are_refused(runs):
     with pytest.raises(AresError, match=r"effective sample size of \d"):
-        runs["inverse_gamma"].with_prior("power_law", prior_alpha=-60.0, prior_range=100.0)
+        runs("inverse_gamma").with_prior("power_law", prior_alpha=-60.0, prior_range=100.0)
 
 
-def test_a_prior_beyond_the_runs_bounds_is_refused(runs):
-    with pytest.raises(AresError, match="beyond the run's bounds"):
-        runs["jeffreys"].with_prior("inverse_gamma")
+def test_a_prior_beyond_the_runs_bounds_is_refused(tmp_path):
+    with sampled(tmp_path, "jeffreys", 20) as results, pytest.raises(AresError, match="beyond the run's bounds"):
+        results.with_prior("inverse_gamma")
 
 
 @pytest.mark.parametrize("span", [None, 1000.0])
 def test_a_prior_with_mass_far_below_the_draws_is_refused_in_weak_bins(runs, span):
     with pytest.raises(AresError, match="far below all draws"):
-        runs["inverse_gamma"].with_prior("jeffreys", prior_range=span)
+        runs("inverse_gamma").with_prior("jeffreys", prior_range=span)
 
 
 def test_weights_with_a_heavy_tail_are_refused(tmp_path):
@@ -145,13 +146,13 @@ def test_weights_with_a_heavy_tail_are_refused(tmp_path):
 )
 def test_a_bad_prior_is_named(runs, arguments, message):
     with pytest.raises(InputError, match=message):
-        runs["inverse_gamma"].with_prior(**arguments)
+        runs("inverse_gamma").with_prior(**arguments)
 
 
 @pytest.mark.parametrize("method", ["joint", "gaussianised"])
-@pytest.mark.parametrize("prior", ["inverse_gamma", "jeffreys"])
+@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys")])
 def test_likelihood_ratios_match_the_dense_likelihood(runs, prior, method):
-    exact, likelihood = small.exact(prior), runs[prior].likelihood(method=method)
+    exact, likelihood = small.exact(prior), runs(prior).likelihood(method=method)
     centre, width = exact.mean(exact.theta), np.sqrt(exact.variance(exact.theta))
     for offset in ([1, 1], [-1.5, 1], [0.5, -1.5], [-1, -1]):
         theta = centre + width * offset
@@ -161,18 +162,18 @@ def test_likelihood_ratios_match_the_dense_likelihood(runs, prior, method):
 
 
 def test_a_theory_function_is_averaged_over_modes(runs):
-    results = runs["inverse_gamma"]
+    results = runs("inverse_gamma")
     likelihood = results.likelihood(method="joint")
     assert likelihood(small.reference).value == pytest.approx(likelihood(results.bins["reference"]).value)
 
 
 @pytest.mark.parametrize("method", ["joint", "gaussianised"])
-def test_a_theory_out_of_reach_is_refused(runs, method):
-    for prior, factor in (("inverse_gamma", 0.03), ("jeffreys", 3.0)):
-        likelihood, theory = runs[prior].likelihood(method=method), factor * runs[prior].bins["reference"]
-        assert not likelihood(theory, check=False).converged
-        with pytest.raises(AresError, match="has not converged"):
-            likelihood(theory)
+@pytest.mark.parametrize(("prior", "factor"), [("inverse_gamma", 0.03), slow("jeffreys", 3.0)])
+def test_a_theory_out_of_reach_is_refused(runs, method, prior, factor):
+    likelihood, theory = runs(prior).likelihood(method=method), factor * runs(prior).bins["reference"]
+    assert not likelihood(theory, check=False).converged
+    with pytest.raises(AresError, match="has not converged"):
+        likelihood(theory)
 
 
 def test_with_many_bins_the_joint_form_refuses_and_the_gaussianised_one_is_right(tmp_path):
@@ -237,7 +238,7 @@ def test_shells_of_a_noiseless_survey_are_its_own(tmp_path):
 
 
 def test_shells_of_a_masked_survey_claim_no_more_than_it_knows(runs):
-    results, exact = runs["inverse_gamma"], small.exact()
+    results, exact = runs("inverse_gamma"), small.exact()
     _, sigma, modes = results.shells()
     assert (modes < 0.7 * results.bins["n_modes"] + 5).all()
     assert np.abs(dense.standard_scores(1 / results.spectrum.values, exact.mean(1 / exact.power))).max() < LIMIT

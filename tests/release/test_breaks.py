@@ -59,6 +59,7 @@ def test_a_renamed_dataset_is_caught(name):
         assert_keeps(programs.stored_names("renamed.h5"), programs.stored_names("collapsed-whole/run.h5"))
 
 
+@pytest.mark.slow
 def test_a_renamed_array_of_a_checkpoint_is_caught():
     newest = max(Path("collapsed-stopped/run.h5.state/chain-0001").glob("checkpoint-*"))
     content = newest.read_bytes()

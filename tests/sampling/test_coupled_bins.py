@@ -67,6 +67,7 @@ def test_chains_that_share_their_warm_up_match_it():
     assert dense.worst_score(np.concatenate([points(draws) for draws in chains]), *exact()) < 4
 
 
+@pytest.mark.slow
 def test_a_wrong_prior_of_the_density_fails():
     wrong = model()
     wrong.density._precision = np.array([200.0])

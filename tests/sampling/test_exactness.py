@@ -78,6 +78,7 @@ def test_five_percent_in_the_auxiliary_term_fails(prior, monkeypatch):
     assert "spectrum mean" in failures(scores(small.model(prior), prior, "collapsed", STEPS["collapsed"] // 2))
 
 
+@pytest.mark.slow
 def test_gibbs_with_miscounted_modes_fails():
     model = small.model()
     model.bins = replace(model.bins, n_modes=model.bins.n_modes + 4)

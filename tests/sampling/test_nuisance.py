@@ -120,13 +120,19 @@ ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(ALL_UNKNOWN, "collapsed"), slow(ALL_UNKNOWN, "gibbs"), slow(ONE_GIVEN, "collapsed"), (ONE_TRACER, "collapsed")],
+    [
+        (ALL_UNKNOWN, "collapsed"),
+        slow(ALL_UNKNOWN, "gibbs"),
+        slow(ONE_GIVEN, "collapsed"),
+        slow(ONE_TRACER, "collapsed"),
+    ],
     ids=str,
 )
 def test_chain_matches_the_dense_posterior(case, method):
     assert case.worst_score(method, 1200) < 4
 
 
+@pytest.mark.slow
 def test_a_fluctuation_that_is_too_small_fails(monkeypatch):
     right = NuisanceMove._fluctuation
     monkeypatch.setattr(NuisanceMove, "_fluctuation", lambda *arguments: [0.85 * part for part in right(*arguments)])

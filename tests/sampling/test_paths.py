@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from support import small
+from support import redshift, small
 from support.paths import assert_keeps_energy_and_retraces
 
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.free_bins import PowerChart
@@ -21,7 +22,7 @@ def misfit(model, theta):
 
 
 def fitted(model):
-    wiener = model.wiener(np.zeros(len(model.bins)), model.counts.start, np.zeros(2))
+    wiener = model.wiener(np.zeros(model.spectrum.size), model.counts.start, np.zeros(2))
     return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), spacing=100.0)[0]
 
 
@@ -63,6 +64,24 @@ def test_the_surrogate_is_exact_for_a_uniform_survey():
     settings = SpectrumSettings(edges=small.EDGES, shape="flat")
     model, theta = Model(Mesh(small.BOX, precision="double"), survey, settings, small.reference), np.array([3.0, -2.0])
     assert fitted(model).value(theta[None]) == pytest.approx(misfit(model, theta) - misfit(model, 0 * theta), rel=1e-4)
+
+
+@pytest.mark.parametrize("hexadecapole", [False, True])
+def test_the_surrogate_of_redshift_space_has_one_value_gradient_and_profile_and_holds_to_second_order(hexadecapole):
+    generator, settings = np.random.default_rng(0), RedshiftSpaceSettings(k_max=0, hexadecapole=hexadecapole)
+    model = redshift.model(redshift.draw_counts(generator, [0, 0], [0.5, 0.5]), settings, precision="double")
+    cheap, profile, steps = fitted(model), model.spectrum.profile, generator.normal(size=(10, model.spectrum.size))
+    point, values = profile(steps[0] / 3), 3 * generator.normal(size=4)
+    numerical = differences(lambda flat: cheap.value(flat.reshape(point.shape)), point.ravel())
+    np.testing.assert_allclose(cheap.gradient(point).ravel(), numerical, atol=1e-5)
+    moved = [cheap.value(np.vstack([[point[0, 0], value], point[1:]])) for value in values]
+    np.testing.assert_allclose(cheap.along(point, 1, values), np.array(moved) - cheap.value(point), atol=1e-8)
+    centre = misfit(model, 0 * steps[0])
+    far, near = (
+        np.linalg.norm([cheap.value(profile(theta)) - misfit(model, theta) + centre for theta in size * steps])
+        for size in (0.2, 0.02)
+    )
+    assert near < far / 10**2.5
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import dense, small
+from support import dense, redshift, small
 
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh import multigrid
@@ -137,6 +138,18 @@ def test_the_preconditioner_changes_a_chain_only_within_the_tolerance(monkeypatc
     state = sampler.restore(0, 19, *sampler.save(advanced(sampler, 19)))
     assert state.tilt is None
     np.testing.assert_allclose(sampler.step(state)[1].values["power"], usual.values["power"], rtol=1e-2)
+
+
+def test_redshift_space_tunes_the_stiffness_and_restores_its_own_surrogate(monkeypatch):
+    monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
+    monkeypatch.setattr(search, "CYCLE_COST", -10.0)
+    counts = redshift.draw_counts(np.random.default_rng(0), [0, 0], [0.5, 0.5])
+    sampler = Sampler(redshift.model(counts, RedshiftSpaceSettings(k_max=0)), SamplerSettings(warmup=0))
+    state = advanced(sampler, 1)
+    restored = sampler.restore(0, 1, *sampler.save(state))
+    assert restored.tilt.shape == (1,)
+    assert type(restored.spectrum_tuning.surrogate) is type(state.spectrum_tuning.surrogate)
+    np.testing.assert_array_equal(sampler.step(restored)[0].solution, sampler.step(state)[0].solution)
 
 
 def test_a_saved_state_has_the_names_of_checkpoint_format_1():

@@ -119,6 +119,7 @@ def test_they_are_sampled_correctly():
     assert score(600) < 4
 
 
+@pytest.mark.slow
 def test_a_leak_that_is_twice_too_strong_fails():
     assert score(150, strength=2.0) > 4
 

@@ -64,6 +64,7 @@ def test_it_matches_dense_algebra():
     assert score(360) < 4
 
 
+@pytest.mark.slow
 def test_a_chart_without_its_volume_fails(monkeypatch):
     place = smooth.SmoothChart.place
     monkeypatch.setattr(
@@ -73,6 +74,7 @@ def test_a_chart_without_its_volume_fails(monkeypatch):
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.slow
 def test_it_matches_dense_algebra_on_uneven_slabs():
     with small.pair() as team:
         assert team is None or score(180, team) < 4

@@ -63,6 +63,7 @@ def test_it_matches_dense_algebra(tmp_path):
     assert dense.worst_score(chain(spectrum_of(tmp_path), 360), *exact()) < 4
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_flat_in_the_logit_fails(tmp_path, monkeypatch):
     monkeypatch.setattr(Theory, "potential", lambda self, theta: 0.0)
     monkeypatch.setattr(Theory, "gradient", lambda self, theta: 0 * theta)

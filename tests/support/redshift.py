@@ -73,8 +73,8 @@ def survey(counts, planes=PLANES, **keys):
     return Survey(tuple(tracers), PLANES)
 
 
-def model(counts, settings, team=None):
-    mesh = Mesh(BOX, team)
+def model(counts, settings, team=None, precision="single"):
+    mesh = Mesh(BOX, team, precision)
     spectrum = with_growth(binned_spectrum(BOX, SpectrumSettings(edges=EDGES), small.reference), settings, 0.0, 0.5)
     operator = functools.partial(survey_operator, settings=settings)
     return Model(mesh, survey(counts, mesh.share(PLANES)), spectrum, small.reference, operator=operator)
