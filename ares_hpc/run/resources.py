@@ -20,6 +20,8 @@ RANK_BYTES = 200e6
 _PER_VOXEL = {"single": 42, "double": 64}
 _PER_OBSERVED_VOXEL = {"single": 56, "double": 100}
 _PER_TRACER_VOXEL = 40
+# What lines of sight add in single precision, per voxel and per tracer's voxel: without the μ⁴ term, and with it.
+_SIGHTLINES = {False: (20, 27), True: (45, 35)}
 _SURELY = 0.85
 """The share of the memory estimate that a run is sure to need. Only a limit below it refuses the run."""
 _STATISTICS = 20
@@ -85,6 +87,10 @@ def memory_per_rank(config: Config, survey: SurveySize, ranks_per_chain: int) ->
     chain = _PER_VOXEL[precision] * math.prod(config.box.cells) + _PER_OBSERVED_VOXEL[precision] * survey.observed
     if _samples_nuisance(config):
         chain += _PER_TRACER_VOXEL * survey.tracer_voxels
+    if config.redshift_space and not config.box.periodic:
+        per_voxel, per_tracer_voxel = _SIGHTLINES[config.redshift_space.hexadecapole]
+        added = per_voxel * math.prod(config.box.cells) + per_tracer_voxel * survey.tracer_voxels
+        chain += added if precision == "single" else 2 * added
     return RANK_BYTES + chain / ranks_per_chain
 
 

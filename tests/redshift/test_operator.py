@@ -13,7 +13,7 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.counts import Counts
-from ares_hpc.model.distortion import box_operator, survey_operator
+from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
 from ares_hpc.survey.data import Survey
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
@@ -88,6 +88,8 @@ def test_it_has_the_right_transpose(box, tracers, settings):
     check_transpose(operator(box, lambda counts: survey_operator(counts, settings), tracers, threads=2)[0])
     check_transpose(operator(box, lambda counts: survey_operator(counts, settings, cone), tracers, radial_step=40.0)[0])
     check_transpose(operator(box, lambda counts: box_operator(counts, settings), tracers)[0])
+    plain = partial(survey_operator, settings=settings)
+    check_transpose(operator(box, lambda counts: with_scale_bias(counts, plain, lambda k: 1 + 5 * k), tracers)[0])
 
 
 @pytest.mark.mpi(min_size=2)

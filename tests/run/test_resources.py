@@ -50,6 +50,13 @@ def test_slurm_limits_memory(tmp_path, monkeypatch):
     assert machine.memory_limit(tmp_path).size == 20 * 2**20
 
 
+def test_lines_of_sight_need_more_memory_and_the_quartic_term_more_again():
+    table, size = {"box": {"cells": 256, "length": 1000}}, SurveySize(10**6, 10**6, 30)
+    sections = {}, {"redshift_space": {}}, {"redshift_space": {"hexadecapole": True}}
+    plain, distorted, quartic = (memory_per_rank(Config.from_dict(table | each), size, 1) for each in sections)
+    assert 1.2 * plain < distorted < quartic / 1.2
+
+
 def test_the_cure_for_too_little_memory_works(monkeypatch):
     monkeypatch.setattr(machine, "memory_limit", lambda: machine.Limit(4e9, "there"))
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
