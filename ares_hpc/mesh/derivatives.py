@@ -10,87 +10,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ares_hpc.mesh import sightline_kernels
-from ares_hpc.mesh.fourier import Fourier
-from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.fourier import final_order, radices_of, turns_of
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.sightline_kernels import Plan
 
 # A field's number, and an order m.
 Slot = tuple[int, int]
 
 
-class _Terms(NamedTuple):
-    """The `terms` of the kernels, and each one's weights on the modes and on the points."""
+class Layout(NamedTuple):
+    """One side of a pass: its slots, the step between them, and where each point or mode lies, or −1 if nowhere."""
 
-    table: np.ndarray
-    on_modes: np.ndarray
-    on_points: np.ndarray
-
-
-def wavenumbers(mesh: Mesh, axis: int) -> np.ndarray:
-    """The rows k and k² of an axis. The first is zero at Nyquist, where a wave has no sign."""
-    k, cells = mesh.box.wavenumbers(axis), mesh.box.cells[axis]
-    return np.array([k * (2 * np.arange(len(k)) != cells), k**2])
+    slots: Sequence[Slot]
+    step: int
+    places: np.ndarray
 
 
-class Pass(Fourier):
-    """A unitary pass for one thread, between the slots of `modes` and of `points`. `count` is its transforms.
+class _Side(NamedTuple):
+    """Of each term: where its slot starts, and its weights. Then the places of a `Layout`."""
 
-    Arrays are real views with the axes (slot, sheet, ·, ·). Along x and y, the points given start at `first`.
-    """
+    starts: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
 
-    def __init__(self, mesh: Mesh, axis: int, modes: Sequence[Slot], points: Sequence[Slot]) -> None:
-        super().__init__(mesh.box.cells[axis], mesh.real, tiles=3 + max(len(modes), len(points)))
-        self._sums, self._slots = compiled(mesh.real, sightline_kernels), (len(modes), len(points))
-        found = [
-            (inner, outer, high - low, math.comb(high, low))
-            for inner, (field, low) in enumerate(modes)
-            for outer, (other, high) in enumerate(points)
-            if field == other and low <= high
-        ]
-        inner, outer, power, ways = np.array(found).T
-        (k, squared), odd = wavenumbers(mesh, axis), power[:, None] % 2
-        on_modes = k**odd * (-squared) ** (power[:, None] // 2)
-        on_points = ways[:, None] * mesh.box.centres(axis) ** power[:, None] / math.sqrt(self._n)
-        self._to_points = self._terms(inner, outer, odd, on_modes, on_points)
-        self._to_modes = self._terms(outer, inner, odd, (-1) ** odd * on_modes, on_points)
-        self.count = len(found)
 
-    def to_points(self, modes: np.ndarray, points: np.ndarray, first: int) -> None:
-        (table, before, after), kept = self._to_points, self._span(modes, points, first)
-        self._sums.columns(0, modes, before, points, after[:, kept], table, self._backward[kept], *self._plan)
+def to_points(mesh: Mesh, axis: int, modes: Layout, points: Layout) -> Plan:
+    """The unitary pass. Backward is forward, on the mirror image."""
+    odd, (starts, weights, places), target = _sides(mesh, axis, modes, points)
+    mirror = -np.arange(len(places))
+    return _plan(odd, _Side(starts, weights[:, mirror], places[mirror]), target, mesh.real)
 
-    def to_modes(self, points: np.ndarray, modes: np.ndarray, first: int) -> None:
-        """The transpose of `to_points`."""
-        (table, after, before), given = self._to_modes, self._span(modes, points, first)
-        self._sums.columns(first, points, before[:, given], modes, after, table, self._forward, *self._plan)
 
-    def to_rows(self, modes: np.ndarray, rows: np.ndarray) -> None:
-        """`to_points` along z, where the points are real."""
-        self._check_halves(modes, rows)
-        table, before, after = self._to_points
-        self._sums.to_real(modes, before, rows, after, table, self._rows, *self._plan)
+def to_modes(mesh: Mesh, axis: int, modes: Layout, points: Layout) -> Plan:
+    """The transpose of `to_points`."""
+    odd, (starts, weights, places), source = _sides(mesh, axis, modes, points)
+    return _plan(odd, source, _Side(starts, (-1) ** odd[:, None] * weights, places), mesh.real)
 
-    def from_rows(self, rows: np.ndarray, modes: np.ndarray) -> None:
-        """The transpose of `to_rows`. Neighbouring rows share their rounding, so must be of like size."""
-        self._check_halves(modes, rows)
-        table, after, before = self._to_modes
-        self._sums.from_real(rows, before, modes, after, table, self._rows, *self._plan)
 
-    def _terms(self, sources: np.ndarray, targets: np.ndarray, odd: np.ndarray, *weights: np.ndarray) -> _Terms:
-        """In the order of their sources, each of which is then read once."""
-        order = np.argsort(sources, kind="stable")
-        adds = [target in targets[order[:number]] for number, target in enumerate(targets[order])]
-        table = np.column_stack([sources[order], targets[order], odd[order], adds])
-        return _Terms(np.ascontiguousarray(table), *(each[order].astype(self._real) for each in weights))
+def _sides(mesh: Mesh, axis: int, modes: Layout, points: Layout) -> tuple[np.ndarray, _Side, _Side]:
+    """Which terms are odd in k, and their sides. An odd one is zero at Nyquist, where a wave has no sign."""
+    found = [
+        (inner, outer, high - low, math.comb(high, low))
+        for inner, (field, low) in enumerate(modes.slots)
+        for outer, (other, high) in enumerate(points.slots)
+        if field == other and low <= high
+    ]
+    (inner, outer, power, ways), n = np.array(found).T, mesh.box.cells[axis]
+    k = 2 * np.pi * np.fft.fftfreq(n, mesh.box.spacing[axis])
+    on_modes = (k * (2 * np.arange(n) != n)) ** (power[:, None] % 2) * (-(k**2)) ** (power[:, None] // 2)
+    on_points = ways[:, None] * mesh.box.centres(axis) ** power[:, None] / math.sqrt(n)
+    sides = _Side(inner * modes.step, on_modes, modes.places), _Side(outer * points.step, on_points, points.places)
+    return power % 2, *sides
 
-    def _span(self, modes: np.ndarray, points: np.ndarray, first: int) -> slice:
-        """The kernels check no bounds."""
-        slots, sheets, count, depth = points.shape
-        assert (len(modes), slots) == self._slots and modes.shape[1:] == (sheets, self._n, depth)
-        assert 0 <= first <= self._n - count
-        return slice(first, first + count)
 
-    def _check_halves(self, modes: np.ndarray, rows: np.ndarray) -> None:
-        assert (len(modes), len(rows)) == self._slots and rows.shape[3] == self._n
-        assert modes.shape[1:] == (*rows.shape[1:3], self._n // 2 * 2 + 2)
+def _plan(odd: np.ndarray, source: _Side, target: _Side, real: np.dtype) -> Plan:
+    """A source point that lies nowhere is read from another place, with the weight 0."""
+    n = len(source.places)
+    outer = [] if n % 16 else [4]
+    radices = radices_of(n // 16 if outer else n)
+    read, written = np.arange(n).reshape(*outer, -1).T.ravel(), np.argsort(final_order(outer + radices + outer))
+    adds = [start in target.starts[:number] for number, start in enumerate(target.starts)]
+    there = source.places >= 0
+    places = np.array([np.where(there, source.places, source.places.max())[read], target.places[written]])
+    weights = np.stack([(source.weights * there)[:, read], target.weights[:, written]], axis=1)
+    terms = np.column_stack([source.starts, target.starts, odd, adds])
+    return terms, places, np.ascontiguousarray(weights, real), np.array(radices, int), turns_of(n, real)

@@ -1,25 +1,26 @@
 """The solver's transforms along one axis. They are not normalised, and have no timing-dependent plan."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.mesh import fourier_kernels, simd
 from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.slabs import aligned
 
 
 class Fourier:
     """Transforms of `n` points, for one thread. The last axis of every array must be contiguous."""
 
-    def __init__(self, n: int, real: np.dtype, tiles: int = 3) -> None:
+    def __init__(self, n: int, real: np.dtype) -> None:
         self._n, self._real, self._complex = n, real, np.result_type(real, np.complex64)
         self._kernels = compiled(real, fourier_kernels)
-        radices, angles, lanes = _radices(n), 2 * np.pi * np.arange(n) / n, simd.BYTES // real.itemsize
-        self._forward = np.arange(n).reshape(radices).T.ravel()
+        radices, lanes = radices_of(n), simd.BYTES // real.itemsize
+        self._forward = final_order(radices)
         self._backward = self._forward[-np.arange(n)]
         self._rows = np.append(self._forward, np.arange(lanes))
-        turns = np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
-        self._plan = np.array(radices, int), turns, _aligned(tiles * (n + 2 + lanes) * lanes, real)
+        self._plan = np.array(radices, int), turns_of(n, real), aligned((3 * (n + 2 + lanes) * lanes,), real)
 
     def forward(self, lines: np.ndarray, modes: np.ndarray, first: int = 0) -> None:
         """Along axis 1 of three. `lines` holds the points from `first` on, and the others are zero."""
@@ -68,7 +69,7 @@ class Axes(NamedTuple):
     z: Fourier
 
 
-def _radices(n: int) -> list[int]:
+def radices_of(n: int) -> list[int]:
     """The odd prime factors, then fours, and a two if one is left."""
     radices = []
     for radix in (*range(3, n + 1, 2), 4, 2):
@@ -78,7 +79,11 @@ def _radices(n: int) -> list[int]:
     return radices
 
 
-def _aligned(size: int, real: np.dtype) -> np.ndarray:
-    """Zeros that start where a vector does."""
-    spare = np.zeros(size + simd.BYTES, real)
-    return spare[-spare.ctypes.data % simd.BYTES // real.itemsize :][:size]
+def final_order(radices: list[int]) -> np.ndarray:
+    """Where stages of these radices leave each wavenumber."""
+    return np.arange(math.prod(radices)).reshape(radices).T.ravel()
+
+
+def turns_of(n: int, real: np.dtype) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(n) / n
+    return np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)

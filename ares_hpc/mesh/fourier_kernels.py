@@ -47,10 +47,19 @@ def times_i(vector: Array) -> Array:
 
 
 @inlined
-def _radix_four(work: Array, at: int, gap: int, turns: Array, j: int) -> None:
-    a, b, c, d = load(work, at), load(work, at + gap), load(work, at + 2 * gap), load(work, at + 3 * gap)
+def four_points(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
     a, b, c, d = a + c, b + d, a - c, times_i(b - d)
-    a, b, c, d = a + b, c - d, a - b, c + d
+    return a + b, c - d, a - b, c + d
+
+
+@inlined
+def load_four(work: Array, at: int, gap: int) -> tuple[Array, Array, Array, Array]:
+    return load(work, at), load(work, at + gap), load(work, at + 2 * gap), load(work, at + 3 * gap)
+
+
+@inlined
+def radix_four(points: tuple[Array, Array, Array, Array], work: Array, at: int, gap: int, turns: Array, j: int) -> None:
+    a, b, c, d = four_points(*points)
     if j:
         b, c, d = _twisted(b, turns, j), _twisted(c, turns, 2 * j), _twisted(d, turns, 3 * j)
     store(work, at, a)
@@ -82,9 +91,9 @@ def _odd_radix(work: Array, at: int, gap: int, turns: Array, j: int, radix: int)
 
 
 @called
-def transform(work: Array, start: int, radices: Array, turns: Array) -> None:
-    """The tile at `start`. A radix of 2 may come only last."""
-    width, length, blocks = lanes(work), len(turns), 1
+def transform(work: Array, start: int, radices: Array, turns: Array, blocks: int) -> None:
+    """Some stages on the tile at `start`. The product of the radices before them is `blocks`."""
+    width, length = lanes(work), len(turns) // blocks
     for stage in range(len(radices)):
         radix = radices[stage]
         length //= radix
@@ -92,13 +101,15 @@ def transform(work: Array, start: int, radices: Array, turns: Array) -> None:
         if radix == 4:
             for j in range(length):
                 for block in range(blocks):
-                    _radix_four(work, start + 4 * gap * block + j * width, gap, turns, j * blocks)
+                    at = start + 4 * gap * block + j * width
+                    radix_four(load_four(work, at, gap), work, at, gap, turns, j * blocks)
         elif radix == 2:
-            for block in range(blocks):
-                at = start + 2 * gap * block
-                a, b = load(work, at), load(work, at + gap)
-                store(work, at, a + b)
-                store(work, at + gap, a - b)
+            for j in range(length):
+                for block in range(blocks):
+                    at = start + 2 * gap * block + j * width
+                    a, b = load(work, at), load(work, at + gap)
+                    store(work, at, a + b)
+                    store(work, at + gap, _twisted(a - b, turns, j * blocks) if j else a - b)
         else:
             for j in range(length):
                 for block in range(blocks):
@@ -129,7 +140,7 @@ def _spectrum(source: Array, sheet: int, column: int, first: int, radices: Array
     work[: first * width] = 0
     work[(first + given) * width : len(turns) * width] = 0
     _read(source, sheet * stride(source, 0) + column, stride(source, 1), given, depth - column, work, first * width)
-    transform(work, 0, radices, turns)
+    transform(work, 0, radices, turns, 1)
 
 
 def columns(source: Array, first: int, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
@@ -152,30 +163,53 @@ def convolve(lines: Array, first: int, factor: Array, order: Array, radices: Arr
                 gain = doubled(load_first(factor, start + k * stride(factor, 1), count))
                 prefetch(factor, start + k * stride(factor, 1) + stride(factor, 0))
                 store(work, (2 * n - k if k else n) * width, load(work, order[k] * width) * gain)
-            transform(work, n * width, radices, turns)
+            transform(work, n * width, radices, turns, 1)
             start = sheet * stride(lines, 0) + column
             _write(lines, start, stride(lines, 1), order[first : first + given], depth - column, work, n * width)
 
 
 @called
-def read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
+def _read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
     """Fill the first tile with the lines from (a, b, c) on along axis 2, one in each real lane."""
     width, depth, step = lanes(work), array.shape[3], stride(array, 2)
     start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
     for column in range(0, depth, width):
         _read(array, start + column, step, lines, depth - column, work, column * width)
         work[(column + lines) * width : (column + width) * width] = 0
-        transpose(work, column * width)
+        transpose(work, column * width, width, work, column * width, width)
 
 
 @called
-def write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, numbers: Array) -> None:
-    """The inverse of `read_across`, from the tile at `at`."""
+def _write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, numbers: Array) -> None:
+    """The inverse of `_read_across`, from the tile at `at`."""
     width, depth, step = lanes(work), array.shape[3], stride(array, 2)
     start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
     for column in range(0, depth, width):
-        transpose(work, at + column * width)
+        transpose(work, at + column * width, width, work, at + column * width, width)
         _write(array, start + column, step, numbers[:lines], depth - column, work, at + column * width)
+
+
+@inlined
+def part(tile: Array, start: int, order: Array, halves: Array, at: int) -> None:
+    """From the spectra of complex lines, those of the real line in each lane: two vectors for each k up to n / 2."""
+    width, n = lanes(tile), len(order)
+    for k in range(n // 2 + 1):
+        wave, mirror = load(tile, start + order[k] * width), load(tile, start + order[n - k if k else 0] * width)
+        store(halves, at + 2 * k * width, (wave + mirror) * 0.5)
+        store(halves, at + (2 * k + 1) * width, times_i(mirror - wave) * 0.5)
+
+
+@inlined
+def join(halves: Array, n: int, tile: Array, at: int) -> None:
+    """The inverse of `part`, with k at −k. It ignores the imaginary part of a wave that is its own mirror image."""
+    width = lanes(tile)
+    store(tile, at, load(halves, 0))
+    for k in range(1, (n + 1) // 2):
+        real, imaginary = load(halves, 2 * k * width), times_i(load(halves, (2 * k + 1) * width))
+        store(tile, at + k * width, real - imaginary)
+        store(tile, at + (n - k) * width, real + imaginary)
+    if n % 2 == 0:
+        store(tile, at + n // 2 * width, load(halves, n * width))
 
 
 def from_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
@@ -188,31 +222,22 @@ def from_real(source: Array, target: Array, order: Array, radices: Array, turns:
     for a in range(source.shape[0]):
         for b in range(source.shape[1]):
             for c in range(0, source.shape[2], width):
-                read_across(source, a, b, c, work)
-                transform(work, 0, radices, turns)
-                for k in range(n // 2 + 1):
-                    wave, mirror = load(work, order[k] * width), load(work, order[n - k if k else 0] * width)
-                    store(work, second + 2 * k * width, (wave + mirror) * 0.5)
-                    store(work, second + (2 * k + 1) * width, times_i(mirror - wave) * 0.5)
-                write_across(target, a, b, c, work, second, order[n:])
+                _read_across(source, a, b, c, work)
+                transform(work, 0, radices, turns, 1)
+                part(work, 0, order[:n], work, second)
+                _write_across(target, a, b, c, work, second, order[n:])
 
 
 def to_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """The backward transform of `from_real`. It ignores the imaginary part of a wave that is its own mirror image."""
+    """The backward transform of `from_real`."""
     width, n = lanes(work), len(turns)
     second = (n + 2 + width) * width
     for a in range(source.shape[0]):
         for b in range(source.shape[1]):
             for c in range(0, source.shape[2], width):
-                read_across(source, a, b, c, work)
-                store(work, second, load(work, 0))
-                for k in range(1, (n + 1) // 2):
-                    real, imaginary = load(work, 2 * k * width), times_i(load(work, (2 * k + 1) * width))
-                    store(work, second + k * width, real - imaginary)
-                    store(work, second + (n - k) * width, real + imaginary)
-                if n % 2 == 0:
-                    store(work, second + n // 2 * width, load(work, n * width))
-                transform(work, second, radices, turns)
+                _read_across(source, a, b, c, work)
+                join(work, n, work, second)
+                transform(work, second, radices, turns, 1)
                 for j in range(n):
                     store(work, j * width, load(work, second + order[j] * width))
-                write_across(target, a, b, c, work, 0, order[n:])
+                _write_across(target, a, b, c, work, 0, order[n:])

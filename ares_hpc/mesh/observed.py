@@ -51,7 +51,7 @@ class Observed(Space):
     def __init__(self, mesh: Mesh, survey_planes: range, voxels: np.ndarray) -> None:
         super().__init__(mesh, len(voxels))
         self.voxels, self.planes = voxels, survey_planes
-        self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex)
+        self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex, mesh.modes_shape[2])
         self._unitary = mesh.box.size**-0.5
 
         (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]

@@ -1,173 +1,192 @@
 """The loops of `Sightlines`: sums of weighted transforms along one axis, and what lies before and after them.
 
-Arrays have their slots on axis 0. A row of `terms` holds a source slot, a target slot, 1 if the term is multiplied by
-i, and 1 if an earlier term has that target. The term is weighted by its row of `before`, transformed, and weighted by
-its row of `after`. Tiles, `order` and complex arrays are as in `fourier_kernels`.
+Arrays of modes and points are real views (sheet, point, line), where a line holds all slots, each padded with zeros to
+whole vectors. The first `depth` items of a slot count. Tiles and `turns` are as in `fourier_kernels`.
+
+A *plan* is `terms`, `places`, `weights`, `radices` and `turns`. A row of `terms` holds where its source slot and its
+target slot start, 1 if it is multiplied by i, and 1 if an earlier term has that target. `places` and each term's
+`weights` have a row for the points that are read and one for those that are written, in the order of their use.
+If 16 divides the length, a stage of radix four reads the points and another writes them, around those of `radices`.
 """
 
 import numpy as np
 
-from ares_hpc.mesh.fourier_kernels import read_across, times_i, transform, write_across
-from ares_hpc.mesh.simd import doubled, lanes, load, load_first, prefetch, store, store_first, stride
+from ares_hpc.mesh.fourier_kernels import four_points, join, load_four, part, radix_four, times_i, transform
+from ares_hpc.mesh.simd import (
+    called,
+    doubled,
+    inlined,
+    item,
+    lanes,
+    load,
+    load_first,
+    prefetch,
+    store,
+    stride,
+    transpose,
+)
 
 Array = np.ndarray
+Plan = tuple[Array, Array, Array, Array, Array]
 
-_SUM = "{s}[:, :, :, :], {s}[:, :], {s}[:, :, :, :], {s}[:, :], i8[:, ::1], i8[::1], i8[::1], {s}[:, ::1], {v}"
-_VOXELS = "void({s}[:, :], {s}[:, :], i8[::1], i8[::1], {v}, {v})"
+_PLAN = "Tuple((i8[:, ::1], i8[:, ::1], {s}[:, :, ::1], i8[::1], {s}[:, ::1]))"
+_SHEETS = "{s}[:, :, :]"
+_VOXELS = f"Tuple((i8[:, :, :], u4[::1], {{s}}[:, ::1])), {{v}}, {{v}}, UniTuple({_SHEETS}, 4), i8[::1]"
 SIGNATURES = {
-    "columns": f"void(i8, {_SUM})",
-    "from_real": f"void({_SUM})",
-    "to_real": f"void({_SUM})",
-    "gather": _VOXELS,
-    "scatter": _VOXELS,
-    "correlate": "void({s}[:, :], {v}, {s}[:, :])",
+    "columns": f"void({_SHEETS}, {_SHEETS}, i8, {_PLAN}, {{v}})",
+    "convolve": f"void({_SHEETS}, {_SHEETS}, {{s}}[:, :, ::1], {{s}}[:, :, :, :], {_PLAN}, {_PLAN}, {{v}})",
+    "from_voxels": f"void({_SHEETS}, {_VOXELS}, {_PLAN}, {_PLAN}, {{v}})",
+    "to_voxels": f"void({_SHEETS}, {_VOXELS}, {_PLAN}, {_PLAN}, {{v}})",
 }
 OPTIONS = {"_nrt": False}
 
 
-def columns(
-    first: int,
-    source: Array,
-    before: Array,
-    target: Array,
-    after: Array,
-    terms: Array,
-    order: Array,
-    radices: Array,
-    turns: Array,
-    work: Array,
-) -> None:
-    """Along axis 2. The source's points start at `first`, between zeros, and `order` picks those of the target."""
-    width, (_, sheets, given, depth) = lanes(work), source.shape
-    for sheet in range(sheets):
-        for column in range(0, depth, width):
-            for t in range(len(terms)):
-                left, odd, adds = depth - column, terms[t, 2], terms[t, 3]
-                for j in range(len(turns) - given):
-                    store(work, (j if j < first else j + given) * width, load_first(work, 0, 0))
-                at = terms[t, 0] * stride(source, 0) + sheet * stride(source, 1) + column
-                for j in range(given):
-                    store(work, (first + j) * width, load_first(source, at, left) * before[t, j])
-                    prefetch(source, at + stride(source, 1))
-                    at += stride(source, 2)
-                transform(work, 0, radices, turns)
-                at = terms[t, 1] * stride(target, 0) + sheet * stride(target, 1) + column
-                for j in range(len(order)):
-                    value = load(work, order[j] * width) * after[t, j]
-                    value = times_i(value) if odd else value
-                    store_first(target, at, left, value + load_first(target, at, left) if adds else value)
-                    prefetch(target, at + stride(target, 1))
-                    at += stride(target, 2)
+@inlined
+def _read(source: Array, at: int, plan: Plan, t: int, j: int) -> Array:
+    at += item(plan[1], j)
+    prefetch(source, at + stride(source, 0))
+    return load(source, at) * item(plan[2], 2 * t * len(plan[4]) + j)
 
 
-def from_real(
-    source: Array,
-    before: Array,
-    target: Array,
-    after: Array,
-    terms: Array,
-    order: Array,
-    radices: Array,
-    turns: Array,
-    work: Array,
-) -> None:
-    """Along the last axis. The tiles hold a source slot, a term, and then each target slot."""
+@inlined
+def _write(target: Array, at: int, plan: Plan, t: int, j: int, odd: bool, adds: bool, value: Array) -> None:
+    place = item(plan[1], len(plan[4]) + j)
+    if place >= 0:
+        value = (times_i(value) if odd else value) * item(plan[2], (2 * t + 1) * len(plan[4]) + j)
+        prefetch(target, at + place + stride(target, 0))
+        store(target, at + place, value + load(target, at + place) if adds else value)
+
+
+@inlined
+def _last_stage(target: Array, at: int, plan: Plan, t: int, odd: bool, adds: bool, work: Array) -> None:
+    for j in range(0, len(plan[4]), 4):
+        a, b, c, d = four_points(*load_four(work, j * lanes(work), lanes(work)))
+        _write(target, at, plan, t, j, odd, adds, a)
+        _write(target, at, plan, t, j + 1, odd, adds, b)
+        _write(target, at, plan, t, j + 2, odd, adds, c)
+        _write(target, at, plan, t, j + 3, odd, adds, d)
+
+
+@called
+def _sums(source: Array, sheet: int, target: Array, into: int, depth: int, plan: Plan, work: Array) -> None:
+    """One pass, from a sheet of the source into one of the target."""
+    terms, _, _, radices, turns = plan
     width, n = lanes(work), len(turns)
-    tile = (n + 2 + width) * width
-    for sheet in range(source.shape[1]):
-        for row in range(0, source.shape[2], width):
-            for t in range(len(terms)):
-                total, odd, adds = (2 + terms[t, 1]) * tile, terms[t, 2], terms[t, 3]
-                if t == 0 or terms[t, 0] != terms[t - 1, 0]:
-                    read_across(source, terms[t, 0], sheet, row, work)
+    for column in range(0, depth, width):
+        for t in range(len(terms)):
+            at, to = sheet * stride(source, 0) + column + terms[t, 0], into * stride(target, 0) + column + terms[t, 1]
+            odd, adds = terms[t, 2] != 0, terms[t, 3] != 0
+            if n % 16:
                 for j in range(n):
-                    store(work, tile + j * width, load(work, j * width) * before[t, j] * 0.5)
-                transform(work, tile, radices, turns)
-                for k in range(n // 2 + 1):
-                    wave = load(work, tile + order[k] * width) * after[t, k]
-                    mirror = load(work, tile + order[n - k if k else 0] * width) * after[t, k]
-                    real, imaginary, at = wave + mirror, times_i(mirror - wave), total + 2 * k * width
-                    if odd:
-                        real, imaginary = imaginary * -1, real
-                    store(work, at, real + load(work, at) if adds else real)
-                    store(work, at + width, imaginary + load(work, at + width) if adds else imaginary)
-            for slot in range(len(target)):
-                write_across(target, slot, sheet, row, work, (2 + slot) * tile, order[n:])
+                    store(work, j * width, _read(source, at, plan, t, j))
+                transform(work, 0, radices, turns, 1)
+                for j in range(n):
+                    _write(target, to, plan, t, j, odd, adds, load(work, j * width))
+                continue
+            for j in range(n // 4):
+                a, b = _read(source, at, plan, t, 4 * j), _read(source, at, plan, t, 4 * j + 1)
+                c, d = _read(source, at, plan, t, 4 * j + 2), _read(source, at, plan, t, 4 * j + 3)
+                radix_four((a, b, c, d), work, j * width, n // 4 * width, turns, j)
+            transform(work, 0, radices, turns, 4)
+            # Each case gets a loop of its own, without tests.
+            if odd and adds:
+                _last_stage(target, to, plan, t, True, True, work)
+            elif odd:
+                _last_stage(target, to, plan, t, True, False, work)
+            elif adds:
+                _last_stage(target, to, plan, t, False, True, work)
+            else:
+                _last_stage(target, to, plan, t, False, False, work)
 
 
-def to_real(
-    source: Array,
-    before: Array,
-    target: Array,
-    after: Array,
-    terms: Array,
+def columns(source: Array, target: Array, depth: int, plan: Plan, work: Array) -> None:
+    for sheet in range(len(source)):
+        _sums(source, sheet, target, sheet, depth, plan, work)
+
+
+def convolve(lines: Array, modes: Array, variance: Array, gains: Array, to: Plan, back: Plan, work: Array) -> None:
+    """To the first sheet of `modes` and back. There, every slot becomes its gain × variance × Σ gain × slot.
+
+    The first slot's gain is 1.
+    """
+    width, depth, step = lanes(work), 2 * variance.shape[2], modes.shape[2] // (len(gains) + 1)
+    for sheet in range(len(lines)):
+        _sums(lines, sheet, modes, 0, depth, to, work)
+        for k in range(variance.shape[1]):
+            for column in range(0, depth, width):
+                at, mode = k * stride(modes, 1) + column, ((sheet * variance.shape[1] + k) * depth + column) // 2
+                total, count = load(modes, at), (depth - column) // 2
+                for row in range(len(gains)):
+                    gain = doubled(load_first(gains, row * stride(gains, 0) + mode, count))
+                    total = total + gain * load(modes, at + (row + 1) * step)
+                total = total * doubled(load_first(variance, mode, count))
+                store(modes, at, total)
+                for row in range(len(gains)):
+                    gain = doubled(load_first(gains, row * stride(gains, 0) + mode, count))
+                    store(modes, at + (row + 1) * step, gain * total)
+        _sums(modes, 0, lines, sheet, depth, back, work)
+
+
+def from_voxels(
+    planes: Array,
+    voxels: tuple[Array, Array, Array],
+    density: Array,
+    shift: Array,
+    buffers: tuple[Array, Array, Array, Array],
     order: Array,
-    radices: Array,
-    turns: Array,
+    z: Plan,
+    y: Plan,
     work: Array,
 ) -> None:
-    """The way back. An odd term has no wave that is its own mirror image."""
-    width, n = lanes(work), len(turns)
-    tile = (n + 2 + width) * width
-    for sheet in range(source.shape[1]):
-        for row in range(0, source.shape[2], width):
-            for t in range(len(terms)):
-                total, odd, adds = (2 + terms[t, 1]) * tile, terms[t, 2], terms[t, 3]
-                if t == 0 or terms[t, 0] != terms[t - 1, 0]:
-                    read_across(source, terms[t, 0], sheet, row, work)
-                store(work, tile, load(work, 0) * before[t, 0])
-                for k in range(1, (n + 1) // 2):
-                    real, imaginary = load(work, 2 * k * width), load(work, (2 * k + 1) * width)
-                    if odd:
-                        real, imaginary = imaginary * -1, real
-                    real, imaginary = real * before[t, k], times_i(imaginary * before[t, k])
-                    store(work, tile + k * width, real - imaginary)
-                    store(work, tile + (n - k) * width, real + imaginary)
-                if n % 2 == 0:
-                    store(work, tile + n // 2 * width, load(work, n * width) * before[t, n // 2])
-                transform(work, tile, radices, turns)
-                for j in range(n):
-                    value = load(work, tile + order[j] * width) * after[t, j]
-                    store(work, total + j * width, value + load(work, total + j * width) if adds else value)
-            for slot in range(len(target)):
-                write_across(target, slot, sheet, row, work, (2 + slot) * tile, order[n:])
+    """The transpose of `to_voxels`."""
+    (starts, places, weights), (points, spectra, halves, sheet) = voxels, buffers
+    width, depth, slots = lanes(work), len(order) // 2 * 2 + 2, spectra.shape[1]
+    for plane in range(len(planes)):
+        for group in range(starts.shape[1] - 1):
+            for at in range(0, points.size, width):
+                store(points, at, load_first(points, 0, 0))
+            for own in range(starts.shape[2]):
+                for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
+                    points[0, 0, item(places, i)] += item(density, i)
+                for row in range(len(weights)):
+                    for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
+                        points[0, row + 1, item(places, i)] += item(weights, row * len(places) + i) * item(shift, i)
+            _sums(points, 0, spectra, 0, width, z, work)
+            for slot in range(slots):
+                part(spectra, slot * stride(spectra, 1), order, halves, 0)
+                at = group * width * stride(sheet, 1) + slot * halves.shape[1]
+                for column in range(0, depth, width):
+                    transpose(halves, column * width, width, sheet, at + column, stride(sheet, 1))
+        _sums(sheet, 0, planes, plane, depth, y, work)
 
 
-def gather(grid: Array, weights: Array, starts: Array, places: Array, density: Array, shift: Array) -> None:
-    """`density` is the first slot, and `shift` the weighted sum of the others. Runs are as in `kernels.scatter`."""
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            at, left, total = places[j] + i - starts[j], starts[j + 1] - i, load_first(grid, 0, 0)
-            store_first(density, i, left, load_first(grid, at, left))
-            for row in range(len(weights)):
-                at += stride(grid, 0)
-                total = total + load_first(weights, row * stride(weights, 0) + i, left) * load_first(grid, at, left)
-            store_first(shift, i, left, total)
-
-
-def scatter(grid: Array, weights: Array, starts: Array, places: Array, density: Array, shift: Array) -> None:
-    """The transpose of `gather`. It adds to the grid."""
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            at, left = places[j] + i - starts[j], starts[j + 1] - i
-            store_first(grid, at, left, load_first(grid, at, left) + load_first(density, i, left))
-            for row in range(len(weights)):
-                at += stride(grid, 0)
-                value = load_first(weights, row * stride(weights, 0) + i, left) * load_first(shift, i, left)
-                store_first(grid, at, left, load_first(grid, at, left) + value)
-
-
-def correlate(modes: Array, variance: Array, gains: Array) -> None:
-    """Every slot becomes its gain × variance × the sum of all slots times their gains. The first slot's gain is 1."""
-    width, size = lanes(modes), modes.shape[1]
-    for i in range(0, size, width):
-        left = size - i
-        count, total = min(width, left) // 2, load_first(modes, i, left)
-        for row in range(len(gains)):
-            gain = doubled(load_first(gains, row * stride(gains, 0) + i // 2, count))
-            total = total + gain * load_first(modes, (row + 1) * stride(modes, 0) + i, left)
-        total = total * doubled(load_first(variance, i // 2, count))
-        store_first(modes, i, left, total)
-        for row in range(len(gains)):
-            gain = doubled(load_first(gains, row * stride(gains, 0) + i // 2, count))
-            store_first(modes, (row + 1) * stride(modes, 0) + i, left, gain * total)
+def to_voxels(
+    planes: Array,
+    voxels: tuple[Array, Array, Array],
+    density: Array,
+    shift: Array,
+    buffers: tuple[Array, Array, Array, Array],
+    order: Array,
+    z: Plan,
+    y: Plan,
+    work: Array,
+) -> None:
+    """Along y and z. `density` gets the first slot, and the weighted sum of the others is added to `shift`."""
+    (starts, places, weights), (points, spectra, halves, sheet) = voxels, buffers
+    width, depth, slots = lanes(work), len(order) // 2 * 2 + 2, spectra.shape[1]
+    for plane in range(len(planes)):
+        _sums(planes, plane, sheet, 0, depth, y, work)
+        for group in range(starts.shape[1] - 1):
+            for slot in range(slots):
+                at = group * width * stride(sheet, 1) + slot * halves.shape[1]
+                for column in range(0, depth, width):
+                    transpose(sheet, at + column, stride(sheet, 1), halves, column * width, width)
+                join(halves, len(order), spectra, slot * stride(spectra, 1))
+            _sums(spectra, 0, points, 0, width, z, work)
+            for own in range(starts.shape[2]):
+                for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
+                    density[np.uint64(i)] = item(points, item(places, i))
+                for row in range(len(weights)):
+                    at = (row + 1) * stride(points, 1)
+                    for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
+                        shift[np.uint64(i)] += item(weights, row * len(places) + i) * item(points, at + item(places, i))

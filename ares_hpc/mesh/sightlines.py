@@ -4,22 +4,22 @@ Channel c has the potential Φ_c = modes / k^2c. With the position x from the ob
 and (x·∇)²Φ_1, and (x·∇)⁴Φ_2 if there is a third channel. That takes 17 passes, or 42, and one transpose.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ares_hpc.mesh import sightline_kernels
-from ares_hpc.mesh.derivatives import Pass, wavenumbers
+from ares_hpc.mesh import derivatives, sightline_kernels, simd
+from ares_hpc.mesh.derivatives import Layout
 from ares_hpc.mesh.jit import compiled
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.observed import Observed, Piece
-from ares_hpc.mesh.slabs import SurveyTranspose
+from ares_hpc.mesh.observed import PIECE_BYTES, Observed
+from ares_hpc.mesh.sightline_kernels import Plan
+from ares_hpc.mesh.slabs import LINE_BYTES, SurveyTranspose, aligned, split
 
 # The derivatives of each channel's potential.
 ORDERS = ((0,), (1, 2), (4,))
-# The slots of a piece take about this much, so that they stay in cache beside its grid.
-SLOT_BYTES = 500_000
 
 # On each set of voxels: Φ_0, and the weighted sum of the derivatives.
 Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
@@ -32,9 +32,19 @@ class Weighted(NamedTuple):
     weights: np.ndarray
 
 
+class _Room(NamedTuple):
+    """One thread's work space."""
+
+    columns: np.ndarray
+    modes: np.ndarray
+    gains: np.ndarray
+    buffers: tuple[np.ndarray, ...]
+    work: np.ndarray
+
+
 def squared_wavenumbers(mesh: Mesh) -> list[np.ndarray]:
     """k_x², k_y² and k_z², which broadcast over this rank's modes."""
-    x, y, z = (wavenumbers(mesh, axis)[1].astype(mesh.real) for axis in range(3))
+    x, y, z = ((mesh.box.wavenumbers(axis) ** 2).astype(mesh.real) for axis in range(3))
     return [x[:, None], y[mesh.rows.start : mesh.rows.stop, None, None], z]
 
 
@@ -51,37 +61,58 @@ class Sightlines:
     def __init__(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> None:
         self.mesh = mesh = observed.mesh
         self.channels = channels
-        self._sets, self._first, self._kernels = sets, observed.planes.start, compiled(mesh.real, sightline_kernels)
+        self._kernels, self._lanes = compiled(mesh.real, sightline_kernels), simd.BYTES // mesh.real.itemsize
         self._filters = [inverse_laplacian(mesh) ** channel for channel in range(1, channels)]
         given = [(channel, 0) for channel in range(channels)]
         slots = [(channel, order) for channel in range(channels) for order in range(ORDERS[channel][-1] + 1)]
         wanted = [(channel, order) for channel, order in slots if order in ORDERS[channel]]
         assert all(each.weights.shape == (len(wanted) - 1, len(each.voxels)) for each in sets)
-        threads, stages = range(mesh.threads), ((given, slots), (slots, slots), (slots, wanted))
-        self._x, self._y, self._z = ([Pass(mesh, axis, *ends) for _ in threads] for axis, ends in enumerate(stages))
-        self._transforms = (self._x[0].count + self._y[0].count + self._z[0].count) / 3
 
-        (nx, ny, nz), (rows, _, depth), mine = mesh.box.cells, mesh.modes_shape, mesh.share(observed.planes)
-        self._transpose = SurveyTranspose(mesh.box, mesh.team, observed.planes, mesh.complex, len(slots))
-        self._line = len(slots), 2 * depth
-        self._planes = self._by_slot(self._transpose.planes).swapaxes(1, 2)
-        fitting = SLOT_BYTES // (len(slots) * max(nx, ny) * depth * mesh.complex.itemsize)
-        thickness = max(1, min(fitting, len(mine) // mesh.threads))
-        parts = [mine[i : i + thickness] for i in range(0, len(mine), thickness)]
-        self._pieces = [[observed.piece(planes, each.voxels) for each in sets] for planes in parts]
+        (nx, ny, nz), (rows, _, depth), survey = mesh.box.cells, mesh.modes_shape, observed.planes
+        # A slot fills an odd number of the cache's lines, so that a column of them spreads over the cache.
+        step = (-(-depth * mesh.complex.itemsize // LINE_BYTES) | 1) * LINE_BYTES // mesh.real.itemsize
+        line, tile, groups = len(slots) * step, nz * self._lanes, -(-ny // self._lanes)
+        self._depth, self._transpose = 2 * depth, SurveyTranspose(mesh.box, mesh.team, survey, mesh.complex, line // 2)
+        self._planes = self._transpose.planes.view(mesh.real).swapaxes(0, 1)
+        x, y, z = (np.arange(n) for n in (nx, ny, nz))
+        ends = [
+            (
+                Layout(given, step, x * channels * step),
+                Layout(slots, step, np.where(np.isin(x, survey), (x - survey.start) * line, -1)),
+            ),
+            (Layout(slots, step, y * self._planes.strides[1] // mesh.real.itemsize), Layout(slots, step, y * line)),
+            (Layout(slots, tile, z * self._lanes), Layout(wanted, tile, z * self._lanes)),
+        ]
+        self._to_modes = [derivatives.to_modes(mesh, axis, *pair) for axis, pair in enumerate(ends)]
+        ends[2] = Layout(slots, tile, -z % nz * self._lanes), ends[2][1]  # as `join` leaves them
+        self._to_points = [derivatives.to_points(mesh, axis, *pair) for axis, pair in enumerate(ends)]
+        self._transforms, self._order = sum(len(plan[0]) for plan in self._to_modes) / 3, z
+
+        self._index(sets, mesh.share(survey), groups)
+        thickness = max(1, min(PIECE_BYTES // (nx * line * mesh.real.itemsize), rows // mesh.threads))
         self._row_groups = [slice(i, min(i + thickness, rows)) for i in range(0, rows, thickness)]
-        self._grids = [np.empty((len(wanted), thickness * ny * nz), mesh.real) for _ in threads]
-        self._sheets = [np.empty((len(slots), thickness, ny, 2 * depth), mesh.real) for _ in threads]
-        self._columns = [self._transpose.spare(thickness) for _ in threads]
-        self._modes = [np.empty((channels, thickness, nx, 2 * depth), mesh.real) for _ in threads]
-        self._gains = [np.empty((channels - 1, thickness, nx, depth), mesh.real) for _ in threads]
+        self._pieces = [slice(own.start, own.stop) for own in split(range(len(self._planes)), mesh.threads)]
+        shapes = (len(wanted), tile), (len(slots), tile), (step, self._lanes), (groups * self._lanes, line)
+        self._rooms = [
+            _Room(
+                self._transpose.spare(thickness),
+                aligned((thickness, nx, channels * step), mesh.real),
+                np.empty((channels - 1, thickness, nx, depth), mesh.real),
+                tuple(aligned((1, *shape), mesh.real) for shape in shapes),
+                aligned((2 * max(mesh.box.cells) * self._lanes,), mesh.real),
+            )
+            for _ in range(mesh.threads)
+        ]
 
     def from_modes(self, channels: Sequence[np.ndarray]) -> Pairs:
         def along_x(rows: slice, thread: int) -> None:
-            modes = self._modes[thread][:, : rows.stop - rows.start]
-            for slot, channel in zip(modes, channels, strict=True):
-                slot.view(self.mesh.complex)[:] = channel[rows]
-            self._store(self._potentials(modes, rows), rows, thread)
+            room = self._rooms[thread]
+            for slot, channel, factor in zip(self._slots(room, rows), channels, self._factors(rows), strict=True):
+                np.multiply(channel[rows], factor, out=slot)
+            columns = self._transpose.room(rows, room.columns)
+            modes = room.modes[: len(columns)]
+            self._kernels.columns(modes, columns.view(self.mesh.real), self._depth, self._to_points[0], room.work)
+            self._transpose.part(rows, columns)
 
         with self.mesh.transforming(round(self._transforms)):
             self.mesh.each(along_x, self._row_groups)
@@ -92,8 +123,11 @@ class Sightlines:
         channels = [np.empty(self.mesh.modes_shape, self.mesh.complex) for _ in range(self.channels)]
 
         def along_x(rows: slice, thread: int) -> None:
-            for slot, channel in zip(self._potentials(self._load(rows, thread), rows), channels, strict=True):
-                channel[rows] = slot.view(self.mesh.complex)
+            room = self._rooms[thread]
+            columns = self._transpose.joined(rows, room.columns).view(self.mesh.real)
+            self._kernels.columns(columns, room.modes, self._depth, self._to_modes[0], room.work)
+            for slot, channel, factor in zip(self._slots(room, rows), channels, self._factors(rows), strict=True):
+                np.multiply(slot, factor, out=channel[rows])
 
         with self.mesh.transforming(round(self._transforms)):
             self._forward_planes(pairs)
@@ -104,72 +138,53 @@ class Sightlines:
         """Apply the pairs' covariance, where channel 0 has this variance and each other is its gain times that one."""
 
         def along_x(rows: slice, thread: int) -> None:
-            modes, factors = self._load(rows, thread), self._gains[thread][:, : rows.stop - rows.start]
-            for factor, gain, inverse in zip(factors, gains, self._filters, strict=True):
-                np.multiply(gain[rows], inverse[rows], out=factor)
-            self._kernels.correlate(
-                modes.reshape(len(modes), -1), variance[rows].ravel(), factors.reshape(len(gains), -1)
-            )
-            self._store(modes, rows, thread)
+            room, plans = self._rooms[thread], (self._to_modes[0], self._to_points[0])
+            columns = self._transpose.joined(rows, room.columns)
+            for factor, gain, inverse in zip(room.gains, gains, self._filters, strict=True):
+                np.multiply(gain[rows], inverse[rows], out=factor[: len(columns)])
+            lines = columns.view(self.mesh.real)
+            self._kernels.convolve(lines, room.modes, variance[rows], room.gains, *plans, room.work)
+            self._transpose.part(rows, columns)
 
         with self.mesh.transforming(round(2 * self._transforms)):
             self._forward_planes(pairs)
             self.mesh.each(along_x, self._row_groups)
             return self._backward_planes()
 
+    def _index(self, sets: Sequence[Weighted], planes: range, groups: int) -> None:
+        """The sets follow each other. A vector spans a group of rows, whose voxels begin at (plane, group, set)."""
+        (_, ny, nz), lanes = self.mesh.box.cells, self._lanes
+        self._ends = np.cumsum([0, *(len(each.voxels) for each in sets)])
+        edges = (np.array(planes, int)[:, None] * ny + np.minimum(lanes * np.arange(groups + 1), ny)) * nz
+        self._starts = np.stack([np.searchsorted(each.voxels, edges) for each in sets], axis=-1) + self._ends[:-1]
+        places = [(each.voxels % nz * lanes + each.voxels // nz % ny % lanes).astype(np.uint32) for each in sets]
+        self._places, self._weights = np.concatenate(places), np.hstack([each.weights for each in sets])
+
     def _forward_planes(self, pairs: Pairs) -> None:
         """Transform along z and y, and hand each rank its k_y."""
-
-        def transform(pieces: list[Piece], thread: int) -> None:
-            grid, rows, sheets, planes = self._workspace(pieces[0], thread)
-            grid.fill(0)
-            for piece, each, pair in zip(pieces, self._sets, pairs, strict=True):
-                self._kernels.scatter(grid, each.weights, piece.starts, piece.places, *pair)
-            self._z[thread].from_rows(rows, sheets)
-            self._y[thread].to_modes(sheets, planes, pieces[0].rows.start)
-
-        self.mesh.each(transform, self._pieces)
+        values = [np.concatenate(parts) for parts in zip(*pairs, strict=True)]
+        self._on_planes(self._kernels.from_voxels, values, self._to_modes)
         self._transpose.to_blocks()
 
     def _backward_planes(self) -> Pairs:
         """The transpose of `_forward_planes`."""
-        pairs = [(np.empty_like(each.weights[0]), np.empty_like(each.weights[0])) for each in self._sets]
-
-        def transform(pieces: list[Piece], thread: int) -> None:
-            grid, rows, sheets, planes = self._workspace(pieces[0], thread)
-            self._y[thread].to_points(planes, sheets, pieces[0].rows.start)
-            self._z[thread].to_rows(sheets, rows)
-            for piece, each, pair in zip(pieces, self._sets, pairs, strict=True):
-                self._kernels.gather(grid, each.weights, piece.starts, piece.places, *pair)
-
         self._transpose.to_planes()
+        density, shift = values = np.zeros((2, self._ends[-1]), self.mesh.real)
+        self._on_planes(self._kernels.to_voxels, values, self._to_points)
+        return [(density[first:last], shift[first:last]) for first, last in pairwise(self._ends)]
+
+    def _on_planes(self, kernel: Callable[..., None], values: Iterable[np.ndarray], plans: Sequence[Plan]) -> None:
+        def transform(own: slice, thread: int) -> None:
+            room, voxels = self._rooms[thread], (self._starts[own], self._places, self._weights)
+            room.buffers[-1][:, self.mesh.box.cells[1] :] = 0
+            kernel(self._planes[own], voxels, *values, room.buffers, self._order, plans[2], plans[1], room.work)
+
         self.mesh.each(transform, self._pieces)
-        return pairs
 
-    def _load(self, rows: slice, thread: int) -> np.ndarray:
-        """Transform some k_y of every rank's planes along x."""
-        modes = self._modes[thread][:, : rows.stop - rows.start]
-        columns = self._transpose.joined(rows, self._columns[thread])
-        self._x[thread].to_modes(self._by_slot(columns), modes, self._first)
-        return modes
+    def _slots(self, room: _Room, rows: slice) -> list[np.ndarray]:
+        """Each channel's modes in the work space, without their padding."""
+        slots = np.split(room.modes[: rows.stop - rows.start], self.channels, axis=2)
+        return [slot[..., : self._depth].view(self.mesh.complex) for slot in slots]
 
-    def _store(self, modes: np.ndarray, rows: slice, thread: int) -> None:
-        """The transpose of `_load`."""
-        columns = self._transpose.room(rows, self._columns[thread])
-        self._x[thread].to_points(modes, self._by_slot(columns), self._first)
-        self._transpose.part(rows, columns)
-
-    def _potentials(self, modes: np.ndarray, rows: slice) -> np.ndarray:
-        for slot, inverse in zip(modes[1:], self._filters, strict=True):
-            self.mesh.kernels.multiply(slot.reshape(-1), inverse[rows].reshape(-1), 1.0)
-        return modes
-
-    def _by_slot(self, lines: np.ndarray) -> np.ndarray:
-        """Lines (k_y, x, ·) of the transpose, as the real view (slot, k_y, x, k_z)."""
-        return lines.view(self.mesh.real).reshape(*lines.shape[:2], *self._line).transpose(2, 0, 1, 3)
-
-    def _workspace(self, piece: Piece, thread: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The grid (slot, place), the same as (slot, x, y, z), its sheets (slot, x, y, k_z), and their planes."""
-        planes, rows, depth = piece.shape
-        grid, sheets = self._grids[thread][:, : planes * rows * depth], self._sheets[thread][:, :planes, :rows]
-        return grid, grid.reshape(-1, *piece.shape), sheets, self._planes[:, piece.planes]
+    def _factors(self, rows: slice) -> list[np.ndarray | int]:
+        return [1, *(inverse[rows] for inverse in self._filters)]

@@ -97,6 +97,14 @@ def stride(_: Any, array: Any, axis: Any) -> Any:
 
 
 @intrinsic
+def item(_: Any, array: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.gep(context.make_array(array)(context, builder, values[0]).data, values[1:]))
+
+    return array.dtype(array, types.int64), generate
+
+
+@intrinsic
 def load(_: Any, array: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, array, *values), align=4)
@@ -181,26 +189,28 @@ def conjugate(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, array: Any, place: Any) -> Any:
-    """Transpose the square of consecutive vectors that starts at a place."""
-    count = Vector(array.dtype).lanes
+def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, gap: Any) -> Any:
+    """The vectors from `at` on, `gap` apart, become the transposed square of those from `start` on, `step` apart."""
+    count = Vector(source.dtype).lanes
     half = count // 2
     lower = [lane // 2 + lane % 2 * count for lane in range(count)]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        first = _pointer(context, builder, array, *values)
-        pointers = [builder.gep(first, [_INDEX(row)]) for row in range(count)]
-        rows = [builder.load(pointer, align=4) for pointer in pointers]
+        def square(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
+            places = (builder.add(first, builder.mul(apart, apart.type(row))) for row in range(count))
+            return [_pointer(context, builder, kind, array, place) for place in places]
+
+        rows = [builder.load(pointer, align=4) for pointer in square(source, *values[:3])]
         for _ in range(half.bit_length()):
             rows = [
                 _shuffled(builder, rows[row], rows[row + half], [lane + shift for lane in lower])
                 for row in range(half)
                 for shift in (0, half)
             ]
-        for row, pointer in zip(rows, pointers, strict=True):
+        for row, pointer in zip(rows, square(target, *values[3:]), strict=True):
             builder.store(row, pointer, align=4)
 
-    return types.void(array, types.int64), generate
+    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), generate
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:

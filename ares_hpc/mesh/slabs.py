@@ -5,6 +5,7 @@ Real fields are cut along x, and spectra along k_y. Between the two, a half-tran
 """
 
 import importlib.util
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,15 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.team import Team
+
+LINE_BYTES = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start where a line of the cache does."""
+    size = math.prod(shape) * dtype.itemsize
+    spare = np.zeros(size + LINE_BYTES, np.uint8)
+    return spare[-spare.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 def split(whole: range, parts: int) -> list[range]:
@@ -79,23 +89,24 @@ class SurveyTranspose:
     """Moves only the survey's planes, in one Alltoallv of contiguous blocks: the solver's transpose.
 
     `planes` holds all k_y of this rank's planes. A block is one rank's planes at this rank's k_y. A line along k_z
-    holds `slots` spectra. The transforms use these arrays directly, and a rank's own block never moves.
+    has `depth` entries. The transforms use these arrays directly, and a rank's own block never moves.
     """
 
-    def __init__(self, box: Box, team: Team, survey: range, dtype: np.dtype, slots: int = 1) -> None:
+    def __init__(self, box: Box, team: Team, survey: range, dtype: np.dtype, depth: int) -> None:
         self.team, self._survey = team, survey
-        depth = slots * (box.cells[2] // 2 + 1)
         all_planes, all_rows = split(survey, team.size), split(range(box.cells[1]), team.size)
         planes, rows = all_planes[team.rank], all_rows[team.rank]
-        self.planes = np.zeros((box.cells[1], len(planes), depth), dtype)
+        # With many factors of two between them, all k_y would compete for a few places in the cache.
+        stored = np.array([len(theirs) + (len(theirs) > 8 and len(theirs) % 2 == 0) for theirs in all_planes])
+        whole = aligned((box.cells[1], stored[team.rank], depth), dtype)
+        self.planes = whole[:, : len(planes)]
         others = np.arange(team.size) != team.rank
         # Counts are in lines along k_z, which keeps them far below MPI's limit of 2^31.
-        sent = np.array([len(theirs) * len(planes) for theirs in all_rows])
-        received = np.array([len(rows) * len(theirs) for theirs in all_planes]) * others
+        sent, received = np.array([*map(len, all_rows)]) * stored[team.rank], len(rows) * stored * others
         offsets = np.cumsum(received) - received
         lines = np.zeros((received.sum(), depth), dtype)
         blocks = [
-            (theirs, lines[offset : offset + count].reshape(len(rows), len(theirs), depth))
+            (theirs, lines[offset : offset + count].reshape(len(rows), -1, depth)[:, : len(theirs)])
             for theirs, offset, count in zip(all_planes, offsets, received, strict=True)
             if count
         ]
@@ -106,12 +117,12 @@ class SurveyTranspose:
 
             line = from_numpy_dtype(dtype).Create_contiguous(depth).Commit()
             team.borrow(line.Free)
-            self._by_plane = [self.planes, (sent * others, np.cumsum(sent) - sent), line]
+            self._by_plane = [whole, (sent * others, np.cumsum(sent) - sent), line]
             self._by_row = [lines, (received, offsets), line]
 
     def spare(self, rows: int) -> np.ndarray:
         """Work space for the `room` of so many k_y."""
-        return np.empty((rows, len(self._survey), self.planes.shape[2]), self.planes.dtype)
+        return aligned((rows, len(self._survey), self.planes.shape[2]), self.planes.dtype)
 
     def room(self, rows: slice, spare: np.ndarray) -> np.ndarray:
         """Where some k_y of all the survey's planes lie together. A rank on its own needs no copy of them."""

@@ -41,7 +41,7 @@ def jacobian(profile: np.ndarray, base: np.ndarray) -> np.ndarray:
 def directions(responses: np.ndarray) -> np.ndarray:
     """Each pair's power (direction, pair), given each channel's response (direction, channel) to a wave."""
     i, j = pairs(responses.shape[1])
-    return np.where(i == j, 1, 2) * responses[:, i] * responses[:, j]
+    return np.ascontiguousarray(np.where(i == j, 1, 2) * responses[:, i] * responses[:, j])
 
 
 def monopole(profile: np.ndarray, responses: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ BOXES = [
     Box((5, 6, 7), (90.0, 100.0, 130.0), (900.0, -30.0, 400.0)),
     Box((6, 8, 4), (60.0, 80.0, 40.0), (-30.0, -40.0, -20.0)),
     Box((3, 18, 20), (30.0, 180.0, 200.0), (-10.0, -40.0, -20.0)),
+    Box((16, 3, 16), (160.0, 30.0, 200.0), (-50.0, -10.0, -20.0)),
+    Box((2, 16, 32), (20.0, 150.0, 200.0), (-5.0, -40.0, -20.0)),
 ]
 
 
@@ -95,7 +97,7 @@ def test_it_has_the_right_transpose(box, tracers, settings):
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("tracers", [1, 2])
 def test_it_holds_on_uneven_slabs(tracers):
-    for box in BOXES[:2]:
+    for box in (*BOXES[:2], BOXES[4]):
         check_against_dense(box, tracers, team=small.world())
         for make, settings in itertools.product((survey_operator, box_operator), (QUARTIC, RedshiftSpaceSettings())):
             check_transpose(operator(box, partial(make, settings=settings), tracers, small.world())[0])
