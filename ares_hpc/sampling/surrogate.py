@@ -43,10 +43,6 @@ class Surrogate:
         """The curvature of D in each shell's ln P."""
         return 2 * (self.pull.reshape(self._origin.shape) * self._origin).sum(axis=0) * self.own_saturation
 
-    def explained(self) -> np.ndarray:
-        """This and its transpose, with `coupling`, make up the curvature in δ at the centre."""
-        return (self.pull * self.saturation)[:, None] * self.blur
-
     def value(self, profile: np.ndarray) -> float:
         (delta,) = self._change(profile)
         t = delta * self._damping(times(self.blur, delta))[0]
@@ -72,9 +68,8 @@ class Surrogate:
             column, block = self.blur[near], np.diag(self.coupling[near])
             force = block @ t[near] - self.pull[near]
         step = np.expm1(values - profile[0, shell])[:, None] * (delta[shell] + 1)
-        change = (delta[near] + step * (near == shell)) * self._damping(blurred[near] + step * column, near)[0] - t[
-            near
-        ]
+        damping = self._damping(blurred[near] + step * column, near)[0]
+        change = (delta[near] + step * (near == shell)) * damping - t[near]
         return (change * (force + change @ block / 2)).sum(axis=1)
 
     @cached_property
@@ -87,7 +82,12 @@ class Surrogate:
 
     @cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        return _two_values(self.saturation, self.spread)
+        return self._two_values()
+
+    def _two_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the two values of f, and the values."""
+        mean, spread = self.saturation, self.spread
+        return np.array([1 - mean, mean]), np.array([mean * (1 - spread), mean + spread * (1 - mean)])
 
     def _change(self, profile: np.ndarray) -> np.ndarray:
         return terms.coefficients(profile, self._base) - self._origin
@@ -103,33 +103,26 @@ class Surrogate:
 
 @dataclass(frozen=True)
 class DirectedSurrogate(Surrogate):
-    """The same for a model with gains, where the power in each direction to the line of sight saturates on its own.
+    """D ≈ const − pullᵀδ + ½ tᵀ coupling t, for a model with gains. Each direction to the line of sight saturates alone.
 
     δ is the change of the terms' coefficients, and `directions` (direction, pair) turns it into that of the power. ρ is
-    the blur of that change, over the centre's monopole. Each direction damps its part of t by ⟨1 / (1 + f ρ)⟩. What of
-    the pull acts through ρ is damped there, as ρ ⟨1 / (1 + f ρ)⟩, which halves the error.
+    the blur of that change, over the centre's monopole. A direction's part of t is that of δ, times ⟨1 / (1 + f ρ)⟩^½.
+
+    `coupling` is D's whole curvature. So `directions` only set the damping, and may be far from the operator's own.
     """
 
     directions: np.ndarray
-
-    def explained(self) -> np.ndarray:
-        (pull, rest), rate = self._pulls, self._damping(np.zeros(1))[1]
-        to_rho = self.blur / self._monopole
-        direct = np.einsum("vm,va,vb->abm", pull * rate, self.directions, self.directions)
-        through_t = np.einsum("vca,cm,vm,vb->abm", self._parts, rest, rate, self.directions, optimize=True)
-        blocks = (to_rho.T * direct[:, :, None]) @ to_rho + through_t[..., None] * to_rho
-        return blocks.swapaxes(1, 2).reshape(self.pull.size, -1)
 
     def value(self, profile: np.ndarray) -> float:
         return float(self._values(self._change(profile)))
 
     def gradient(self, profile: np.ndarray) -> np.ndarray:
-        delta, (pull, rest) = self._change(profile), self._pulls
-        rho, parts = self._rho(delta), self._parts @ delta
-        damping, decline = self._damping(rho)
-        force = (self.coupling @ (parts * damping[:, None]).sum(axis=0).ravel()).reshape(delta.shape) - rest
-        by_rho = -pull * damping - decline * ((parts * force).sum(axis=1) - pull * rho)
-        by_delta = (self._parts.swapaxes(1, 2) @ force * damping[:, None]).sum(axis=0)
+        delta = self._change(profile)
+        damping, decline = self._damping(self._rho(delta))
+        parts, root = self._parts @ delta, np.sqrt(damping)
+        force = (self.coupling @ (parts * root[:, None]).sum(axis=0).ravel()).reshape(delta.shape)
+        by_delta = (self._parts.swapaxes(1, 2) @ force * root[:, None]).sum(axis=0) - self.pull.reshape(delta.shape)
+        by_rho = -decline / (2 * root) * (parts * force).sum(axis=1)
         return terms.pull_back(profile, self._base, by_delta + self.directions.T @ by_rho @ self.blur / self._monopole)
 
     def along(self, profile: np.ndarray, shell: int, values: np.ndarray) -> np.ndarray:
@@ -149,16 +142,10 @@ class DirectedSurrogate(Surrogate):
         return parts + (np.eye(parts.shape[1]) - parts.sum(axis=0)) / len(parts)
 
     @cached_property
-    def _pulls(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pull on ρ, and the rest, on t."""
-        whole = self.pull.reshape(self._origin.shape)
-        pull = np.linalg.pinv(self.directions, 1e-9).T @ whole * self._monopole
-        return pull, whole - self.directions.T @ pull @ self.blur / self._monopole
-
-    @cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        """A direction that has more power at the centre is nearer to saturation."""
-        shares, fractions = _two_values(self.saturation, self.spread)
+        """Curvature weights each value by f. A direction that has more power at the centre is nearer to saturation."""
+        shares, fractions = self._two_values()
+        shares = shares * fractions / self.saturation
         return shares, fractions[:, None] / (1 + fractions[:, None] * (self._rho(self._origin) - 1))
 
     def _rho(self, delta: np.ndarray) -> np.ndarray:
@@ -166,12 +153,6 @@ class DirectedSurrogate(Surrogate):
 
     def _values(self, delta: np.ndarray) -> np.ndarray:
         """For any leading axes."""
-        rho, (pull, rest) = self._rho(delta), self._pulls
-        damping = self._damping(rho)[0]
-        t = (self._parts @ delta[..., None, :, :] * damping[..., None, :]).sum(axis=-3).reshape(*delta.shape[:-2], -1)
-        return (t * (t @ self.coupling / 2 - rest.ravel())).sum(axis=-1) - (pull * rho * damping).sum(axis=(-2, -1))
-
-
-def _two_values(mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the two values of f, and the values."""
-    return np.array([1 - mean, mean]), np.array([mean * (1 - spread), mean + spread * (1 - mean)])
+        flat, root = (*delta.shape[:-2], -1), np.sqrt(self._damping(self._rho(delta))[0])
+        t = (self._parts @ delta[..., None, :, :] * root[..., None, :]).sum(axis=-3).reshape(flat)
+        return (t @ self.coupling * t).sum(axis=-1) / 2 - delta.reshape(flat) @ self.pull

@@ -21,6 +21,8 @@ FIRST_SPACING, LATER_SPACING = 8.0, 16.0
 MAX_COUPLED_BINS = 2048
 # Couplings below this share of a shell's largest stay out of the blur, which keeps it banded.
 FAINT_COUPLING = 0.01
+# The blur of a model with gains is narrower, and takes over the saturation of what it leaves out. That fits D better.
+FAINT_DIRECTED_COUPLING = 0.05
 MAX_SATURATION = 0.9999
 
 
@@ -78,14 +80,20 @@ def fit_surrogate(
     curvature = probe_curvature(model, wiener, channels, pull, spacing, deal)
     by_terms = curvature.reshape(*origin.shape, *origin.shape)
     isotropic = np.einsum("am,ambn,bn->mn", origin, by_terms, origin)
-    blur = np.where(isotropic > FAINT_COUPLING * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
+    faint = FAINT_DIRECTED_COUPLING if wiener.gains else FAINT_COUPLING
+    blur = np.where(isotropic > faint * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
     np.fill_diagonal(blur, np.maximum(np.diag(isotropic), 1e-60))
-    saturation = np.minimum(blur.sum(axis=1) / (2 * pull), MAX_SATURATION)
-    blur /= blur.sum(axis=1, keepdims=True)
-    fields = profile.ravel(), pulls.ravel(), saturation, spread, blur, curvature
-    plain = DirectedSurrogate(*fields, terms.directions(model.responses)) if wiener.gains else Surrogate(*fields)
-    explained = plain.explained()
-    surrogate = replace(plain, coupling=curvature - explained - explained.T)
+    near = blur.sum(axis=1)
+    saturation = np.minimum(
+        (np.maximum(near, isotropic.sum(axis=1)) if wiener.gains else near) / (2 * pull), MAX_SATURATION
+    )
+    blur /= near[:, None]
+    fields = profile.ravel(), pulls.ravel(), saturation, spread, blur
+    if wiener.gains:
+        surrogate: Surrogate = DirectedSurrogate(*fields, curvature, terms.directions(model.responses))
+    else:
+        explained = (pulls.ravel() * saturation)[:, None] * blur
+        surrogate = Surrogate(*fields, curvature - explained - explained.T)
     # These data may happen to hold little power in a small shell, but the auxiliary field holds the expected amount.
     slopes = terms.jacobian(profile, profile[0]) * np.sqrt(1 + n_modes * passed / (2 * pull)) / math.sqrt(2)
     met = np.einsum("arm,ambn->rmbn", slopes, by_terms)
