@@ -69,9 +69,10 @@ class Sightlines:
         assert all(each.weights.shape == (len(wanted) - 1, len(each.voxels)) for each in sets)
 
         (nx, ny, nz), (rows, _, depth), survey = mesh.box.cells, mesh.modes_shape, observed.planes
-        # A slot fills an odd number of the cache's lines, so that a column of them spreads over the cache.
-        step = (-(-depth * mesh.complex.itemsize // LINE_BYTES) | 1) * LINE_BYTES // mesh.real.itemsize
-        line, tile, groups = len(slots) * step, nz * self._lanes, -(-ny // self._lanes)
+        # A slot and a line of slots fill an odd number of the cache's lines, so that a column spreads over the cache.
+        unit, filled = LINE_BYTES // mesh.real.itemsize, -(-depth * mesh.complex.itemsize // LINE_BYTES) | 1
+        step, line = filled * unit, (len(slots) * filled | 1) * unit
+        tile, groups = nz * self._lanes, -(-ny // self._lanes)
         self._depth, self._transpose = 2 * depth, SurveyTranspose(mesh.box, mesh.team, survey, mesh.complex, line // 2)
         self._planes = self._transpose.planes.view(mesh.real).swapaxes(0, 1)
         x, y, z = (np.arange(n) for n in (nx, ny, nz))
