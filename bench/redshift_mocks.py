@@ -179,7 +179,7 @@ def measure(case: Case, realisations: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {' and '.join(CASES)}")
-    parser.add_argument("--realisations", type=int, default=60)
+    parser.add_argument("--realisations", type=int, default=200)
     options = parser.parse_args()
     for name in options.cases or CASES:
         update_result("redshift_mocks", name, measure(CASES[name], options.realisations))

@@ -99,6 +99,20 @@ def _sums(source: Array, sheet: int, target: Array, into: int, depth: int, plan:
                 _last_stage(target, to, plan, t, False, False, work)
 
 
+@inlined
+def _empty(starts: Array, plane: int, group: int) -> bool:
+    count = 0
+    for own in range(starts.shape[2]):
+        count += starts[plane, group + 1, own] - starts[plane, group, own]
+    return count == 0
+
+
+@inlined
+def _clear(array: Array, start: int, stop: int) -> None:
+    for at in range(start, stop, lanes(array)):
+        store(array, at, load_first(array, 0, 0))
+
+
 def columns(source: Array, target: Array, depth: int, plan: Plan, work: Array) -> None:
     for sheet in range(len(source)):
         _sums(source, sheet, target, sheet, depth, plan, work)
@@ -143,8 +157,10 @@ def from_voxels(
     width, depth, slots = lanes(work), len(order) // 2 * 2 + 2, spectra.shape[1]
     for plane in range(len(planes)):
         for group in range(starts.shape[1] - 1):
-            for at in range(0, points.size, width):
-                store(points, at, load_first(points, 0, 0))
+            if _empty(starts, plane, group):
+                _clear(sheet, group * width * stride(sheet, 1), (group + 1) * width * stride(sheet, 1))
+                continue
+            _clear(points, 0, points.size)
             for own in range(starts.shape[2]):
                 for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
                     points[0, 0, item(places, i)] += item(density, i)
@@ -177,6 +193,8 @@ def to_voxels(
     for plane in range(len(planes)):
         _sums(planes, plane, sheet, 0, depth, y, work)
         for group in range(starts.shape[1] - 1):
+            if _empty(starts, plane, group):
+                continue
             for slot in range(slots):
                 at = group * width * stride(sheet, 1) + slot * halves.shape[1]
                 for column in range(0, depth, width):

@@ -36,7 +36,7 @@ def operator(box, make, tracers=2, team=None, precision="double", threads=1, **k
     found = []
     for number in range(tracers):
         response = generator.uniform(0.2, 1, box.cells) * (generator.random(box.cells) < 0.6)
-        response[0] = response[:, -1] = 0
+        response[0] = response[:, -1] = response[2:3, :-2] = 0
         tracer = small.tracer(response, response, 9.0, mesh.share(planes), str(number), **keys)
         found.append(replace(tracer, bias=redshift.BIASES[number], selection_slope=redshift.SLOPES[number]))
     counts = Counts(mesh, Survey(tuple(found), planes))
