@@ -84,9 +84,8 @@ def fit_surrogate(
     blur = np.where(isotropic > faint * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
     np.fill_diagonal(blur, np.maximum(np.diag(isotropic), 1e-60))
     near = blur.sum(axis=1)
-    saturation = np.minimum(
-        (np.maximum(near, isotropic.sum(axis=1)) if wiener.gains else near) / (2 * pull), MAX_SATURATION
-    )
+    whole = np.maximum(near, isotropic.sum(axis=1)) if wiener.gains else near
+    saturation = np.minimum(whole / (2 * pull), MAX_SATURATION)
     blur /= near[:, None]
     fields = profile.ravel(), pulls.ravel(), saturation, spread, blur
     if wiener.gains:
