@@ -70,8 +70,8 @@ CASES = {
     "2mrs-64": Case("2mrs", 64, 100, 1000),
     "2mpp-128": Case("2mpp", 128, 100, 300),
     "2mpp-256-gibbs": Case("2mpp", 256, 3, 4, "gibbs"),
-    "shared-24": Case("paper", 24, 100, 200, shared=True),
-    "shared-64": Case("paper", 64, 100, 300, shared=True),
+    "shared-24": Case("paper", 24, 100, 3000, shared=True),  # Long enough to be timed beside all 64 chains.
+    "shared-64": Case("paper", 64, 100, 1000, shared=True),
 }
 
 

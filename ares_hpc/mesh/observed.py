@@ -56,12 +56,13 @@ class Observed(Space):
 
         (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]
         mine, rows = mesh.share(survey_planes), len(mesh.rows)
-        thickness = max(1, min(PIECE_BYTES // (max(nx, ny) * depth * mesh.complex.itemsize), len(mine) // mesh.threads))
+        most = PIECE_BYTES // (max(nx, ny) * depth * mesh.complex.itemsize)
+        thickness, height = (max(1, min(most, count // mesh.threads)) for count in (len(mine), rows))
         self._pieces = [self.piece(mine[i : i + thickness], voxels) for i in range(0, len(mine), thickness)]
-        self._row_groups = [slice(i, min(i + thickness, rows)) for i in range(0, rows, thickness)]
+        self._row_groups = [slice(i, min(i + height, rows)) for i in range(0, rows, height)]
         self._grids = [np.empty(thickness * ny * nz, mesh.real) for _ in range(mesh.threads)]
         self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
-        self._columns = [self._transpose.spare(thickness) for _ in range(mesh.threads)]
+        self._columns = [self._transpose.spare(height) for _ in range(mesh.threads)]
 
     def to_modes(self, vector: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """F(weight * vector), with zeros outside the survey."""

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -11,6 +12,7 @@ from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
 
 Arrays = Mapping[str, np.ndarray]
+_hints = cache(get_type_hints)
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def flatten(record: Any, prefix: str = "") -> dict[str, np.ndarray]:
 def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any:
     """The record of this class that `flatten` took apart."""
     values: dict[str, Any] = {}
-    for name, hint in get_type_hints(kind).items():
+    for name, hint in _hints(kind).items():
         key = prefix + name
         below = {other.removeprefix(f"{key}."): item for other, item in arrays.items() if other.startswith(f"{key}.")}
         records = [option for option in (hint, *get_args(hint)) if dataclasses.is_dataclass(option)]
@@ -118,7 +120,7 @@ def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any
             values[name] = {other: np.array(item) for other, item in below.items()}
         elif records and below:
             # Of several kinds, the first whose every field is there.
-            inner = next((each for each in records if set(get_type_hints(each)) <= set(below)), records[-1])
+            inner = next((each for each in records if set(_hints(each)) <= set(below)), records[-1])
             values[name] = unflatten(inner, arrays, f"{key}.")
         elif key in arrays:
             values[name] = np.array(arrays[key]) if hint not in (int, float, bool) else hint(arrays[key])
