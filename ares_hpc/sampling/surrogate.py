@@ -103,7 +103,7 @@ class Surrogate:
 
 @dataclass(frozen=True)
 class DirectedSurrogate(Surrogate):
-    """D ≈ const − pullᵀδ + ½ tᵀ coupling t, for a model with gains. Each direction to the line of sight saturates alone.
+    """D ≈ const − pullᵀδ + ½ tᵀ coupling t, for a model with gains. Each direction saturates on its own.
 
     δ is the change of the terms' coefficients, and `directions` (direction, pair) turns it into that of the power. ρ is
     the blur of that change, over the centre's monopole. A direction's part of t is that of δ, times ⟨1 / (1 + f ρ)⟩^½.
