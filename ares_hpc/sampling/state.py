@@ -1,7 +1,7 @@
 """All that decides a chain's future, and what one step reports."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
@@ -12,7 +12,7 @@ from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
 
 Arrays = Mapping[str, np.ndarray]
-_hints = cache(get_type_hints)
+_hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 @dataclass(frozen=True)
