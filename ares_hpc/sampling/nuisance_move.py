@@ -99,7 +99,11 @@ class NuisanceMove:
         precision = model.counts.prior_width**-2.0
 
         potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
-        by_phi = model.counts.gradient(phi, forward.contrasts(mean), forward.contrasts(fluctuation)) + precision * phi
+        if model.density:  # This needs x alone. The mean field can magnify the solve's error, and spoil the curvature.
+            by_phi = model.density.gradient(phi, solution)
+        else:
+            by_phi = model.counts.gradient(phi, forward.contrasts(mean), forward.contrasts(fluctuation))
+            by_phi += precision * phi
         binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0].sum()
         by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
         potential += model.spectrum.potential(theta)

@@ -1,8 +1,11 @@
 """Redshift space as a user meets it: the section, the archive, checkpoints, and the results."""
 
+from functools import partial
+
 import h5py
 import numpy as np
 import pytest
+from support import redshift, small
 from support.problems import write_problem
 
 import ares_hpc
@@ -11,10 +14,21 @@ from ares_hpc.analysis.report.figures import render
 from ares_hpc.analysis.report.subject import Subject
 from ares_hpc.analysis.velocities import VelocityField
 from ares_hpc.cli.main import main
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.config.sampling import SamplerSettings
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import InputError
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
+from ares_hpc.model.assembly import with_growth
 from ares_hpc.model.bins import make_bins
+from ares_hpc.model.choice import binned_spectrum
+from ares_hpc.model.distortion import survey_operator
+from ares_hpc.sampling.curvature import in_turn
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.survey.data import Survey
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.spectra import eisenstein_hu
@@ -129,3 +143,23 @@ def test_the_summary_the_report_and_the_exports_carry_them(archive, tmp_path, ca
             assert main(["export", str(archive), product, "-o", str(tmp_path / f"{product}.txt")]) == 0
             assert np.loadtxt(tmp_path / f"{product}.txt")[:, -5] == pytest.approx(samples.mean)
             assert np.loadtxt(tmp_path / f"{product}_covariance.txt") == pytest.approx(np.cov(samples.values.T))
+
+
+@pytest.mark.parametrize("factor", [0.5, 1.0, 2.0])
+def test_the_mass_of_a_dense_catalogues_mean_density_is_its_curvature(factor):
+    mesh, settings, response = Mesh(redshift.BOX, precision="double"), RedshiftSpaceSettings(), redshift.responses()[0]
+    counts = np.random.default_rng(1).poisson(1e5 * response)
+    tracer = small.tracer(counts, response, 1e5, redshift.PLANES, sample_density=True)
+    bins = binned_spectrum(redshift.BOX, SpectrumSettings(edges=redshift.EDGES), small.reference)
+    survey, spectrum = Survey((tracer,), redshift.PLANES), with_growth(bins, settings, 0.0, 0.5)
+    model = Model(mesh, survey, spectrum, small.reference, operator=partial(survey_operator, settings=settings))
+    sampler = Sampler(model, SamplerSettings(start=factor))
+    state = sampler.moves.solved(sampler.start(0))
+
+    def misfit(phi):
+        wiener = model.wiener(state.theta, np.array([phi]), state.tilt)
+        return wiener.forward.d @ wiener.solve(wiener.forward.d, 1e-16) / 2
+
+    exact = (misfit(0.01) - 2 * misfit(0.0) + misfit(-0.01)) / 0.01**2 + model.counts.prior_width[0] ** -2
+    mass = sampler.moves.nuisance_move(state, Streams(1, 0, 0)).curvature(in_turn)
+    assert mass.matrix[0, 0] == pytest.approx(exact, rel=0.003)
