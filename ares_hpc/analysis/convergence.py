@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import fft, special
 
 from ares_hpc.analysis import short_chains
@@ -178,9 +178,9 @@ def _diagnose_one(draws: np.ndarray) -> tuple[float, float, float, float]:
     scale = draws.std()
     return (
         _rhat(draws),
-        float(array_stats.ess(draws, method="bulk")),
-        float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
-        float(array_stats.mcse(draws / scale, method="mean")) * scale,
+        float(_arviz().ess(draws, method="bulk")),
+        float(_arviz().ess(draws, method="tail", prob=(0.05, 0.95))),
+        float(_arviz().mcse(draws / scale, method="mean")) * scale,
     )
 
 
@@ -200,7 +200,7 @@ def _blocked_ess(series: np.ndarray, block: int) -> float:
     if np.ptp(blocks) == 0:
         return 1.0
     variance = np.square(series - blocks.mean()).mean()
-    return float(array_stats.ess(blocks, method="mean") * variance / blocks.var())
+    return float(_arviz().ess(blocks, method="mean") * variance / blocks.var())
 
 
 def _rhat(draws: np.ndarray) -> float:
@@ -208,4 +208,11 @@ def _rhat(draws: np.ndarray) -> float:
     if len(draws) == 1:
         draws = draws[0, draws.size % 2 :].reshape(2, -1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.nan_to_num(array_stats.rhat(draws), nan=np.inf, posinf=np.inf))
+        return float(np.nan_to_num(_arviz().rhat(draws), nan=np.inf, posinf=np.inf))
+
+
+def _arviz() -> Any:
+    """Its import takes a second or two, for which all ranks would wait. Many short chains are judged without it."""
+    from arviz_stats.base import array_stats
+
+    return array_stats

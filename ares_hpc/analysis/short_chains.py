@@ -6,7 +6,7 @@ shows as a drift along the draws instead. Arrays of draws are (chain, draw).
 """
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, special
 
 FALSE_ALARM = 0.01
 """The chance that a converged run fails the nested R-hat, or the test of drift, in any of its parameters."""
@@ -19,8 +19,7 @@ _USUAL_PARTS = 8
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
     """The scores of the draws' ranks, and of the ranks of their distances from the median, as (2, chain, draw)."""
-    both = np.array([draws, np.abs(draws - np.median(draws))]).reshape(2, -1)
-    return special.ndtri((stats.rankdata(both, axis=1) - 3 / 8) / (draws.size + 1 / 4)).reshape(2, *draws.shape)
+    return np.array([_scores(draws), _scores(np.abs(draws - np.median(draws)))])
 
 
 def nested_rhat(draws: np.ndarray, superchains: np.ndarray) -> float:
@@ -71,3 +70,10 @@ def drift(changed: np.ndarray, parameters: int) -> np.ndarray:
     # Each parameter is tested in its level and in its spread, and in both directions.
     limit = -special.stdtrit(chains - 1, FALSE_ALARM / (4 * (parameters + 1))) * error
     return np.abs(changed.mean(axis=-1)) / np.maximum(limit, HARMLESS_DRIFT)
+
+
+def _scores(draws: np.ndarray) -> np.ndarray:
+    """Equal draws share their mean rank. Importing SciPy's ranks would take longer than all of a run's verdicts."""
+    _, which, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[which].reshape(draws.shape)

@@ -1,7 +1,6 @@
-"""The solver's transforms along one axis. They are not normalised, and have no timing-dependent plan."""
+"""The solver's transforms between voxels and modes. They are not normalised, and have no timing-dependent plan."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,70 +9,81 @@ from ares_hpc.mesh.jit import compiled
 from ares_hpc.mesh.slabs import aligned
 
 
-class Fourier:
-    """Transforms of `n` points, for one thread. The last axis of every array must be contiguous."""
+class Columns:
+    """Transforms of `n` points along axis 1 of three, for one thread. The last axis of an array must be contiguous."""
 
     def __init__(self, n: int, real: np.dtype) -> None:
         self._n, self._real, self._complex = n, real, np.result_type(real, np.complex64)
-        self._kernels = compiled(real, fourier_kernels)
-        radices, lanes = radices_of(n), simd.BYTES // real.itemsize
-        self._forward = final_order(radices)
-        self._backward = self._forward[-np.arange(n)]
-        self._rows = np.append(self._forward, np.arange(lanes))
-        self._plan = np.array(radices, int), turns_of(n, real), aligned((3 * (n + 2 + lanes) * lanes,), real)
+        self._kernel, lanes = compiled(real, fourier_kernels).columns, simd.BYTES // real.itemsize
+        self._plan, self._work = _plan(n, real), aligned(((3 * n + 1) * lanes,), real)
+        self._mirror, self._no_factor = n + lanes, np.empty((0, 0, 0), real)
 
-    def forward(self, lines: np.ndarray, modes: np.ndarray, first: int = 0) -> None:
-        """Along axis 1 of three. `lines` holds the points from `first` on, and the others are zero."""
-        self._check_columns(lines, modes, first)
-        self._kernels.columns(self._parts(lines), first, self._parts(modes), self._forward, *self._plan)
+    def forward(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
+        """`lines` holds the points from `first` on, and the others are zero."""
+        self._check(lines, modes, first)
+        self._kernel(self._parts(lines), first, self._no_factor, self._parts(modes), 0, self._plan, self._work)
 
-    def backward(self, modes: np.ndarray, lines: np.ndarray, first: int = 0) -> None:
+    def backward(self, modes: np.ndarray, lines: np.ndarray, first: int) -> None:
         """The transpose of `forward`."""
-        self._check_columns(lines, modes, first)
-        kept = self._backward[first : first + lines.shape[1]]
-        self._kernels.columns(self._parts(modes), 0, self._parts(lines), kept, *self._plan)
+        self._check(lines, modes, first)
+        kept = self._mirror + first
+        self._kernel(self._parts(modes), 0, self._no_factor, self._parts(lines), kept, self._plan, self._work)
 
     def convolve(self, lines: np.ndarray, factor: np.ndarray, first: int) -> None:
         """`forward`, a product with a real `factor`, and `backward`, in place."""
-        self._check_columns(lines, factor, first)
-        self._kernels.convolve(self._parts(lines), first, factor, self._forward, *self._plan)
-
-    def from_real(self, lines: np.ndarray, modes: np.ndarray) -> None:
-        """Along the last axis of four. Neighbours on axis 2 share their rounding, so must be of like size."""
-        self._check_rows(lines, modes)
-        self._kernels.from_real(lines, self._parts(modes), self._rows, *self._plan)
-
-    def to_real(self, modes: np.ndarray, lines: np.ndarray) -> None:
-        """The inverse of `from_real`, times n."""
-        self._check_rows(lines, modes)
-        self._kernels.to_real(self._parts(modes), lines, self._rows, *self._plan)
+        self._check(lines, factor, first)
+        parts = self._parts(lines)
+        self._kernel(parts, first, factor, parts, self._mirror + first, self._plan, self._work)
 
     def _parts(self, array: np.ndarray) -> np.ndarray:
         assert array.dtype == self._complex
         return array.view(self._real)
 
-    def _check_columns(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
+    def _check(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
         """The kernels check no bounds."""
         sheets, points, depth = lines.shape
         assert modes.shape == (sheets, self._n, depth) and 0 <= first <= self._n - points
         assert depth == 1 or modes.strides[2] == modes.itemsize
 
-    def _check_rows(self, lines: np.ndarray, modes: np.ndarray) -> None:
-        assert lines.shape[3] == self._n and modes.shape == (*lines.shape[:3], self._n // 2 + 1)
-        assert self._n == 1 or lines.strides[3] == lines.itemsize
 
+class Planes:
+    """Transforms along z and y between some entries of a vector and `spectra` (plane, k_y, k_z), for one thread.
 
-class Axes(NamedTuple):
-    x: Fourier
-    y: Fourier
-    z: Fourier
+    The entries start at `first`. `voxels` has their flat indices in these planes, in rising order.
+    """
+
+    def __init__(self, spectra: np.ndarray, nz: int, voxels: np.ndarray, first: int) -> None:
+        real, (count, ny, _) = spectra.real.dtype, spectra.shape
+        self._kernels, lanes = compiled(real, fourier_kernels), simd.BYTES // real.itemsize
+        self._spectra, self._entries = spectra.view(real), first + len(voxels)
+        runs = np.flatnonzero((np.diff(voxels, prepend=-2) != 1) | (voxels % nz == 0))
+        plane, row, z = np.unravel_index(voxels[runs], (count, ny, nz))
+        tops = np.full(count, ny)
+        # Two rows share their rounding, so must be the same two however the planes are dealt out.
+        np.minimum.at(tops, plane, row // 2 * 2)
+        group, row = np.divmod(row - tops[plane], lanes)
+        groups, pitch = -(-ny // lanes) + 1, (nz // lanes + 1) * lanes
+        firsts = np.searchsorted(plane * groups + group, np.arange(count * groups)).reshape(count, groups)
+        runs = tops, firsts, first + np.append(runs, len(voxels)), row * pitch + z
+        tiles = 3 * (pitch + lanes) + (pitch // lanes + 1) * (ny + lanes | 1)
+        self._plan = runs, _plan(nz, real), _plan(ny, real), aligned(((tiles + max(ny, nz)) * lanes,), real)
+
+    def forward(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
+        """The spectra become those of scale × weight × vector, with zeros between the voxels."""
+        assert len(vector) == len(weight) >= self._entries
+        self._kernels.from_voxels(self._spectra, vector, weight, scale, *self._plan)
+
+    def backward(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
+        """The transpose of `forward`."""
+        assert len(vector) == len(weight) >= self._entries
+        self._kernels.to_voxels(self._spectra, vector, weight, scale, *self._plan)
 
 
 def radices_of(n: int) -> list[int]:
-    """The odd prime factors, then fours, and a two if one is left."""
+    """The odd prime factors, then eights and fours. A two is left only where four does not divide n."""
     radices = []
-    for radix in (*range(3, n + 1, 2), 4, 2):
-        while n % radix == 0:
+    for radix in (*range(3, n + 1, 2), 8, 4, 2):
+        while n % radix == 0 and (radix, n) != (8, 16):
             radices.append(radix)
             n //= radix
     return radices
@@ -87,3 +97,9 @@ def final_order(radices: list[int]) -> np.ndarray:
 def turns_of(n: int, real: np.dtype) -> np.ndarray:
     angles = 2 * np.pi * np.arange(n) / n
     return np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
+
+
+def _plan(n: int, real: np.dtype) -> fourier_kernels.Plan:
+    radices = radices_of(n)
+    order, k = final_order(radices), np.minimum(np.arange(n + simd.BYTES // real.itemsize), n - 1)
+    return np.append(order[k], order[-k]), np.array(radices, int), turns_of(n, real)

@@ -1,8 +1,13 @@
 """Fourier transforms of many lines at once, with a line in each complex lane of a vector.
 
 A *tile* holds one vector for each point of a line. It is transformed in place by decimation in frequency, which leaves
-the wavenumber k at `order[k]`. Row j of `turns` is cos, cos, sin and −sin of 2π j / n. Complex arrays come as their
-real view, and the last axis of every array is contiguous.
+the wavenumber k at `order[k]`. Backward is forward, read at −k. A *plan* is `order`, `radices` and `turns`. `order` has
+two halves, for k and for −k, and each goes on for one more vector's lanes. Row j of `turns` is cos, cos, sin and −sin of
+2π j / n. Complex arrays come as their real view, and the last axis of every array is contiguous.
+
+A *group* is as many rows of a plane as a vector has lanes. *Runs* are `tops`, `firsts`, `starts` and `places`. A plane's
+groups start at its row in `tops`, and their runs of voxels at its row of `firsts`. Run j is the entries from `starts[j]`
+to `starts[j + 1]` of a vector, and lies at `places[j]` in its group.
 """
 
 import numpy as np
@@ -12,6 +17,7 @@ from ares_hpc.mesh.simd import (
     conjugate,
     doubled,
     inlined,
+    item,
     lanes,
     load,
     load_first,
@@ -25,13 +31,15 @@ from ares_hpc.mesh.simd import (
 )
 
 Array = np.ndarray
+Plan = tuple[Array, Array, Array]
+Runs = tuple[Array, Array, Array, Array]
 
-_PLAN = "i8[::1], i8[::1], {s}[:, ::1], {v}"
+_PLAN, _SHEETS = "Tuple((i8[::1], i8[::1], {s}[:, ::1]))", "{s}[:, :, :]"
+_VOXELS = f"{_SHEETS}, {{v}}, {{v}}, {{s}}, Tuple((i8[::1], i8[:, ::1], i8[::1], i8[::1]))"
 SIGNATURES = {
-    "columns": f"void({{s}}[:, :, :], i8, {{s}}[:, :, :], {_PLAN})",
-    "convolve": f"void({{s}}[:, :, :], i8, {{s}}[:, :, :], {_PLAN})",
-    "from_real": f"void({{s}}[:, :, :, :], {{s}}[:, :, :, :], {_PLAN})",
-    "to_real": f"void({{s}}[:, :, :, :], {{s}}[:, :, :, :], {_PLAN})",
+    "columns": f"void({_SHEETS}, i8, {_SHEETS}, {_SHEETS}, i8, {_PLAN}, {{v}})",
+    "from_voxels": f"void({_VOXELS}, {_PLAN}, {_PLAN}, {{v}})",
+    "to_voxels": f"void({_VOXELS}, {_PLAN}, {_PLAN}, {{v}})",
 }
 OPTIONS = {"_nrt": False}
 
@@ -58,14 +66,33 @@ def load_four(work: Array, at: int, gap: int) -> tuple[Array, Array, Array, Arra
 
 
 @inlined
-def radix_four(points: tuple[Array, Array, Array, Array], work: Array, at: int, gap: int, turns: Array, j: int) -> None:
-    a, b, c, d = four_points(*points)
-    if j:
-        b, c, d = _twisted(b, turns, j), _twisted(c, turns, 2 * j), _twisted(d, turns, 3 * j)
+def _store_four(work: Array, at: int, gap: int, a: Array, b: Array, c: Array, d: Array) -> None:
     store(work, at, a)
     store(work, at + gap, b)
     store(work, at + 2 * gap, c)
     store(work, at + 3 * gap, d)
+
+
+@inlined
+def radix_four(points: tuple[Array, Array, Array, Array], work: Array, at: int, gap: int, turns: Array, j: int) -> None:
+    a, b, c, d = four_points(*points)
+    if j:
+        b, c, d = _twisted(b, turns, j), _twisted(c, turns, 2 * j), _twisted(d, turns, 3 * j)
+    _store_four(work, at, gap, a, b, c, d)
+
+
+@inlined
+def _radix_eight(work: Array, at: int, gap: int, turns: Array, j: int) -> None:
+    a, b, c, d = four_points(*load_four(work, at, 2 * gap))
+    e, f, g, h = four_points(*load_four(work, at + gap, 2 * gap))
+    f, g, h = (f - times_i(f)) * 0.5**0.5, times_i(g), (h + times_i(h)) * 0.5**0.5
+    a, b, c, d, e, f, g, h = a + e, b + f, c - g, d - h, a - e, b - f, c + g, d + h
+    if j:
+        b, c, d = _twisted(b, turns, j), _twisted(c, turns, 2 * j), _twisted(d, turns, 3 * j)
+        e, f = _twisted(e, turns, 4 * j), _twisted(f, turns, 5 * j)
+        g, h = _twisted(g, turns, 6 * j), _twisted(h, turns, 7 * j)
+    _store_four(work, at, gap, a, b, c, d)
+    _store_four(work, at + 4 * gap, gap, e, f, g, h)
 
 
 @inlined
@@ -95,10 +122,14 @@ def transform(work: Array, start: int, radices: Array, turns: Array, blocks: int
     """Some stages on the tile at `start`. The product of the radices before them is `blocks`."""
     width, length = lanes(work), len(turns) // blocks
     for stage in range(len(radices)):
-        radix = radices[stage]
+        radix = item(radices, stage)
         length //= radix
         gap = length * width
-        if radix == 4:
+        if radix == 8:
+            for j in range(length):
+                for block in range(blocks):
+                    _radix_eight(work, start + 8 * gap * block + j * width, gap, turns, j * blocks)
+        elif radix == 4:
             for j in range(length):
                 for block in range(blocks):
                     at = start + 4 * gap * block + j * width
@@ -118,83 +149,18 @@ def transform(work: Array, start: int, radices: Array, turns: Array, blocks: int
 
 
 @inlined
-def _read(array: Array, start: int, step: int, lines: int, count: int, work: Array, at: int) -> None:
-    """Consecutive vectors of `work` get up to `count` items of each line, and then zeros."""
-    for j in range(lines):
-        store(work, at + j * lanes(work), load_first(array, start + j * step, count))
-        prefetch(array, start + j * step + stride(array, 0))
+def clear(array: Array, start: int, stop: int) -> None:
+    for at in range(start, stop, lanes(array)):
+        store(array, at, load_first(array, 0, 0))
 
 
 @inlined
-def _write(array: Array, start: int, step: int, order: Array, count: int, work: Array, at: int) -> None:
-    """Line j gets up to `count` items of vector `order[j]`."""
-    for j in range(len(order)):
-        store_first(array, start + j * step, count, load(work, at + order[j] * lanes(work)))
-        prefetch(array, start + j * step + stride(array, 0))
-
-
-@called
-def _spectrum(source: Array, sheet: int, column: int, first: int, radices: Array, turns: Array, work: Array) -> None:
-    """Transform some columns along axis 1, into the first tile. Their points start at `first`, between zeros."""
-    width, (_, given, depth) = lanes(work), source.shape
-    work[: first * width] = 0
-    work[(first + given) * width : len(turns) * width] = 0
-    _read(source, sheet * stride(source, 0) + column, stride(source, 1), given, depth - column, work, first * width)
-    transform(work, 0, radices, turns, 1)
-
-
-def columns(source: Array, first: int, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """Along axis 1. `order` picks the points that `target` gets."""
-    depth = source.shape[2]
-    for sheet in range(len(source)):
-        for column in range(0, depth, lanes(work)):
-            _spectrum(source, sheet, column, first, radices, turns, work)
-            _write(target, sheet * stride(target, 0) + column, stride(target, 1), order, depth - column, work, 0)
-
-
-def convolve(lines: Array, first: int, factor: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """Forward along axis 1, times a real factor, and back. Back is forward, on the mirror image."""
-    width, n, (sheets, given, depth) = lanes(work), len(turns), lines.shape
-    for sheet in range(sheets):
-        for column in range(0, depth, width):
-            _spectrum(lines, sheet, column, first, radices, turns, work)
-            start, count = sheet * stride(factor, 0) + column // 2, min(width, depth - column) // 2
-            for k in range(n):
-                gain = doubled(load_first(factor, start + k * stride(factor, 1), count))
-                prefetch(factor, start + k * stride(factor, 1) + stride(factor, 0))
-                store(work, (2 * n - k if k else n) * width, load(work, order[k] * width) * gain)
-            transform(work, n * width, radices, turns, 1)
-            start = sheet * stride(lines, 0) + column
-            _write(lines, start, stride(lines, 1), order[first : first + given], depth - column, work, n * width)
-
-
-@called
-def _read_across(array: Array, a: int, b: int, c: int, work: Array) -> None:
-    """Fill the first tile with the lines from (a, b, c) on along axis 2, one in each real lane."""
-    width, depth, step = lanes(work), array.shape[3], stride(array, 2)
-    start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
-    for column in range(0, depth, width):
-        _read(array, start + column, step, lines, depth - column, work, column * width)
-        work[(column + lines) * width : (column + width) * width] = 0
-        transpose(work, column * width, width, work, column * width, width)
-
-
-@called
-def _write_across(array: Array, a: int, b: int, c: int, work: Array, at: int, numbers: Array) -> None:
-    """The inverse of `_read_across`, from the tile at `at`."""
-    width, depth, step = lanes(work), array.shape[3], stride(array, 2)
-    start, lines = a * stride(array, 0) + b * stride(array, 1) + c * step, min(width, array.shape[2] - c)
-    for column in range(0, depth, width):
-        transpose(work, at + column * width, width, work, at + column * width, width)
-        _write(array, start + column, step, numbers[:lines], depth - column, work, at + column * width)
-
-
-@inlined
-def part(tile: Array, start: int, order: Array, halves: Array, at: int) -> None:
+def part(tile: Array, start: int, order: Array, n: int, halves: Array, at: int) -> None:
     """From the spectra of complex lines, those of the real line in each lane: two vectors for each k up to n / 2."""
-    width, n = lanes(tile), len(order)
+    width = lanes(tile)
     for k in range(n // 2 + 1):
-        wave, mirror = load(tile, start + order[k] * width), load(tile, start + order[n - k if k else 0] * width)
+        wave = load(tile, start + item(order, k) * width)
+        mirror = load(tile, start + item(order, n - k if k else 0) * width)
         store(halves, at + 2 * k * width, (wave + mirror) * 0.5)
         store(halves, at + (2 * k + 1) * width, times_i(mirror - wave) * 0.5)
 
@@ -212,32 +178,107 @@ def join(halves: Array, n: int, tile: Array, at: int) -> None:
         store(tile, at + n // 2 * width, load(halves, n * width))
 
 
-def from_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """Along the last axis. Two neighbours on axis 2 are transformed as one complex line, and then parted.
+def columns(source: Array, first: int, factor: Array, target: Array, kept: int, plan: Plan, work: Array) -> None:
+    """Along axis 1. The source's points start at `first`, between zeros. The target's are `order` from `kept` on.
 
-    Here `order` goes on with the numbers of the lanes.
+    A real `factor` that is not empty multiplies the spectrum, which is then transformed again.
     """
-    width, n = lanes(work), len(turns)
-    second = (n + 2 + width) * width
-    for a in range(source.shape[0]):
-        for b in range(source.shape[1]):
-            for c in range(0, source.shape[2], width):
-                _read_across(source, a, b, c, work)
-                transform(work, 0, radices, turns, 1)
-                part(work, 0, order[:n], work, second)
-                _write_across(target, a, b, c, work, second, order[n:])
+    order, radices, turns = plan
+    width, n, (sheets, given, depth) = lanes(work), len(turns), source.shape
+    result = (n + 1) * width if len(factor) else 0
+    for sheet in range(sheets):
+        for column in range(0, depth, width):
+            count, at = depth - column, sheet * stride(source, 0) + column
+            clear(work, 0, first * width)
+            clear(work, (first + given) * width, n * width)
+            for j in range(given):
+                store(work, (first + j) * width, load_first(source, at + j * stride(source, 1), count))
+                prefetch(source, at + j * stride(source, 1) + stride(source, 0))
+            transform(work, 0, radices, turns, 1)
+            if result:
+                at = sheet * stride(factor, 0) + column // 2
+                for k in range(n):
+                    gain = doubled(load_first(factor, at + k * stride(factor, 1), count // 2))
+                    prefetch(factor, at + k * stride(factor, 1) + stride(factor, 0))
+                    store(work, result + k * width, load(work, item(order, k) * width) * gain)
+                transform(work, result, radices, turns, 1)
+            at = sheet * stride(target, 0) + column
+            for j in range(target.shape[1]):
+                values = load(work, result + item(order, kept + j) * width)
+                store_first(target, at + j * stride(target, 1), count, values)
+                prefetch(target, at + j * stride(target, 1) + stride(target, 0))
 
 
-def to_real(source: Array, target: Array, order: Array, radices: Array, turns: Array, work: Array) -> None:
-    """The backward transform of `from_real`."""
-    width, n = lanes(work), len(turns)
-    second = (n + 2 + width) * width
-    for a in range(source.shape[0]):
-        for b in range(source.shape[1]):
-            for c in range(0, source.shape[2], width):
-                _read_across(source, a, b, c, work)
-                join(work, n, work, second)
-                transform(work, second, radices, turns, 1)
-                for j in range(n):
-                    store(work, j * width, load(work, second + order[j] * width))
-                _write_across(target, a, b, c, work, 0, order[n:])
+@inlined
+def _parts(work: Array, nz: int, ny: int) -> tuple[int, int]:
+    """The items in a part of `work` for a tile along z, of which there are three, and in each further one, along y."""
+    width = lanes(work)
+    return (nz // width + 2) * width * width, (ny + width | 1) * width
+
+
+def from_voxels(
+    planes: Array, vector: Array, weight: Array, scale: float, runs: Runs, z: Plan, y: Plan, work: Array
+) -> None:
+    """The planes' spectra along z and y, of scale × weight × vector.
+
+    A group's rows each take a real lane of a tile along z. So two are transformed as one complex line, and then parted.
+    """
+    (tops, firsts, starts, places), nz, (count, ny, depth) = runs, len(z[2]), planes.shape
+    width, (room, tile) = lanes(work), _parts(work, nz, ny)
+    for plane in range(count):
+        top = bottom = tops[plane]
+        for group in range(firsts.shape[1] - 1):
+            if firsts[plane, group] == firsts[plane, firsts.shape[1] - 1]:
+                break
+            clear(work, 0, room - width * width)
+            for run in range(firsts[plane, group], firsts[plane, group + 1]):
+                start, stop = item(starts, run), item(starts, run + 1)
+                for i in range(start, stop, width):
+                    values = load_first(weight, i, stop - i) * scale * load_first(vector, i, stop - i)
+                    store_first(work, item(places, run) + i - start, stop - i, values)
+            for column in range(0, nz, width):
+                transpose(work, column, room // width - width, work, room + column * width, width)
+            transform(work, room, z[1], z[2], 1)
+            part(work, room, z[0], nz, work, 2 * room)
+            for column in range(0, depth, width):
+                at = 3 * room + column // width * tile + bottom * width
+                transpose(work, 2 * room + column * width, width, work, at, width)
+            bottom += width
+        for column in range(0, depth, width):
+            at, to = 3 * room + column // width * tile, plane * stride(planes, 0) + column
+            clear(work, at, at + top * width)
+            clear(work, at + bottom * width, at + ny * width)
+            transform(work, at, y[1], y[2], 1)
+            for k in range(ny):
+                store_first(planes, to + k * stride(planes, 1), depth - column, load(work, at + item(y[0], k) * width))
+                prefetch(planes, to + k * stride(planes, 1) + stride(planes, 0))
+
+
+def to_voxels(
+    planes: Array, vector: Array, weight: Array, scale: float, runs: Runs, z: Plan, y: Plan, work: Array
+) -> None:
+    """The transpose of `from_voxels`."""
+    (tops, firsts, starts, places), nz, (count, ny, depth) = runs, len(z[2]), planes.shape
+    width, (room, tile) = lanes(work), _parts(work, nz, ny)
+    for plane in range(count):
+        for column in range(0, depth, width):
+            at, source = 3 * room + column // width * tile, plane * stride(planes, 0) + column
+            for k in range(ny):
+                store(work, at + k * width, load_first(planes, source + k * stride(planes, 1), depth - column))
+                prefetch(planes, source + k * stride(planes, 1) + stride(planes, 0))
+            transform(work, at, y[1], y[2], 1)
+        for group in range(firsts.shape[1] - 1):
+            if firsts[plane, group] == firsts[plane, group + 1]:
+                continue
+            rows = y[0], ny + width + tops[plane] + group * width
+            for column in range(0, depth, width):
+                transpose(work, 3 * room + column // width * tile, rows, work, column * width, width)
+            join(work, nz, work, room)
+            transform(work, room, z[1], z[2], 1)
+            for column in range(0, nz, width):
+                transpose(work, room, (z[0], column), work, column, room // width - width)
+            for run in range(firsts[plane, group], firsts[plane, group + 1]):
+                start, stop = item(starts, run), item(starts, run + 1)
+                for i in range(start, stop, width):
+                    values = load(work, item(places, run) + i - start)
+                    store_first(vector, i, stop - i, load_first(weight, i, stop - i) * scale * values)

@@ -24,7 +24,12 @@ from ares_hpc.mesh import fourier_kernels, kernels, simd, stencils
 log = logging.getLogger(__name__)
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 @functools.cache
@@ -64,7 +69,7 @@ def _compile(module: ModuleType, scalar: str, cache: bool) -> SimpleNamespace:
 
 def _cache_folder(module: ModuleType, scalar: str) -> Path:
     processor = llvmlite.binding.get_host_cpu_name(), simd.FEATURES
-    sources = [Path(str(each.__file__)).read_bytes() for each in (module, fourier_kernels, kernels, simd)]
+    sources = [Path(str(each.__file__)).read_bytes() for each in (module, fourier_kernels, simd)]
     variant = repr((scalar, processor, numba.__version__, sys.version, sources))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     folder = Path(root) / "ares-hpc" / hashlib.sha256(variant.encode()).hexdigest()[:20]

@@ -6,14 +6,10 @@ Inner loops run from zero over slices, which lets the compiler drop the negative
 
 import numpy as np
 
-from ares_hpc.mesh.simd import inlined, lanes, load_first, store_first
-
 Array = np.ndarray
 
 # {v} is a contiguous vector in the working precision and {s} a scalar of it.
 SIGNATURES = {
-    "scatter": "void({v}, {v}, {s}, i8[::1], i8[::1], {v})",
-    "gather": "void({v}, {v}, {s}, i8[::1], i8[::1], {v})",
     "multiply": "void({v}, {v}, {s})",
     "expand": "void(f8[::1], i4[::1], {v}, {v})",
     "shell_products": "void({v}, {v}, {v}, i4[::1], f8[::1], f8[::1])",
@@ -26,32 +22,6 @@ SIGNATURES = {
     "scale_and_add": "void({v}, {s}, {v})",
     "welford": "void({v}, f8, f8[::1], f8[::1])",
 }
-
-
-@inlined
-def place_runs(vector: Array, weight: Array, scale: float, starts: Array, places: Array, grid: Array) -> None:
-    """`scatter`, without the zeros."""
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            left = starts[j + 1] - i
-            values = load_first(weight, i, left) * scale * load_first(vector, i, left)
-            store_first(grid, places[j] + i - starts[j], left, values)
-
-
-def scatter(vector: Array, weight: Array, scale: float, starts: Array, places: Array, grid: Array) -> None:
-    """grid = scale * weight * vector, and 0 elsewhere. Run j is vector[starts[j]:starts[j + 1]], at places[j]."""
-    for i in range(grid.size):
-        grid[i] = 0
-    place_runs(vector, weight, scale, starts, places, grid)
-
-
-def gather(grid: Array, weight: Array, scale: float, starts: Array, places: Array, vector: Array) -> None:
-    """The transpose of `scatter`."""
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            left = starts[j + 1] - i
-            values = load_first(grid, places[j] + i - starts[j], left)
-            store_first(vector, i, left, load_first(weight, i, left) * scale * values)
 
 
 def multiply(modes: Array, factor: Array, scale: float) -> None:

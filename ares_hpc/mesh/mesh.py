@@ -10,7 +10,6 @@ import numpy as np
 from ducc0 import fft, misc
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.fourier import Axes, Fourier
 from ares_hpc.mesh.jit import compiled
 from ares_hpc.mesh.slabs import CubeTranspose, require_slabs, split
 from ares_hpc.mesh.team import Team
@@ -39,7 +38,6 @@ class Mesh:
         self.field_shape = (len(self.planes), *box.cells[1:])
         self.modes_shape = (len(self.rows), box.cells[0], box.cells[2] // 2 + 1)
         self.kernels = compiled(self.real)
-        self.fourier = [Axes(*(Fourier(n, self.real) for n in box.cells)) for _ in range(threads)]
         self.transforms = 0
         self._transpose = CubeTranspose(box, self.team, self.complex)
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None

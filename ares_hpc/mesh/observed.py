@@ -1,29 +1,18 @@
 """Vectors on the observed voxels, and their transforms, pruned to the survey."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
+from ares_hpc.mesh.fourier import Columns, Planes
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.slabs import SurveyTranspose
+from ares_hpc.mesh.slabs import SurveyTranspose, split
 
-# Each pass works on pieces of about this size, which stay in cache between its stages.
+# The pass along x works on pieces of about this size, which stay in cache while they are joined and parted.
 PIECE_BYTES = 1_200_000
 
 # A linear map that writes into its second argument, and returns it.
 Operator = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A few planes, cropped to the rows that hold observed voxels, with those voxels as runs along z."""
-
-    planes: slice
-    rows: slice
-    shape: tuple[int, int, int]
-    starts: np.ndarray
-    places: np.ndarray
 
 
 class Space:
@@ -54,15 +43,17 @@ class Observed(Space):
         self._transpose = SurveyTranspose(mesh.box, mesh.team, survey_planes, mesh.complex, mesh.modes_shape[2])
         self._unitary = mesh.box.size**-0.5
 
-        (nx, ny, nz), depth = mesh.box.cells, mesh.modes_shape[2]
-        mine, rows = mesh.share(survey_planes), len(mesh.rows)
-        most = PIECE_BYTES // (max(nx, ny) * depth * mesh.complex.itemsize)
-        thickness, height = (max(1, min(most, count // mesh.threads)) for count in (len(mine), rows))
-        self._pieces = [self.piece(mine[i : i + thickness], voxels) for i in range(0, len(mine), thickness)]
+        (rows, nx, depth), mine = mesh.modes_shape, mesh.share(survey_planes)
+        height = max(1, min(PIECE_BYTES // (nx * depth * mesh.complex.itemsize), rows // mesh.threads))
         self._row_groups = [slice(i, min(i + height, rows)) for i in range(0, rows, height)]
-        self._grids = [np.empty(thickness * ny * nz, mesh.real) for _ in range(mesh.threads)]
-        self._sheets = [np.empty((thickness, ny, depth), mesh.complex) for _ in range(mesh.threads)]
         self._columns = [self._transpose.spare(height) for _ in range(mesh.threads)]
+        self._x = [Columns(nx, mesh.real) for _ in range(mesh.threads)]
+        self._yz = []
+        for own in split(mine, mesh.threads):
+            ends = np.array([own.start, own.stop]) * mesh.box.plane_size
+            first, last = np.searchsorted(voxels, ends)
+            spectra = self._transpose.planes[:, own.start - mine.start : own.stop - mine.start].swapaxes(0, 1)
+            self._yz.append(Planes(spectra, mesh.box.cells[2], voxels[first:last] - ends[0], int(first)))
 
     def to_modes(self, vector: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """F(weight * vector), with zeros outside the survey."""
@@ -70,7 +61,7 @@ class Observed(Space):
 
         def along_x(rows: slice, thread: int) -> None:
             columns = self._transpose.joined(rows, self._columns[thread])
-            self.mesh.fourier[thread].x.forward(columns, modes[rows], self.planes.start)
+            self._x[thread].forward(columns, modes[rows], self.planes.start)
 
         with self.mesh.transforming(1):
             self._forward_planes(vector, weight)
@@ -82,7 +73,7 @@ class Observed(Space):
 
         def along_x(rows: slice, thread: int) -> None:
             columns = self._transpose.room(rows, self._columns[thread])
-            self.mesh.fourier[thread].x.backward(modes[rows], columns, self.planes.start)
+            self._x[thread].backward(modes[rows], columns, self.planes.start)
             self._transpose.part(rows, columns)
 
         with self.mesh.transforming(1):
@@ -94,7 +85,7 @@ class Observed(Space):
 
         def along_x(rows: slice, thread: int) -> None:
             columns = self._transpose.joined(rows, self._columns[thread])
-            self.mesh.fourier[thread].x.convolve(columns, factor[rows], self.planes.start)
+            self._x[thread].convolve(columns, factor[rows], self.planes.start)
             self._transpose.part(rows, columns)
 
         with self.mesh.transforming(2):
@@ -104,45 +95,11 @@ class Observed(Space):
 
     def _forward_planes(self, vector: np.ndarray, weight: np.ndarray) -> None:
         """Transform along z and y, and hand each rank its k_y."""
-
-        def transform(piece: Piece, thread: int) -> None:
-            grid, sheets, planes = self._workspace(piece, thread)
-            self.mesh.kernels.scatter(vector, weight, self._unitary, piece.starts, piece.places, grid.reshape(-1))
-            self.mesh.fourier[thread].z.from_real(grid[:, None], sheets[:, None])
-            self.mesh.fourier[thread].y.forward(sheets, planes, piece.rows.start)
-
-        self.mesh.each(transform, self._pieces)
+        self.mesh.each(lambda planes, _: planes.forward(vector, weight, self._unitary), self._yz)
         self._transpose.to_blocks()
 
     def _backward_planes(self, weight: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The transpose of `_forward_planes`."""
-
-        def transform(piece: Piece, thread: int) -> None:
-            grid, sheets, planes = self._workspace(piece, thread)
-            self.mesh.fourier[thread].y.backward(planes, sheets, piece.rows.start)
-            self.mesh.fourier[thread].z.to_real(sheets[:, None], grid[:, None])
-            self.mesh.kernels.gather(grid.reshape(-1), weight, self._unitary, piece.starts, piece.places, out)
-
         self._transpose.to_planes()
-        self.mesh.each(transform, self._pieces)
+        self.mesh.each(lambda planes, _: planes.backward(out, weight, self._unitary), self._yz)
         return out
-
-    def _workspace(self, piece: Piece, thread: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        planes, rows, depth = piece.shape
-        grid = self._grids[thread][: planes * rows * depth].reshape(piece.shape)
-        return grid, self._sheets[thread][:planes, :rows], self._transpose.planes[:, piece.planes].transpose(1, 0, 2)
-
-    def piece(self, planes: range, voxels: np.ndarray) -> Piece:
-        """Some of this rank's planes, with the runs of `voxels`, which are all or some of the observed ones."""
-        box, mine = self.mesh.box, self.mesh.share(self.planes)
-        ends = np.array([planes.start, planes.stop]) * box.plane_size
-        j = self.voxels[slice(*np.searchsorted(self.voxels, ends))] // box.cells[2] % box.cells[1]
-        # Rows are transformed in pairs, which must not depend on the pieces.
-        rows = slice(int(j.min()) // 2 * 2, min(int(j.max()) // 2 * 2 + 2, box.cells[1])) if j.size else slice(0, 1)
-        shape = (len(planes), rows.stop - rows.start, box.cells[2])
-        first, last = np.searchsorted(voxels, ends)
-        i, j, k = np.unravel_index(voxels[first:last], box.cells)
-        places = ((i - planes.start) * shape[1] + j - rows.start) * shape[2] + k
-        runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-        local = slice(planes.start - mine.start, planes.stop - mine.start)
-        return Piece(local, rows, shape, np.append(first + runs, last), places[runs])

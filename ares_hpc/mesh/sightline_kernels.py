@@ -11,7 +11,7 @@ If 16 divides the length, a stage of radix four reads the points and another wri
 
 import numpy as np
 
-from ares_hpc.mesh.fourier_kernels import four_points, join, load_four, part, radix_four, times_i, transform
+from ares_hpc.mesh.fourier_kernels import clear, four_points, join, load_four, part, radix_four, times_i, transform
 from ares_hpc.mesh.simd import (
     called,
     doubled,
@@ -107,12 +107,6 @@ def _empty(starts: Array, plane: int, group: int) -> bool:
     return count == 0
 
 
-@inlined
-def _clear(array: Array, start: int, stop: int) -> None:
-    for at in range(start, stop, lanes(array)):
-        store(array, at, load_first(array, 0, 0))
-
-
 def columns(source: Array, target: Array, depth: int, plan: Plan, work: Array) -> None:
     for sheet in range(len(source)):
         _sums(source, sheet, target, sheet, depth, plan, work)
@@ -158,9 +152,9 @@ def from_voxels(
     for plane in range(len(planes)):
         for group in range(starts.shape[1] - 1):
             if _empty(starts, plane, group):
-                _clear(sheet, group * width * stride(sheet, 1), (group + 1) * width * stride(sheet, 1))
+                clear(sheet, group * width * stride(sheet, 1), (group + 1) * width * stride(sheet, 1))
                 continue
-            _clear(points, 0, points.size)
+            clear(points, 0, points.size)
             for own in range(starts.shape[2]):
                 for i in range(starts[plane, group, own], starts[plane, group + 1, own]):
                     points[0, 0, item(places, i)] += item(density, i)
@@ -169,7 +163,7 @@ def from_voxels(
                         points[0, row + 1, item(places, i)] += item(weights, row * len(places) + i) * item(shift, i)
             _sums(points, 0, spectra, 0, width, z, work)
             for slot in range(slots):
-                part(spectra, slot * stride(spectra, 1), order, halves, 0)
+                part(spectra, slot * stride(spectra, 1), order, len(order), halves, 0)
                 at = group * width * stride(sheet, 1) + slot * halves.shape[1]
                 for column in range(0, depth, width):
                     transpose(halves, column * width, width, sheet, at + column, stride(sheet, 1))

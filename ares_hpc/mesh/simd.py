@@ -20,8 +20,8 @@ BYTES = 64 if "+avx512f" in FEATURES else 32
 _INDEX = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # Its functions are called without their first argument.
 # Decorators for the functions that kernels call. They count no references, so they cannot allocate.
-called: Any = register_jitable(_nrt=False, error_model="numpy")
-inlined: Any = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+called: Any = register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+inlined: Any = register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, forceinline=True)
 
 
 class Vector(types.Type):
@@ -190,14 +190,24 @@ def conjugate(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, gap: Any) -> Any:
-    """The vectors from `at` on, `gap` apart, become the transposed square of those from `start` on, `step` apart."""
+    """The vectors from `at` on, `gap` apart, become the transposed square of those from `start` on, `step` apart.
+
+    In place of a distance, `step` may be an array of vectors' numbers and the first of its entries to use.
+    """
     count = Vector(source.dtype).lanes
     half = count // 2
     lower = [lane // 2 + lane % 2 * count for lane in range(count)]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def square(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
-            places = (builder.add(first, builder.mul(apart, apart.type(row))) for row in range(count))
+            if isinstance(apart.type, ir.IntType):
+                numbers = map(apart.type, range(count))
+            else:
+                table, entry = cgutils.unpack_tuple(builder, apart)
+                data = builder.gep(context.make_array(step[0])(context, builder, table).data, [entry])
+                numbers = (builder.load(builder.gep(data, [_INDEX(row)])) for row in range(count))
+                apart = first.type(count)
+            places = [builder.add(first, builder.mul(apart, number)) for number in numbers]
             return [_pointer(context, builder, kind, array, place) for place in places]
 
         rows = [builder.load(pointer, align=4) for pointer in square(source, *values[:3])]
@@ -210,7 +220,8 @@ def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, 
         for row, pointer in zip(rows, square(target, *values[3:]), strict=True):
             builder.store(row, pointer, align=4)
 
-    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), generate
+    steps = types.int64 if isinstance(step, types.Integer) else types.Tuple((step[0], types.int64))
+    return types.void(source, types.int64, steps, target, types.int64, types.int64), generate
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:

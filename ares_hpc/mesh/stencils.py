@@ -5,7 +5,6 @@ The *seven-point sum* of a grid has the weights `links` along x, y and z and for
 
 import numpy as np
 
-from ares_hpc.mesh.kernels import place_runs
 from ares_hpc.mesh.simd import doubled, evens, inlined, lanes, load_first, store_first, stride, swapped
 
 Array = np.ndarray
@@ -38,8 +37,13 @@ def _row(grid: Array, i: int, j: int) -> int:
 
 
 def begin(vector: Array, weight: Array, starts: Array, places: Array, grid: Array) -> None:
-    """Put weight × vector on the runs of the grid."""
-    place_runs(vector, weight, 1.0, starts, places, grid)
+    """Put weight × vector on the runs of the grid. Run j is vector[starts[j]:starts[j + 1]], at places[j]."""
+    for j in range(places.size):
+        for i in range(starts[j], starts[j + 1], lanes(grid)):
+            left = starts[j + 1] - i
+            store_first(
+                grid, places[j] + i - starts[j], left, load_first(weight, i, left) * load_first(vector, i, left)
+            )
 
 
 def restrict(grid: Array, links: Array, first: int, coarse: Array) -> None:

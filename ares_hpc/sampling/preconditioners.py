@@ -12,6 +12,8 @@ from ares_hpc.model.signal import Signal
 
 # The stencil's gradient term at the median mode, as a share of that mode's 1/S.
 STIFFNESS = 0.5
+# The stencil's two coefficients are rounded to powers of this, so that one cycle serves many solves.
+GRAIN = 1.1
 
 
 class Preconditioners:
@@ -22,6 +24,7 @@ class Preconditioners:
 
     def __init__(self, signal: Signal, observed: Observed) -> None:
         self._signal, self._observed = signal, observed
+        self._latest: tuple[np.ndarray, list[float], Operator] | None = None
         self.local = multigrid.suits(signal.mesh)
         # Before tuning. The filter is exact for a uniform survey, and multigrid is never far from its best.
         self.first_tilt = None if self.local and observed.total < signal.mesh.box.size else np.zeros(2)
@@ -45,9 +48,14 @@ class Preconditioners:
     def _multigrid(self, forward: Forward, theta: np.ndarray, share: float) -> Operator:
         """S⁻¹ is taken for a mass and a Laplacian. That knows the survey well, and the spectrum roughly."""
         signal = self._signal
-        axes = signal.mesh.box.spacing**-2.0
-        stiffness = share / max(signal.median_variance(theta), 1e-20) * axes / (2 * axes.sum())
-        return multigrid.Multigrid(self._levels, forward.a, 1 / signal.peak_variance(theta), stiffness)
+        wanted = 1 / signal.peak_variance(theta), share / max(signal.median_variance(theta), 1e-20)
+        powers = signal.mesh.team.broadcast(np.rint(np.log(wanted) / math.log(GRAIN)).tolist())
+        if not (self._latest and self._latest[0] is forward.a and self._latest[1] == powers):
+            self._latest, axes = None, signal.mesh.box.spacing**-2.0
+            mass, stiffness = GRAIN ** np.array(powers)
+            cycle = multigrid.Multigrid(self._levels, forward.a, mass, stiffness * axes / (2 * axes.sum()))
+            self._latest = forward.a, powers, cycle
+        return self._latest[2]
 
     @cached_property
     def _levels(self) -> multigrid.Levels:

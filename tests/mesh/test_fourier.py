@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ares_hpc.mesh.fourier import Fourier
+from ares_hpc.mesh.fourier import Columns, Planes
 
 LENGTHS = [*range(1, 37), 45, 48, 49, 50, 64, 96, 100, 127, 128, 210, 256, 384, 512, 1024]
 pytestmark = pytest.mark.parametrize("real", [np.float32, np.float64])
@@ -27,7 +27,7 @@ def assert_close(found, expected, real):
 
 def test_padded_columns_go_forward_back_and_through_a_filter(real):
     for n in LENGTHS:
-        generator, fourier = np.random.default_rng(n), Fourier(n, np.dtype(real))
+        generator, fourier = np.random.default_rng(n), Columns(n, np.dtype(real))
         first, depth = int(generator.integers(n)), int(generator.integers(1, 40))
         span = slice(first, int(generator.integers(first, n)) + 1)
         whole = np.zeros((2, n, depth), complex)
@@ -44,32 +44,44 @@ def test_padded_columns_go_forward_back_and_through_a_filter(real):
         assert lines_whole() and modes_whole(), n
 
 
-def test_real_lines_go_forward_and_back(real):
-    for n in LENGTHS:
-        generator, fourier = np.random.default_rng(n), Fourier(n, np.dtype(real))
-        given = generator.normal(size=(2, 3, generator.integers(1, 40), n)).astype(real)
-        other = noise(generator, (*given.shape[:3], n // 2 + 1), real)
-        (lines, lines_whole), (modes, modes_whole) = framed(given), framed(other)
+def test_voxels_go_to_the_spectra_of_their_planes_and_back(real):
+    for number, n in enumerate(LENGTHS):
+        generator = np.random.default_rng(n)
+        other = int(generator.integers(1, 70))
+        for ny, nz in ((n, other), (other, n)):
+            seen = generator.random((3, ny, nz)) < (0.3, 0.9, 1.0)[number % 3]
+            seen[1, : generator.integers(ny)] = seen[2, ny // 4 : 3 * ny // 4] = seen[0] = False
+            seen[1, -1, 0], grid = True, np.zeros(seen.shape)
+            vector, weight = generator.uniform(-2, 2, (2, seen.sum() + 9)).astype(real)
+            given = noise(generator, (3, ny, nz // 2 + 1), real)
+            (spectra, spectra_whole), (out, out_whole) = framed(given), framed(np.zeros_like(vector))
+            planes, own = Planes(spectra, nz, np.flatnonzero(seen), 5), slice(5, -4)
 
-        fourier.to_real(modes, lines)
-        assert_close(lines, n * np.fft.irfft(other.astype(complex), n), real)
-        lines[...] = given
-        fourier.from_real(lines, modes)
-        assert_close(modes, np.fft.rfft(given.astype(float)), real)
-        assert lines_whole() and modes_whole(), n
+            planes.backward(out, weight, 0.5)
+            field = ny * nz * np.fft.irfft2(given.astype(complex), (ny, nz))
+            assert (
+                np.abs(out[own] - 0.5 * weight[own] * field[seen]).max() <= 12 * np.finfo(real).eps * abs(field).max()
+            )
+            grid[seen] = 0.5 * weight[own] * vector[own]
+            planes.forward(vector, weight, 0.5)
+            assert_close(spectra, np.fft.rfft2(grid), real)
+            assert spectra_whole() and out_whole() and not (out[:5].any() or out[-4:].any()), (ny, nz)
 
 
 def test_arrays_that_do_not_fit_are_refused(real):
-    fourier, lines = Fourier(8, np.dtype(real)), noise(np.random.default_rng(0), (2, 8, 5), real)
+    fourier, lines = Columns(8, np.dtype(real)), noise(np.random.default_rng(0), (2, 8, 5), real)
     other_precision = lines.astype(np.complex64 if real is np.float64 else complex)
     for modes, first in ((lines[:, 1:], 0), (lines[:, :, 1:], 0), (lines, 1), (other_precision, 0)):
         with pytest.raises(AssertionError):
             fourier.forward(lines, modes, first)
 
 
-def test_a_line_does_not_depend_on_those_outside_its_pair(real):
-    fourier, given = Fourier(24, np.dtype(real)), np.random.default_rng(0).normal(size=(1, 1, 40, 24)).astype(real)
-    whole, part = np.zeros((2, 1, 1, 40, 13), np.result_type(real, 1j))
-    fourier.from_real(given, whole)
-    fourier.from_real(given[:, :, 6:28], part[:, :, 6:28])
-    assert np.array_equal(part[:, :, 6:28], whole[:, :, 6:28])
+def test_a_plane_does_not_depend_on_the_others(real):
+    generator = np.random.default_rng(0)
+    seen = generator.random((3, 40, 24)) < 0.5
+    seen[1, :7] = False
+    vector = generator.normal(size=seen.sum()).astype(real)
+    whole, part = np.zeros((2, 3, 40, 13), np.result_type(real, 1j))
+    Planes(whole, 24, np.flatnonzero(seen), 0).forward(vector, vector, 1.0)
+    Planes(part[1:2], 24, np.flatnonzero(seen[1]), seen[0].sum()).forward(vector, vector, 1.0)
+    assert np.array_equal(part[1], whole[1])
