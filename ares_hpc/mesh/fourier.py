@@ -64,9 +64,9 @@ class Planes:
         group, row = np.divmod(row - tops[plane], lanes)
         groups, pitch = -(-ny // lanes) + 1, (nz // lanes + 1) * lanes
         firsts = np.searchsorted(plane * groups + group, np.arange(count * groups)).reshape(count, groups)
-        runs = tops, firsts, first + np.append(runs, len(voxels)), row * pitch + z
+        layout = tops, firsts, first + np.append(runs, len(voxels)), row * pitch + z
         tiles = 3 * (pitch + lanes) + (pitch // lanes + 1) * (ny + lanes | 1)
-        self._plan = runs, _plan(nz, real), _plan(ny, real), aligned(((tiles + max(ny, nz)) * lanes,), real)
+        self._plan = layout, _plan(nz, real), _plan(ny, real), aligned(((tiles + max(ny, nz)) * lanes,), real)
 
     def forward(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
         """The spectra become those of scale × weight × vector, with zeros between the voxels."""

@@ -1,13 +1,15 @@
 """Fourier transforms of many lines at once, with a line in each complex lane of a vector.
 
 A *tile* holds one vector for each point of a line. It is transformed in place by decimation in frequency, which leaves
-the wavenumber k at `order[k]`. Backward is forward, read at −k. A *plan* is `order`, `radices` and `turns`. `order` has
-two halves, for k and for −k, and each goes on for one more vector's lanes. Row j of `turns` is cos, cos, sin and −sin of
-2π j / n. Complex arrays come as their real view, and the last axis of every array is contiguous.
+the wavenumber k at `order[k]`. Backward is forward, read at −k. Complex arrays come as their real view, and the last
+axis of every array is contiguous.
 
-A *group* is as many rows of a plane as a vector has lanes. *Runs* are `tops`, `firsts`, `starts` and `places`. A plane's
-groups start at its row in `tops`, and their runs of voxels at its row of `firsts`. Run j is the entries from `starts[j]`
-to `starts[j + 1]` of a vector, and lies at `places[j]` in its group.
+A *plan* is `order`, `radices` and `turns`. `order` has two halves, for k and for −k, and each is padded by the number
+of lanes. Row j of `turns` is cos, cos, sin and −sin of 2π j / n.
+
+A *group* is as many rows of a plane as a vector has lanes. *Runs* are `tops`, `firsts`, `starts` and `places`. A
+plane's groups start at its entry of `tops`, and their runs of voxels at its row of `firsts`. Run j is a vector's
+entries from `starts[j]` to `starts[j + 1]`, and lies at `places[j]` in its group.
 """
 
 import numpy as np

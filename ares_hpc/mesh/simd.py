@@ -201,11 +201,11 @@ def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, at: Any, 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def square(kind: Any, array: Any, first: Any, apart: Any) -> list[Any]:
             if isinstance(apart.type, ir.IntType):
-                numbers = map(apart.type, range(count))
+                numbers = [apart.type(row) for row in range(count)]
             else:
                 table, entry = cgutils.unpack_tuple(builder, apart)
                 data = builder.gep(context.make_array(step[0])(context, builder, table).data, [entry])
-                numbers = (builder.load(builder.gep(data, [_INDEX(row)])) for row in range(count))
+                numbers = [builder.load(builder.gep(data, [_INDEX(row)])) for row in range(count)]
                 apart = first.type(count)
             places = [builder.add(first, builder.mul(apart, number)) for number in numbers]
             return [_pointer(context, builder, kind, array, place) for place in places]

@@ -18,7 +18,7 @@ TILTS = math.log(2) * np.array([[-1.0, 1.0], [1.0, -1.0], [-1.0, 0.0], [1.0, 0.0
 STIFFENINGS = math.log(1.5) * np.array([[1.0], [-1.0]])
 MAX_TILT = math.log(300)
 # The time of a multigrid cycle, in transforms, and the most by which tuning is expected to shorten the filter's solves.
-CYCLE_COST, TUNING_GAIN = 0.6, 1.5
+CYCLE_COST, TUNING_GAIN = 0.8, 1.5
 
 
 def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:

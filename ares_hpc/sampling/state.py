@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from ares_hpc.sampling.hamiltonian import Mass
-from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
+from ares_hpc.sampling.surrogate import DampedSurrogate, Surrogate
 
 Arrays = Mapping[str, np.ndarray]
 _hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
@@ -23,7 +23,7 @@ class SpectrumTuning:
     `kicks` is False where the surrogate is so good that a path needs only the solve at its end.
     """
 
-    surrogate: DirectedSurrogate | Surrogate
+    surrogate: DampedSurrogate | Surrogate
     chart: dict[str, np.ndarray]
     mass: Mass
     phi: np.ndarray

@@ -102,13 +102,14 @@ class Surrogate:
 
 
 @dataclass(frozen=True)
-class DirectedSurrogate(Surrogate):
-    """D ≈ const − pullᵀδ + ½ tᵀ coupling t, for a model with gains. Each direction saturates on its own.
+class DampedSurrogate(Surrogate):
+    """D ≈ const − pullᵀδ + ½ tᵀ coupling t: only the curvature is damped, and in each direction on its own.
 
     δ is the change of the terms' coefficients, and `directions` (direction, pair) turns it into that of the power. ρ is
     the blur of that change, over the centre's monopole. A direction's part of t is that of δ, times ⟨1 / (1 + f ρ)⟩^½.
 
     `coupling` is D's whole curvature. So `directions` only set the damping, and may be far from the operator's own.
+    An isotropic model has one direction.
     """
 
     directions: np.ndarray

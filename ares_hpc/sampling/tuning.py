@@ -12,7 +12,7 @@ from ares_hpc.sampling.hamiltonian import Mass, positive_definite
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import SpectrumTuning, State
-from ares_hpc.sampling.surrogate import DirectedSurrogate, Surrogate
+from ares_hpc.sampling.surrogate import DampedSurrogate, Surrogate
 from ares_hpc.sampling.wiener import Wiener
 
 # Shells this many widths of the survey's window apart are probed by the same solve. The first fit may be rough.
@@ -21,17 +21,18 @@ FIRST_SPACING, LATER_SPACING = 8.0, 16.0
 MAX_COUPLED_BINS = 2048
 # Couplings below this share of a shell's largest stay out of the blur, which keeps it banded.
 FAINT_COUPLING = 0.01
-# The blur of a model with gains is narrower, and takes over the saturation of what it leaves out. That fits D better.
-FAINT_DIRECTED_COUPLING = 0.05
+# A damped surrogate's blur is narrower, and takes over the saturation of what it leaves out. The share of the blur that
+# lies in other shells raises the saturation a little more. Both fit D better, on mocks and on surveys.
+FAINT_DAMPED_COUPLING, BLURRED_SATURATION = 0.05, 0.12
 MAX_SATURATION = 0.9999
 
 
-def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
-    """What an earlier tuning has learnt of the paths' steps is kept."""
+def fit_spectrum(moves: Moves, centre: State, deal: Deal, damped: bool) -> SpectrumTuning:
+    """What an earlier tuning has learnt of the paths' steps is kept. `damped` is as for `fit_surrogate`."""
     spectrum, wiener = moves.model.spectrum, moves.wiener(centre)
     solution = wiener.solve(wiener.forward.d, moves.energy_target, centre.solution)
     spacing = FIRST_SPACING if centre.spectrum_tuning is None else LATER_SPACING
-    surrogate, curvature = fit_surrogate(moves.model, wiener, solution, spacing, deal)
+    surrogate, curvature = fit_surrogate(moves.model, wiener, solution, spacing, deal, damped)
     if not spectrum.free:
         jacobian = spectrum.jacobian(centre.theta).reshape(-1, spectrum.size)
         curvature = jacobian.T @ curvature @ jacobian
@@ -60,11 +61,12 @@ def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
 
 
 def fit_surrogate(
-    model: Model, wiener: Wiener, solution: np.ndarray, spacing: float, deal: Deal = in_turn
+    model: Model, wiener: Wiener, solution: np.ndarray, spacing: float, deal: Deal = in_turn, damped: bool = False
 ) -> tuple[Surrogate, np.ndarray]:
     """The surrogate at the operator's profile, given x = C⁻¹d there, and the curvature that a path meets in it.
 
     That curvature is twice the Fisher matrix, or its diagonal where there are too many bins. `spacing` is the probes'.
+    `damped` asks for a `DampedSurrogate`, which a model with gains always gets.
     """
     profile, n_modes, channels = wiener.profile, model.spectrum.shells.n_modes, wiener.forward.to_channels(solution)
     origin, pulls = terms.coefficients(profile, profile[0]), wiener.power(channels).terms / 2
@@ -80,16 +82,18 @@ def fit_surrogate(
     curvature = probe_curvature(model, wiener, channels, pull, spacing, deal)
     by_terms = curvature.reshape(*origin.shape, *origin.shape)
     isotropic = np.einsum("am,ambn,bn->mn", origin, by_terms, origin)
-    faint = FAINT_DIRECTED_COUPLING if wiener.gains else FAINT_COUPLING
+    damped = damped or bool(wiener.gains)
+    faint = FAINT_DAMPED_COUPLING if damped else FAINT_COUPLING
     blur = np.where(isotropic > faint * np.abs(isotropic).max(axis=1, keepdims=True), isotropic, 0.0)
     np.fill_diagonal(blur, np.maximum(np.diag(isotropic), 1e-60))
-    near = blur.sum(axis=1)
-    whole = np.maximum(near, isotropic.sum(axis=1)) if wiener.gains else near
+    whole = blur.sum(axis=1)
+    blur /= whole[:, None]
+    if damped:
+        whole = np.maximum(whole, isotropic.sum(axis=1)) * (1 + BLURRED_SATURATION * (1 - np.diag(blur)))
     saturation = np.minimum(whole / (2 * pull), MAX_SATURATION)
-    blur /= near[:, None]
     fields = profile.ravel(), pulls.ravel(), saturation, spread, blur
-    if wiener.gains:
-        surrogate: Surrogate = DirectedSurrogate(*fields, curvature, terms.directions(model.responses))
+    if damped:
+        surrogate: Surrogate = DampedSurrogate(*fields, curvature, terms.directions(model.responses))
     else:
         explained = (pulls.ravel() * saturation)[:, None] * blur
         surrogate = Surrogate(*fields, curvature - explained - explained.T)

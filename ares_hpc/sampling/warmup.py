@@ -36,6 +36,9 @@ SUBSTEP_ERROR = 0.15
 class Warmup:
     """The warm-up of a chain on its own."""
 
+    # The damped surrogate errs less, but would change the draws that a released config's seed gives.
+    damped = False
+
     def __init__(self, moves: Moves, settings: SamplerSettings) -> None:
         self.moves = moves
         self.rough = Moves(moves.model, settings, SLACK)
@@ -145,7 +148,7 @@ class Warmup:
             centre = self._fit_nuisance(centre, streams, deal)
             state = replace(state, nuisance_tuning=centre.nuisance_tuning)
         if self.collapsed:
-            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal))
+            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal, self.damped))
         return replace(state, tally=self.empty_tally())
 
     def _fit_nuisance(self, state: State, streams: Streams, deal: Deal = in_turn) -> State:
