@@ -136,7 +136,7 @@ def against_long_chain(short: Path, long: Path) -> dict[str, Any]:
     with ares_hpc.open_archive(short) as ours, ares_hpc.open_archive(long) as theirs:
         first, second = (np.log(results.spectrum.values) for results in (ours, theirs))
         sizes = [results.diagnostics["power"].ess_bulk for results in (ours, theirs)]
-        scores = (first.mean(axis=0) - second.mean(axis=0)) / (first.std(axis=0) * np.sqrt(1 / sizes[0] + 1 / sizes[1]))
+        scores = (first.mean(axis=0) - second.mean(axis=0)) / (second.std(axis=0) * np.hypot(*np.power(sizes, -0.5)))
         widths = first.std(axis=0) / second.std(axis=0)
         return {"trusted": ours.verdict.trusted, "rms_score": np.sqrt(np.mean(scores**2)), "width_ratio": widths.mean()}
 

@@ -36,8 +36,8 @@ class Streams:
 
         def fill(block: int, thread: int) -> None:
             first, last = max(start, block * BLOCK), min(stop, (block + 1) * BLOCK)
-            numbers = self.generator(name, block).standard_normal(last - block * BLOCK)[first - block * BLOCK :]
-            np.multiply(numbers, scale, out=out[first - start : last - start], casting="same_kind")
+            own = out[first - start : last - start]
+            mesh.kernels.normals(self.generator(name, block), first - block * BLOCK, scale, own)
 
         mesh.each(fill, range(start // BLOCK, -(-stop // BLOCK)))
         return out

@@ -32,7 +32,7 @@ def targets_met(
     settings: SamplerSettings, parameters: Sequence[Parameter], chains: dict[int, ChainFiles], draws: int, meter: Meter
 ) -> bool:
     """Judge the first draws of the chains, as their logs have them."""
-    from ares_hpc.analysis.convergence import meets_targets  # ArviZ is loaded on rank 0 only, and only if needed
+    from ares_hpc.analysis.convergence import meets_targets  # on rank 0 only, and only if needed
 
     sampled = {each.name: each.sampled for each in parameters if each.sampled}
     values = {name: np.empty((len(chains), draws, len(places))) for name, places in sampled.items()}

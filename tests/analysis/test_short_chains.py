@@ -1,6 +1,10 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from scipy import stats
 from support.archives import write_archive
 from support.posteriors import autoregressive, problem
 
@@ -20,6 +24,22 @@ def test_nested_rhat_is_that_of_arviz():
     draws = autoregressive((64, 20, 1), 0.5, seed=1)[..., 0] + 0.1 * SUPERCHAINS[:, None]
     expected = array_stats.rhat_nested(draws, SUPERCHAINS, method="identity")
     assert short_chains.nested_rhat(draws, SUPERCHAINS) == pytest.approx(expected, rel=1e-9)
+
+
+def test_equal_draws_share_their_rank():
+    draws = np.random.default_rng(0).integers(30, size=(16, 9)).astype(float)
+    ranks = [stats.rankdata(each).reshape(16, 9) for each in (draws, np.abs(draws - np.median(draws)))]
+    np.testing.assert_allclose(short_chains.normal_scores(draws), stats.norm.ppf((np.array(ranks) - 3 / 8) / 144.25))
+
+
+def test_many_short_chains_are_judged_without_a_heavy_import():
+    program = """
+import sys, numpy as np
+from ares_hpc.analysis.convergence import meets_targets
+draws = {"power": np.random.default_rng(0).normal(size=(64, 12, 3))}
+print(meets_targets(draws, 400, 1.01, np.arange(64) % 8), {"arviz_stats", "scipy.stats"} & {*sys.modules})
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True set()\n"
 
 
 @pytest.mark.parametrize(("length", "rho"), [(12, 0.0), (12, 0.5), (25, 0.5), (25, 0.9)])

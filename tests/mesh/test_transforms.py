@@ -10,7 +10,7 @@ from ares_hpc.mesh import observed as observed_module
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
-from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.random import BLOCK, Streams
 from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
@@ -115,3 +115,12 @@ def test_slabs_without_mpi4py_fft_give_the_install_command(monkeypatch):
     require_slabs(Box.cube(8, 1.0), 1)
     with pytest.raises(InputError, match="pip install mpi4py-fft"):
         require_slabs(Box.cube(8, 1.0), 2)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_normals_are_numpys_wherever_they_start_and_stop(precision):
+    mesh, streams = Mesh(Box.cube(4, 1.0), precision=precision), Streams(1, 2, 3)
+    whole = 0.5 * np.concatenate([streams.generator("noise", block).standard_normal(BLOCK) for block in range(16)])
+    for start, stop in ((0, len(whole)), (7, 7), (BLOCK - 3, 2 * BLOCK + 1)):
+        found = streams.normals("noise", mesh, start, stop, scale=0.5)
+        np.testing.assert_allclose(found, whole[start:stop], rtol=4 * np.finfo(mesh.real).eps)

@@ -14,6 +14,7 @@ from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Survey
 
 FINE = {"edges": None, "binning": "linear", "bin_width": 0.02}
+forms = pytest.mark.parametrize("damped", [False, True])
 
 
 def misfit(model, theta):
@@ -21,9 +22,9 @@ def misfit(model, theta):
     return wiener.forward.d @ wiener.solve(wiener.forward.d, 1e-16) / 2
 
 
-def fitted(model):
+def fitted(model, damped=False):
     wiener = model.wiener(np.zeros(model.spectrum.size), model.counts.start, np.zeros(2))
-    return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), spacing=100.0)[0]
+    return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), 100.0, damped=damped)[0]
 
 
 def differences(function, point, step=1e-5):
@@ -36,8 +37,9 @@ def coupled_bins(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("coupled_bins")
-def test_the_surrogate_has_one_value_gradient_and_profile():
-    cheap, generator = fitted(small.model(precision="double", **FINE)), np.random.default_rng(0)
+@forms
+def test_the_surrogate_has_one_value_gradient_and_profile(damped):
+    cheap, generator = fitted(small.model(precision="double", **FINE), damped), np.random.default_rng(0)
     theta, values = generator.normal(size=len(cheap.pull)), 3 * generator.normal(size=4)
     numerical = differences(lambda theta: cheap.value(theta[None]), theta)
     np.testing.assert_allclose(cheap.gradient(theta[None])[0], numerical, atol=1e-6)
@@ -47,9 +49,10 @@ def test_the_surrogate_has_one_value_gradient_and_profile():
         np.testing.assert_allclose(cheap.along(theta[None], number, values), changes, atol=1e-9)
 
 
-def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order():
+@forms
+def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order(damped):
     model = small.model(precision="double", **FINE)
-    cheap, centre = fitted(model), misfit(model, np.zeros(len(model.bins)))
+    cheap, centre = fitted(model, damped), misfit(model, np.zeros(len(model.bins)))
     directions = np.random.default_rng(1).normal(size=(10, len(model.bins)))
     far, near = (
         np.linalg.norm([cheap.value(theta[None]) - misfit(model, theta) + centre for theta in size * directions])
@@ -58,12 +61,14 @@ def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order():
     assert near < far / 10**2.5
 
 
-def test_the_surrogate_is_exact_for_a_uniform_survey():
+@forms
+def test_the_surrogate_is_exact_for_a_uniform_survey(damped):
     response = np.ones(small.BOX.cells)
     survey = Survey((small.tracer(small.cubes()[0], response, small.MEAN_COUNT, range(8)),), range(8))
     settings = SpectrumSettings(edges=small.EDGES, shape="flat")
     model, theta = Model(Mesh(small.BOX, precision="double"), survey, settings, small.reference), np.array([3.0, -2.0])
-    assert fitted(model).value(theta[None]) == pytest.approx(misfit(model, theta) - misfit(model, 0 * theta), rel=1e-4)
+    change = misfit(model, theta) - misfit(model, 0 * theta)
+    assert fitted(model, damped).value(theta[None]) == pytest.approx(change, rel=1e-4)
 
 
 @pytest.mark.parametrize("hexadecapole", [False, True])

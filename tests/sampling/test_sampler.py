@@ -140,6 +140,22 @@ def test_the_preconditioner_changes_a_chain_only_within_the_tolerance(monkeypatc
     np.testing.assert_allclose(sampler.step(state)[1].values["power"], usual.values["power"], rtol=1e-2)
 
 
+def test_a_cycle_serves_nearby_spectra_and_does_not_depend_on_those_before(monkeypatch):
+    monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
+
+    def cycles(model, shifts):
+        forward = model.forward(model.counts.start)
+        return [model.preconditioners.make(forward, np.full(len(model.bins), shift), None) for shift in shifts]
+
+    model = small.model()
+    first, near, far, again = cycles(model, (0.0, 1e-6, 2.0, 1e-6))
+    assert near is first and far is not first
+    vector = model.forward(model.counts.start).d
+    np.testing.assert_array_equal(again(vector, vector.copy()), first(vector, vector.copy()))
+    other = model.forward(model.counts.start).at(model.counts.start)
+    assert model.preconditioners.make(other, np.zeros(len(model.bins)), None) is not again
+
+
 def test_redshift_space_tunes_the_stiffness_and_restores_its_own_surrogate(monkeypatch):
     monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
     monkeypatch.setattr(search, "CYCLE_COST", -10.0)
