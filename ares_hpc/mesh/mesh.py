@@ -86,12 +86,16 @@ class Mesh:
 
     def each(self, work: Callable[[T, int], None], items: Sequence[T]) -> None:
         """Call `work(item, thread)` on every item, dealt out among this rank's threads."""
+        if not self._pool:
+            for item in items:
+                work(item, 0)
+            return
 
         def deal(thread: int) -> None:
             for item in items[thread :: self.threads]:
                 work(item, thread)
 
-        others = [self._pool.submit(deal, thread) for thread in range(1, self.threads)] if self._pool else []
+        others = [self._pool.submit(deal, thread) for thread in range(1, self.threads)]
         deal(0)
         for other in others:
             other.result()

@@ -39,7 +39,10 @@ def jacobian(profile: np.ndarray, base: np.ndarray) -> np.ndarray:
 
 
 def directions(responses: np.ndarray) -> np.ndarray:
-    """Each pair's power (direction, pair), given each channel's response (direction, channel) to a wave."""
+    """Each pair's power (direction, pair), given each channel's response (direction, channel) to a wave.
+
+    It is in C order, as a checkpoint restores it, so that a resumed chain rounds alike.
+    """
     i, j = pairs(responses.shape[1])
     return np.ascontiguousarray(np.where(i == j, 1, 2) * responses[:, i] * responses[:, j])
 

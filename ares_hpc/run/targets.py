@@ -11,20 +11,23 @@ from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.files import Meter
 
 FIRST_CHECK, CHECK_GROWTH = 100, 1.25
-FIRST_SHORT_CHECK, SHORT_CHECK_GROWTH = 8, 1.15
+FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 """Targets are checked at fixed lengths, so that where a run ends depends neither on its ranks nor on its kills.
 
-Chains that share a warm-up are checked early and often while they are short.
+Chains that share a warm-up are checked early and often, once they have draws enough for `target_ess` at the least τ.
 """
 
 
 def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     """The draws per chain at which the run may end, from the furthest chain's on."""
-    checks, draws = [], FIRST_SHORT_CHECK if settings.shared else FIRST_CHECK
+    checks, draws, growth = [], FIRST_CHECK, CHECK_GROWTH
+    if settings.shared:
+        draws, growth = FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH
+        furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
     while draws < settings.steps and (settings.target_ess or settings.target_rhat):
         if draws >= furthest:
             checks.append(draws)
-        draws = math.ceil(draws * (SHORT_CHECK_GROWTH if draws < FIRST_CHECK else CHECK_GROWTH))
+        draws = math.ceil(draws * growth)
     return [*checks, settings.steps]
 
 

@@ -12,8 +12,8 @@ from ares_hpc.model.signal import Signal
 
 # The stencil's gradient term at the median mode, as a share of that mode's 1/S.
 STIFFNESS = 0.5
-# The stencil's two coefficients are rounded to powers of this, so that one cycle serves many solves.
-GRAIN = 1.1
+# The stencil's mass and stiffness are rounded to powers of these, so that one cycle serves many solves.
+GRAINS = np.array([2.0, 1.1])
 
 
 class Preconditioners:
@@ -49,10 +49,10 @@ class Preconditioners:
         """S⁻¹ is taken for a mass and a Laplacian. That knows the survey well, and the spectrum roughly."""
         signal = self._signal
         wanted = 1 / signal.peak_variance(theta), share / max(signal.median_variance(theta), 1e-20)
-        powers = signal.mesh.team.broadcast(np.rint(np.log(wanted) / math.log(GRAIN)).tolist())
+        powers = signal.mesh.team.broadcast(np.rint(np.log(wanted) / np.log(GRAINS)).tolist())
         if not (self._latest and self._latest[0] is forward.a and self._latest[1] == powers):
             self._latest, axes = None, signal.mesh.box.spacing**-2.0
-            mass, stiffness = GRAIN ** np.array(powers)
+            mass, stiffness = GRAINS**powers
             cycle = multigrid.Multigrid(self._levels, forward.a, mass, stiffness * axes / (2 * axes.sum()))
             self._latest = forward.a, powers, cycle
         return self._latest[2]

@@ -81,8 +81,9 @@ class Surrogate:
         return terms.coefficients(self.centre.reshape(-1, len(self._base)), self._base)
 
     @cached_property
-    def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._two_values()
+    def _mixture(self) -> tuple[np.ndarray, ...]:
+        shares, fractions = self._two_values()
+        return *shares, *fractions
 
     def _two_values(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the two values of f, and the values."""
@@ -92,13 +93,12 @@ class Surrogate:
     def _change(self, profile: np.ndarray) -> np.ndarray:
         return terms.coefficients(profile, self._base) - self._origin
 
-    def _damping(self, blurred: np.ndarray, shells: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def _damping(self, blurred: np.ndarray, shells: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """⟨1 / (1 + f blurred)⟩, and its decline with `blurred`."""
-        shares, fractions = self._mixture
-        low, high = fractions[0, shells], fractions[1, shells]
-        first, second = 1 / (1 + low * blurred), 1 / (1 + high * blurred)
-        parts = shares[0, shells] * first, shares[1, shells] * second
-        return parts[0] + parts[1], parts[0] * first * low + parts[1] * second * high
+        one, other, low, high = self._mixture if shells is None else (each[shells] for each in self._mixture)
+        first, second = low * blurred + 1.0, high * blurred + 1.0
+        one, other = one / first, other / second
+        return one + other, one * low / first + other * high / second
 
 
 @dataclass(frozen=True)
@@ -120,11 +120,13 @@ class DampedSurrogate(Surrogate):
     def gradient(self, profile: np.ndarray) -> np.ndarray:
         delta = self._change(profile)
         damping, decline = self._damping(self._rho(delta))
-        parts, root = self._parts @ delta, np.sqrt(damping)
-        force = (self.coupling @ (parts * root[:, None]).sum(axis=0).ravel()).reshape(delta.shape)
-        by_delta = (self._parts.swapaxes(1, 2) @ force * root[:, None]).sum(axis=0) - self.pull.reshape(delta.shape)
-        by_rho = -decline / (2 * root) * (parts * force).sum(axis=1)
-        return terms.pull_back(profile, self._base, by_delta + self.directions.T @ by_rho @ self.blur / self._monopole)
+        root = np.sqrt(damping)
+        weights = np.dot(self._parts, root).reshape(len(delta), *delta.shape)
+        force = np.dot(self.coupling, (weights * delta).sum(axis=1).ravel()).reshape(len(delta), 1, -1)
+        by_delta = (weights * force).sum(axis=0) - self.pull.reshape(delta.shape)
+        by_root = np.dot(self._parts.T, (force * delta).reshape(len(self._parts), -1))
+        by_rho = np.dot(self.directions.T, by_root * decline / root)
+        return terms.pull_back(profile, self._base, by_delta - 0.5 * np.dot(by_rho, self._blurring.T))
 
     def along(self, profile: np.ndarray, shell: int, values: np.ndarray) -> np.ndarray:
         deltas = np.repeat(self._change(profile)[None], len(values), axis=0)
@@ -133,27 +135,29 @@ class DampedSurrogate(Surrogate):
         return self._values(deltas) - self.value(profile)
 
     @cached_property
-    def _monopole(self) -> np.ndarray:
-        return self.directions.mean(axis=0) @ self._origin
+    def _blurring(self) -> np.ndarray:
+        return np.ascontiguousarray((self.blur / (self.directions.mean(axis=0) @ self._origin)).T)
 
     @cached_property
     def _parts(self) -> np.ndarray:
-        """Matrices (direction, pair, pair) that add up to 1. What no direction shows is shared evenly."""
+        """Flat matrices (pair × pair, direction) that add up to 1. What no direction shows is shared evenly."""
         parts = np.linalg.pinv(self.directions, 1e-9).T[:, :, None] * self.directions[:, None]
-        return parts + (np.eye(parts.shape[1]) - parts.sum(axis=0)) / len(parts)
+        parts += (np.eye(parts.shape[1]) - parts.sum(axis=0)) / len(parts)
+        return np.ascontiguousarray(parts.reshape(len(parts), -1).T)
 
     @cached_property
-    def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
+    def _mixture(self) -> tuple[np.ndarray, ...]:
         """Curvature weights each value by f. A direction that has more power at the centre is nearer to saturation."""
         shares, fractions = self._two_values()
-        shares = shares * fractions / self.saturation
-        return shares, fractions[:, None] / (1 + fractions[:, None] * (self._rho(self._origin) - 1))
+        shares, fractions = (shares * fractions / self.saturation)[:, None], fractions[:, None]
+        return *shares, *(fractions / (1 + fractions * (self._rho(self._origin) - 1)))
 
     def _rho(self, delta: np.ndarray) -> np.ndarray:
-        return self.directions @ (delta / self._monopole @ self.blur.T)
+        return self.directions @ (delta @ self._blurring)
 
     def _values(self, delta: np.ndarray) -> np.ndarray:
         """For any leading axes."""
         flat, root = (*delta.shape[:-2], -1), np.sqrt(self._damping(self._rho(delta))[0])
-        t = (self._parts @ delta[..., None, :, :] * root[..., None, :]).sum(axis=-3).reshape(flat)
+        weights = (self._parts @ root).reshape(*delta.shape[:-1], *delta.shape[-2:])
+        t = (weights * delta[..., None, :, :]).sum(axis=-2).reshape(flat)
         return (t @ self.coupling * t).sum(axis=-1) / 2 - delta.reshape(flat) @ self.pull
