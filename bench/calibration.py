@@ -6,6 +6,7 @@ too many modes, shows that the test can fail.
 """
 
 import argparse
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +21,8 @@ from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey, Tracer
-from bench.common import result_path, write_result
-from bench.models import run_chain
+from bench.common import result_path
+from bench.models import run_chain, update_result
 
 BOX = Box.cube(16, 400.0)
 EDGES = BOX.k_fundamental * np.array([0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 9.5, 14.0])
@@ -30,6 +31,7 @@ MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
 ARMS = {
     "collapsed": ("collapsed", 36, 5, 1.0, 0),
     "shared": ("collapsed", 21, 3, 1.0, 0),
+    "shared, anew": ("collapsed", 21, 3, 1.0, 2),
     "shared briefly": ("collapsed", 12, 3, 1.0, 0),
     "shared briefly, anew": ("collapsed", 12, 3, 1.0, 1),
     "gibbs": ("gibbs", 80, 25, 1.0, 0),
@@ -99,8 +101,8 @@ def judge(found: np.ndarray) -> dict[str, Any]:
 
 
 def plot(results: dict[str, Any]) -> None:
-    figure = Figure(figsize=(11, 6.8), layout="constrained")
-    panels = figure.subplots(len(results), len(EDGES) - 1, sharex=True, sharey="row")
+    figure = Figure(figsize=(11, 0.4 + 1.2 * len(results)), layout="constrained")
+    panels = figure.subplots(len(results), len(EDGES) - 1, sharex=True, sharey="row", squeeze=False)
     for row, (arm, result) in zip(panels, results.items(), strict=True):
         band = stats.binom.interval(0.99, result["surveys"], 1 / (RANKED_DRAWS + 1))
         for axes, histogram, p_value in zip(row, result["ranks"], result["p_values"], strict=True):
@@ -115,11 +117,13 @@ def plot(results: dict[str, Any]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("arms", nargs="*", metavar="ARM", help=f"default: all of {'; '.join(ARMS)}")
     parser.add_argument("--surveys", type=int, default=300)
-    surveys = parser.parse_args().surveys
-    results = {arm: judge(ranks(arm, surveys)) for arm in ARMS}
-    write_result("calibration", results)
-    plot(results)
+    options = parser.parse_args()
+    for arm in options.arms or ARMS:
+        update_result("calibration", arm, judge(ranks(arm, options.surveys)))
+    results = json.loads(result_path("calibration", ".json").read_text())["cases"]
+    plot({arm: results[arm] for arm in ARMS if arm in results})
 
 
 if __name__ == "__main__":
