@@ -109,7 +109,7 @@ def plot(results: dict[str, Any]) -> None:
             axes.axhspan(*band, color="0.88")
             axes.stairs(histogram, np.arange(RANKED_DRAWS + 2) - 0.5, color="C3" if arm == "wrong" else "C0")
             axes.set_title(f"p = {p_value:.2f}", fontsize=8)
-        row[0].set_ylabel(f"{arm}\n{result['surveys']} surveys")
+        row[0].set_ylabel(f"{arm}\n{result['surveys']} surveys", fontsize=8)
     for number, axes in enumerate(panels[-1]):
         axes.set_xlabel(f"rank, bin {number}")
     figure.savefig(result_path("calibration", ".png"), dpi=90)
