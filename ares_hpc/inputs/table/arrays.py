@@ -16,8 +16,8 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import BLOCK_BYTES, BLOCK_ROWS, Block, ColumnRef, Table
+from ares_hpc.inputs.table.simulation import box_size, dataset_units
 from ares_hpc.inputs.table.units import yaml_units
-from ares_hpc.inputs.table.values import to_text
 from ares_hpc.text import open_bytes
 
 _ASTROPY_HEADER = ".__table_column_meta__"
@@ -143,19 +143,14 @@ def open_hdf5(path: Path, table: str | int | None) -> Table:
     with _open_hdf5(path) as file:
         file.visititems(note)
         name, chosen = _choose(path, headers, table, partial(_open_hdf5, path))
-        chosen.units = _hdf5_units(file, name, chosen.names)
+        item, lines = file[name or "/"], file.get(name + _ASTROPY_HEADER, ())
+        if isinstance(item, h5py.Group):
+            chosen.units = tuple(dataset_units(item[column])[0] for column in chosen.names)
+        else:
+            yaml = b"\n".join(lines[:100_000]).decode("latin-1")
+            chosen.units = yaml_units(yaml, chosen.names) or dataset_units(item, chosen.width)
+        chosen.box_size = box_size(file)
     return chosen
-
-
-def _hdf5_units(file: h5py.File, name: str, columns: tuple[str, ...]) -> tuple[str, ...]:
-    """From the attribute `unit` or `units` of each column in a group, or from astropy's header beside a dataset."""
-    item = file[name or "/"]
-    if isinstance(item, h5py.Group):
-        attributes = [item[column].attrs for column in columns]
-        stated = [next((own[key] for key in own if key.lower() in ("unit", "units")), "") for own in attributes]
-        return tuple(str(to_text(np.ravel(unit))[0]) if np.size(unit) == 1 else "" for unit in stated)
-    lines = file.get(name + _ASTROPY_HEADER, ())
-    return yaml_units(b"\n".join(lines[:100_000]).decode("latin-1"), columns)
 
 
 def _choose(path: Path, headers: dict[str, Header], table: str | int | None, opener: Opener) -> tuple[str, Table]:

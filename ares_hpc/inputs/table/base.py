@@ -19,6 +19,21 @@ BLOCK_ROWS = 1 << 17
 BLOCK_BYTES = 1 << 24
 
 _BRACKETS = re.compile(r"(?<!\s)\s*+[(\[].*")
+_EQUINOX = re.compile(  # The first that a description names. An epoch is the date of a position, and no equinox.
+    r"(?:equinox|\beq\b)\W{0,3}([BJ]?[12]\d{3})|(?<!ep=)(?<!epoch )(?<!epoch=)\b([BJ][12]\d{3}|ICRS|FK[45])\b"
+    r"|\((19[05]0|2000)(?:\.0)?\)",
+    re.IGNORECASE,
+)
+
+
+def equinox_name(year: object, system: object = "") -> str:
+    """Such as "B1950", from what a file says of the year and the system. A bare year before 1984 is Besselian."""
+    words = f"{year} {system}".upper()
+    stated = re.match(r"\s*([BJ]?)([12]\d{3}(?:\.\d*)?) ", words)
+    letter = "B" if "FK4" in words else "J" if "FK5" in words or "ICRS" in words else ""
+    if not stated or "ICRS" in words:
+        return {"B": "B1950", "J": "J2000", "": ""}[letter]
+    return f"{letter or stated[1] or 'BJ'[float(stated[2]) >= 1984]}{float(stated[2]):g}"
 
 
 class ColumnRef(NamedTuple):
@@ -40,14 +55,19 @@ Block = dict[ColumnRef, np.ndarray]
 class Table(ABC):
     """A table whose header has been read. It holds no open file.
 
-    `names` and `units` have an item for each of the `width` columns, or none. `comments` are the lines above the data.
+    `names`, `units`, `descriptions` and `equinoxes` have an item for each of the `width` columns, or none. `comments`
+    are the lines above the data.
     """
 
     path: Path
     width: int
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
+    descriptions: tuple[str, ...] = ()
+    equinoxes: tuple[str, ...] = ()
     comments: tuple[str, ...] = ()
+    box_size: tuple[float, ...] | None = None
+    """The three sides of a simulation's box, in the unit of its positions, where the file states them."""
     numbered = True
     rows: int | None = None
     """The number of rows, where any part of them can be read without those before it."""
@@ -84,6 +104,18 @@ class Table(ABC):
         stated = self.units[source.column] if self.units else ""
         bracket = _BRACKETS.search(self.names[source.column]) if self.names else None
         return (stated or (bracket[0] if bracket else "")).strip(" ()[]").lower()
+
+    def description(self, source: ColumnRef) -> str:
+        """The file's own words on a column, such as "Heliocentric velocity"; "" if it has none."""
+        return self.descriptions[source.column] if self.descriptions else ""
+
+    def equinox(self, source: ColumnRef) -> str:
+        """The equinox that the metadata give for an angle, as "B1950" (FK4) or "J2000" (FK5 or ICRS); "" if none.
+
+        The column's own description wins over what holds for the whole file. Its name is not looked at.
+        """
+        own = _EQUINOX.search(self.description(source))
+        return equinox_name(own[own.lastindex or 0]) if own else self.equinoxes[source.column] if self.equinoxes else ""
 
     def label(self, source: ColumnRef) -> str:
         name = self.names[source.column] if self.names else ""

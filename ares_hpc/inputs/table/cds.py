@@ -101,6 +101,6 @@ def _columns(line: re.Match[str]) -> list[Span]:
     null = stated[1].strip('"') if (stated := _NULL.match(explanation)) else ""
     names = [label] if count == 1 else [f"{label}_{number + 1}" for number in range(count)]
     return [
-        Span(name, begin + n * size, begin + (n + 1) * size, letter not in "Aa", unit, null)
+        Span(name, begin + n * size, begin + (n + 1) * size, letter not in "Aa", unit, null, explanation.strip())
         for n, name in enumerate(names)
     ]

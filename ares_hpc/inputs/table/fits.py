@@ -1,5 +1,6 @@
 """FITS tables. Astropy reads the headers; rows are streamed, so that a large file is never mapped or held."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.fits_file import open_fits
 from ares_hpc.inputs.table.arrays import stream_records
-from ares_hpc.inputs.table.base import Block, ColumnRef, Table
+from ares_hpc.inputs.table.base import Block, ColumnRef, Table, equinox_name
 
 
 class FitsTable(Table):
@@ -21,7 +22,11 @@ class FitsTable(Table):
             self.names = tuple(hdu.columns.names)
             self.units = tuple(unit or "" for unit in hdu.columns.units)
             self.width = len(self.names)
-            self._header = hdu.header
+            self._header = header = hdu.header
+            numbers = range(1, self.width + 1)
+            self.descriptions = tuple(str(header.get(f"TCOMM{n}") or header.comments[f"TTYPE{n}"]) for n in numbers)
+            shared = _equinox(header) or _equinox(hdus[0].header)
+            self.equinoxes = tuple(_equinox(header, f"RADE{n}", f"EQUI{n}") or shared for n in numbers)
             self._offset = hdu.fileinfo()["datLoc"]
             self._dtype = (
                 _ascii_dtype(hdu) if hdu.header["XTENSION"] == "TABLE" else hdu.columns.dtype.newbyteorder(">")
@@ -57,6 +62,8 @@ class FitsTable(Table):
             stored = np.ma.MaskedArray(stored, stored == null)
         elif null is not None and stored.dtype.kind == "S":
             stored = np.ma.MaskedArray(stored, np.char.strip(stored) == str(null).strip().encode())
+        if implied := re.fullmatch(r"[FED]\d+\.(\d+)", self._header[f"TFORM{source.column + 1}"].strip().upper()):
+            stored = self._with_implied_point(stored, int(implied[1]), source, start)
         if letter == "A" or (scale, zero) == (1, 0):
             return stored
         if stored.dtype.kind == "S":
@@ -64,6 +71,11 @@ class FitsTable(Table):
         elif stored.dtype.kind in "iu" and scale == 1 and zero == 2**63:  # This is how FITS stores unsigned integers.
             return stored.astype(np.uint64) ^ np.uint64(2**63)
         return stored.astype(float) * scale + zero
+
+    def _with_implied_point(self, words: np.ndarray, decimals: int, source: ColumnRef, start: int) -> np.ndarray:
+        """In an ASCII table, as in Fortran, 12345 in the format F8.2 is 123.45."""
+        pointless = np.char.find(np.ma.getdata(words), b".") < 0
+        return self._convert(words, ColumnRef(source.column), start) / np.where(pointless, 10.0**decimals, 1)
 
     def _choose(self, hdus: Any, table: str | int | None) -> int:
         tables = {n: hdu.name for n, hdu in enumerate(hdus) if hdu.header.get("XTENSION") in ("BINTABLE", "TABLE")}
@@ -74,6 +86,14 @@ class FitsTable(Table):
             listing = ", ".join(f"{n} ({name or 'no name'})" for n, name in tables.items())
             raise InputError(f"{self.path}: the tables are in extensions {listing}. Choose one with table = ...")
         return chosen[0]
+
+
+def _equinox(header: Any, system_key: str = "RADESYS", year_key: str = "EQUINOX") -> str:
+    """RADECSYS and EPOCH are the keys' old names. Today an EPOCH is more often the date of the positions."""
+    system, year = header.get(system_key), header.get(year_key)
+    if system_key == "RADESYS":
+        system, year = system or header.get("RADECSYS"), year or (1950 if header.get("EPOCH") == 1950 else None)
+    return equinox_name(year, system)
 
 
 def _ascii_dtype(hdu: Any) -> np.dtype:

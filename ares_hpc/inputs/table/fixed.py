@@ -36,6 +36,7 @@ class Span(NamedTuple):
     numeric: bool
     unit: str = ""
     null: str = ""
+    description: str = ""
 
 
 class FixedTable(LineTable):
@@ -50,6 +51,7 @@ class FixedTable(LineTable):
         self.path, self._spans, self._described = path, spans, described
         self.width = len(spans)
         self.names, self.units = tuple(span.name for span in spans), tuple(span.unit for span in spans)
+        self.descriptions = tuple(span.description for span in spans)
         self._numeric = [span for span in spans if span.numeric]
         self._ends, self._begins = {span.end for span in spans}, {span.begin for span in spans}
         live = (n for n in range(below, len(head)) if not is_blank(head[n]))
@@ -109,6 +111,9 @@ class DescribedTable(FixedTable):
 
     def label(self, source: ColumnRef) -> str:
         return super().label(source) if source.column < self.width else f"column {source.column - self.width + 1}"
+
+    def description(self, source: ColumnRef) -> str:
+        return super().description(source) if source.column < self.width else ""
 
     def unit(self, source: ColumnRef) -> str:
         return super().unit(source) if source.column < self.width else ""

@@ -12,7 +12,7 @@ from xml.parsers import expat
 
 from ares_hpc.config.limits import MAX_COLUMNS, MAX_LINE, MAX_NESTING, MAX_VOTABLE
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.base import BLOCK_ROWS, Block, ColumnRef, Table
+from ares_hpc.inputs.table.base import BLOCK_ROWS, Block, ColumnRef, Table, equinox_name
 from ares_hpc.inputs.table.values import is_missing
 from ares_hpc.text import read_pieces
 
@@ -38,6 +38,9 @@ class VOTable(Table):
         self._index = chosen[0] - 1
         self.names, self.units = tuple(filled[chosen[0]].names), tuple(filled[chosen[0]].units)
         self.width = len(self.names)
+        self.descriptions = tuple(filled[chosen[0]].descriptions)
+        lone = set(scan.systems.values()) if len(scan.systems) == 1 else set()
+        self.equinoxes = tuple(scan.systems.get(ref, "".join(lone)) for ref in filled[chosen[0]].refs)
 
     def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         from astropy.io.votable import exceptions, parse
@@ -73,6 +76,8 @@ class _Found:
     name: str
     names: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
+    descriptions: list[str] = field(default_factory=list)
+    refs: list[str] = field(default_factory=list)
     has_data: bool = False
 
 
@@ -82,9 +87,10 @@ class _Scan:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.tables: list[_Found] = []
+        self.systems: dict[str, str] = {}
         self.size = 0
         self._depth = self._last_tag = 0
-        self._in_stream = False
+        self._in_stream, self._opened = False, ""
         self._parser = expat.ParserCreate("utf-8")
         self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, self._end
         try:
@@ -117,6 +123,9 @@ class _Scan:
     def _note(self, tag: str, attributes: dict[str, str]) -> None:
         name = attributes.get("name") or attributes.get("ID", "")
         self._in_stream = tag == "STREAM"
+        if tag == "DESCRIPTION" and self._opened == "FIELD" and self.tables:
+            self._parser.CharacterDataHandler = self._describe
+        self._opened = tag
         if tag in ("FITS", "PARQUET") or (tag == "STREAM" and "href" in attributes):
             raise self._error("the rows are kept in another file or format, which is never fetched. Give that file.")
         if tag == "TABLE":
@@ -124,14 +133,22 @@ class _Scan:
         elif tag == "FIELD" and self.tables:
             self.tables[-1].names.append(name)
             self.tables[-1].units.append(attributes.get("unit", "").strip("-"))
+            self.tables[-1].descriptions.append("")
+            self.tables[-1].refs.append(attributes.get("ref", ""))
             if len(self.tables[-1].names) > MAX_COLUMNS:
                 raise self._error(f"the table has over {MAX_COLUMNS:,} columns, the limit. Keep those you need.")
+        elif tag == "COOSYS":
+            self.systems[name] = equinox_name(attributes.get("equinox"), attributes.get("system"))
         elif tag == "DATA" and self.tables:
             self.tables[-1].has_data = True
         elif tag == "INFO" and (name, attributes.get("value")) == ("QUERY_STATUS", "OVERFLOW"):
             logger.warning("%s: the server cut this table at its limit of rows, so objects are missing", self._path)
 
+    def _describe(self, text: str) -> None:
+        self.tables[-1].descriptions[-1] += text
+
     def _end(self, tag: str) -> None:
+        self._parser.CharacterDataHandler, self._opened = None, ""
         self._depth -= 1
         self._last_tag, self._in_stream = self._parser.CurrentByteIndex, False
         if not self._depth:
