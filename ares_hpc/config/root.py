@@ -14,7 +14,7 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SamplerSettings, default_warmup
 from ares_hpc.config.schema import INIT, UnknownKey, build, every_key, plain
 from ares_hpc.config.spectrum import SpectrumSettings
-from ares_hpc.config.stored import flatten, members, restore, unchecked
+from ares_hpc.config.stored import REVISION, flatten, members, restore, unchecked
 from ares_hpc.config.theory import TheorySettings
 from ares_hpc.config.tracers import read_catalogs, read_foregrounds
 from ares_hpc.errors import InputError
@@ -30,6 +30,7 @@ class Config:
     """The resolved settings of a run. Luminosity classes are separate catalogues here, and paths are absolute.
 
     Each field that holds a dataclass is a section of that name. One that may be None is optional, and None if absent.
+    `revision` is no key of a config file. It numbers the model, and a stored or resumed run keeps the one it began with.
     """
 
     box: BoxSettings
@@ -43,6 +44,7 @@ class Config:
     _: KW_ONLY
     theory: TheorySettings | None = None
     redshift_space: RedshiftSpaceSettings | None = None
+    revision: int = REVISION
 
     def __post_init__(self) -> None:
         require(len(self.catalogs) <= MAX_CATALOGS, f"there are more than {MAX_CATALOGS} catalogues and classes")
@@ -74,12 +76,13 @@ class Config:
             raise InputError(f"{path or 'config'}: {error}") from None
 
     @classmethod
-    def from_stored(cls, table: Mapping[str, Any]) -> "Config":
+    def from_stored(cls, table: Mapping[str, Any], revision: int = REVISION) -> "Config":
         """What `as_dict` gave in this or an earlier release. It is not checked again, and no file is touched."""
         kinds = get_type_hints(cls)
         names = {name: _REPEATED.get(name, name) for name in table}
         try:
-            return unchecked(cls, {key: restore(kinds.get(key), table[name], name) for name, key in names.items()}, "")
+            sections = {key: restore(kinds.get(key), table[name], name) for name, key in names.items()}
+            return unchecked(cls, sections | {"revision": revision}, "")
         except ValueError as error:
             raise InputError(f"the stored config {error}") from None
 
@@ -96,7 +99,7 @@ class Config:
 
         Where files lie, what catalogues are called, how long the run is and how it is laid out do not count.
         """
-        return {
+        return {"revision": self.revision} | {
             key: "a file" if isinstance(value, Path) else plain(value)
             for key, value in self._inputs()
             if key not in _LAYOUT_AND_LENGTH and not (key.startswith("catalog.") and key.endswith(".name"))

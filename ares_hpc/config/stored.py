@@ -13,6 +13,8 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from ares_hpc.config.schema import plain
 
+REVISION, FIRST_REVISION = 3, 2
+"""Of the model and the defaults: that of a new run, and that of a stored run which names none."""
 PRESENT = "present"
 _annotations: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
@@ -64,6 +66,8 @@ def completed(settings: Mapping[str, Any], keys: Iterable[str], sections: Mappin
     tables = {key[: dot.start()] for key in settings for dot in re.finditer(r"\.", key)}
 
     def implied(key: str) -> Any:
+        if key == "revision":
+            return FIRST_REVISION
         if key in tables:
             return PRESENT
         if (repeated := re.match(r"\w+\.\d+(?=\.)", key)) and repeated[0] not in tables:

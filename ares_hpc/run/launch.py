@@ -20,7 +20,7 @@ from ares_hpc.run.logs import warnings_once
 from ares_hpc.run.preparation import Opening, prepare, wanted_chains
 from ares_hpc.run.progress import duration
 from ares_hpc.run.resources import advice
-from ares_hpc.run.resume import Found, examine
+from ares_hpc.run.resume import Found, as_begun, examine
 from ares_hpc.run.rounds import Rounds
 from ares_hpc.run.stopping import WALL_TIME, Stopper, seconds_left
 from ares_hpc.run.world import connect, guarded
@@ -63,6 +63,8 @@ def run(config: Config | str | Path, comm: Any = None, overwrite: bool = False) 
 def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcome:
     """The run itself, inside `signals.caught` and `guarded`. The wall time counts from `began`, by `time.monotonic`."""
     world.meet()  # ranks load at different speeds, and should meet bad input together
+    if not overwrite:
+        config = world.on_root(partial(as_begun, config))
     count = count_groups(world.size, config.sampler.ranks_per_chain)
     require_slabs(Box.of(config.box), config.sampler.ranks_per_chain)
     folder = StateFolder(config.output.archive.resolve())

@@ -1,10 +1,12 @@
 """Deciding whether a run starts, resumes, is finished or is refused. Looking changes nothing."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ares_hpc.config import Config
+from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive, Unreadable
 from ares_hpc.store.files import UNMETERED, Meter
@@ -24,6 +26,16 @@ class Found:
     manifest: Manifest | None = None
     finished: bool = False
     archive_damaged: bool = False
+
+
+def as_begun(config: Config) -> Config:
+    """The config as the run at its archive's path, if there is one, understood it."""
+    folder = StateFolder(config.output.archive.resolve())
+    problem = manifest.problem if (manifest := folder.read_manifest()) else None
+    if problem is None:
+        with suppress(InputError, KeyError, OSError, ValueError), Archive(folder.archive) as archive:
+            problem = archive.attribute("problem")  # `examine` says what is wrong with a file that has none
+    return config if problem is None else replace(config, revision=problem.get("revision", FIRST_REVISION))
 
 
 def examine(

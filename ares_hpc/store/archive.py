@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.parameters import Parameter
@@ -18,7 +19,7 @@ from ares_hpc.store.released import released_parameters
 from ares_hpc.survey.projected import ProjectedSurvey
 
 FORMAT = "ares-hpc archive"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Unreadable(InputError):
@@ -91,7 +92,7 @@ class Archive:
 
     @cached_property
     def config(self) -> Config:
-        return Config.from_stored(self.attribute("config"))
+        return Config.from_stored(self.attribute("config"), int(self.file.attrs.get("revision", FIRST_REVISION)))
 
     @cached_property
     def box(self) -> Box:

@@ -19,7 +19,7 @@ from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
 from ares_hpc.store.files import SYNC_BYTES, UNMETERED, Damaged, Meter, as_bytes, checksum, pieces
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAGIC = b"ARESHPC\n"
 _HEAD = struct.Struct("<8sII")
 _TAIL = struct.Struct("<I")

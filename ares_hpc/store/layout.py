@@ -106,6 +106,7 @@ def bulky(group: h5py.Group) -> list[str]:
 def lay_out(file: h5py.File, layout: ArchiveLayout) -> None:
     """Fill a new file with everything that is known and small, and allocate the rest: see `ArchiveWriter.prepare`."""
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, program_version=__version__)
+    file.attrs["revision"] = layout.config.revision
     texts = {
         "config": layout.config.as_dict(),
         "parameters": [each.as_dict() for each in layout.parameters],

@@ -117,7 +117,7 @@ def _joint_layout(sources: Sequence[_Member]) -> ArchiveLayout:
         attributes = {name: first.attribute(name) for name in ("problem", "input_checksums")}
         attributes["amendments"] = [each for source in sources for each in source.amendments]
         return ArchiveLayout(
-            Config.from_stored(table),
+            Config.from_stored(table, first.config.revision),
             chains,
             max(int(source.warmup_done.max()) for source in sources),
             max(int(source.draws_done.max()) for source in sources),

@@ -94,7 +94,7 @@ def test_the_archive_of_a_run_explains_itself(tmp_path):
         assert not any("phony" in dimension for node in tree.subtree for dimension in node.dims)
         assert np.all(tree["sample_stats/ffts"] > 0) and np.all(tree["timing/fft"] > 0)
     with h5py.File(path, "r") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file.attrs["config"]) == load_config(config).as_dict()
         assert set(json.loads(file.attrs["input_checksums"])) == {"catalog.1.grid", "spectrum.reference"}
         assert 0 < file["last_launch/io"][()] + file["last_launch/collector"][()] < file["last_launch/total"][()]

@@ -63,9 +63,9 @@ def test_objects_are_never_stored(tmp_path):
 
 def test_a_later_format_is_refused_not_taken_for_damage(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(bundle, "FORMAT_VERSION", 3)
+        patch.setattr(bundle, "FORMAT_VERSION", 4)
         write(tmp_path / "file", {})
-    with pytest.raises(InputError, match="format version 3.*upgrade"):
+    with pytest.raises(InputError, match="format version 4.*upgrade"):
         Bundle(tmp_path / "file")
 
 
