@@ -4,6 +4,7 @@ import re
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.meanings import length_unit
 from ares_hpc.inputs.table.base import ColumnRef, Table
 
 ANGLE_NAMES = {
@@ -23,7 +24,6 @@ TRUST = "or check_columns = false if the config is right"
 
 _SIGN_NAME = re.compile(r"(dec?|lat|glat|b)[-_]?(-|sign|sgn|\+/?-)|(sign|sgn)(_?dec?)?")
 _PARSECS = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
-_LENGTH = re.compile(r"(?P<before>h-1|1/h|h70-1)?(?P<prefix>[kmg]?)pc(?P<after>/h|h-1|/h70|h70-1)?")
 
 
 def plain_name(table: Table, column: int) -> str:
@@ -52,16 +52,6 @@ def check_redshift_unit(table: Table, source: ColumnRef) -> None:
             f"{table.path}: {table.label(source)} is in {stated!r}, but z has no unit and cz is in km/s. "
             f"Convert the column, {TRUST}."
         )
-
-
-def length_unit(text: str) -> str | None:
-    """A unit as the config spells it, from such as `h^-1 Mpc`, `kpc h-1` or `Mpc / littleh`. None for others."""
-    bare = re.sub(r"comoving|little|[\s^*.{}()$\\_]", "", text.lower().replace("⁻¹", "-1").replace("−", "-"))
-    match = _LENGTH.fullmatch(bare.replace("parsecs", "pc").replace("parsec", "pc").removeprefix("c"))
-    if not match or "70" in bare:
-        return None
-    prefix = match["prefix"] if match["prefix"] == "k" else match["prefix"].upper()
-    return f"{prefix}pc{'/h' if match['before'] or match['after'] else ''}"
 
 
 def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: CatalogSettings) -> str:
