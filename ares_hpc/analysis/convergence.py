@@ -18,7 +18,6 @@ SHORT_DRAWS, SHORT_SHARED_DRAWS = 200, 1000
 _DIRECT_DRAWS = 50_000
 _REDUCED_DRAWS = 12_000
 _FEWEST_BLOCKS = 500
-_FEWEST_STEPS_TO_STOP = 20
 _SCORES = np.linspace(-3.2, 3.2, 17)
 
 Labels = Sequence[int] | np.ndarray
@@ -62,37 +61,27 @@ def diagnose(traces: Traces, superchains: Labels | None = None) -> Diagnostics:
     return diagnose_all({"": traces}, superchains)[""]
 
 
-def diagnose_all(traces: Mapping[str, Traces], superchains: Labels | None = None) -> dict[str, Diagnostics]:
-    """For all parameters of one run. Chains with equal labels in `superchains` began at one point."""
+def diagnose_all(
+    traces: Mapping[str, Traces], superchains: Labels | None = None, reported: Mapping[str, np.ndarray] | None = None
+) -> dict[str, Diagnostics]:
+    """For all parameters of one run. Chains with equal labels in `superchains` began at one point.
+
+    A drift that entries share is looked for among the `reported` ones.
+    """
     count = sum(len(each.values) for each in traces.values())
-    return {name: _diagnose(each, each.common_length(), superchains, count) for name, each in traces.items()}
+    return {
+        name: _diagnose(each, superchains, count, reported[name] if reported else np.ones(len(each.values), bool))
+        for name, each in traces.items()
+    }
 
 
 def meets_targets(
     draws: Mapping[str, np.ndarray], ess: float | None, rhat: float | None, superchains: Labels | None = None
 ) -> bool:
-    """Whether a run may stop: every parameter reaches the targets, over all the chains that have begun.
+    from ares_hpc.analysis.converged import has_converged
 
-    `draws` holds NaN-padded arrays (chain, draw, parameter). Beside the power, what never varies is taken as fixed.
-    """
-    moving = []
-    for name, padded in draws.items():
-        traces = Traces.from_padded(padded)
-        begun = traces.lengths[traces.lengths > 0]
-        fewest = SHORTEST_CHAIN if len(begun) >= MANY_CHAINS else _FEWEST_STEPS_TO_STOP
-        if not begun.size or begun.min() < fewest:
-            return False
-        moving.append(
-            (traces if name == "power" else traces.select(np.ptp(traces.values, axis=1) > 0), int(begun.min()))
-        )
-    count = sum(len(traces.values) for traces, _ in moving)
-    for traces, length in moving:
-        # Long chains are slow to judge, and the first parameter that fails settles the matter.
-        rows = np.arange(len(traces.values))
-        parts = [traces] if _are_short(traces, length, superchains) else map(traces.select, rows[:, None])
-        if not all(_diagnose(part, length, superchains, count).meets(ess, rhat).all() for part in parts):
-            return False
-    return bool(draws)
+    reported = {name: np.ones(each.shape[2], bool) for name, each in draws.items()}
+    return has_converged(draws, reported, superchains, ess, rhat)
 
 
 def autocorrelation(traces: Traces) -> np.ndarray:
@@ -129,19 +118,21 @@ def _are_short(traces: Traces, length: int, superchains: Labels | None) -> bool:
     return bool(np.count_nonzero(traces.lengths >= length) >= MANY_CHAINS and length < longest)
 
 
-def _diagnose(traces: Traces, length: int, superchains: Labels | None, count: int) -> Diagnostics:
+def _diagnose(traces: Traces, superchains: Labels | None, count: int, reported: np.ndarray) -> Diagnostics:
     """`count` is the number of parameters that the whole run is judged on."""
-    table = np.full((4, len(traces.values)), np.nan)
+    table, length = np.full((4, len(traces.values)), np.nan), traces.common_length()
     if not length or not table.size:
         return Diagnostics(table[0], table[1], table[2], table[3], 0, 0)
     if _are_short(traces, length, superchains):
-        return _diagnose_short(traces, length, superchains, count)
+        return _diagnose_short(traces, length, superchains, count, reported)
     for parameter in range(len(traces.values)):
         table[:, parameter] = _diagnose_one(traces.rectangle(parameter, length))
     return Diagnostics(table[0], table[1], table[2], table[3], int((traces.lengths >= length).sum()), length)
 
 
-def _diagnose_short(traces: Traces, length: int, superchains: Labels | None, count: int) -> Diagnostics:
+def _diagnose_short(
+    traces: Traces, length: int, superchains: Labels | None, count: int, reported: np.ndarray
+) -> Diagnostics:
     """Without two superchains to compare, each chain stands for one."""
     used = np.flatnonzero(traces.lengths >= length)
     groups = np.unique(used if superchains is None else np.asarray(superchains)[used], return_inverse=True)[1]
@@ -160,8 +151,9 @@ def _diagnose_short(traces: Traces, length: int, superchains: Labels | None, cou
                 draws.std() / np.sqrt(short_chains.effective_size(draws)),
             )
             changed[parameter] = short_chains.changes(scores)
-    # A drift too slight to show in any one entry may show in their mean.
-    drift = np.maximum(short_chains.drift(changed, count), short_chains.drift(changed.mean(axis=0), count)).max(axis=1)
+    drift = short_chains.drift(changed, count).max(axis=1)
+    if reported.any():  # A drift too slight to show in any one entry may show in their mean.
+        drift[reported] = np.maximum(drift[reported], short_chains.drift(changed[reported].mean(axis=0), count).max())
     number = int(groups.max()) + 1
     allowance = short_chains.allowance(number, count)
     return Diagnostics(table[0], table[1], table[2], table[3], len(used), length, number, allowance, drift)

@@ -1,10 +1,13 @@
 """Bins whose posterior says less about the universe than it seems to, however long the chains run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ares_hpc.analysis.samples import SpectrumSamples, thinned
+from ares_hpc.config import Config
+from ares_hpc.mesh.box import Box
 from ares_hpc.model.prior import SAFE_MODES, Prior
 
 ALIASED_SHARE = 0.2
@@ -23,7 +26,14 @@ class Flags:
     aliased: np.ndarray
 
 
-def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, aliasing: np.ndarray) -> Flags:
+def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Which bins the grid resolves, from an archive's arrays over bins. The others are nuisance parameters."""
+    # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
+    cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
+    return (bins["aliasing"] <= ALIASED_SHARE) & ~cut
+
+
+def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray) -> Flags:
     """The effective modes forecast at the reference what the data say. Enough draws show what they do say."""
     enough, prior_modes = len(spectrum) >= _FEWEST_DRAWS, _prior_modes(prior)
     _, width = log_moments(spectrum)
@@ -34,7 +44,7 @@ def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarr
         prior_dominated=(effective_modes < prior_modes) | (enough & (width**2 * prior_modes > 1)),
         at_bound=enough & (np.minimum(*bound_distances(spectrum, prior)) < _PRESSED),
         improper=unbounded & (effective_modes < SAFE_MODES),
-        aliased=aliasing > ALIASED_SHARE,
+        aliased=~resolved,
     )
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ares_hpc.analysis import convergence
 from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_free, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
+from ares_hpc.analysis.converged import Convergence, assess, reported_entries
+from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlation_length
 from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
-from ares_hpc.analysis.flags import Flags, flag_bins
+from ares_hpc.analysis.flags import Flags, flag_bins, resolved_bins
 from ares_hpc.analysis.likelihood import Likelihood, Method
 from ares_hpc.analysis.naming import entry_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
@@ -32,6 +33,8 @@ class Results:
     """A run's draws and what follows from them. Close it, or use it as a context manager.
 
     `bins` holds the archive's arrays over bins, `k` among them. Wavenumbers are in h/Mpc and power in (Mpc/h)³.
+    The bins that are not `resolved` by the grid are nuisance parameters: arrays here keep them, and outputs do not.
+    `reported` marks the entries of the power and of each of `parameters` that are results.
     """
 
     def __init__(self, archive: Archive) -> None:
@@ -39,7 +42,9 @@ class Results:
         self.config, self.box = archive.config, archive.box
         self.status, self.draws_done = archive.status, archive.draws_done
         self.bins = archive.spectrum
-        self.k = self.bins["k"]
+        self.k, self.k_edges = self.bins["k"], np.column_stack([self.bins["k_low"], self.bins["k_high"]])
+        self.resolved = resolved_bins(self.config, self.bins)
+        self.reported = reported_entries(archive.parameters.values(), self.resolved)
         self.fields = Fields(archive)
         self._binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
         self._prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
@@ -98,19 +103,17 @@ class Results:
         return self.spectrum.thinned().divided_by(self.bins["no_wiggle"]).running_median(width)
 
     @cached_property
-    def diagnostics(self) -> dict[str, convergence.Diagnostics]:
+    def convergence(self) -> Convergence:
+        return assess({name: self.traces(name) for name in ("power", *self._sampled)}, self.reported, self._superchains)
+
+    @property
+    def diagnostics(self) -> dict[str, Diagnostics]:
         """For "power" and each key of `parameters`."""
-        return convergence.diagnose_all(
-            {name: self.traces(name) for name in ("power", *self._sampled)}, self._superchains
-        )
+        return self.convergence.diagnostics
 
     @cached_property
     def flags(self) -> Flags:
-        aliasing = self.bins["aliasing"]
-        if self.config.box.gridding == "supersampled":
-            # The sharp filter keeps only some directions past Nyquist, and those bins read low.
-            aliasing = np.where(self.bins["k"] > self.box.k_nyquist, 1.0, aliasing)
-        return flag_bins(self.spectrum, self._prior, self.bins["effective_modes"], aliasing)
+        return flag_bins(self.spectrum, self._prior, self.bins["effective_modes"], self.resolved)
 
     @cached_property
     def fit(self) -> FitChecks:
@@ -127,17 +130,19 @@ class Results:
         diverged = [self.stats(name) > 0 for name in self.archive.stat_names if name.endswith("diverging")]
         diverging = int(np.any(diverged, axis=0).sum())
         planned = self.config.sampler.steps
-        return judge(self.diagnostics, labels, self.flags, self.fit, self._binning, self.draws_done, diverging, planned)
+        return judge(
+            self.convergence.judged, labels, self.flags, self.fit, self._binning, self.draws_done, diverging, planned
+        )
 
     @cached_property
     def autocorrelation(self) -> np.ndarray:
         """C(n) of the power, as (lag, bin)."""
-        return convergence.autocorrelation(self.traces())
+        return autocorrelation(self.traces())
 
     @cached_property
     def correlation_length(self) -> np.ndarray:
         """The steps after which C(n) is below 0.1; infinite if the chains are too short to show it."""
-        return convergence.correlation_length(self.autocorrelation)
+        return correlation_length(self.autocorrelation)
 
     def drift(self, steps: int | None = None) -> np.ndarray:
         """ξ = P / P_true − 1 as (chain, step, bin), from the first step of warm-up on, NaN past a chain's end.

@@ -5,6 +5,7 @@ from support.posteriors import autoregressive, noiseless_archive
 
 from ares_hpc import open_archive
 from ares_hpc.analysis import convergence
+from ares_hpc.analysis.converged import has_converged
 from ares_hpc.analysis.traces import Traces
 
 
@@ -79,16 +80,36 @@ def test_chains_that_disagree_never_decorrelate():
     assert convergence.correlation_length(convergence.autocorrelation(Traces.from_padded(draws))) == np.inf
 
 
+def may_stop(draws, ess=400, rhat=1.01, nuisance=()):
+    reported = {name: np.full(each.shape[2], name not in nuisance) for name, each in draws.items()}
+    return has_converged(draws, reported, None, ess, rhat)
+
+
 def test_a_run_may_stop_only_when_every_parameter_meets_the_targets():
-    power, fixed = autoregressive((3, 600, 2), 0, seed=6), np.ones((3, 600, 1))
-    power[2] = fixed[2] = np.nan
-    assert convergence.meets_targets({"power": power, "bias": fixed}, 400, 1.02)
-    assert convergence.meets_targets({"power": power}, None, 1.02)
-    assert not convergence.meets_targets({"power": power}, 5000, None)
-    assert not convergence.meets_targets({"power": fixed}, None, 1.02)
-    assert not convergence.meets_targets({"power": power[:, :5]}, 1, None)
-    assert not convergence.meets_targets({"power": power[:, :0]}, 1, None)
-    assert not convergence.meets_targets({"power": power, "bias": autoregressive((2, 600, 1), 0.99, 7)}, 400, None)
+    power, stuck = autoregressive((3, 600, 2), 0, seed=6), np.ones((3, 600, 1))
+    assert may_stop({"power": power}, 400, 1.02)
+    assert may_stop({"power": power}, None, 1.02)
+    assert not may_stop({"power": power}, 5000, None)
+    assert not may_stop({"power": stuck}, None, 1.02)
+    assert not may_stop({"power": power, "bias": stuck}, None, 1.02)
+    assert not may_stop({"power": power[:, :5]}, 1, None)
+    assert not may_stop({"power": power[:, :0]}, 1, None)
+    assert not may_stop({"power": power, "bias": autoregressive((3, 600, 1), 0.99, 7)}, 400, None)
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (32, 100)])
+def test_a_slow_nuisance_parameter_that_no_result_depends_on_does_not_hold_up_a_run(shape):
+    power, slow = autoregressive((*shape, 5), 0, seed=8), autoregressive((*shape, 1), 0.999, seed=9)
+    assert not may_stop({"power": power, "gain": slow})
+    assert may_stop({"power": power, "gain": slow}, nuisance=["gain"])
+    assert not may_stop({"power": power, "gain": 0 * slow}, nuisance=["gain"])
+
+
+def test_a_slow_nuisance_parameter_holds_up_a_result_whose_own_diagnostics_miss_it():
+    power, slow = autoregressive((4, 1000, 5), 0, seed=8), autoregressive((4, 1000, 1), 0.999, seed=9)
+    power[..., :1] += 0.15 * slow / slow.std()
+    assert may_stop({"power": power})
+    assert not may_stop({"power": power, "gain": slow}, nuisance=["gain"])
 
 
 def test_drift_runs_from_the_warm_up_into_the_draws(tmp_path):

@@ -10,6 +10,7 @@ from support.posteriors import autoregressive, problem
 
 from ares_hpc import open_archive
 from ares_hpc.analysis import convergence, short_chains
+from ares_hpc.analysis.converged import has_converged
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.config import Config
 
@@ -35,9 +36,10 @@ def test_equal_draws_share_their_rank():
 def test_many_short_chains_are_judged_without_a_heavy_import():
     program = """
 import sys, numpy as np
-from ares_hpc.analysis.convergence import meets_targets
+from ares_hpc.analysis.converged import has_converged
 draws = {"power": np.random.default_rng(0).normal(size=(64, 12, 3))}
-print(meets_targets(draws, 400, 1.01, np.arange(64) % 8), {"arviz_stats", "scipy.stats"} & {*sys.modules})
+done = has_converged(draws, {"power": np.arange(3) < 2}, np.arange(64) % 8)
+print(done, {"arviz_stats", "scipy.stats"} & {*sys.modules})
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True set()\n"
 
@@ -52,9 +54,7 @@ def test_the_effective_size_gives_the_true_error_of_the_mean(length, rho):
 
 def test_hundreds_of_converged_bins_pass_where_the_usual_rhat_fails():
     draws = np.exp(autoregressive((64, 25, 300), 0.3, seed=3))
-    assert diagnose(draws).meets(400, 1.01).all() and convergence.meets_targets(
-        {"power": draws}, 400, 1.01, SUPERCHAINS
-    )
+    assert has_converged({"power": draws}, {"power": np.ones(300, bool)}, SUPERCHAINS)
     assert np.median(array_stats.rhat(draws[..., :20], chain_axis=0, draw_axis=1)) > 1.01
 
 
@@ -80,7 +80,8 @@ def test_a_drift_that_all_chains_share_fails_though_nested_rhat_passes(kind):
         draws[..., : 1 if kind == "level" else None] -= fading[:, None] * (1 if kind == "level" else 0.2)
     found = diagnose(draws, np.arange(128) % 8)
     assert found.rhat.max() < found.rhat_limit(1.01) and found.ess.min() > 400
-    assert not found.meets(400, 1.01)[0] and not convergence.meets_targets({"power": draws}, 400, None)
+    assert not found.meets(400, 1.01)[0]
+    assert not has_converged({"power": draws}, {"power": np.ones(40, bool)}, rhat=None)
 
 
 def test_long_or_few_chains_are_judged_as_usual():
