@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Model:
         self.preconditioners = Preconditioners(self.signal, self.observed)
         self._outside = np.array([0.0, *spectrum.gains.values()])
         self._weights, self._shares = self._weight_histogram(self._latest)
+        self._recipe = survey, spectrum, reference, scale_bias, operator
 
     @classmethod
     def of_survey(cls, config: Config, survey: ProjectedSurvey, team: Team, threads: int = 1) -> "Model":
@@ -122,7 +123,15 @@ class Model:
 
     def _wiener(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
         preconditioner = partial(self.preconditioners.make, tilt=tilt)
-        return Wiener(self.signal, self.forward(phi), profile, self._outside, preconditioner, self.effort)
+        in_double = None if self.mesh.real == np.float64 else lambda: self._double._wiener(profile, phi, tilt)
+        return Wiener(self.signal, self.forward(phi), profile, self._outside, preconditioner, self.effort, in_double)
+
+    @cached_property
+    def _double(self) -> "Model":
+        """This model in double precision. It takes memory only once a solve has needed it."""
+        model = Model(Mesh(self.mesh.box, self.mesh.team, "double", self.mesh.threads), *self._recipe)
+        model.effort = self.effort
+        return model
 
     def _weight_histogram(self, forward: Forward) -> tuple[np.ndarray, np.ndarray]:
         """Levels of w, and the share of the box at each."""

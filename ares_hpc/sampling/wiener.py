@@ -36,7 +36,10 @@ class Power(NamedTuple):
 
 
 class Wiener:
-    """`outside` is the profile of the modes in no shell. `effort` counts solver work."""
+    """`outside` is the profile of the modes in no shell. `effort` counts solver work.
+
+    `in_double` makes the same operator in double precision, and is None if this one is.
+    """
 
     def __init__(
         self,
@@ -46,9 +49,10 @@ class Wiener:
         outside: np.ndarray,
         preconditioner: Callable[[Forward, np.ndarray], Operator],
         effort: Counter,
+        in_double: Callable[[], "Wiener"] | None,
     ) -> None:
         self.signal, self.forward, self.profile, self.effort = signal, forward, profile, effort
-        self._make_preconditioner = preconditioner
+        self._make_preconditioner, self._in_double = preconditioner, in_double
         self.mesh, self.space = signal.mesh, forward.space
         self._whole = np.ascontiguousarray(np.column_stack([profile, outside]))
         self.variance = signal.variance(profile[0])
@@ -58,26 +62,28 @@ class Wiener:
         """C⁻¹ right, with a squared residual of at most `target`.
 
         C ≥ 1, so the target bounds the squared error in the norm of C, and that of the field in the norm of its
-        posterior precision. The residual that the iteration carries drifts from the true one by rounding. Where that
-        could matter, the true one is computed, and the iteration restarts from it.
+        posterior precision. What single precision cannot finish goes on in double. Rounding that result raises its
+        residual, but adds only about 10⁻¹⁵ |C| |x|² to that error.
         """
         solution = np.zeros_like(right) if guess is None else guess.copy()
-        residual = right.copy() if guess is None else self._residual(right, solution)
         self.effort["solves"] += 1
-        for _ in range(RESTARTS):
-            history = self.iterate(solution, residual, target, MAX_ITERATIONS)
-            if not history[-1] <= target:
-                break
-            room = math.sqrt(target) - math.sqrt(history[-1])
-            if len(history) == 1 or self.mesh.team.broadcast(self._drift(solution, history) < room):
-                return solution
-            residual = self._residual(right, solution)
-        cure = 'Set sampler.precision = "double"' if self.mesh.real == np.float32 else "Raise sampler.tolerance"
+        if self._refine(solution, right, right.copy() if guess is None else self._residual(right, solution), target):
+            return solution
+        if not np.isfinite(self.profile).all():
+            raise Unconverged("the model of the spectrum has no finite power at this chain's parameters.")
+        if not math.isfinite(self.space.dot(self.forward.d, self.forward.d)):
+            raise Unconverged("the counts are not finite in units of their noise: check the response and its variance.")
+        if self._in_double:
+            double = self._in_double()
+            before, finite = double.mesh.transforms, math.isfinite(self.space.dot(solution, solution))
+            solution[:] = double.solve(right.astype(float), target, solution.astype(float) if finite else None)
+            self.mesh.transforms += double.mesh.transforms - before
+            return solution
         peak = 1 + self.forward.peak_weight * self.signal.peak_variance(self.monopole)
         raise Unconverged(
-            f"the Wiener solve did not reach its squared residual of {target:.3g}, so no sample was made from it. The "
-            f"largest signal-to-noise ratio of a mode is about {peak:.3g}. {cure}, or check the mean density, "
-            "the response and the units of the reference spectrum."
+            f"the Wiener solve did not reach its squared residual of {target:.3g} even in double precision, so no "
+            f"sample was made from it. The largest signal-to-noise ratio of a mode is about {peak:.3g}. Check the mean "
+            "density, the response and the units of the reference spectrum, or raise sampler.tolerance."
         )
 
     def iterate(self, solution: np.ndarray, residual: np.ndarray, target: float, limit: int) -> list[float]:
@@ -127,6 +133,22 @@ class Wiener:
         modes = np.zeros_like(white)
         self.constrain(modes, white)
         return modes
+
+    def _refine(self, solution: np.ndarray, right: np.ndarray, residual: np.ndarray, target: float) -> bool:
+        """Improve a solution in place, and say whether it is on target.
+
+        The residual that the iteration carries drifts from the true one by rounding. Where that could matter, the true
+        one is computed, and the iteration restarts from it.
+        """
+        for _ in range(RESTARTS):
+            history = self.iterate(solution, residual, target, MAX_ITERATIONS)
+            if not history[-1] <= target:
+                break
+            room = math.sqrt(target) - math.sqrt(history[-1])
+            if len(history) == 1 or self.mesh.team.broadcast(self._drift(solution, history) < room):
+                return True
+            residual[:] = self._residual(right, solution)
+        return False
 
     def _residual(self, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
         residual = self._excess(solution, np.empty_like(right))

@@ -38,8 +38,8 @@ def dense_operator(model, theta):
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("local", [False, True], ids=["filter", "multigrid"])
-def test_a_solve_keeps_its_error_bound_or_fails(precision, seed, local, monkeypatch):
-    """Up to signal-to-noise ratios of 10^8, where single precision cannot follow."""
+def test_a_solve_keeps_its_error_bound(precision, seed, local, monkeypatch):
+    """Up to signal-to-noise ratios of 10^8, where single precision has to go on in double."""
     monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
     generator, model = np.random.default_rng(seed), small.model(precision=precision)
     theta, target = generator.normal(size=2) + 2.3 * seed, 1e-6 * model.observed.total
@@ -47,11 +47,7 @@ def test_a_solve_keeps_its_error_bound_or_fails(precision, seed, local, monkeypa
         model.wiener(theta, model.counts.start, None if local else generator.normal(size=2)),
         dense_operator(model, theta),
     )
-    try:
-        solution = operator.solve(operator.forward.d, target)
-    except Unconverged as error:
-        assert precision == "single" and seed > 2 and 'precision = "double"' in str(error)
-        return
+    solution = operator.solve(operator.forward.d, target)
     error = solution - np.linalg.solve(matrix, operator.forward.d)
     assert error @ matrix @ error < target
     misfit = operator.misfit(solution, operator.power(operator.forward.to_channels(solution)))
