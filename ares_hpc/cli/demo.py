@@ -1,7 +1,7 @@
 """Make the paper's mock survey, sample it and report, in the current folder.
 
 It writes demo.toml and demo-mock/ (the inputs), demo.h5 and demo.h5.state/ (the run), demo-spectrum.png and
-demo.html. Under `mpiexec -n N` it runs N chains, until they can be trusted or for the steps that `--set` gives.
+demo.html. It samples until the run can be trusted, or for the steps that `--set` gives, and may run under mpiexec.
 Run again, it resumes, or only reports if the run is finished.
 """
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 CONFIG, MOCK, PLOT, PAGE = map(Path, ("demo.toml", "demo-mock", "demo-spectrum.png", "demo.html"))
 TITLE = "# The mock survey of Jasche et al. (2010), as `ares-hpc demo` samples it.\n"
-CELLS, DRAWS = 64, 2000
+CELLS = 64
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,17 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     began = time.monotonic()
     from ares_hpc.config import load_config
-    from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
     from ares_hpc.mesh.team import Team
     from ares_hpc.run.launch import launch
     from ares_hpc.run.world import world
 
     with world() as comm:
         team = Team(comm)
-        team.on_root(lambda: _provide_inputs(args.cells, chains=max(team.size, 2)))
-        until_trusted = [f"sampler.target_ess={TRUSTED_ESS}", f"sampler.target_rhat={TRUSTED_RHAT}"]
-        targets = [] if any("steps" in key.partition("=")[0] for key in args.set) else until_trusted
-        config = team.on_root(lambda: load_config(CONFIG, [*targets, *args.set]))
+        team.on_root(lambda: _provide_inputs(args.cells))
+        config = team.on_root(lambda: load_config(CONFIG, args.set))
         outcome = launch(config, team, overwrite=False, began=began)
         if not outcome.finished:
             return STOPPED_EARLY
@@ -48,7 +45,7 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _provide_inputs(cells: int | None, chains: int) -> None:
+def _provide_inputs(cells: int | None) -> None:
     """The config is written last, so a demo that is cut short before then starts afresh."""
     import tomllib
 
@@ -67,8 +64,7 @@ def _provide_inputs(cells: int | None, chains: int) -> None:
     if taken := [str(path) for path in (PLOT, PAGE) if path.exists()]:
         raise InputError(f"the demo would replace {' and '.join(taken)}. Run it in another folder.")
     print(f"Making the mock survey of Jasche et al. (2010) in {MOCK}/", flush=True)
-    sampler = {"chains": chains, "tuning": "shared", "steps": max(DRAWS // chains, 200)}
-    mock_config = write_gaussian_mock(MOCK, cells or CELLS, overwrite=True, sampler=sampler)
+    mock_config = write_gaussian_mock(MOCK, cells or CELLS, overwrite=True)
     table = tomllib.loads(mock_config.read_text())
     table["catalog"][0]["grid"] = str(MOCK / table["catalog"][0]["grid"])
     table["output"]["archive"] = CONFIG.with_suffix(".h5").name

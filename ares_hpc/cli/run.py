@@ -1,8 +1,8 @@
 """Start a run, or resume it.
 
-Under `mpiexec -n N`, groups of sampler.ranks_per_chain ranks each run a chain. SIGUSR1, SIGTERM, Ctrl-C and the wall
-time make it save and exit with status 75; the same command then resumes. A finished run goes on only if
-sampler.steps or sampler.chains was raised.
+Without sampler.steps, it samples until the run can be trusted. Under `mpiexec -n N`, groups of
+sampler.ranks_per_chain ranks each run a chain. SIGUSR1, SIGTERM, Ctrl-C and the wall time make it save and exit with
+status 75; the same command then resumes. A finished run goes on only if it is asked for more steps or chains.
 """
 
 import argparse

@@ -8,6 +8,8 @@ from ares_hpc.config.checks import above, require, unused, within
 from ares_hpc.config.limits import MAX_CELLS
 
 _UNSET = (math.nan, math.nan, math.nan)
+PAPER_COSMOLOGY = {"omega_m": 0.24, "omega_b": 0.04, "h": 0.73, "sigma8": 0.74, "n_s": 1.0}
+"""That of Jasche et al. (2010)."""
 
 
 def _per_axis(value: Any) -> Any:
@@ -45,16 +47,16 @@ class BoxSettings:
 
 @dataclass(frozen=True)
 class CosmologySettings:
-    """The background and the linear spectrum; the defaults are those of Jasche et al. (2010).
+    """The background and the linear spectrum; the defaults are those of Planck 2018, with lensing and BAO.
 
     Dark energy fills what matter, curvature and radiation leave, with the equation of state `w + wprime (1 - a)`.
     """
 
-    omega_m: float = 0.24
-    omega_b: float = 0.04
-    h: float = 0.73
-    sigma8: float = 0.74
-    n_s: float = 1.0
+    omega_m: float = 0.3111
+    omega_b: float = 0.049
+    h: float = 0.6766
+    sigma8: float = 0.8102
+    n_s: float = 0.9665
     omega_k: float = 0.0
     omega_r: float = 0.0
     w: float = -1.0

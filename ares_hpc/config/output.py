@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ares_hpc.config.checks import above, within
 
@@ -29,7 +29,7 @@ class OutputSettings:
 
     archive: Path = Path("run.h5")
     checkpoint_seconds: float = 600.0
-    field_every: int = 0
+    field_every: Literal["auto"] | int = "auto"
     wall_time: float | None = field(default=None, metadata={"read": _seconds})
 
     def __post_init__(self) -> None:

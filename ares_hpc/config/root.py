@@ -1,20 +1,21 @@
 """The whole config: its sections, and the checks between them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, get_type_hints
 
 from ares_hpc.config.box import BoxSettings, CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
+from ares_hpc.config.defaults import Default, catalog_before, changed, radial_modes_before, setting, unstated
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
-from ares_hpc.config.sampling import SamplerSettings, default_warmup
+from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.schema import INIT, UnknownKey, build, every_key, plain
 from ares_hpc.config.spectrum import SpectrumSettings
-from ares_hpc.config.stored import REVISION, flatten, members, restore, unchecked
+from ares_hpc.config.stored import FIRST_REVISION, REVISION, flatten, members, restore, unchecked
 from ares_hpc.config.theory import TheorySettings
 from ares_hpc.config.tracers import read_catalogs, read_foregrounds
 from ares_hpc.errors import InputError
@@ -30,7 +31,8 @@ class Config:
     """The resolved settings of a run. Luminosity classes are separate catalogues here, and paths are absolute.
 
     Each field that holds a dataclass is a section of that name. One that may be None is optional, and None if absent.
-    `revision` is no key of a config file. It numbers the model, and a stored or resumed run keeps the one it began with.
+    `revision` is no key of a config file. It numbers the model, and a stored or resumed run keeps its own.
+    `unstated` has the keys that the file left out, where their default depends on other keys or on the revision.
     """
 
     box: BoxSettings
@@ -45,6 +47,7 @@ class Config:
     theory: TheorySettings | None = None
     redshift_space: RedshiftSpaceSettings | None = None
     revision: int = REVISION
+    unstated: Mapping[str, Default] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         require(len(self.catalogs) <= MAX_CATALOGS, f"there are more than {MAX_CATALOGS} catalogues and classes")
@@ -80,11 +83,27 @@ class Config:
         """What `as_dict` gave in this or an earlier release. It is not checked again, and no file is touched."""
         kinds = get_type_hints(cls)
         names = {name: _REPEATED.get(name, name) for name in table}
+        if revision == FIRST_REVISION:
+            catalogs = table.get("catalog", [])
+            catalogs = [{"radial_modes": radial_modes_before("randoms" in each), **each} for each in catalogs]
+            table = {**table, "catalog": catalogs}
         try:
             sections = {key: restore(kinds.get(key), table[name], name) for name, key in names.items()}
             return unchecked(cls, sections | {"revision": revision}, "")
         except ValueError as error:
             raise InputError(f"the stored config {error}") from None
+
+    def leaves(self, key: str) -> bool:
+        """Whether one of the keys that may be `unstated` is, and still has its default."""
+        return key in self.unstated and setting(vars(self), key) == self.unstated[key].now
+
+    def at_revision(self, revision: int) -> "Config":
+        """What the same file means to a run of this revision."""
+        if revision != FIRST_REVISION or self.revision == FIRST_REVISION:
+            return replace(self, revision=revision)
+        before = {key: default.before for key, default in self.unstated.items() if self.leaves(key)}
+        catalogs = tuple(map(catalog_before, self.catalogs))
+        return replace(self, **changed(vars(self), before), catalogs=catalogs, revision=revision, unstated={})
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Written as TOML, they are a config that loads to the same settings."""
@@ -129,16 +148,16 @@ def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any
     folder = path.parent if path else None
     if path and isinstance(output := table.get("output", {}), Mapping):
         table = {**table, "output": {"archive": f"{path.stem}.h5", **output}}
-    if isinstance(sampler := table.get("sampler"), Mapping):
-        table = {**table, "sampler": {"warmup": default_warmup(sampler.get("tuning")), **sampler}}
     sections: dict[str, Any] = {
         name: build(kind, table.get(name, {}), name, folder)
         for name, kind in _SINGLE.items()
         if name in table or name not in _OPTIONAL
     }
+    defaults = unstated(sections, table)
+    sections |= changed(sections, {key: default.now for key, default in defaults.items()})
     foregrounds = read_foregrounds(table.get("foreground", []), folder)
     catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder)
-    return sections | {"catalogs": catalogs, "foregrounds": foregrounds}
+    return sections | {"catalogs": catalogs, "foregrounds": foregrounds, "unstated": defaults}
 
 
 def _elsewhere(key: str) -> str:

@@ -7,24 +7,19 @@ from typing import Literal
 
 from ares_hpc.config.checks import above, require, within
 from ares_hpc.config.limits import MAX_CHAINS, MAX_STEPS
-from ares_hpc.config.spectrum import SpectrumSettings as SpectrumSettings  # Programs import it from here too.
 
 # The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
 SHARED_WARMUP, CONTINUED_WARMUP = 21, 12
 SUPERCHAINS = 8
 # What the verdict asks of every parameter.
 TRUSTED_ESS, TRUSTED_RHAT = 400, 1.01
-
-
-def default_warmup(tuning: object) -> int:
-    return (
-        SamplerSettings.warmup if tuning in (None, "own") else SHARED_WARMUP if tuning == "shared" else CONTINUED_WARMUP
-    )
+# Without `steps`, a run has at least this many chains, and each makes at most this many draws.
+LEAST_CHAINS, MOST_DRAWS = 4, 5000
 
 
 @dataclass(frozen=True)
 class SamplerSettings:
-    """How the chains run."""
+    """How the chains run. `defaults.py` chooses a config's tuning, warm-up, steps and targets."""
 
     method: Literal["collapsed", "gibbs"] = "collapsed"
     chains: int | None = None
@@ -46,6 +41,11 @@ class SamplerSettings:
     def shared(self) -> bool:
         """Whether the chains share one warm-up, as they also do when it starts from an earlier run's."""
         return self.tuning != "own"
+
+    @property
+    def until_trusted(self) -> bool:
+        """Whether the run ends at its targets, so that `steps` is only a limit."""
+        return bool(self.target_ess or self.target_rhat)
 
     def superchain(self, chain: int) -> int:
         """The chain whose starting point this one has."""

@@ -8,10 +8,13 @@ from typing import Literal
 from ares_hpc.config.checks import above, ascending, require, unused, within
 from ares_hpc.config.limits import MAX_BINS
 
+MAX_TIED_SHELLS = 1000
+"""A smooth prior or a theory ties shells together, through dense matrices."""
+
 
 @dataclass(frozen=True)
 class SpectrumSettings:
-    """The bins, the shape inside them, and the prior. Wavenumbers are in h/Mpc."""
+    """The bins, the shape inside them, and the prior, whose default is in `defaults.py`. Wavenumbers are in h/Mpc."""
 
     reference: Literal["no_wiggle", "eisenstein_hu"] | Path = "no_wiggle"
     reference_units: Literal["h/Mpc", "1/Mpc"] | None = None

@@ -1,6 +1,6 @@
 """Settings as a run stores them, and what they mean to a later release that has more keys and stricter checks.
 
-A key that a stored run lacks did not exist yet, so it stands at its default: a new key's default is the old behaviour.
+A stored run has every key that its release knew. One that it lacks is newer, and stands at its class's default.
 """
 
 import re
@@ -11,6 +11,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from ares_hpc.config.defaults import radial_modes_before
 from ares_hpc.config.schema import plain
 
 REVISION, FIRST_REVISION = 3, 2
@@ -77,7 +78,13 @@ def completed(settings: Mapping[str, Any], keys: Iterable[str], sections: Mappin
             return None
         return None if (default := _default(field)) is MISSING else plain(dict(flatten(default, key)).get(key))
 
-    return {key: settings[key] if key in settings else implied(key) for key in keys}
+    values = {key: settings[key] if key in settings else implied(key) for key in keys}
+    for key, value in values.items() if settings.get("revision", FIRST_REVISION) == FIRST_REVISION else ():
+        table, _, name = key.rpartition(".")
+        if name == "radial_modes" and value is None and table in tables:
+            randoms = settings.get(f"{table}.randoms") or f"{table}.randoms" in tables
+            values[key] = radial_modes_before(bool(randoms))
+    return values
 
 
 def restore(kind: Any, value: Any, place: str) -> Any:

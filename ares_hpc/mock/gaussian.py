@@ -8,6 +8,7 @@ from typing import Any, Literal
 import h5py
 import numpy as np
 
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock import paper
 from ares_hpc.mock.field import GaussianField, check_field, generator
@@ -62,7 +63,9 @@ def write_gaussian_mock(
     check_field(cells, 4, seed)
     table = {
         "box": {"cells": cells, "length": length},
+        "cosmology": PAPER_COSMOLOGY,
         "catalog": [{"name": NAME, "grid": GRID, "mean_density": density, "bias": 1.0}],
+        "spectrum": {"prior": "inverse_gamma"},
         "sampler": dict(sampler or {}),
         "output": {"archive": "run.h5"},
     }

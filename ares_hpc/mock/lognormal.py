@@ -8,7 +8,7 @@ import h5py
 import healpy
 import numpy as np
 
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.config.catalog import ForegroundSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import lon_lat
@@ -90,7 +90,7 @@ def write_catalogue(
 
     A `flow` moves them first, and those that end in the box are kept, with `true_distance` and radial `velocity`.
     """
-    cosmology, names = Cosmology(CosmologySettings()), ["ra", "dec", "z", *["true_distance", "velocity"] * bool(flow)]
+    cosmology, names = Cosmology(paper.COSMOLOGY), ["ra", "dec", "z", *["true_distance", "velocity"] * bool(flow)]
     with h5py.File(path, "w", locking=False) as file:
         file.attrs[ATTRIBUTE] = TRUTH
         datasets = [file.create_dataset(name, (0,), "f8", chunks=(2**14,), maxshape=(None,)) for name in names]
@@ -146,6 +146,7 @@ def _config(
     ]
     return {
         "box": {"cells": cells, "length": length},
+        "cosmology": PAPER_COSMOLOGY,
         "catalog": catalogs,
         "foreground": [{"name": FOREGROUND, "file": TEMPLATE, "coefficient": "sample"}] * foreground,
         "sampler": dict(sampler),

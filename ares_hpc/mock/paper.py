@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.box import PAPER_COSMOLOGY, CosmologySettings
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 
 CELLS, LENGTH, DENSITY = 64, 1500.0, 8e-3
+COSMOLOGY = CosmologySettings(**PAPER_COSMOLOGY)
 MASK = MaskSettings(lon=(110.0, 260.0), lat=(0.0, 65.0))
 
 
 def paper_spectrum() -> Spectrum:
-    return eisenstein_hu(CosmologySettings(), wiggles=True)
+    return eisenstein_hu(COSMOLOGY, wiggles=True)
 
 
 def paper_response() -> Callable[[np.ndarray], np.ndarray]:

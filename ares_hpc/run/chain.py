@@ -10,7 +10,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.moments import Moments
-from ares_hpc.run.collector import sampled_draws
+from ares_hpc.run.field_samples import FieldSchedule
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import Draw
 from ares_hpc.store.chain import ChainFiles
@@ -31,6 +31,7 @@ class Writing:
     fence: Callable[[], None]
     meter: Meter
     flush_seconds: float
+    fields: FieldSchedule
 
 
 class Chain:
@@ -81,9 +82,10 @@ class Chain:
 
     def record(self, draw: Draw, timing: Mapping[str, float]) -> None:
         """Log the step just taken. Its field sample goes first, so that a logged draw always has it."""
-        index = self.step - 1 - self._config.sampler.warmup
-        if draw.field is not None and sampled_draws(index, index + 1, self._config.output.field_every):
-            self._write(self._files.sample_path(index), {"draw": index}, {}, {"density": draw.field})
+        index, fields = self.step - 1 - self._config.sampler.warmup, self._writing.fields
+        if draw.field is not None and fields.draws(self.number, index, index + 1, index + 1):
+            facts = {"draw": index, "spare": fields.thins}
+            self._write(self._files.sample_path(index), facts, {}, {"density": draw.field})
         if self._leads:
             self._rows.append(self._files.row.pack(by_column(draw.values, draw.stats, timing)))
             if time.monotonic() - self._flushed_at >= self._writing.flush_seconds:

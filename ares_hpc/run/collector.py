@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from ares_hpc.mesh.team import Interrupted
 from ares_hpc.run import pace
+from ares_hpc.run.field_samples import FieldSchedule
 from ares_hpc.store.assembly import Assembly
 from ares_hpc.store.bookmark import Bookmark, layout_key
 from ares_hpc.store.chain import ChainFiles
@@ -48,8 +49,9 @@ class Collector:
         saved: Sequence[int],
         goals: Sequence[int],
         fence: Callable[[], None],
+        fields: FieldSchedule,
     ) -> None:
-        self._layout, self._chains, self._goals, self._fence = layout, chains, goals, fence
+        self._layout, self._chains, self._goals, self._fence, self._fields = layout, chains, goals, fence, fields
         self._output = layout.config.output
         self._folder = StateFolder(self._output.archive)
         self.pooling_seconds = guess_pooling_seconds(layout)
@@ -106,6 +108,7 @@ class Collector:
             self._begin_again(tight=True)
         self._pool(saved, meter)
         self._publish()
+        self._thin()
         self._close("finished", figures)
 
     def pause(self, saved: Sequence[int], with_fields: bool, figures: Figures, meter: Meter = UNMETERED) -> None:
@@ -152,6 +155,16 @@ class Collector:
         if self._assembly.mark.draft:
             self._fence()
             self._assembly.publish()
+            self._thin()
+
+    def _thin(self) -> None:
+        """Delete the field samples that the archive has left out."""
+        mark = self._assembly.mark
+        slots, length = set(map(tuple, mark.slots)), max(mark.steps) - self._layout.warmup
+        for index, (chain, files) in enumerate(zip(self._layout.chains, self._chains, strict=True)):
+            for draw in self._fields.dropped(chain.number, files, length):
+                if (draw, index) not in slots:
+                    files.drop_sample(draw)
 
     def _look_for_tuning(self) -> bool:
         """Whether warm-up's tuning has just appeared, for which the archive needs a new layout."""
@@ -189,17 +202,14 @@ class Collector:
         rows = TABLE_ROOM / (count * self._chains[0].row.nbytes)
         warmup = _room(max(logged), layout.warmup, rows)
         draws = reach = _room(max(done), max(*done, *goals), rows)
-        slots = [
-            (draw, index)
-            for index, chain in enumerate(self._chains)
-            for draw in (chain.sample_draws() if done[index] else ())
-            if draw < done[index]
-        ]
-        if every := self._output.field_every:
+        fields, length, slots = self._fields, max(done), []
+        if every := fields.stride(length):
             cube = layout.box.size * sample_type(layout.config).itemsize
-            reach = _room(max(done), draws, every * SAMPLE_ROOM / (count * cube))
-            for index, (start, goal) in enumerate(zip(done, goals, strict=True)):
-                slots += [(draw, index) for draw in sampled_draws(start, min(goal, reach), every)]
+            reach = int(min(_room(length, draws, every * SAMPLE_ROOM / (count * cube)), fields.longest(length)))
+        for index, (chain, files) in enumerate(zip(layout.chains, self._chains, strict=True)):
+            stored = set(files.sample_draws()) - fields.dropped(chain.number, files, length) if done[index] else ()
+            coming = fields.draws(chain.number, done[index], min(goals[index], reach), length)
+            slots += [(draw, index) for draw in (*(draw for draw in stored if draw < done[index]), *coming)]
         room = warmup if warmup < layout.warmup else warmup + reach
         mark = Bookmark(
             layout_key(layout), warmup, draws, room, sorted(slots), [None] * len(slots), [0] * count, [0] * count
@@ -230,11 +240,6 @@ class Collector:
 
 def guess_pooling_seconds(layout: ArchiveLayout) -> float:
     return (len(layout.chains) + 1) * 16 * layout.box.size / _POOLING_RATE
-
-
-def sampled_draws(start: int, stop: int, every: int) -> range:
-    """The draws in a span whose field is stored: the last of every `every`."""
-    return range(start + (-start - 1) % every, stop, every) if every else range(0)
 
 
 def _room(furthest: int, goal: int, affordable: float) -> int:

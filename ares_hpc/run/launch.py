@@ -17,10 +17,10 @@ from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run.groups import Groups, count_groups, split_world
 from ares_hpc.run.logs import warnings_once
+from ares_hpc.run.plan import planned
 from ares_hpc.run.preparation import Opening, prepare, wanted_chains
 from ares_hpc.run.progress import duration
-from ares_hpc.run.resources import advice
-from ares_hpc.run.resume import Found, as_begun, examine
+from ares_hpc.run.resume import as_begun, examine
 from ares_hpc.run.rounds import Rounds
 from ares_hpc.run.stopping import WALL_TIME, Stopper, seconds_left
 from ares_hpc.run.world import connect, guarded
@@ -68,6 +68,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
     count = count_groups(world.size, config.sampler.ranks_per_chain)
     require_slabs(Box.of(config.box), config.sampler.ranks_per_chain)
     folder = StateFolder(config.output.archive.resolve())
+    config = planned(replace(config, output=replace(config.output, archive=folder.archive)), count)
     left = world.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
     stopper = Stopper(time.monotonic() + left)
     world = Team(world.comm, stopper)
@@ -75,13 +76,10 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
         with ExitStack() as stack:
             opening = world.on_root(partial(_open, config, folder, overwrite, stopper, stack))
             if opening.found.finished:
-                logger.info("%s is finished. To go on, raise sampler.steps or sampler.chains.", folder.archive)
+                logger.info("%s is finished. To go on, ask for more sampler.steps or chains.", folder.archive)
                 return Outcome(True, folder.archive, _times(began))
-            config = _resolve(config, folder, opening.found, count)
             if world.rank == 0:
                 _announce(config, world.size, count)
-                for line in [] if opening.found.manifest else advice(config, count):
-                    logger.info("%s", line)
             groups = stack.enter_context(split_world(world, config.sampler.ranks_per_chain, len(wanted_chains(config))))
             stopper.share(folder.stop_flag, watch=groups.team.rank == 0, watchers=count)
             return _sample(config, opening, groups, stopper, began)
@@ -151,20 +149,13 @@ def _tidy(folder: StateFolder, lock: Path, kind: type[BaseException] | None, *_:
             folder.drop_new_survey()
 
 
-def _resolve(config: Config, folder: StateFolder, found: Found, groups: int) -> Config:
-    """Unless the config says otherwise, a run keeps its number of chains whatever ranks it resumes on."""
-    chains = config.sampler.chains or (found.manifest.chains if found.manifest else groups)
-    return replace(
-        config, sampler=replace(config.sampler, chains=chains), output=replace(config.output, archive=folder.archive)
-    )
-
-
 def _announce(config: Config, ranks: int, groups: int) -> None:
     settings, chains = config.sampler, len(wanted_chains(config))
     logger.info(
-        "%s of %d + %d %s steps, on %s x %s, %s per chain%s",
+        "%s of %d + %s%d %s steps, on %s x %s, %s per chain%s",
         _count(chains, "chain"),
         settings.warmup,
+        "at most " * settings.until_trusted,
         settings.steps,
         settings.method,
         _count(ranks, "rank"),
@@ -191,7 +182,7 @@ def _report(config: Config, before: dict[int, int], after: dict[int, int], reaso
 def _position(config: Config, steps: dict[int, int]) -> str:
     low, high = (extreme(steps[number] for number in wanted_chains(config)) for extreme in (min, max))
     where = f"step {low}" if low == high else f"steps {low} to {high}"
-    return f"{where} of {config.sampler.warmup + config.sampler.steps}"
+    return f"{where} of {'at most ' * config.sampler.until_trusted}{config.sampler.warmup + config.sampler.steps}"
 
 
 def _count(number: int, noun: str) -> str:

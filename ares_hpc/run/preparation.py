@@ -19,7 +19,9 @@ from ares_hpc.mesh.team import Team
 from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run import machine
 from ares_hpc.run.earlier import Earlier, earlier_run
+from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
 from ares_hpc.run.groups import Groups
+from ares_hpc.run.plan import field_schedule
 from ares_hpc.run.recovery import has_survey, recover_chains
 from ares_hpc.run.resources import SurveySize, require_fit, warn_of_threads
 from ares_hpc.run.resume import Found, amended
@@ -66,6 +68,7 @@ class Ready:
     layout: ArchiveLayout
     steps: dict[int, int]
     fence: Callable[[], None]
+    fields: FieldSchedule
 
     @property
     def wanted(self) -> range:
@@ -112,7 +115,11 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
     if not kept:
         _project(config, opening, world)
     path = folder.survey if kept else folder.new_survey
-    check_fit(world.on_root(partial(_size, path)))
+    size = world.on_root(partial(_size, path))
+    check_fit(size)
+    fields = world.on_root(partial(field_schedule, config, size, groups.busy))
+    if fields.most < MOST_SAMPLES:
+        logger.info("The disk has room for at most %d field samples", fields.most)
     sampler = None
 
     def build() -> _Description:
@@ -132,7 +139,8 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
         world.on_root(partial(keep, folder.earlier, earlier))
     steps = recover_chains(folder, manifest, wanted, config.sampler.warmup, world, opening.fence, meter)
     manifest = world.on_root(lambda: _reopen(opening, amended(manifest, opening.problem, steps)))
-    attributes = {"input_checksums": opening.input_checksums, "problem": opening.problem}
+    attributes: dict[str, Any] = {"input_checksums": opening.input_checksums, "problem": opening.problem}
+    attributes |= {"field_schedule": asdict(fields)}
     layout = ArchiveLayout(
         config,
         [ChainId(config.sampler.seed, number) for number in steps],
@@ -145,7 +153,7 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
         attributes=attributes | {"amendments": manifest.amendments, "run": asdict(manifest)},
         survey=(folder.survey, "/"),
     )
-    return Ready(sampler, meetings, folder, manifest, layout, steps, opening.fence)
+    return Ready(sampler, meetings, folder, manifest, layout, steps, opening.fence, fields)
 
 
 def wanted_chains(config: Config) -> range:

@@ -17,10 +17,13 @@ _RATE_WINDOW = 30
 
 
 class Progress:
-    """Counts the steps of all chains. The time left follows the recent rate, since warm-up has another."""
+    """Counts the steps of all chains. The time left follows the recent rate, since warm-up has another.
 
-    def __init__(self, done: int, total: int) -> None:
-        self._total = total
+    In an `open_ended` run, `total` is moved on from each check of the targets to the next.
+    """
+
+    def __init__(self, done: int, total: int, open_ended: bool = False) -> None:
+        self.total, self._until = total, "next check in" if open_ended else "ETA"
         self._began = self._last_line = time.monotonic()
         self._history = deque([(self._began, done)], maxlen=_RATE_WINDOW)
         self._bar = _open_bar(done, total) if logger.isEnabledFor(logging.INFO) and on_terminal() else None
@@ -30,15 +33,15 @@ class Progress:
         if done != self._history[-1][1]:
             self._history.append((now, done))
         (then, before), (latest, _) = self._history[0], self._history[-1]
-        left = duration((self._total - done) * (latest - then) / (done - before)) if done > before else "?"
-        note = f"{'warming up' if warming_up else 'sampling'}, ETA {left}"
+        left = duration((self.total - done) * (latest - then) / (done - before)) if done > before else "?"
+        note = f"{'warming up' if warming_up else 'sampling'}, {self._until} {left}"
         if self._bar is not None:
-            self._bar.n = done
+            self._bar.n, self._bar.total = done, self.total
             self._bar.set_description_str(note)
         elif now - self._last_line >= min(max((now - self._began) / 5, _FIRST_LINE_SECONDS), _LAST_LINE_SECONDS):
             self._last_line = now
-            share, elapsed = 100 * done // self._total, duration(now - self._began)
-            logger.info("%d of %d steps (%d%%) after %s, %s", done, self._total, share, elapsed, note)
+            share, elapsed = 100 * done // self.total, duration(now - self._began)
+            logger.info("%d of %d steps (%d%%) after %s, %s", done, self.total, share, elapsed, note)
 
     def say(self, message: str) -> None:
         """Log a line without tearing the bar."""

@@ -4,11 +4,12 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.run import machine
+from ares_hpc.run.field_samples import MOST_SAMPLES
 from ares_hpc.store.folder import StateFolder
 
 logger = logging.getLogger(__name__)
@@ -27,8 +28,6 @@ _SURELY = 0.85
 _STATISTICS = 20
 _MANY_CHAINS = 32
 """Beyond this, more chains mostly repeat the warm-up and fill the disk with checkpoints."""
-SHARING_CHAINS = 16
-"""From this many chains on, short ones can show that they have converged."""
 _SMALLEST_SHARE = 64**3
 """With fewer voxels than this, another core gains a chain little."""
 
@@ -101,12 +100,19 @@ def disk(config: Config, survey: SurveySize, groups: int) -> Disk:
     real = 4 if sampler.precision == "single" else 8
     projected = (20 + 4 * len(config.foregrounds)) * survey.tracer_voxels
     row = 8 * (2 * survey.bins + 2 * len(config.catalogs) + len(config.foregrounds) + _STATISTICS)
+    draws = chains * sampler.steps
+    samples = min(draws, MOST_SAMPLES) if every == "auto" else every and chains * (sampler.steps // every)
     return Disk(
         survey_and_fields=3 * projected + 2 * 16 * voxels,
         checkpoints=(2 * chains + min(groups, chains)) * (16 * voxels + real * survey.observed),
-        field_samples=3 * chains * (sampler.steps // every if every else 0) * real * voxels,
+        field_samples=samples * sample_bytes(config),
         draws=3 * chains * (sampler.warmup + sampler.steps) * row,
     )
+
+
+def sample_bytes(config: Config) -> int:
+    """The peak on disk of one field sample: in the state folder, in the archive, and in the archive's next draft."""
+    return 3 * (4 if config.sampler.precision == "single" else 8) * math.prod(config.box.cells)
 
 
 def suggest_layout(
@@ -148,7 +154,7 @@ def launch_command(layout: RankLayout) -> str:
 def advice(config: Config, groups: int) -> list[str]:
     """What would bring a run on this many groups to its answer sooner."""
     chains = config.sampler.chains or groups
-    if chains < SHARING_CHAINS or config.sampler.shared:
+    if chains < 16 or config.sampler.shared:
         return []
     return [
         f'With {chains} chains, set sampler.tuning = "shared" and sampler.target_ess: the chains then share one '
@@ -216,13 +222,14 @@ def memory_shortage(config: Config, survey: SurveySize, ranks_on_node: int, idle
 def disk_shortage(config: Config, survey: SurveySize, groups: int) -> Shortage | None:
     """People set `steps` far beyond what they mean to run, so the tables of draws alone never make it certain."""
     need, archive = disk(config, survey, groups), config.output.archive
+    if config.output.field_every == "auto":  # they take only what is left
+        need = replace(need, field_samples=0)
     room = machine.free_disk(archive)
     if need.total > room:  # only then, since every node would visit every file of every chain
         room += machine.disk_used(archive, StateFolder(archive).path)
     if need.total <= room:
         return None
-    stops_itself = config.sampler.target_ess or config.sampler.target_rhat
-    lasting = need.survey_and_fields + need.checkpoints + (0 if stops_itself else need.field_samples)
+    lasting = need.survey_and_fields + need.checkpoints + (0 if config.sampler.until_trusted else need.field_samples)
     cure = "raise output.field_every" if need.field_samples > need.total / 2 else "run fewer chains or steps"
     return Shortage(
         2 / 3 * lasting > room,

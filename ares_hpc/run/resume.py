@@ -29,13 +29,22 @@ class Found:
 
 
 def as_begun(config: Config) -> Config:
-    """The config as the run at its archive's path, if there is one, understood it."""
+    """The config as the run at its archive's path, if there is one, understood it.
+
+    That run keeps its revision with its defaults, and whatever ranks it resumes on, its chains and their warm-up.
+    """
     folder = StateFolder(config.output.archive.resolve())
-    problem = manifest.problem if (manifest := folder.read_manifest()) else None
-    if problem is None:
-        with suppress(InputError, KeyError, OSError, ValueError), Archive(folder.archive) as archive:
-            problem = archive.attribute("problem")  # `examine` says what is wrong with a file that has none
-    return config if problem is None else replace(config, revision=problem.get("revision", FIRST_REVISION))
+    if (manifest := folder.read_manifest()) is None:
+        with suppress(InputError, KeyError, OSError, TypeError, ValueError), Archive(folder.archive) as archive:
+            manifest = Manifest(**archive.attribute("run"))  # `examine` says what is wrong with a file that has none
+    if manifest is None:
+        return config
+    config = config.at_revision(manifest.problem.get("revision", FIRST_REVISION))
+    sampler = replace(config.sampler, chains=config.sampler.chains or manifest.chains)
+    if sampler.tuning == "shared" and config.leaves("sampler.warmup"):
+        sampler = replace(sampler, warmup=manifest.problem["sampler.warmup"])
+    unstated = {key: default for key, default in config.unstated.items() if key != "sampler.warmup"}
+    return replace(config, sampler=sampler, unstated=unstated)
 
 
 def examine(

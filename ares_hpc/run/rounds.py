@@ -11,7 +11,7 @@ from ares_hpc.run.meetings import Meetings
 from ares_hpc.run.preparation import Ready
 from ares_hpc.run.progress import Progress
 from ares_hpc.run.stopping import Stopper
-from ares_hpc.run.targets import lengths, targets_met
+from ares_hpc.run.targets import is_overdue, lengths, model_fits, targets_met
 from ares_hpc.run.turns import Turns, timed
 from ares_hpc.store.files import Meter
 from ares_hpc.store.seal import sealed
@@ -36,6 +36,8 @@ class Rounds:
         self._progress: Progress | None = None
         self.steps = dict(ready.steps)
         self.failures: list[str] = []
+        furthest = max(self.steps[number] for number in ready.wanted) - self._settings.warmup
+        self._lengths = lengths(self._settings, furthest)
         if groups.world.rank:  # rank 0 closes the archive only once all groups have stopped
             self._allow_for_closing(guess_pooling_seconds(ready.layout))
 
@@ -57,10 +59,11 @@ class Rounds:
         ready, saved = self._ready, list(self.steps.values())
         goals = [self._settings.steps if number in ready.wanted else 0 for number in ready.chains]
         with timed(self._groups.team, "collector"):
-            self._collector = Collector(ready.layout, list(ready.chains.values()), saved, goals, ready.fence)
+            chains = list(ready.chains.values())
+            self._collector = Collector(ready.layout, chains, saved, goals, ready.fence, ready.fields)
         stack.callback(self._collector.close)
-        total = len(ready.wanted) * (self._settings.warmup + self._settings.steps)
-        self._progress = Progress(sum(self._counted(saved)), total)
+        total = len(ready.wanted) * (self._settings.warmup + self._lengths[0])
+        self._progress = Progress(sum(self._counted(saved)), total, self._settings.until_trusted)
         stack.callback(self._progress.close)
         self._collect()
         self._allow_for_closing(self._collector.pooling_seconds)
@@ -74,11 +77,12 @@ class Rounds:
             self._reach(step, hold=False)
             with timed(self._groups.team, "steps"):
                 self._meetings.hold(step, self._while_idle, self._meter)
-        furthest = max(self.steps[number] for number in self._ready.wanted) - self._settings.warmup
-        for draws in lengths(self._settings, furthest):
+        for draws in self._lengths:
             last = draws >= self._settings.steps
+            if self._progress:
+                self._progress.total = len(self._ready.wanted) * (self._settings.warmup + draws)
             self._reach(self._settings.warmup + draws, hold=not last)
-            if not last and self._world.on_root(partial(self._targets_met, draws)):
+            if not last and self._world.on_root(partial(self._may_end, draws)):
                 return
 
     def _reach(self, goal: int, hold: bool) -> None:
@@ -118,11 +122,18 @@ class Rounds:
         steps = self._counted(self._collector.steps)
         self._progress.update(sum(steps), warming_up=any(0 < step < self._settings.warmup for step in steps))
 
-    def _targets_met(self, draws: int) -> bool:
-        assert self._progress
+    def _may_end(self, draws: int) -> bool:
+        """Whether the targets are met, or more draws cannot make the run trusted."""
+        assert self._collector and self._progress
+        layout = self._ready.layout
         chains = {number: self._ready.chains[number] for number in self._ready.wanted}
         with timed(self._groups.team, "collector"):
-            met = targets_met(self._settings, self._ready.layout.parameters, chains, draws, self._meter)
+            met = targets_met(layout, chains, draws, self._meter)
+            if not met and is_overdue(layout.config, draws):
+                self._collector.collect(self._meter)
+                if not model_fits(layout.config):
+                    self._progress.say("The model does not fit the data, so the run ends. `ares-hpc summary` says why.")
+                    return True
         self._progress.say(f"The targets are {'met' if met else 'not yet met'} at {draws} draws per chain")
         return met
 

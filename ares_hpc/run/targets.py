@@ -1,14 +1,14 @@
 """Ending a run once its draws are good enough."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ares_hpc.config.sampling import SamplerSettings
-from ares_hpc.model.parameters import Parameter
+from ares_hpc.config import Config
+from ares_hpc.config.sampling import TRUSTED_ESS, SamplerSettings
 from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.files import Meter
+from ares_hpc.store.layout import ArchiveLayout
 
 FIRST_CHECK, CHECK_GROWTH = 100, 1.25
 FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
@@ -16,6 +16,8 @@ FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 
 Chains that share a warm-up are checked early and often, once they have draws enough for `target_ess` at the least τ.
 """
+PATIENCE = 5
+"""The draws per effective sample beyond which a run that has not converged is checked for its fit."""
 
 
 def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
@@ -24,19 +26,19 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     if settings.shared:
         draws, growth = FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH
         furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
-    while draws < settings.steps and (settings.target_ess or settings.target_rhat):
+    while draws < settings.steps and settings.until_trusted:
         if draws >= furthest:
             checks.append(draws)
         draws = math.ceil(draws * growth)
     return [*checks, settings.steps]
 
 
-def targets_met(
-    settings: SamplerSettings, parameters: Sequence[Parameter], chains: dict[int, ChainFiles], draws: int, meter: Meter
-) -> bool:
-    """Judge the first draws of the chains, as their logs have them."""
-    from ares_hpc.analysis.convergence import meets_targets  # on rank 0 only, and only if needed
+def targets_met(layout: ArchiveLayout, chains: dict[int, ChainFiles], draws: int, meter: Meter) -> bool:
+    """Judge the first draws of the chains, as their logs have them, by the verdict's own rule."""
+    from ares_hpc.analysis.converged import has_converged, reported_entries  # on rank 0 only, and only if needed
+    from ares_hpc.analysis.flags import resolved_bins
 
+    settings, parameters = layout.config.sampler, layout.parameters
     sampled = {each.name: each.sampled for each in parameters if each.sampled}
     values = {name: np.empty((len(chains), draws, len(places))) for name, places in sampled.items()}
     for index, files in enumerate(chains.values()):
@@ -47,4 +49,19 @@ def targets_met(
             done += len(rows)
             meter(rows.nbytes)
     superchains = [settings.superchain(number) for number in chains] if settings.shared else None
-    return meets_targets(values, settings.target_ess, settings.target_rhat, superchains)
+    reported = reported_entries(parameters, resolved_bins(layout.config, layout.spectrum))
+    return has_converged(values, reported, superchains, settings.target_ess, settings.target_rhat)
+
+
+def is_overdue(config: Config, draws: int) -> bool:
+    """Whether a run that was left to end when it can be trusted has gone on so long that its model is suspect."""
+    enough = max(FIRST_CHECK, PATIENCE * TRUSTED_ESS / (config.sampler.chains or 1))
+    return config.leaves("sampler.target_ess") and draws >= enough
+
+
+def model_fits(config: Config) -> bool:
+    """Whether the draws in the archive pass the verdict's checks of the fit."""
+    from ares_hpc.analysis.results import open_archive
+
+    with open_archive(config.output.archive) as results:
+        return results.fit.fits

@@ -54,7 +54,8 @@ class Turns:
         self._groups, self._team = groups, groups.team
         self._stopper, self._agreed, self._between = stopper, agreed, between
         flush_seconds = pace.interval(_CALLS_PER_FLUSH * groups.busy, _FLUSH_SECONDS)
-        self._writing = Writing(ready.fence, Meter(partial(stopper.poll_after, stopper.last_moment)), flush_seconds)
+        meter = Meter(partial(stopper.poll_after, stopper.last_moment))
+        self._writing = Writing(ready.fence, meter, flush_seconds, ready.fields)
         self._chain: Chain | None = None
         self._stopped = self._gauged = self._tuning_kept = False
         self._step_seconds, self._due_at = 0.0, math.inf

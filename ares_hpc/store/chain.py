@@ -46,6 +46,11 @@ class ChainFiles:
         for name in sorted(name for name in names if whole_name(name) in old):  # the parts go last
             (self.folder / name).unlink()
 
+    def drop_sample(self, draw: int) -> None:
+        path = self.sample_path(draw)
+        for name in sorted(name for name in _names(path.parent) if whole_name(name) == path.name):  # the parts go last
+            path.with_name(name).unlink()
+
     def create(self) -> None:
         with writing(self.folder):
             (self.folder / "samples").mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from ares_hpc.cli.main import main
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.inputs.catalog import CatalogReader
 
 UNIVERSE = FlatLambdaCDM(H0=100, Om0=0.24)
@@ -56,7 +57,8 @@ def write(path, columns, **options):
 
 def configure(folder, **keys):
     """A config in `folder`, with one catalogue."""
-    return Config.from_dict({"box": {"cells": 8, "length": 600}, "catalog": keys}, folder / "c.toml")
+    table = {"box": {"cells": 8, "length": 600}, "cosmology": PAPER_COSMOLOGY, "catalog": keys}
+    return Config.from_dict(table, folder / "c.toml")
 
 
 def read(folder, **keys):

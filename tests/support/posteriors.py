@@ -5,6 +5,7 @@ from scipy import signal, special
 from support.archives import write_archive
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.bins import make_bins
 from ares_hpc.model.prior import make_prior
@@ -20,7 +21,13 @@ def problem(cells=8, length=400.0, catalogs=(), foregrounds=(), **spectrum):
     `k_max` lies beyond the box, which leaves the corner mode a bin of its own: the weakest bin that there can be.
     """
     binning = {} if "edges" in spectrum else {"k_max": float(2 * np.pi * np.max(cells) / np.min(length))}
-    table = {"box": {"cells": cells, "length": length}, "spectrum": binning | spectrum}
+    table = {
+        "box": {"cells": cells, "length": length},
+        "cosmology": PAPER_COSMOLOGY,
+        "spectrum": {"prior": "inverse_gamma"} | binning | spectrum,
+        "sampler": {"tuning": "own", "steps": 1000},
+        "output": {"field_every": 0},
+    }
     config = Config.from_dict(table | {"catalog": list(catalogs), "foreground": list(foregrounds)})
     bins = make_bins(Box.of(config.box), config.spectrum, reference)
     prior = make_prior(config.spectrum, bins)

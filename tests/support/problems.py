@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import tomli_w
 
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.mesh.box import Box
 
 CELLS = (7, 6, 5)
@@ -48,10 +49,11 @@ def write_problem(folder, cells=CELLS, density=3e-4, data_seed=0, name="tiny", *
     np.savetxt(folder / "pk.txt", np.column_stack([k, tiny_power(k)]))
     table = {
         "box": {"cells": list(cells), "length": list(tiny_box(cells).length)},
+        "cosmology": PAPER_COSMOLOGY,
         "catalog": {"grid": "survey.h5", "mean_density": density, "bias": 1.0},
-        "spectrum": {"reference": "pk.txt", "edges": EDGES},
-        "sampler": {"warmup": 5, "steps": 10, "seed": 1},
-        "output": {"archive": f"{name}.h5"},
+        "spectrum": {"reference": "pk.txt", "edges": EDGES, "prior": "inverse_gamma"},
+        "sampler": {"tuning": "own", "warmup": 5, "steps": 10, "seed": 1},
+        "output": {"archive": f"{name}.h5", "field_every": 0},
     }
     for section, keys in sections.items():
         if isinstance(keys, list):

@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.inputs.catalog import CatalogReader
 from ares_hpc.inputs.masks import load_mask
 from ares_hpc.inputs.selection import load_selection
@@ -12,7 +13,8 @@ from ares_hpc.theory.cosmology import Cosmology
 
 def config_of(**catalog):
     """A config with one catalogue, whose own file need not exist."""
-    return Config.from_dict(_plain({"box": {"cells": 8, "length": 100}, "catalog": [{"file": "/g.txt", **catalog}]}))
+    table = {"box": {"cells": 8, "length": 100}, "cosmology": PAPER_COSMOLOGY}
+    return Config.from_dict(_plain(table | {"catalog": [{"file": "/g.txt", **catalog}]}))
 
 
 def mask_of(catalog_frame="equatorial", **keys):

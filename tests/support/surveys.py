@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.mesh.team import Team
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
@@ -33,7 +34,8 @@ def thinned(points, chance, seed):
 
 def config_for(box, *catalogs, foreground=(), **box_keys):
     geometry = {"cells": box.cells, "length": box.length, "corner": box.corner}
-    return Config.from_dict({"box": geometry | box_keys, "catalog": list(catalogs), "foreground": list(foreground)})
+    table = {"box": geometry | box_keys, "cosmology": PAPER_COSMOLOGY}
+    return Config.from_dict(table | {"catalog": list(catalogs), "foreground": list(foreground)})
 
 
 def project(config, folder):

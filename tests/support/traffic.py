@@ -8,6 +8,7 @@ from ares_hpc.config import Config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.run.collector import Collector
+from ares_hpc.run.field_samples import FieldSchedule
 from ares_hpc.store.bundle import write_arrays
 from ares_hpc.store.columns import Row
 from ares_hpc.store.folder import StateFolder
@@ -36,7 +37,8 @@ class Traffic:
         return 1e7 * chain + step
 
     def collector(self):
-        return Collector(self.layout, self.chains, self.steps, [self.goal] * len(self.chains), lambda: None)
+        goals = [self.goal] * len(self.chains)
+        return Collector(self.layout, self.chains, self.steps, goals, lambda: None, FieldSchedule(0))
 
     def draw(self, chain, count):
         values = self.value(chain, self.steps[chain] + np.arange(count))

@@ -1,0 +1,97 @@
+"""The defaults that depend on other keys, and what each changed default was before.
+
+Where a section's class has another default, that is the plain setting that goes with every other key.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ares_hpc.config.box import PAPER_COSMOLOGY, BoxSettings
+from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
+from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
+
+Sections = Mapping[str, Any]
+
+_BEFORE = {
+    **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
+    "spectrum.prior": "inverse_gamma",
+    "sampler.tuning": "own",
+    "sampler.warmup": 100,
+    "sampler.steps": 1000,
+    "sampler.target_ess": None,
+    "sampler.target_rhat": None,
+    "output.field_every": 0,
+    "theory.redshift": 0.0,
+}
+
+
+class Default(NamedTuple):
+    """The value of a key that a config leaves out: in a new run, and in a run of the first revision."""
+
+    now: Any
+    before: Any
+
+
+def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]:
+    """By dotted key, the defaults of this module that apply to the `sections` which were built from a `table`."""
+    given = {f"{name}.{key}" for name in sections for key, value in table.get(name, {}).items() if value is not None}
+    sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
+    now: dict[str, Any] = {"sampler.steps": MOST_DRAWS}
+    before = dict(_BEFORE)
+    if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
+        now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
+    if sampler.shared:
+        length = CONTINUED_WARMUP if isinstance(sampler.tuning, Path) else SHARED_WARMUP
+        now["sampler.warmup"] = before["sampler.warmup"] = length
+    elif not (gibbs or "sampler.tuning" in given):  # Gibbs has little to tune, and needs long to burn in
+        now |= {"sampler.tuning": "shared", "sampler.warmup": SHARED_WARMUP}
+    free = gibbs or given & {"spectrum.prior_modes", "spectrum.prior_file"}
+    if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
+        now["spectrum.prior"] = "smooth"
+    return {
+        key: Default(now.get(key, setting(sections, key)), value)
+        for key, value in before.items()
+        if key not in given and key.partition(".")[0] in sections
+    }
+
+
+def setting(sections: Sections, key: str) -> Any:
+    name, _, field = key.partition(".")
+    return getattr(sections[name], field)
+
+
+def changed(sections: Sections, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The sections that these dotted keys belong to, with these values."""
+    changes: dict[str, dict[str, Any]] = {}
+    for key, value in values.items():
+        name, _, field = key.partition(".")
+        changes.setdefault(name, {})[field] = value
+    return {name: replace(sections[name], **fields) for name, fields in changes.items()}
+
+
+def radial_modes_before(has_randoms: bool) -> str:
+    """What an unset `radial_modes` meant in the first revision."""
+    return "marginalise" if has_randoms else "keep"
+
+
+def catalog_before(catalog: CatalogSettings) -> CatalogSettings:
+    if catalog.radial_modes:
+        return catalog
+    return replace(catalog, radial_modes=radial_modes_before(bool(catalog.randoms)))  # type: ignore[arg-type]
+
+
+def _most_bins(spectrum: SpectrumSettings, box: BoxSettings) -> float:
+    """A bound on the number of bins that needs no pass over the modes."""
+    if spectrum.edges:
+        return len(spectrum.edges) - 1
+    if spectrum.bins or spectrum.binning == "log":
+        return spectrum.bins or 0
+    if spectrum.binning == "distinct":
+        return math.inf
+    corner = math.pi * math.hypot(*(cells / side for cells, side in zip(box.cells, box.length, strict=True)))
+    width = spectrum.bin_width or 2 * math.pi / max(box.length)
+    return (min(spectrum.k_max or corner, corner) - (spectrum.k_min or 0)) / width + 1
