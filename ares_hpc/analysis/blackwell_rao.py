@@ -143,9 +143,10 @@ def require_free(bins: Bins, prior: Prior, index: int | np.ndarray) -> None:
     tied = np.isin(np.arange(len(bins)), index) & ~prior.free
     if tied.any():
         raise AresError(
-            f"Blackwell-Rao, shells and a change of prior do not hold in {name_bins(bins, tied)}: a smooth prior or a "
-            "theory ties the power there to other bins, so given a field it is no inverse gamma. Use the draws "
-            "themselves, and for other theories ares_hpc.analysis.bands.band_likelihood."
+            f"Blackwell-Rao, shells and a change of prior do not hold in {name_bins(bins, tied)}: they need bins that "
+            "are independent given the field, and the smooth prior (the default) or a theory ties these together. The "
+            "draws give their posterior (export spectrum), and export likelihood tests other theories. For "
+            'independent bins, run again with spectrum.prior = "inverse_gamma".'
         )
 
 

@@ -10,4 +10,4 @@ TABLES: list[tuple[str, Callable[[Results], list[tables.Listing]]]] = [
     ("Spectrum", growth.growth_tables),
     ("Parameters", tables.parameter_tables),
 ]
-"""Each function is given a run with at least one draw, and returns no table where it does not apply."""
+"""Each function is given the trimmed results of at least one draw, and returns no table where it does not apply."""

@@ -23,18 +23,21 @@ _FEWEST_STEPS_TO_STOP = 20
 
 @dataclass(frozen=True)
 class Convergence:
-    """By parameter, over its sampled entries: the `diagnostics`, those that are `judged`, and the `lagging` entries.
+    """By parameter, over its sampled entries: the `diagnostics`, and those that are `judged`.
 
     For an entry that is not reported, `judged` has only the part that reaches a reported one.
     """
 
     diagnostics: dict[str, Diagnostics]
     judged: dict[str, Diagnostics]
-    lagging: dict[str, np.ndarray]
+
+    def lagging(self, ess: float | None = TRUSTED_ESS, rhat: float | None = TRUSTED_RHAT) -> dict[str, np.ndarray]:
+        """The entries that miss the targets. A target of None asks for nothing."""
+        return {name: ~each.meets(ess, rhat) for name, each in self.judged.items()}
 
     @property
-    def converged(self) -> bool:
-        return not any(each.any() for each in self.lagging.values())
+    def drifting(self) -> bool:
+        return any(np.any(each.drift > 1) for each in self.judged.values())
 
     @property
     def lowest_ess(self) -> float:
@@ -55,13 +58,9 @@ def reported_entries(parameters: Iterable[Parameter], resolved: np.ndarray) -> d
 
 
 def assess(
-    traces: Mapping[str, Traces],
-    reported: Mapping[str, np.ndarray],
-    superchains: Labels | None = None,
-    ess: float | None = TRUSTED_ESS,
-    rhat: float | None = TRUSTED_RHAT,
+    traces: Mapping[str, Traces], reported: Mapping[str, np.ndarray], superchains: Labels | None = None
 ) -> Convergence:
-    """`traces` has the sampled entries of each parameter. A target of None asks for nothing."""
+    """`traces` has the sampled entries of each parameter."""
     diagnostics = diagnose_all(traces, superchains, reported)
     judged = dict(diagnostics)
     for name, found in diagnostics.items():
@@ -71,7 +70,7 @@ def assess(
             share = np.ones(len(nuisance))
             share[nuisance] = _influence(traces[name].select(nuisance), traces, reported)
             judged[name] = _scaled(found, share)
-    return Convergence(diagnostics, judged, {name: ~each.meets(ess, rhat) for name, each in judged.items()})
+    return Convergence(diagnostics, judged)
 
 
 def has_converged(
@@ -85,15 +84,15 @@ def has_converged(
     chains, length, _ = draws["power"].shape
     if chains < MANY_CHAINS and length < _FEWEST_STEPS_TO_STOP:
         return False
-    traces = {name: Traces.from_padded(each) for name, each in draws.items()}
-    return assess(traces, reported, superchains, ess, rhat).converged
+    found = assess({name: Traces.from_padded(each) for name, each in draws.items()}, reported, superchains)
+    return not any(each.any() for each in found.lagging(ess, rhat).values())
 
 
 def _influence(nuisance: Traces, traces: Mapping[str, Traces], reported: Mapping[str, np.ndarray]) -> np.ndarray:
     """Each entry's largest squared rank correlation with a reported entry, in level or in spread."""
     scores = np.array([_unit_scores(draws) for draws in nuisance.values])
     results = [each.values[place] for name, each in traces.items() for place in np.flatnonzero(reported[name])]
-    largest = np.full(len(scores), 0.0 if results else 1.0)
+    largest = np.zeros(len(scores))
     for draws in results:
         largest = np.maximum(largest, np.square(scores @ _unit_scores(draws).T).max(axis=(1, 2)))
     return largest

@@ -1,15 +1,17 @@
 """R-hat, effective sample sizes and Monte Carlo errors from ArviZ, and the paper's measures of mixing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
 from ares_hpc.analysis import short_chains
-from ares_hpc.analysis.traces import SHORTEST_CHAIN, Traces
+from ares_hpc.analysis.traces import Traces
 
+ROUGH_RHAT = 1.1
+"""Below this the chains agree roughly, which is enough to check the fit and to say what they still need."""
 DECORRELATED = 0.1
 LONGEST_LAG = 10_000
 MANY_CHAINS = 16
@@ -46,6 +48,10 @@ class Diagnostics:
     def ess(self) -> np.ndarray:
         """The lower of the two effective sample sizes."""
         return np.minimum(self.ess_bulk, self.ess_tail)
+
+    def first(self, count: int) -> "Diagnostics":
+        """Those of the first entries."""
+        return replace(self, **{name: each[:count] for name, each in vars(self).items() if np.ndim(each)})  # type: ignore[arg-type]
 
     def rhat_limit(self, target: float) -> float:
         """The limit on `rhat` that is as strict as this one is for long chains."""

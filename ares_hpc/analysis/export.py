@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, SpectrumSamples
 from ares_hpc.atomic import replacing
@@ -40,8 +41,9 @@ def write_matrix(
 def write_spectrum(
     results: Results, path: str | Path, samples: SpectrumSamples | None = None, *notes: str, overwrite: bool = False
 ) -> list[Path]:
-    """A table of the spectrum, or of other `samples` over its bins, and beside it `NAME_covariance`."""
+    """A table of the resolved bins' spectrum, or of other `samples` over them, and beside it `NAME_covariance`."""
     require_draws(results, 2)
+    results = results.trimmed
     samples = results.spectrum if samples is None else samples
     table = Path(path)
     paths = [table, table.parent / f"{table.stem}_covariance{table.suffix}"]
@@ -58,7 +60,7 @@ def write_spectrum(
 
 def write_shells(results: Results, path: str | Path, overwrite: bool = False) -> list[Path]:
     """The table that `spectrum.prior_file` takes, to make this run's posterior the prior of another."""
-    columns = dict(zip(("k", "sigma", "n_modes"), results.shells(), strict=True))
+    columns = dict(zip(("k", "sigma", "n_modes"), results.trimmed.shells(), strict=True))
     note = "Each bin's posterior, as the inverse gamma distribution of sigma over a chi-square of n_modes degrees."
     return write_table(results, path, columns, note, UNITS, overwrite=overwrite)
 
@@ -69,6 +71,7 @@ def write_getdist(results: Results, root: str | Path, overwrite: bool = False) -
     The column for −ln L holds zeros: the sampler never evaluates the marginal likelihood.
     """
     require_draws(results, 1)
+    results = results.trimmed
     root, chains = Path(root), np.flatnonzero(results.draws_done).tolist()
     paths = [Path(f"{root}{suffix}") for suffix in (".paramnames", ".ranges")]
     paths += [Path(f"{root}_{number}.txt") for number in range(1, len(chains) + 1)]
@@ -140,7 +143,8 @@ def _save(path: Path, rows: np.ndarray, comments: Sequence[str]) -> None:
 
 def _provenance(results: Results) -> list[str]:
     source = f"ares-hpc {__version__}: {results.draws_done.sum()} draws from {results.archive.path.name!r}."
-    return [source, results.verdict.headline]
+    monopole = ["The run took redshifts for distances, so its spectrum is the redshift-space monopole."]
+    return [source, results.verdict.headline, *monopole * ignored_redshift_space(results.config)]
 
 
 def _is_chain(path: Path, root: Path) -> bool:
@@ -150,11 +154,12 @@ def _is_chain(path: Path, root: Path) -> bool:
 
 def _getdist_parameters(results: Results) -> Iterator[tuple[str, str, str]]:
     """Name, LaTeX label and bounds. Entries that are free text go by number, with the text in a comment."""
+    symbol = "P_0^s" if ignored_redshift_space(results.config) else "P"
     lows, highs = np.broadcast_arrays(results.spectrum.low, results.spectrum.high, results.k)[:2]
     for index, (k, low, high) in enumerate(zip(results.k, lows, highs, strict=True)):
-        yield f"P{index}", f"P({k:.4g})", _bounds(low, high)
+        yield f"P{index}", f"{symbol}({k:.4g})", _bounds(low, high)
     for name in results.parameters:
-        parameter = results.archive.parameters[name]
+        parameter = results.described[name]
         symbol = parameter.symbol or _upright(name)
         for place in parameter.sampled:
             entry, bounds = parameter.entries[place], _bounds(*parameter.bounds(place))
@@ -200,5 +205,5 @@ def _coordinates(results: Results) -> Iterator[tuple[str, object]]:
     yield "CREATOR", f"ares-hpc {__version__}"
     if not results.config.box.periodic:
         yield "COMMENT", "The observer is at the origin; x points to RA 0, and z to Dec +90."
-    if results.config.redshift_space is None:
-        yield "COMMENT", "The run ignored redshift space."
+    if ignored_redshift_space(results.config):
+        yield "COMMENT", "The run took redshifts for distances: the field is in redshift space."

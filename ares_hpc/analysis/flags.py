@@ -27,10 +27,10 @@ class Flags:
 
 
 def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which bins the grid resolves, from an archive's arrays over bins. The others are nuisance parameters."""
+    """Which bins the grid resolves, from an archive's arrays over bins. They end at the first that it does not."""
     # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
     cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
-    return (bins["aliasing"] <= ALIASED_SHARE) & ~cut
+    return np.logical_and.accumulate((bins["aliasing"] <= ALIASED_SHARE) & ~cut)
 
 
 def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray) -> Flags:

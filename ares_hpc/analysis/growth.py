@@ -1,7 +1,7 @@
 """What a run in redshift space measures: each tracer's multipoles, β and fσ8.
 
-They are functions of the draws, so their errors and covariances are the posterior's own. They belong to a distant
-observer with no window, at the effective redshift.
+They are functions of the draws of the bins that the grid resolves, so their errors and covariances are the
+posterior's own. They belong to a distant observer with no window, at the effective redshift.
 """
 
 from functools import cached_property
@@ -12,9 +12,7 @@ from numpy.polynomial import legendre
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples, thinned
 from ares_hpc.analysis.tables import Column, Listing, estimates
-from ares_hpc.analysis.traces import Traces
 from ares_hpc.errors import InputError
-from ares_hpc.model.bins import Bins, Function
 from ares_hpc.theory.spectra import eisenstein_hu
 
 DEGREES = (0, 2, 4)
@@ -25,9 +23,10 @@ _MOST_DRAWS = 20_000
 
 def sigma8(results: Results, power: np.ndarray) -> np.ndarray:
     """σ8 of the cosmology's linear spectrum, once it is scaled to each draw (..., bin) of the power on large scales."""
+    results = results.trimmed
     k, cosmology = results.k, results.config.cosmology
     weights = results.bins["effective_modes"] * (k <= max(LINEAR_K, k[min(2, len(k) - 1)]))
-    ratio = power / _by_bin(results, eisenstein_hu(cosmology, wiggles=True))
+    ratio = power[..., : len(k)] / results.binning.average(eisenstein_hu(cosmology, wiggles=True))
     return cosmology.sigma8 * np.sqrt(ratio @ weights / weights.sum())
 
 
@@ -42,15 +41,15 @@ class Growth:
             )
         if not results.draws_done.any():
             raise InputError(f"{results.archive.path} has no draws after warm-up yet")
-        self._results, self._names = results, results.archive.names
+        self._results, self._names = results.trimmed, results.archive.names
         self.tracers = tuple(catalog.name for catalog in results.config.catalogs)
-        self.redshift = float(self._draws("effective_redshift")[0, 0])
+        self.redshift = results.effective_redshift
 
     @cached_property
     def multipoles(self) -> Samples:
         """P_ℓ in (Mpc/h)³, in the order (tracer, ℓ = 0, 2, 4, bin), of P(k, μ) = P (b + f μ² + g μ⁴)²."""
         power, survey = self._draws("power"), self._results.archive.survey
-        scale = _by_bin(self._results, survey.scale_bias) if survey and survey.scale_bias else 1.0
+        scale = self._results.binning.average(survey.scale_bias) if survey and survey.scale_bias else 1.0
         quartic = self._draws("quartic_gain") if "quartic_gain" in self._names else 0.0
         cosines, weights = legendre.leggauss(7)
         projector = legendre.legvander(cosines, 4)[:, DEGREES].T * weights * (np.array(DEGREES)[:, None] + 0.5)
@@ -72,6 +71,17 @@ class Growth:
         values = np.column_stack([rate[:, 0] * sigma8(self._results, self._draws("power")), rate / self._biases])
         return Samples(values, ("f sigma8", *(f"beta of {name}" for name in self.tracers)))
 
+    def by_name(self) -> dict[str, Samples]:
+        """fσ8, and β of the first tracer with a fixed bias."""
+        if (found := self.large_scales) is None:
+            raise InputError(
+                f"no bin of {self._results.archive.path} lies below redshift_space.k_max, so it has no one growth "
+                "rate: its parameters hold each bin's"
+            )
+        first = np.argmax([catalog.bias != "sample" for catalog in self._results.config.catalogs])
+        places = {"f_sigma8": 0, "beta": 1 + int(first)}
+        return {name: Samples(found.values[:, [place]], (found.names[place],)) for name, place in places.items()}
+
     def shaped(self, values: np.ndarray) -> np.ndarray:
         """A summary of `multipoles`, as (tracer, ℓ, bin)."""
         return values.reshape(len(self.tracers), len(DEGREES), -1)
@@ -90,31 +100,23 @@ class Growth:
         return np.array([[catalog.bias for catalog in self._results.config.catalogs]], dtype=float)
 
     def _draws(self, name: str) -> np.ndarray:
-        return thinned(Traces.from_padded(self._results.archive.draws(name)).values.T, _MOST_DRAWS)
+        return thinned(self._results.samples(name).values, _MOST_DRAWS)
 
 
 def growth_tables(results: Results) -> list[Listing]:
     """fσ8 and β, and each tracer's multipoles."""
     if results.config.redshift_space is None:
         return []
-    growth, tables = Growth(results), []
+    growth, k, tables = Growth(results), results.trimmed.k, []
     epoch = f"at z = {growth.redshift:.3g}"
     if found := growth.large_scales:
-        note = (
-            "Neither depends on the bias that was fixed. f alone does, in proportion."
-            if "large_scale_growth_rate" in results.parameters
-            else "The growth rate was given, not measured, so both hold only if the fixed bias is the true one."
-        )
+        given = "The growth rate was given, not measured, so both hold only if the fixed bias is the true one."
+        note = given * ("large_scale_growth_rate" not in results.parameters)
         tables.append(Listing(f"Growth {epoch}", {"name": list(found.names), **estimates(found)}, note))
     means, widths = growth.shaped(growth.multipoles.mean), growth.shaped(growth.multipoles.std)
     for name, mean, width in zip(growth.tracers, means, widths, strict=True):
-        columns: dict[str, Column] = {"bin": [str(n) for n in range(len(results.k))], "k": (results.k, "#.4g")}
+        columns: dict[str, Column] = {"bin": [str(n) for n in range(len(k))], "k": (k, "#.4g")}
         for row, ell in enumerate(DEGREES):
             columns |= {f"P{ell}": (mean[row], ""), f"sd of P{ell}": (width[row], "")}
         tables.append(Listing(f"Multipoles of {name} {epoch}, in (Mpc/h)^3", columns, growth.caveat))
     return tables
-
-
-def _by_bin(results: Results, function: Function) -> np.ndarray:
-    arrays = (results.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference"))
-    return Bins(results.box, *arrays).average(function)

@@ -8,12 +8,11 @@ from ares_hpc.analysis import export
 from ares_hpc.analysis.growth import DEGREES, Growth
 from ares_hpc.analysis.products import Products
 from ares_hpc.analysis.samples import Samples
-from ares_hpc.errors import InputError
 
 
 def write_multipoles(products: Products) -> list[Path]:
     """A row for each tracer, ℓ and bin, and beside it the covariance of all rows."""
-    results, growth = products.results, Growth(products.results)
+    results, growth = products.trimmed, Growth(products.results)
     tracer, degree, index = np.indices((len(growth.tracers), len(DEGREES), len(results.k))).reshape(3, -1)
     columns = {"tracer": tracer + 1, "ell": np.array(DEGREES)[degree]}
     columns |= {name: results.bins[name][index] for name in ("k", "k_low", "k_high")}
@@ -25,11 +24,9 @@ def write_multipoles(products: Products) -> list[Path]:
 def write_growth(products: Products) -> list[Path]:
     """fσ8 and each β, and beside them their covariance."""
     growth = Growth(products.results)
-    if (found := growth.large_scales) is None:
-        raise InputError(
-            f"no bin of {products.results.archive.path} lies below redshift_space.k_max, so it has no one growth "
-            "rate: export its parameters for each bin's"
-        )
+    growth.by_name()  # Refuses a run without one growth rate.
+    found = growth.large_scales
+    assert found is not None
     notes = [f"Parameter {number}: {name}" for number, name in enumerate(found.names, 1)]
     return _write(products, growth, found, {"parameter": np.arange(1, len(notes) + 1)}, notes)
 

@@ -1,9 +1,21 @@
-"""The words for a run's parameters and for its prior, which all outputs share."""
+"""The words for a run's spectrum, parameters and prior, which all outputs share."""
 
 from collections.abc import Collection
 
 from ares_hpc.config import Config
+from ares_hpc.inputs.meanings import meaning_of_name
 from ares_hpc.model.parameters import BIN_AXIS, SCALES_AXIS, SHAPE_AXES, THEORY_AXIS, Parameter
+
+
+def ignored_redshift_space(config: Config) -> bool:
+    """Whether the run took observed redshifts for distances. A ready grid or Cartesian positions do not say."""
+    on_sky = [each.columns for each in config.catalogs if not each.grid and not each.columns.cartesian]
+    redshifts = [str(each.z or each.cz) for each in on_sky if not each.distance]
+    return config.redshift_space is None and any(meaning_of_name(name).kind != "true" for name in redshifts)
+
+
+def spectrum_name(config: Config) -> str:
+    return "redshift-space monopole" if ignored_redshift_space(config) else "power spectrum"
 
 
 def entry_name(parameter: Parameter, place: int) -> str:

@@ -16,10 +16,9 @@ from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.export import UNITS, Map
 from ares_hpc.analysis.fields import AXES, Estimate
 from ares_hpc.analysis.likelihood import Method
-from ares_hpc.analysis.naming import entry_name
+from ares_hpc.analysis.naming import entry_name, ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
-from ares_hpc.analysis.velocities.field import IGNORED_REDSHIFT_SPACE
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.model.prior import name_bins
@@ -32,30 +31,31 @@ class Products:
 
     def __init__(self, results: Results, output: Path, overwrite: bool) -> None:
         self.results, self.output, self.overwrite = results, output, overwrite
+        self.trimmed = results.trimmed
 
     def spectrum(self, running_median: float | None, **prior: Any) -> list[Path]:
         changed, notes = self._changed(**prior)
-        samples = changed.sample() if changed else self.results.spectrum
+        samples = changed.sample() if changed else self.trimmed.spectrum
         if running_median is not None:
             samples = samples.running_median(running_median)
             notes.append(f"Running median over {running_median:g} in ln k.")
-        return export.write_spectrum(self.results, self.output, samples, *notes, UNITS, overwrite=self.overwrite)
+        return export.write_spectrum(self.trimmed, self.output, samples, *notes, UNITS, overwrite=self.overwrite)
 
     def wiggles(self, running_median: float | None) -> list[Path]:
         width = MEDIAN_WINDOW if running_median is None else running_median
         note = f"Power over the spectrum without wiggles, as a running median over {width:g} in ln k; k is in h/Mpc."
         return export.write_spectrum(
-            self.results, self.output, self.results.wiggles(width), note, overwrite=self.overwrite
+            self.trimmed, self.output, self.trimmed.wiggles(width), note, overwrite=self.overwrite
         )
 
     def correlation(self) -> list[Path]:
-        export.require_draws(self.results, 2)
-        matrix, note = self.results.spectrum.correlation, "Correlation between the power of the bins."
-        return export.write_matrix(self.results, self.output, matrix, note, overwrite=self.overwrite)
+        export.require_draws(self.trimmed, 2)
+        matrix, note = self.trimmed.spectrum.correlation, "Correlation between the power of the bins."
+        return export.write_matrix(self.trimmed, self.output, matrix, note, overwrite=self.overwrite)
 
     def marginal(self, first: int, second: int | None) -> list[Path]:
-        spectrum = self.results.spectrum
-        self.results.choose_bins([first] if second is None else [first, second])
+        spectrum = self.trimmed.spectrum
+        self.trimmed.choose_bins([first] if second is None else [first, second])
         if second is None:
             return self.write_table(dict(zip((f"P{first}", "density"), spectrum.marginal(first), strict=True)), UNITS)
         if first == second:
@@ -66,13 +66,13 @@ class Products:
 
     def blackwell_rao(self, density: int | None, **prior: Any) -> list[Path]:
         changed, notes = self._changed(**prior)
-        mixture = changed or self.results.blackwell_rao
+        mixture = changed or self.trimmed.blackwell_rao
         if density is None:
-            columns = {"k": self.results.k, "mean": mixture.mean, "variance": mixture.variance}
+            columns = {"k": self.trimmed.k, "mean": mixture.mean, "variance": mixture.variance}
             if (tied := ~mixture.prior.free).any():
                 notes.append(f"Under the theory, in {name_bins(mixture.bins, tied)}, these are the draws' own moments.")
         else:
-            self.results.choose_bins([density])
+            self.trimmed.choose_bins([density])
             draws = mixture.sample(1000).values[:, density]
             power = np.geomspace(draws.min(), draws.max(), 256)
             columns = {f"P{density}": power, "density": mixture.density(density, power)}
@@ -82,10 +82,10 @@ class Products:
         self, theories: Sequence[Path], bins: Iterable[int] | None, method: Method, **reading: Any
     ) -> list[Path]:
         """The tables are read as a reference spectrum is, with the keys in `reading`."""
-        config = self.results.config
+        config = self.trimmed.config
         sections = [replace(config.spectrum, reference=path, **reading) for path in theories]
         spectra = [reference_spectrum(replace(config, spectrum=section)) for section in sections]
-        likelihood = self.results.likelihood(bins, method)
+        likelihood = self.trimmed.likelihood(bins, method)
         baseline = spectra[0] if len(spectra) > 1 else None
         found = [likelihood(spectrum, baseline) for spectrum in spectra]
         columns = {
@@ -99,12 +99,12 @@ class Products:
         )
 
     def parameters(self) -> list[Path]:
-        export.require_draws(self.results, 2)
-        if not self.results.parameters:
-            raise InputError(f"{self.results.archive.path} samples nothing but the power: export its spectrum")
+        export.require_draws(self.trimmed, 2)
+        if not self.trimmed.parameters:
+            raise InputError(f"{self.trimmed.archive.path} samples nothing but the power: export its spectrum")
         names, rows = [], []
-        for name, samples in self.results.parameters.items():
-            parameter, found = self.results.archive.parameters[name], self.results.diagnostics[name]
+        for name, samples in self.trimmed.parameters.items():
+            parameter, found = self.trimmed.described[name], self.trimmed.diagnostics[name]
             names += [
                 entry_name(parameter, place) + f", in {parameter.unit}" * bool(parameter.unit)
                 for place in parameter.sampled
@@ -115,26 +115,26 @@ class Products:
         return self.write_table({"parameter": np.arange(1, len(names) + 1), **columns}, *notes)
 
     def shells(self) -> list[Path]:
-        return export.write_shells(self.results, self.output, self.overwrite)
+        return export.write_shells(self.trimmed, self.output, self.overwrite)
 
     def getdist(self) -> list[Path]:
-        return export.write_getdist(self.results, self.output, self.overwrite)
+        return export.write_getdist(self.trimmed, self.output, self.overwrite)
 
     def diagnostics(self) -> list[Path]:
-        results, power = self.results, self.results.diagnostics["power"]
+        results, power = self.trimmed, self.trimmed.diagnostics["power"]
         columns = {"k": results.k} | {name: getattr(power, name) for name in ("rhat", "ess_bulk", "ess_tail", "mcse")}
         columns |= {"correlation_length": results.correlation_length, "untrusted": results.verdict.untrusted}
         return self.write_table(columns | vars(results.flags), UNITS)
 
     def autocorrelation(self) -> list[Path]:
-        export.require_draws(self.results, 2)
-        correlation = self.results.autocorrelation
+        export.require_draws(self.trimmed, 2)
+        correlation = self.trimmed.autocorrelation
         return self.write_table({"lag": np.arange(len(correlation)), **_by_bin("C", correlation)})
 
     def drift(self) -> list[Path]:
-        drift = self.results.drift()
+        drift = self.trimmed.drift()
         which, step = np.nonzero(~np.isnan(drift[..., 0]))
-        target = "truth" if "truth" in self.results.bins else "median" if len(self.results.spectrum) else "reference"
+        target = "truth" if "truth" in self.trimmed.bins else "median" if len(self.trimmed.spectrum) else "reference"
         note = f"Power over the {target}, minus 1. Steps count from the start of warm-up."
         return self.write_table({"chain": which, "step": step, **_by_bin("xi", drift[which, step])}, note)
 
@@ -152,8 +152,11 @@ class Products:
         return self.write_maps(self._of_samples("potential", function, "km2 s-2", sample))
 
     def velocity(self, sample: int | None, redshift: float) -> list[Path]:
-        if self.results.config.redshift_space is None:
-            log.warning("%s %s", self.results.archive.path, IGNORED_REDSHIFT_SPACE)
+        if ignored_redshift_space(self.results.config):
+            raise InputError(
+                f"{self.results.archive.path} took redshifts for distances, so its field gives wrong velocities: add a "
+                "[redshift_space] section to its config, and run it into a new archive"
+            )
         functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
         return self.write_maps(
             chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)
@@ -180,7 +183,7 @@ class Products:
             if bins is not None:
                 raise InputError("--bins chooses where the prior changes, so it needs --prior")
             return None, []
-        mixture = self.results.with_prior(prior or "inverse_gamma", bins, **given)
+        mixture = self.trimmed.with_prior(prior or "inverse_gamma", bins, **given)
         settings = "".join(f", {key} = {value}" for key, value in given.items())
         every = "all bins" if mixture.prior.free.all() else "all free bins"
         where = every if bins is None else f"bins {', '.join(map(str, bins))}"

@@ -1,6 +1,7 @@
 """Everything that can be learnt from an archive, computed when first asked for."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,12 +15,13 @@ from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins, resolved_bins
 from ares_hpc.analysis.likelihood import Likelihood, Method
-from ares_hpc.analysis.naming import entry_name
+from ares_hpc.analysis.naming import spectrum_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
-from ares_hpc.analysis.verdict import ROUGH_RHAT, Verdict, judge
+from ares_hpc.analysis.verdict import Verdict, judge
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.bins import Bins
+from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
 
@@ -33,23 +35,29 @@ class Results:
     """A run's draws and what follows from them. Close it, or use it as a context manager.
 
     `bins` holds the archive's arrays over bins, `k` among them. Wavenumbers are in h/Mpc and power in (Mpc/h)³.
-    The bins that are not `resolved` by the grid are nuisance parameters: arrays here keep them, and outputs do not.
-    `reported` marks the entries of the power and of each of `parameters` that are results.
+    The bins that the grid has not `resolved` are nuisance parameters: they are kept here, and left out of `trimmed`,
+    which has only the bins `shown`. `described` describes each parameter, and `reported` marks those of its sampled
+    entries that are results.
     """
 
-    def __init__(self, archive: Archive) -> None:
+    _BEYOND = ""
+
+    def __init__(self, archive: Archive, count: int | None = None) -> None:
         self.archive = archive
         self.config, self.box = archive.config, archive.box
         self.status, self.draws_done = archive.status, archive.draws_done
-        self.bins = archive.spectrum
+        self.bins = {name: values[:count] for name, values in archive.spectrum.items()}
         self.k, self.k_edges = self.bins["k"], np.column_stack([self.bins["k_low"], self.bins["k_high"]])
-        self.resolved = resolved_bins(self.config, self.bins)
-        self.reported = reported_entries(archive.parameters.values(), self.resolved)
+        self.spectrum_name, self.resolved = spectrum_name(self.config), resolved_bins(self.config, self.bins)
+        self.described = {name: _in_first_bins(each, count) for name, each in archive.parameters.items()}
+        # With no bin resolved the verdict fails, and all are reported.
+        self.reported = reported_entries(self.described.values(), self.resolved | ~self.resolved.any())
+        self.shown = np.flatnonzero(self.reported["power"])
         self.fields = Fields(archive)
-        self._binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
+        self.binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
         self._prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
-        axes = [each.axis for each in archive.parameters.values()]
-        ordered = sorted(archive.parameters.values(), key=lambda each: (axes.index(each.axis), each.name))
+        axes = [each.axis for each in self.described.values()]
+        ordered = sorted(self.described.values(), key=lambda each: (axes.index(each.axis), each.name))
         self._sampled = {each.name: np.array(each.sampled) for each in ordered if each.sampled and each.name != "power"}
         self._traces: dict[tuple[str, bool], Traces] = {}
 
@@ -62,12 +70,17 @@ class Results:
     def close(self) -> None:
         self.archive.close()
 
+    @cached_property
+    def trimmed(self) -> "Results":
+        """These results with only the first bins, which the grid resolves. Tables, figures and exports show these."""
+        return self if len(self.shown) == len(self.k) else _Trimmed(self)
+
     def traces(self, name: str = "power", warmup: bool = False) -> Traces:
         """The draws of a parameter, as `traces[chain]` (draw, entry). A key of `parameters` has its sampled entries."""
         if name not in self.archive.names:
             raise InputError(f"{self.archive.path} has no draws of {name!r}, only of {', '.join(self.archive.names)}")
         if (name, warmup) not in self._traces:
-            traces = Traces.from_padded(self.archive.draws(name, warmup))
+            traces = self._all_entries(name, warmup)
             self._traces[name, warmup] = traces.select(self._sampled[name]) if name in self._sampled else traces
         return self._traces[name, warmup]
 
@@ -78,13 +91,13 @@ class Results:
     @cached_property
     def spectrum(self) -> SpectrumSamples:
         """The draws of the power, all chains pooled."""
-        return spectrum_samples(self.traces().values.T, self._binning, self._prior)
+        return spectrum_samples(self.traces().values.T, self.binning, self._prior)
 
     @cached_property
     def parameters(self) -> dict[str, Samples]:
         """The draws of all that is sampled beside the power, without the entries that are fixed or repeated.
 
-        `archive.parameters` describes each.
+        `described` describes each.
         """
         return {name: self._samples(name, self.traces(name), places) for name, places in self._sampled.items()}
 
@@ -96,7 +109,25 @@ class Results:
     def samples(self, name: str) -> Samples:
         """The draws of every entry of a parameter, sampled or not."""
         self.traces(name)
-        return self._samples(name, Traces.from_padded(self.archive.draws(name)), range(len(self.archive.labels(name))))
+        return self._samples(name, self._all_entries(name), range(len(self.described[name].entries)))
+
+    @cached_property
+    def growth(self) -> dict[str, Samples]:
+        """The draws of "f_sigma8", and of "beta" for the first tracer with a fixed bias."""
+        from ares_hpc.analysis.growth import Growth
+
+        return Growth(self).by_name()
+
+    @cached_property
+    def effective_redshift(self) -> float:
+        """The redshift at which the spectrum and the growth rate hold. It is 0 in a periodic box."""
+        if "effective_redshift" in self.archive.names and self.draws_done.any():
+            return float(np.nanmax(self.archive.draws("effective_redshift")))
+        from ares_hpc.model.assembly import effective_redshift
+        from ares_hpc.theory.cosmology import Cosmology
+
+        survey = None if self.config.box.periodic else self.archive.survey
+        return 0.0 if survey is None else effective_redshift(self.box, survey, Cosmology(self.config.cosmology))
 
     def wiggles(self, width: float = MEDIAN_WINDOW) -> SpectrumSamples:
         """The running median of the power over the spectrum without baryon wiggles. A width of 0 leaves it raw."""
@@ -118,21 +149,11 @@ class Results:
     @cached_property
     def fit(self) -> FitChecks:
         """The checks of whether the model fits the data."""
-        settled = self.diagnostics["power"].meets(None, ROUGH_RHAT).mean() > 0.5
-        return check_fit(self.archive, self._binning, self.spectrum, bool(settled))
+        return check_fit(self)
 
     @cached_property
     def verdict(self) -> Verdict:
-        labels = {
-            name: [entry_name(self.archive.parameters[name], place) for place in places]
-            for name, places in self._sampled.items()
-        }
-        diverged = [self.stats(name) > 0 for name in self.archive.stat_names if name.endswith("diverging")]
-        diverging = int(np.any(diverged, axis=0).sum())
-        planned = self.config.sampler.steps
-        return judge(
-            self.convergence.judged, labels, self.flags, self.fit, self._binning, self.draws_done, diverging, planned
-        )
+        return judge(self)
 
     @cached_property
     def autocorrelation(self) -> np.ndarray:
@@ -173,10 +194,10 @@ class Results:
             raise AresError(f"{self.archive.path} has no draws after warm-up yet")
         free = self._prior.free
         if not free.any():
-            require_free(self._binning, self._prior, np.arange(len(free)))
+            require_free(self.binning, self._prior, np.arange(len(free)))
         power = None if free.all() else thinned(self.spectrum.values, MOST_DRAWS)
-        sigma = np.asfortranarray(thinned(Traces.from_padded(self.archive.draws("sigma")).values.T, MOST_DRAWS))
-        return BlackwellRao(self._binning, self._prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
+        sigma = np.asfortranarray(thinned(self._all_entries("sigma").values.T, MOST_DRAWS))
+        return BlackwellRao(self.binning, self._prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
 
     def with_prior(self, prior: str, bins: Iterable[int] | None = None, **keys: float | str | Path) -> BlackwellRao:
         """The posterior had the run used another prior, in these or all free bins. Raises `AresError` if it cannot.
@@ -187,9 +208,9 @@ class Results:
             raise InputError(f"{unknown[0]} is not one of prior_range, prior_alpha, prior_modes and prior_file")
         if prior == "smooth":
             raise InputError('a finished run cannot be given prior = "smooth": run again with it')
-        new = other_prior(self._prior, self._binning, self._free_bins(bins), {"prior": prior, **keys})
+        new = other_prior(self._prior, self.binning, self._free_bins(bins), {"prior": prior, **keys})
         mixture = self.blackwell_rao
-        require_covered(self._prior, new, self._binning, self.spectrum, self.bins["effective_modes"])
+        require_covered(self._prior, new, self.binning, self.spectrum, self.bins["effective_modes"])
         return mixture.reweighted(new)
 
     def likelihood(self, bins: Iterable[int] | None = None, method: Method = "gaussianised") -> Likelihood:
@@ -198,7 +219,7 @@ class Results:
 
     def shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k, sigma and n_modes of the inverse gamma that matches each bin's posterior: a prior for another run."""
-        require_free(self._binning, self._prior, np.arange(len(self.k)))
+        require_free(self.binning, self._prior, np.arange(len(self.k)))
         return self.k, *matched_shells(self.spectrum)
 
     def choose_bins(self, bins: Iterable[int] | None) -> np.ndarray:
@@ -208,7 +229,7 @@ class Results:
         if chosen.dtype == bool and chosen.shape == every.shape:
             chosen = every[chosen]
         if not chosen.size or chosen.dtype.kind not in "iu" or not np.isin(chosen, every).all():
-            raise InputError(f"{self.archive.path} has bins 0 to {every[-1]}: choose one or more of those")
+            raise InputError(f"choose one or more of the bins 0 to {every[-1]} of {self.archive.path}{self._BEYOND}")
         return np.unique(chosen)
 
     @property
@@ -222,11 +243,47 @@ class Results:
 
     def _free_bins(self, bins: Iterable[int] | None) -> np.ndarray:
         chosen = self.choose_bins(self._prior.free if bins is None and self._prior.free.any() else bins)
-        require_free(self._binning, self._prior, chosen)
+        require_free(self.binning, self._prior, chosen)
         return chosen
 
+    def _all_entries(self, name: str, warmup: bool = False) -> Traces:
+        return Traces.from_padded(self.archive.draws(name, warmup)[:, :, : len(self.described[name].entries)])
+
     def _samples(self, name: str, traces: Traces, places: Iterable[int]) -> Samples:
-        parameter = self.archive.parameters[name]
+        parameter = self.described[name]
         names, bounds = zip(*((parameter.entries[place], parameter.bounds(place)) for place in places), strict=True)
         low, high = np.transpose(bounds)
         return Samples(traces.values.T, names, low=low, high=high)
+
+
+class _Trimmed(Results):
+    """The first bins of a run. The chains and the fit are still judged on the whole of it."""
+
+    _BEYOND = ": its grid resolves no others"
+
+    def __init__(self, whole: Results) -> None:
+        super().__init__(whole.archive, len(whole.shown))
+        self._whole = whole
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return self._whole.convergence
+
+    @property
+    def diagnostics(self) -> dict[str, Diagnostics]:
+        return {name: self._whole.diagnostics[name].first(len(each)) for name, each in self.reported.items()}
+
+    @cached_property
+    def fit(self) -> FitChecks:
+        fit, count = self._whole.fit, len(self.k)
+        return replace(fit, ceiling=fit.ceiling[:count], implausible=fit.implausible[:count])
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return replace(self._whole.verdict, untrusted=self._whole.verdict.untrusted[: len(self.k)])
+
+
+def _in_first_bins(parameter: Parameter, count: int | None) -> Parameter:
+    if parameter.axis != BIN_AXIS:
+        return parameter
+    return replace(parameter, entries=parameter.entries[:count], priors=parameter.priors[:count])

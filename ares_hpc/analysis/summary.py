@@ -7,7 +7,7 @@ import numpy as np
 from ares_hpc.analysis.contents import TABLES
 from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.tables import Listing
+from ares_hpc.analysis.tables import Listing, unresolved_words
 
 _WIDTH = 110
 _STATUS = {
@@ -20,21 +20,25 @@ _STATUS = {
 def summarise(results: Results) -> str:
     blocks = [_progress(results), _verdict(results)]
     if len(results.spectrum):
-        blocks += [_lines(table) for _, tables in TABLES for table in tables(results)]
+        blocks += [_lines(table) for _, tables in TABLES for table in tables(results.trimmed)]
     return "\n\n".join("\n".join(lines) for lines in blocks)
 
 
 def _progress(results: Results) -> list[str]:
     sampler, done, box = results.config.sampler, results.draws_done, results.box
+    planned = f"{'at most ' * sampler.until_trusted}{sampler.steps:,}"
+    prior = prior_words(results.config, results.trimmed.bins["k_high"])
     lines = [
         f"{results.archive.path}: {_STATUS.get(results.status, results.status)}",
         f"Box: {' x '.join(map(str, box.cells))} voxels, {' x '.join(f'{side:g}' for side in box.length)} Mpc/h; "
-        f"{len(results.k):,} bins; {prior_words(results.config, results.bins['k_high'])}; {sampler.method} sampler",
+        f"{len(results.k):,} bins; {prior}; {sampler.method} sampler",
         f"Progress: {len(done):,} chain{'s' * (len(done) > 1)}, with {_span(results.archive.warmup_done)} of "
-        f"{sampler.warmup:,} warm-up steps and {_span(done)} of {sampler.steps:,} draws each; {done.sum():,} in all",
+        f"{sampler.warmup:,} warm-up steps and {_span(done)} of {planned} draws each; {done.sum():,} in all",
     ]
+    if left_out := unresolved_words(results):
+        lines.append(left_out)
     if done.any():
-        (seconds, sample_seconds), (ffts, sample_ffts) = results.cost("seconds"), results.cost("ffts")
+        (seconds, sample_seconds), (ffts, sample_ffts) = map(results.trimmed.cost, ("seconds", "ffts"))
         lines.append(f"Cost: {seconds:.3g} s and {ffts:,.0f} FFTs a step")
         if np.isfinite(sample_seconds):
             lines[-1] += f"; {sample_seconds:.3g} s and {sample_ffts:,.0f} FFTs an effective sample of the worst bin"
@@ -48,7 +52,7 @@ def _span(counts: np.ndarray) -> str:
 def _verdict(results: Results) -> list[str]:
     verdict, sampler = results.verdict, results.config.sampler
     details = list(verdict.details)
-    targeted = verdict.fits and (sampler.target_ess or sampler.target_rhat)
+    targeted = verdict.fits and sampler.until_trusted
     if verdict.more_steps and targeted and results.status == "finished" and results.draws_done.max() < sampler.steps:
         details.append("The run stopped at its own targets: tighten sampler.target_ess or target_rhat to go on.")
     bullets = [textwrap.fill(detail, _WIDTH, initial_indent="- ", subsequent_indent="  ") for detail in details]

@@ -10,12 +10,7 @@ from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples
 from ares_hpc.model.parameters import BIN_AXIS
 
-_LEGEND = {
-    "!": "cannot be trusted",
-    "p": "dominated by the prior",
-    "b": "at a bound of the prior",
-    "a": "aliased",
-}
+_LEGEND = {"!": "cannot be trusted", "p": "dominated by the prior", "b": "at a bound of the prior"}
 
 Column = list[str] | tuple[np.ndarray, str]
 """Words, or numbers and their format. An empty format is that of estimates, which the reader of the table chooses."""
@@ -35,9 +30,16 @@ class Listing:
         }
 
 
+def unresolved_words(results: Results) -> str:
+    """Where the outputs end, if the grid does not resolve every bin."""
+    count = len(results.trimmed.k)
+    words = f"The grid resolves {count:,} of the {len(results.k):,} bins, up to k = {results.k_edges[count - 1, 1]:.3g}"
+    return f"{words} h/Mpc. The others are sampled, and not shown." * (count < len(results.k))
+
+
 def spectrum_tables(results: Results) -> list[Listing]:
     flags, comparison = results.flags, "truth" if "truth" in results.bins else "reference"
-    flagged = zip(results.verdict.untrusted, flags.prior_dominated, flags.at_bound, flags.aliased, strict=True)
+    flagged = zip(results.verdict.untrusted, flags.prior_dominated, flags.at_bound, strict=True)
     marks = ["".join(mark for mark, on in zip(_LEGEND, row, strict=True) if on) for row in flagged]
     columns: dict[str, Column] = {
         "bin": [str(index) for index in range(len(results.k))],
@@ -49,7 +51,7 @@ def spectrum_tables(results: Results) -> list[Listing]:
         "flags": marks,
     }
     legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
-    title = "Power spectrum: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
+    title = f"{results.spectrum_name.capitalize()}: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
     return [Listing(title, columns, legend and f"Flags: {legend}")]
 
 
@@ -57,7 +59,7 @@ def parameter_tables(results: Results) -> list[Listing]:
     """One for each of `results.parameters`."""
     tables = []
     for name, samples in results.parameters.items():
-        parameter = results.archive.parameters[name]
+        parameter = results.described[name]
         columns: dict[str, Column] = {"name": list(samples.names)}
         if parameter.axis == BIN_AXIS:
             columns = {"bin": list(samples.names), "k": (results.k[parameter.sampled], "#.4g")}

@@ -84,6 +84,13 @@ def test_a_drift_that_all_chains_share_fails_though_nested_rhat_passes(kind):
     assert not has_converged({"power": draws}, {"power": np.ones(40, bool)}, rhat=None)
 
 
+def test_a_drift_in_bins_that_are_not_reported_is_not_held_against_the_others():
+    draws, superchains = autoregressive((128, 20, 40), 0, seed=6), np.arange(128) % 8
+    draws[..., 20:] -= 0.4 * np.exp(-np.arange(20) / 4)[:, None]
+    assert not has_converged({"power": draws}, {"power": np.ones(40, bool)}, superchains)
+    assert has_converged({"power": draws}, {"power": np.arange(40) < 20}, superchains)
+
+
 def test_long_or_few_chains_are_judged_as_usual():
     assert not diagnose(autoregressive((16, 200, 1), 0, seed=7), None).superchains
     assert not diagnose(autoregressive((8, 25, 1), 0, seed=7), np.arange(8)).superchains

@@ -5,8 +5,10 @@ from support.posteriors import autoregressive, noiseless_archive
 
 from ares_hpc import open_archive
 from ares_hpc.cli.main import main
+from ares_hpc.config import Config
 
 LONG = (2000, 2000)
+BAO = {"model": "bao"}
 
 
 def verdict(path, *arguments, **keys):
@@ -60,7 +62,17 @@ def test_sampled_nuisance_parameters_are_judged_and_fixed_ones_are_not(tmp_path)
 @pytest.mark.parametrize(("every", "trusted"), [(1000, True), (10, False)])
 def test_divergences_are_counted(tmp_path, name, every, trusted):
     found = verdict(tmp_path, LONG, stats={name: np.tile(np.arange(2000) % every == 0, (2, 1))})
-    assert found.trusted == trusted and f"{4000 // every} of 4,000 steps" in str(found)
+    assert found.trusted == trusted and (f"{4000 // every} of 4,000 steps" in str(found)) != trusted
+
+
+@pytest.mark.parametrize(("theory", "cause"), [(None, "warm-up found no step"), (BAO, "[theory] that fails")])
+def test_chains_that_reject_every_path_are_given_the_cause(tmp_path, theory, cause):
+    stats = {"acceptance_rate": np.zeros((2, 2000)), "diverging": np.ones((2, 2000))}
+    with open_archive(noiseless_archive(tmp_path / "a.h5", LONG, stats=stats)) as results:
+        results.config = Config.from_dict(results.config.as_dict() | ({"theory": theory} if theory else {}))
+        found = results.verdict
+    assert found.stuck and not found.converged and not found.trusted and found.more_steps is None
+    assert cause in str(found) and ("longer warm-up" in str(found)) == (theory is None)
 
 
 def test_prior_and_aliasing_are_flagged(tmp_path):
@@ -71,7 +83,7 @@ def test_prior_and_aliasing_are_flagged(tmp_path):
     with open_archive(noiseless_archive(tmp_path / "a.h5", LONG, edit=weak)) as results:
         assert np.flatnonzero(results.flags.prior_dominated).tolist() == [1, 6]
         assert np.flatnonzero(results.flags.aliased).tolist() == [5, 6]
-        assert results.verdict.trusted and "more than the data in bins 1" in str(results.verdict)
+        assert results.verdict.trusted and "more than the data in bin 1 (k = 0.035)." in str(results.verdict)
 
 
 def test_draws_that_press_against_a_bound_are_flagged(tmp_path):

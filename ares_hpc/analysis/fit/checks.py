@@ -2,19 +2,25 @@
 
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ares_hpc.analysis.convergence import ROUGH_RHAT
 from ares_hpc.analysis.fit.anisotropy import Anisotropy, AnisotropySums
 from ares_hpc.analysis.fit.residuals import Residuals, ResidualSums
+from ares_hpc.analysis.fit.validity import Check, check_validity
 from ares_hpc.analysis.flags import log_moments
+from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.samples import SpectrumSamples
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.prior import name_bins
 from ares_hpc.model.replicas import Replicas, Values
 from ares_hpc.store.archive import Archive
 from ares_hpc.survey.fit import Finding, examine
+
+if TYPE_CHECKING:
+    from ares_hpc.analysis.results import Results
 
 REPLICAS = 32
 FEWEST_DRAWS = 20
@@ -31,15 +37,6 @@ _LEAST_ANISOTROPY = 0.1
 
 
 @dataclass(frozen=True)
-class Check:
-    """`name` is "response", "residuals", "power" or "anisotropy". A check that passed has no `message`."""
-
-    name: str
-    level: Literal["passed", "caution", "failed"] = "passed"
-    message: str = ""
-
-
-@dataclass(frozen=True)
 class FitChecks:
     """The `checks` that could be made. The `implausible` bins have more power than their `ceiling`."""
 
@@ -53,19 +50,27 @@ class FitChecks:
     def fits(self) -> bool:
         return not self.messages("failed")
 
+    @property
+    def fault(self) -> str:
+        """What the first failed check says is wrong with the run."""
+        return next((check.fault for check in self.checks if check.level == "failed"), "")
+
     def messages(self, level: str) -> list[str]:
         return [check.message for check in self.checks if check.level == level]
 
 
-def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: bool) -> FitChecks:
-    """The residuals can fail only once the chains have `settled`, since their replicas rest on the spectrum."""
+def check_fit(results: "Results") -> FitChecks:
+    archive, bins, spectrum, reported = results.archive, results.binning, results.spectrum, results.reported["power"]
+    # The residuals can fail only once the chains have settled, since their replicas rest on the spectrum.
+    settled = bool(results.diagnostics["power"].meets(None, ROUGH_RHAT)[reported].mean() > 0.5)
     survey, periodic, enough = archive.survey, archive.config.box.periodic, len(spectrum) >= FEWEST_DRAWS
     ceiling = _ceiling(archive, bins)
     centre, width = log_moments(spectrum)
-    implausible = enough & (centre - _POWER_SIGMAS * width > np.log(ceiling))
+    implausible = enough & reported & (centre - _POWER_SIGMAS * width > np.log(ceiling))
     power = [_power(bins, spectrum, ceiling, implausible)] * enough
+    checks = list(check_validity(results))
     if survey is None:
-        return FitChecks(tuple(power), ceiling, implausible)
+        return FitChecks((*checks, *power), ceiling, implausible)
 
     draws = _some_draws(archive) if enough else []
 
@@ -73,7 +78,6 @@ def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: 
     def replicas() -> Replicas:
         return Replicas(archive.config, survey, bins, draws)
 
-    checks = []
     for number, (settings, figures) in enumerate(zip(archive.config.catalogs, survey.summary["tracers"], strict=False)):
         if not periodic:
             stored = figures.get("fit")
@@ -85,7 +89,10 @@ def check_fit(archive: Archive, bins: Bins, spectrum: SpectrumSamples, settled: 
             checks.append(_response(figures["name"], finding))
     residuals, anisotropy = _compare(replicas(), draws, periodic) if enough else ({}, None)
     checks += [_residuals(name, each, settled) for name, each in residuals.items()]
-    checks += power + ([] if anisotropy is None else [_anisotropy(anisotropy, replicas().distorted)])
+    checks += power
+    # A run that calls its spectrum the redshift-space monopole makes no claim of isotropy.
+    if anisotropy is not None and not ignored_redshift_space(archive.config):
+        checks.append(_anisotropy(anisotropy, replicas().distorted))
     return FitChecks(tuple(checks), ceiling, implausible, residuals, anisotropy)
 
 
@@ -154,7 +161,7 @@ def _power(bins: Bins, spectrum: SpectrumSamples, ceiling: np.ndarray, implausib
 
 
 def _anisotropy(anisotropy: Anisotropy, distorted: bool) -> Check:
-    """A caution only: the power is then the redshift-space monopole, which is a measurement in its own right."""
+    """A caution only: the power is then the monopole, which is a measurement in its own right."""
     difference, error = anisotropy.differences()
     sigmas = np.abs(difference) / error
     beyond = sigmas / np.append(np.full(len(anisotropy.k), _BAND_SIGMAS), _MEAN_SIGMAS)

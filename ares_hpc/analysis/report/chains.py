@@ -37,7 +37,7 @@ def traces(subject: Subject) -> Plot:
     for axes, (kind, samples) in zip(grid[len(bins) :, 0], results.parameters.items(), strict=True):
         index = _slowest(subject, kind)
         _draw_trace(axes, results.traces(kind), index)
-        parameter = results.archive.parameters[kind]
+        parameter = results.described[kind]
         axes.set_ylabel(textwrap.fill(style.heading(parameter, " "), 16))
         place = parameter.sampled[index]
         axes.set_title(

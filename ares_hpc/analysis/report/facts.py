@@ -9,6 +9,7 @@ from ares_hpc.analysis.contents import TABLES
 from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.report.markup import Html, bullets, folded, table, tag, tiles
 from ares_hpc.analysis.report.subject import FEWEST_DRAWS, Subject
+from ares_hpc.analysis.tables import unresolved_words
 from ares_hpc.analysis.verdict import rounded_up
 
 _MOST_ROWS = 500
@@ -20,12 +21,12 @@ _UNFINISHED = {
 
 
 def subtitle(subject: Subject) -> str:
-    results = subject.results
+    results = subject.whole
     cells, length = (
         f"{sides[0]:g}³" if len(set(sides)) == 1 else " × ".join(f"{side:g}" for side in sides)
         for sides in (results.box.cells, results.box.length)
     )
-    prior = prior_words(results.config, results.bins["k_high"], _PRIORS.get(results.config.spectrum.prior))
+    prior = prior_words(results.config, results.trimmed.bins["k_high"], _PRIORS.get(results.config.spectrum.prior))
     method = "Gibbs" if results.config.sampler.method == "gibbs" else results.config.sampler.method
     parts = [f"{cells} voxels in {length} (Mpc/h)³", _counted(len(results.k), "bin")]
     return " · ".join([*parts, prior, f"{method} sampler"])
@@ -33,19 +34,18 @@ def subtitle(subject: Subject) -> str:
 
 def verdict(subject: Subject) -> list[Html]:
     results, found = subject.results, subject.results.verdict
-    notes = list(found.details)
+    notes = [*found.details, *filter(None, [unresolved_words(subject.whole)])]
     if results.status in _UNFINISHED:
-        planned = len(results.draws_done) * results.config.sampler.steps
-        notes.insert(0, f"{_UNFINISHED[results.status]} It has {subject.draws:,} of {planned:,} draws.")
+        sampler = results.config.sampler
+        planned = f"{'at most ' * sampler.until_trusted}{len(results.draws_done) * sampler.steps:,}"
+        notes.insert(0, f"{_UNFINISHED[results.status]} It has {subject.draws:,} of {planned} draws.")
     figures = {
         "the chains have converged": "yes" if found.converged else "no",
         "the model fits": "no" if not found.fits else "yes" if results.fit.checks else "–",
         "chains": f"{len(results.draws_done):,}",
         "draws after warm-up": f"{subject.draws:,}",
-        "worst R-hat": _number(rounded_up(max(each.rhat.max() for each in results.diagnostics.values())), ".3f"),
-        "lowest effective sample size": _number(
-            np.floor(min(e.ess.min() for e in results.diagnostics.values())), ",.0f"
-        ),
+        "worst R-hat": _number(rounded_up(results.convergence.worst_rhat), ".3f"),
+        "lowest effective sample size": _number(np.floor(results.convergence.lowest_ess), ",.0f"),
     }
     box = tag("div", tag("p", found.headline), bullets(notes), class_=f"verdict {found.level.replace(' ', '-')}")
     return [box, tiles(figures)]

@@ -30,7 +30,7 @@ class Entry(NamedTuple):
 
 
 FIGURES = {
-    "spectrum": Entry("Spectrum", "The power spectrum", spectrum.spectrum),
+    "spectrum": Entry("Spectrum", "The spectrum", spectrum.spectrum),
     "theory": Entry("Spectrum", "The fitted theory", theory.fitted_theory),
     "running-median": Entry("Spectrum", "Running median", spectrum.running_median),
     "wiggles": Entry("Spectrum", "Baryon wiggles", spectrum.wiggles),

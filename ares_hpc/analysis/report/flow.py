@@ -3,11 +3,13 @@
 import numpy as np
 from matplotlib import colors
 
+from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.report import style
-from ares_hpc.analysis.report.subject import NotApplicable, Plot, Subject
+from ares_hpc.analysis.report.subject import NotApplicable, NothingToShow, Plot, Subject
 from ares_hpc.analysis.report.survey import middle
 from ares_hpc.analysis.velocities.cubes import AXES, Maps
 from ares_hpc.analysis.velocities.field import VelocityField
+from ares_hpc.errors import AresError
 
 _MOST_SAMPLES = 40
 _MOST_VOXELS = 256**3
@@ -15,10 +17,16 @@ _PIXELS, _ARROWS_EVERY = 203, 7
 
 
 def flow(subject: Subject) -> Plot:
-    results, box = subject.results, subject.results.box
+    results, box = subject.whole, subject.results.box
     if len(results.fields) < 2 or results.config.box.periodic or box.size > _MOST_VOXELS:
         raise NotApplicable("It needs a survey of up to 256³ voxels, with field samples (output.field_every).")
-    field = VelocityField(results, most_samples=_MOST_SAMPLES)
+    if ignored_redshift_space(results.config):
+        raise NotApplicable("The run took redshifts for distances, so its field gives wrong velocities.")
+    subject.require_draws()
+    try:
+        field = VelocityField(results, most_samples=_MOST_SAMPLES)
+    except AresError as error:
+        raise NothingToShow(f"{error}.") from None
     centre = np.array(middle(subject) if subject.through is None else subject.through, float)
     local = subject.through is None and np.linalg.norm(centre) < min(box.length) / 8
     axes, prefix = (AXES["supergalactic"], "SG") if local else (AXES["equatorial"], "")
@@ -50,6 +58,4 @@ def flow(subject: Subject) -> Plot:
         f"{field.f_sigma8:.2f} from {field.amplitude.source}. The error includes small-scale motions and the flow from "
         "outside the box."
     )
-    if results.config.redshift_space is None:
-        caption += " The run ignored redshift space, so if it was given redshifts the true errors are larger."
     return Plot(figure, caption)

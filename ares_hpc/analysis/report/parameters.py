@@ -106,9 +106,9 @@ def luminosity(subject: Subject) -> Plot:
         if catalog.absolute_magnitude_range and np.isfinite(catalog.absolute_magnitude_range).all()
     }
     kinds = [
-        results.archive.parameters[name]
+        results.described[name]
         for name, samples in results.parameters.items()
-        if results.archive.parameters[name].axis == TRACER_AXIS and ranges.keys() & set(samples.names)
+        if results.described[name].axis == TRACER_AXIS and ranges.keys() & set(samples.names)
     ]
     if len(ranges) < 2 or not kinds:
         raise NotApplicable("It needs luminosity classes with sampled parameters.")
@@ -129,7 +129,7 @@ def luminosity(subject: Subject) -> Plot:
 
 
 def _kinds(subject: Subject, over_bins: bool) -> dict[Parameter, Samples]:
-    described = subject.results.archive.parameters
+    described = subject.results.described
     kinds = {described[name]: samples for name, samples in subject.results.parameters.items()}
     kinds = {each: samples for each, samples in kinds.items() if (each.axis == BIN_AXIS) == over_bins}
     if not kinds:

@@ -28,7 +28,8 @@ def spectrum(subject: Subject) -> Plot:
     flags = _flagged(subject)
     figure = _spectrum_and_ratio(subject, subject.results.spectrum, curves, flags)
     caption = (
-        "The posterior median of each bin, with the bands that hold 68% (1σ) and 95% (2σ) of its draws. "
+        f"The {subject.results.spectrum_name}: the posterior median of each bin, with "
+        "the bands that hold 68% (1σ) and 95% (2σ) of its draws. "
         f"Below, the same divided by the {'true spectrum' if subject.truth is not None else 'reference'}."
     )
     if subject.realised is not None:
@@ -117,7 +118,7 @@ def _spectrum_and_ratio(subject: Subject, samples: SpectrumSamples, curves: Curv
     if flags:
         _draw_flags(grid[-1, 0], samples.k, flags)
     _name_nyquist(top, subject)
-    top.set_ylabel(f"$P(k)$  {style.POWER_UNIT}")
+    top.set_ylabel(style.power_label(subject.results))
     ratio.set_ylabel(f"$P$ / {name}")
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=6, columnspacing=1.4)
     figure.align_ylabels([top, ratio])
@@ -170,7 +171,6 @@ def _flagged(subject: Subject) -> Curves:
         "not trusted": results.verdict.untrusted,
         "prior rules": results.flags.prior_dominated,
         "at a bound": results.flags.at_bound,
-        "aliased": results.flags.aliased,
     }
     return {label: chosen for label, chosen in kinds.items() if chosen.any()}
 
@@ -200,7 +200,7 @@ def _early_spectrum(subject: Subject, curves: Curves) -> Plot:
     for number, draw in enumerate(draws):
         axes.plot(results.k, draw, ".-", color=style.MID_BLUE, linewidth=0.9, label=None if number else label)
     _draw_curves(axes, results.k, curves, 1.0)
-    axes.set(yscale="log", ylabel=f"$P(k)$  {style.POWER_UNIT}")
+    axes.set(yscale="log", ylabel=style.power_label(results))
     style.k_axis(axes, results)
     style.plain_log_ticks(axes.yaxis)
     figure.legend(loc="outside upper center", ncols=4)

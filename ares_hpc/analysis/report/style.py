@@ -94,6 +94,10 @@ def heading(parameter: Parameter, separator: str = "  ") -> str:
     return (parameter.label + f"{separator}[{unit}]" * bool(unit)).replace("$", r"\$")
 
 
+def power_label(results: Results) -> str:
+    return f"{results.spectrum_name} $P(k)$  {POWER_UNIT}"
+
+
 def at_k(k: float) -> str:
     return f"$k$ = {k:.3g} $h$/Mpc"
 

@@ -36,9 +36,14 @@ class Subject:
     `rendered` keeps each figure's file and caption, by its name and kind.
     """
 
-    results: Results
+    whole: Results
     through: Point | None = None
     rendered: dict[tuple[str, str], tuple[bytes, str]] = field(default_factory=dict)
+
+    @property
+    def results(self) -> Results:
+        """Without the bins that the grid does not resolve."""
+        return self.whole.trimmed
 
     @property
     def survey(self) -> ProjectedSurvey | None:

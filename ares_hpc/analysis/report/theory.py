@@ -47,7 +47,7 @@ def fitted_theory(subject: Subject) -> Plot:
         top.plot(k[count:], spectrum.median[count:], ".", color=style.GREY, label="bins above $k_\\mathrm{max}$")
         top.vlines(k[count:], low, high, color=style.GREY, linewidth=0.8)
     top.set(yscale="log", ylim=(spectrum.median.min() / 2, spectrum.median.max() * 3))
-    top.set_ylabel(f"$P(k)$  {style.POWER_UNIT}")
+    top.set_ylabel(style.power_label(results))
     style.plain_log_ticks(top.yaxis)
     reach = min(4 * float(np.median(error[tied])), 1.5)
     ratio.set(ylim=(1 - reach, 1 + reach), ylabel="$P$ / fitted theory")
