@@ -2,11 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ares_hpc.mesh.box import Box
+
+Wavevector = Sequence[np.ndarray]
 
 # An image's weight falls with the product of its non-zero indices, and those with a product up to this are summed.
 # For a galaxy spectrum the result is within 0.3% of the full sum.
@@ -19,20 +21,26 @@ class VoxelWindow:
     """Σ_n W²(k + 2n k_Ny) P(k + 2n k_Ny), where W is the transform of one voxel.
 
     W²(k + 2n k_Ny) is W²(k) times a product of factors (u / (u + n))², with u = k / 2k_Ny on each axis.
+    `factor(k, image)` multiplies each image's power. It must not change if both are mirrored along an axis.
     """
 
-    def __init__(self, box: Box, spectrum: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(
+        self,
+        box: Box,
+        spectrum: Callable[[np.ndarray], np.ndarray],
+        factor: Callable[[Wavevector, Wavevector], np.ndarray] | None = None,
+    ) -> None:
         self._period = 2 * np.pi / box.spacing
         self._nodes = np.linspace(0, 0.5, NODES)
         u = np.meshgrid(self._nodes, self._nodes, self._nodes, indexing="ij", sparse=True)
+        own = [each * period for each, period in zip(u, self._period, strict=True)]
         self._images = np.zeros((NODES,) * 3)
         for image in itertools.product(range(-IMAGES, IMAGES + 1), repeat=3):
             if any(image) and math.prod(abs(n) or 1 for n in image) <= IMAGES:
-                k_squared, weight = np.zeros_like(self._images), np.ones_like(self._images)
-                for axis, n in enumerate(image):
-                    k_squared += ((u[axis] + n) * self._period[axis]) ** 2
-                    weight *= (u[axis] / (u[axis] + n)) ** 2 if n else 1
-                self._images += weight * spectrum(np.sqrt(k_squared))
+                k = [each + n * period for each, n, period in zip(own, image, self._period, strict=True)]
+                weight = math.prod((each / (each + n)) ** 2 for each, n in zip(u, image, strict=True) if n)
+                power = weight * spectrum(np.sqrt(sum(each**2 for each in k)))
+                self._images += power if factor is None else power * factor(own, k)
         self._along_x = self._interpolator(box.wavenumbers(0), 0)
         self._along_z = self._interpolator(box.wavenumbers(2), 2)
 

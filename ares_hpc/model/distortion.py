@@ -6,15 +6,20 @@ A galaxy appears shifted along the line of sight by u = r̂·∇Φ, where Φ_k =
 
 to the contrast, for a selection φ that acts on true distance. Derivatives are spectral, and taken at voxel centres.
 Factors that are odd in k are zero at the Nyquist wavenumber. Far from the observer, T is μ².
+
+Counts in voxels also hold aliases, which point in other directions than their mode. Averaged over the lines of sight,
+they turn μ² into q μ² + (1 − q) / 3, where q is the mean of P₂(cosine) over a mode and its aliases.
 """
 
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.sightlines import Pairs, Sightlines, Weighted, inverse_laplacian, squared_wavenumbers
+from ares_hpc.model.aliases import alias_mean, cosine_squared
 from ares_hpc.model.bins import Function
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.stacked import COSINES, Density, Stacked
@@ -39,7 +44,11 @@ def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: Light
         if cone and settings.bias_evolution == "constant":
             growths.append(cone.growth(r).astype(real))
     sightlines = Sightlines(counts.observed, sets, 3 if settings.hexadecapole else 2)
-    return Distorted(counts, Density(counts, growths or None), sightlines)
+    forward = Distorted(counts, Density(counts, growths or None), sightlines)
+    if sub_voxel := counts.survey.sub_voxel:
+        forward.flow_filter = (3 * alias_mean(counts.mesh, sub_voxel.spectrum, cosine_squared) - 1) / 2
+        forward.leak = (1 - forward.flow_filter) / float(3 * forward.typical_bias)
+    return forward
 
 
 def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Stacked:
@@ -52,7 +61,9 @@ def with_scale_bias(counts: Counts, operator: Callable[[Counts], Stacked], bias:
     """The operator for a field that carries the galaxies' B(k). Their flow follows the matter."""
     forward, mesh = operator(counts), counts.mesh
     k = np.sqrt(sum(squared_wavenumbers(mesh)))
-    forward.unbias = np.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
+    unbias = np.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
+    forward.flow_filter = unbias if forward.flow_filter is None else unbias * forward.flow_filter
+    forward.leak = None if forward.leak is None else unbias * forward.leak
     return forward
 
 
@@ -62,20 +73,29 @@ class Distorted(Stacked):
     def __init__(self, counts: Counts, density: Density, sightlines: Sightlines) -> None:
         super().__init__(counts, density)
         self._sightlines = sightlines
+        self._latest: tuple[weakref.ref, np.ndarray, list[np.ndarray]] | None = None
         self.responses = COSINES[:, None] ** (2 * np.arange(sightlines.channels))
-        self.responses[:, 1:] /= self._typical_bias
+        self.responses[:, 1:] /= self.typical_bias
 
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
-        gains = gains if self.unbias is None else [gain * self.unbias for gain in gains]
-        pairs = self._sightlines.convolve(self._pairs(self._weights(vector)), variance, gains)
+        pairs = self._sightlines.convolve(self._pairs(self._weights(vector)), *self._effective(variance, gains))
         for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases(), strict=True):
             density *= bias
             shift += density
             shift *= gain
         out[:] = self._stack(self._whitened(shift for _, shift in pairs))
         return out
+
+    def _effective(self, variance: np.ndarray, gains: Sequence[np.ndarray]) -> tuple[np.ndarray, Sequence[np.ndarray]]:
+        """The variance and gains that take in the filter and the leak. Those of the latest solve are kept."""
+        if self.flow_filter is None:
+            return variance, gains
+        if self._latest is None or self._latest[0]() is not variance:
+            own = 1 if self.leak is None else 1 + self.leak * gains[0] + 1e-12
+            self._latest = weakref.ref(variance), variance * own**2, [self._filtered(gain) / own for gain in gains]
+        return self._latest[1:]
 
     def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
         densities, shifts = zip(*self._sightlines.from_modes(channels), strict=True)
@@ -93,12 +113,15 @@ class Distorted(Stacked):
 
 
 class Parallel(Density):
-    """The filter μ^order, along an axis."""
+    """The filter μ^order along an axis, averaged over any aliases."""
 
     def __init__(self, counts: Counts, axis: int, order: int) -> None:
         super().__init__(counts)
-        cosine_squared = squared_wavenumbers(counts.mesh)[axis] * inverse_laplacian(counts.mesh)
-        self._order, self._filter = order, cosine_squared ** (order // 2)
+        mesh, sight, self._order = counts.mesh, list(np.eye(3)[axis]), order
+        if sub_voxel := counts.survey.sub_voxel:
+            self._filter = alias_mean(mesh, sub_voxel.spectrum, lambda _, k: cosine_squared(k, sight) ** (order // 2))
+        else:
+            self._filter = (squared_wavenumbers(mesh)[axis] * inverse_laplacian(mesh)) ** (order // 2)
 
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
         return super().contrasts(modes * self._filter)

@@ -55,17 +55,17 @@ class Gains(Block):
 
 
 class GrowthRates(Gains):
-    """f = f₀ − (kσ)²/2 in the bins whose mean k is below `k_max`, and free in the others.
+    """f = f₀ − (kσ)²/2 in the `resolved` bins whose mean k is below `k_max`, and free in the others.
 
     The second term is the leading effect of a velocity dispersion σ. θ stands for those of f₀ and σ² that are sampled,
     and then for the free bins. `redshift` is where f holds, and is only recorded.
     """
 
-    def __init__(self, spectrum: SpectrumModel, settings: RedshiftSpaceSettings, redshift: float) -> None:
+    def __init__(self, spectrum: SpectrumModel, settings: RedshiftSpaceSettings, redshift: float, resolved: np.ndarray | bool = True) -> None:
         k, rate, damping = spectrum.bins.k, settings.growth_rate, settings.damping
         if damping is None:
             damping = "sample" if rate == "sample" else 0.0
-        tied, self._redshift = k < settings.k_max, redshift
+        tied, self._redshift = (k < settings.k_max) & resolved, redshift
         self._sampled = np.array([rate == "sample", damping == "sample"]) & tied.any()
         self._given = np.array([0.0 if rate == "sample" else rate, 0.0 if damping == "sample" else damping**2])
         shared = tied[:, None] * np.column_stack([np.ones_like(k), -(k**2) / 2])

@@ -4,47 +4,49 @@ import numpy as np
 
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.shells import Shells
-from ares_hpc.mesh.window import VoxelWindow
+from ares_hpc.model.aliases import alias_shares, voxel_window
 from ares_hpc.model.bins import Bins, Function
+from ares_hpc.survey.data import SubVoxel
 
 
 class Signal:
     """S(k) = e^θ_m shape(k): the variance per mode of the field as the catalogues see it.
 
-    `shape` is the reference power over the volume of a voxel, times the voxel's window and B(k)² where those apply.
+    `shape` is the reference power over the volume of a voxel, times B(k)² where that applies. Counts in voxels
+    also have the voxel's window, its aliases, and the power that the response's edges scatter.
     Arrays over shells have one entry more than there are bins, for the modes outside all bins, whose θ is 0.
     """
 
-    def __init__(self, mesh: Mesh, bins: Bins, reference: Function, flat: bool, windowed: bool, bias: Function | None):
+    def __init__(self, mesh: Mesh, bins: Bins, reference: Function, flat: bool, windowed: bool, bias: Function | None, sub_voxel: SubVoxel | None = None):
         self.mesh = mesh
         self.bins = bins
         self.shells = Shells(mesh, len(bins), bins.index)
         self.shape = np.empty(mesh.modes_shape, mesh.real)
         self._unbias = None if bias is None else np.empty_like(self.shape)
-        window = VoxelWindow(mesh.box, reference) if windowed else None
-        sums = np.zeros((2, len(bins) + 1))
+        aliased = sub_voxel.spectrum if sub_voxel else reference
+        window = voxel_window(mesh.box, aliased) if windowed else None
+        sums = np.zeros(len(bins) + 1)
         for row, (k_y, k_x, k_z) in enumerate(mesh.wavevectors()):
             k = np.sqrt(k_x**2 + k_y**2 + k_z**2)
             origin = k == 0
             k[origin] = mesh.box.k_fundamental
-            shape = power = reference(k)
+            shape = reference(k)
             if flat:
                 index = self.shells.index[row]
-                shape = np.where(index < len(bins), bins.reference.take(index, mode="clip"), power)
+                shape = np.where(index < len(bins), bins.reference.take(index, mode="clip"), shape)
             if window is not None:
                 squared, images = window.row(k_y, k_x, k_z)
-                shape = shape * squared * (1 + images / power)
-                sums[1] += self.shells.row_sums(row, images / (power + images))
+                shape = shape * squared * (1 + images / aliased(k)) * (sub_voxel.edges(k) if sub_voxel else 1)
             if bias is not None and self._unbias is not None:
                 self._unbias[row] = 1 / bias(k)
                 shape = shape * bias(k) ** 2
             self.shape[row] = np.where(origin, 0, shape / mesh.box.voxel_volume)
-            sums[0] += self.shells.row_sums(row, self.shape[row])
+            sums += self.shells.row_sums(row, self.shape[row])
         sums = mesh.team.sum(sums)
         self.n_modes = np.append(bins.n_modes, mesh.box.size - 1 - bins.n_modes.sum())
-        self._mean_shape = sums[0] / np.maximum(self.n_modes, 1)
+        self._mean_shape = sums / np.maximum(self.n_modes, 1)
         self._peak_shape = max(mesh.team.gather(float(self.shape.max())))
-        self.aliasing = sums[1, :-1] / bins.n_modes
+        self.aliasing = alias_shares(bins, reference) if windowed else np.zeros(len(bins))
 
     @staticmethod
     def amplitudes(theta: np.ndarray) -> np.ndarray:

@@ -62,10 +62,12 @@ class Density(Channel):
 class Stacked(Forward):
     """Data are in the order of their voxels, so that it does not depend on the ranks. A view has the rows s and u.
 
-    `unbias` filters the modes of every channel but the first, if the field carries a bias B(k) that they lack.
+    `flow_filter` multiplies the modes of every channel but the first, and `leak` times the second's is added to the
+    first's. They allow for a bias B(k) that the flow lacks, and for aliases.
     """
 
-    unbias: np.ndarray | None = None
+    flow_filter: np.ndarray | None = None
+    leak: np.ndarray | None = None
 
     def __init__(self, counts: Counts, density: Density | None = None, others: Sequence[Channel] = ()) -> None:
         super().__init__(counts)
@@ -78,7 +80,7 @@ class Stacked(Forward):
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
             self._rows = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
         weights = self.mesh.team.sum([np.sum(fit.mean * fit.weigh(fit.mean)) for fit in counts.fits(counts.start)])
-        self._typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
+        self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         self.responses = np.column_stack([np.ones_like(COSINES), *(each.response(COSINES) / bias for each in others)])
 
     def fit(self) -> np.ndarray:
@@ -102,7 +104,8 @@ class Stacked(Forward):
         return self._stack([fit.whiten(residual) for fit, residual in fits]).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        channels = self._unbiased(channels)
+        density = channels[0] if self.leak is None else channels[0] + self.leak * channels[1]
+        channels = [density, *map(self._filtered, channels[1:])]
         view = self._first_view(channels)
         for channel, modes in zip(self._others, channels[len(channels) - len(self._others) :], strict=True):
             view[1] += self._stack(channel.contrasts(modes))
@@ -117,7 +120,11 @@ class Stacked(Forward):
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         weights = self._weights(vector)
-        return self._unbiased([*self._first_channels(weights), *(channel.modes(weights) for channel in self._others)])
+        density, *flows = *self._first_channels(weights), *(channel.modes(weights) for channel in self._others)
+        channels = [density, *map(self._filtered, flows)]
+        if self.leak is not None:
+            channels[1] += self.leak * density
+        return channels
 
     def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         reduced = self._explained(vector)
@@ -142,8 +149,8 @@ class Stacked(Forward):
     def _first_channels(self, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [self._density.modes([bias * weight for bias, weight in zip(self._biases, weights, strict=True)])]
 
-    def _unbiased(self, channels: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [channels[0], *(modes if self.unbias is None else modes * self.unbias for modes in channels[1:])]
+    def _filtered(self, modes: np.ndarray) -> np.ndarray:
+        return modes if self.flow_filter is None else modes * self.flow_filter
 
     def _explained(self, vector: np.ndarray) -> np.ndarray:
         """The data of `Diagonal` that a vector amounts to."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ares_hpc.theory.spectra import Spectrum
+
 
 @dataclass(frozen=True)
 class Tracer:
@@ -53,14 +55,28 @@ class Foreground:
 
 
 @dataclass(frozen=True)
+class SubVoxel:
+    """What the counts in voxels owe to smaller scales.
+
+    `spectrum` has the shape of the galaxies' power around the Nyquist wavenumber, which sets the share of aliases.
+    `edges` is the factor on the counted power from the response's structure inside voxels.
+    """
+
+    spectrum: Spectrum
+    edges: Spectrum
+
+
+@dataclass(frozen=True)
 class Survey:
     """The tracers on some planes of the box.
 
     `planes` spans all observed voxels of the whole survey, whichever part is held here.
     `voxel_window` says that galaxies were counted in voxels, so that the field carries the voxel's window.
+    Without `sub_voxel`, its aliases follow the reference and the response is constant within a voxel.
     """
 
     tracers: tuple[Tracer, ...]
     planes: range
     foregrounds: tuple[Foreground, ...] = ()
     voxel_window: bool = False
+    sub_voxel: SubVoxel | None = None

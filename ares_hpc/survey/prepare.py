@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-PARTS_FORMAT = 3
+PARTS_FORMAT = 4
 """To be raised with any change to what a part holds, or to how tasks are cut."""
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.survey.data import Foreground, Survey, Tracer
+from ares_hpc.survey.data import Foreground, SubVoxel, Survey, Tracer
 from ares_hpc.survey.projected_format import FORMAT_VERSION
 from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.truth import read_realised, read_spectrum
@@ -54,12 +54,14 @@ class ProjectedSurvey:
         self.reference = read_spectrum(group["reference"])
         self.no_wiggle = read_spectrum(group["no_wiggle"])
         self.scale_bias = read_spectrum(group["scale_bias"]) if "scale_bias" in group else None
+        tables = group.get("sub_voxel")
+        self.sub_voxel = SubVoxel(**{name: read_spectrum(table) for name, table in tables.items()}) if tables else None
         self.truth: Spectrum | None = read_spectrum(group["truth/spectrum"]) if "truth" in group else None
 
     def read(self, planes: range) -> Survey:
         """The tracers on a run of planes, which may be empty."""
         tracers = tuple(_read_tracer(tracer, planes) for tracer in self._tracers)
-        return Survey(tracers, self.planes, self.foregrounds, self.voxel_window)
+        return Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel)
 
     @property
     def prior_shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

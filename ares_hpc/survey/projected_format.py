@@ -2,6 +2,7 @@
 
     attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON)
     reference/ no_wiggle/ scale_bias/      k, power
+    sub_voxel/spectrum/* sub_voxel/edges/*  k, power
     prior_shells/        k, sigma, n_modes
     truth/               see `truth.py`
     tracers/0/ ...       attributes: name, mean_count, bias, sample_density, sample_bias, templates (JSON),

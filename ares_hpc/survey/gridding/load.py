@@ -1,6 +1,7 @@
 """Reading a catalogue's galaxies, and letting the mask, the selection and the box have their say."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
@@ -9,6 +10,7 @@ from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import Galaxies
 from ares_hpc.inputs.frames import SQUARE_DEGREES
+from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.masks import Mask, check_outside, load_mask
 from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
@@ -18,7 +20,9 @@ from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
+from ares_hpc.survey.luminosity import faint_edge, luminosity_slope
 from ares_hpc.survey.noise import Weighting
+from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.truth import find_truth
 
 RESPONSE_FLOOR = 1e-5
@@ -59,6 +63,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     some = np.flatnonzero(keep)[:: len(cells) // SUBSAMPLE + 1]
     seen, r = galaxies.position[some] / galaxies.distance[some, None], galaxies.distance[some]
     kept = Points(galaxies.position if keep.all() else galaxies.position[keep], weight)
+    slope = _slope_of_magnitudes(inputs, settings, galaxies, keep)
     del galaxies
     for name, template in zip(settings.foregrounds, inputs.templates(settings), strict=True):
         if (share := 1 - template.defined(seen).mean()) > 0.001:
@@ -69,7 +74,21 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
         view = View(selection, seen, floor, float(mean_count), sky_picture(mask))
-    return Loaded(Sample(settings, ledger, weighting, view), cells, kept)
+    return Loaded(Sample(settings, ledger, weighting, view, slope=slope), cells, kept)
+
+
+def _slope_of_magnitudes(inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray) -> Slope | None:
+    """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
+    if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
+        return None
+    absolute, limits = galaxies.absolute_magnitude[keep], settings.absolute_magnitude_range
+    edge = faint_edge(absolute)
+    if edge is None and not galaxies.dropped.get("outside absolute_magnitude_range"):
+        return None
+    bright, faint = limits or (-np.inf, np.inf)
+    modulus = partial(distance_modulus, settings, inputs.reader.cosmology)
+    limits = bright, faint if edge is None else edge
+    return luminosity_slope(absolute, galaxies.distance[keep], modulus, limits, settings.magnitude_range)
 
 
 def _ledger(settings: CatalogSettings, galaxies: Galaxies) -> Ledger:

@@ -1,5 +1,7 @@
 """Holding a catalogue's galaxies against its response."""
 
+from collections.abc import Callable
+
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
@@ -12,7 +14,7 @@ from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.load import RESPONSE_FLOOR, SUBSAMPLE
 from ares_hpc.survey.gridding.sample import Sample, View
-from ares_hpc.survey.gridding.voxels import sky_picture
+from ares_hpc.survey.gridding.voxels import lengths, sky_picture
 from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.sums import RandomSums
 
@@ -30,7 +32,7 @@ def with_randoms(inputs: Inputs, sample: Sample, galaxies: Points, sums: RandomS
     floor = RESPONSE_FLOOR * float(np.median(density(some.position, some.distance)))
     mean_count = len(galaxies) / sums.weight_inside * density.peak * inputs.box.voxel_volume
     view = View(density.selection(), np.empty((0, 3)), floor, mean_count, sky_picture(density.completeness))
-    return Sample(settings, ledger, weighting, view, density, random_weighting)
+    return Sample(settings, ledger, weighting, view, density, random_weighting, sample.slope)
 
 
 def check_sample(inputs: Inputs, sample: Sample, galaxies: Points, randoms: Points | None) -> None:
@@ -42,6 +44,22 @@ def check_sample(inputs: Inputs, sample: Sample, galaxies: Points, randoms: Poin
         inputs.check_fit(settings, galaxies, response, sample.ledger, selection.unevenness)
     else:
         inputs.check_fit(settings, galaxies, randoms, sample.ledger)
+
+
+def response_function(inputs: Inputs, sample: Sample) -> Callable[[np.ndarray], np.ndarray]:
+    """The sample's response at points (n, 3) of the box."""
+    view, density = sample.view, sample.density
+
+    def response(points: np.ndarray) -> np.ndarray:
+        r = np.maximum(lengths(points), 1e-9)
+        if view is None or density:
+            return density(points, r) if density else np.ones_like(r)
+        values = view.selection(r)
+        seen = np.flatnonzero(values)
+        values[seen] *= load_mask(sample.settings, inputs.reader)(points[seen] / r[seen, None]) if len(seen) else 1
+        return values
+
+    return response
 
 
 def _check_cover(settings: CatalogSettings, density: RandomDensity, galaxies: Points, ledger: Ledger) -> None:

@@ -12,6 +12,7 @@ from ares_hpc.survey.gridding.voxels import Voxels, centres
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.projector import reconcile
+from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.work.parts import Part, PartWriter
 
 
@@ -31,7 +32,10 @@ class View:
 
 @dataclass(frozen=True)
 class Sample:
-    """One tracer before gridding. A periodic box has no `view`. Randoms bring a `density` and their own weighting."""
+    """One tracer before gridding. A periodic box has no `view`. Randoms bring a `density` and their own weighting.
+
+    A sample that is cut in absolute magnitude has a `slope` which its selection does not tell.
+    """
 
     settings: CatalogSettings
     ledger: Ledger
@@ -39,6 +43,7 @@ class Sample:
     view: View | None = None
     density: RandomDensity | None = None
     random_weighting: Weighting | None = None
+    slope: Slope | None = None
 
     @property
     def floor(self) -> float:
@@ -74,4 +79,4 @@ class Sample:
         return cls(settings, **members)
 
 
-_MEMBERS = {"ledger": Ledger, "weighting": Weighting, "density": RandomDensity, "random_weighting": Weighting}
+_MEMBERS = {"ledger": Ledger, "weighting": Weighting, "density": RandomDensity, "random_weighting": Weighting, "slope": Slope}

@@ -1,13 +1,18 @@
 """The first stage: each piece of randoms, and each file of galaxies, is read by one rank and left in a part."""
 
 from collections import defaultdict
+from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ares_hpc.survey.data import SubVoxel
 from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.ledger import Ledger
 from ares_hpc.survey.gridding.points import PointStore
+from ares_hpc.survey.gridding.sub_voxel import Source, measure_sub_voxel
 from ares_hpc.survey.work.crew import Crew
 from ares_hpc.survey.work.parts import Part, PartWriter
 
@@ -38,6 +43,8 @@ class Catalogues:
         crew.make(galaxies | {name: partial(self._read_randoms, number, piece) for number, piece, name in pieces})
         crew.make({f"sample-{n}": partial(self._add_randoms, n) for n in numbers if self._pieces[n]})
         crew.defer({f"fit-{number}": partial(self._check, number) for number in numbers})
+        if inputs.voxel_window:
+            crew.defer({"sub-voxel": partial(self._look_inside_voxels, numbers)})
 
     def sample(self, number: int) -> "Sample":
         if number not in self._samples:
@@ -47,6 +54,11 @@ class Catalogues:
     def ledger(self, number: int) -> Ledger:
         """With the finding on the fit."""
         return Ledger(**self.crew.read(f"fit-{number}").get("ledger"))
+
+    def sub_voxel(self) -> dict[str, dict[str, np.ndarray]]:
+        """The tables of `SubVoxel`, if galaxies are counted in voxels."""
+        names = [field.name for field in fields(SubVoxel) if self.inputs.voxel_window]
+        return {name: self.crew.read("sub-voxel").get(name) for name in names}
 
     def galaxies(self, number: int) -> list[Part]:
         return [self.crew.read(f"galaxies-{number}")]
@@ -96,7 +108,7 @@ class Catalogues:
         loaded = load_sample(self.inputs, self._settings[number])
         loaded.sample.save(part)
         self.points.save(part, loaded.cells, loaded.galaxies.weight)
-        if not self.inputs.config.box.periodic:
+        if self.inputs.voxel_window or not self.inputs.config.box.periodic:
             part.put("kept", vars(loaded.galaxies))
 
     def _restore(self, stage: str, number: int) -> "Sample":
@@ -113,6 +125,18 @@ class Catalogues:
         sums = self._sums(number, self.randoms(number))
         with_randoms(self.inputs, self._restore("galaxies", number), self._kept(number), sums).save(part)
         part.put("some", vars(sums.subsample))
+
+    def _look_inside_voxels(self, numbers: list[int], part: PartWriter) -> None:
+        from ares_hpc.survey.gridding.matching import response_function
+
+        inputs = self.inputs
+        sources = [Source(partial(self._cells, n), response_function(inputs, self.sample(n))) for n in numbers]
+        for name, table in vars(measure_sub_voxel(inputs.box, sources, inputs.reference, inputs.poll)).items():
+            part.put(name, vars(table))
+
+    def _cells(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        box, galaxies = self.inputs.box, self._kept(number)
+        return (galaxies.position - box.corner) / box.spacing % box.cells, galaxies.weights
 
     def _check(self, number: int, part: PartWriter) -> None:
         from ares_hpc.survey.gridding.matching import check_sample

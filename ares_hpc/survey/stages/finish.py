@@ -2,8 +2,8 @@
 
 Where randoms are the response, the mean that is subtracted from the galaxies is their count M in the voxel, which is
 right whatever the survey's shape. The gain and the variance use the smooth response R, since weights that followed
-the noise of M would bias the spectrum. With plain counts the gain G is R sharpened for edges inside voxels. The model
-has one response, so G is stored as that, and `N − λ (M − G) Π(1 − α T)` as the counts.
+the noise of M would bias the spectrum. The model has one response, so R is stored as that, and
+`N − λ (M − R) Π(1 − α T)` as the counts.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from ares_hpc.survey.gridding.edges import sharpened
 from ares_hpc.survey.gridding.voxels import Voxels, centres, lengths
 from ares_hpc.survey.noise import Weighting, noise_variance
 from ares_hpc.survey.pixels import look_up
@@ -61,7 +60,7 @@ class Finished:
             for block, piece in self.gridded.pieces(number, blocks):
                 position = centres(self.gridded.box, piece.index)
                 modulation = piece.modulation(self.fiducial.coefficients(number))
-                part.put(f"{number}/{block}", self._noise(number, block, piece, position, modulation))
+                part.put(f"{number}/{block}", self._noise(number, piece, position, modulation))
                 if not self.inputs.config.box.periodic:
                     profiles.append(overview.profiles(piece, lengths(position), modulation))
                     pictures += [overview.picture(piece)] if tracer.settings.grid else []
@@ -70,26 +69,15 @@ class Finished:
             if pictures:
                 part[f"picture {number}"] = np.max(pictures, axis=0)
 
-    def _noise(
-        self, number: int, block: int, piece: Voxels, position: np.ndarray, modulation: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    def _noise(self, number: int, piece: Voxels, position: np.ndarray, modulation: np.ndarray) -> dict[str, np.ndarray]:
         tracer, mean_count, columns = self.gridded.tracers[number], self.mean_counts[number], {}
         sample = None if tracer.settings.grid else self.gridded.catalogues.sample(number)
         expected, weighting = mean_count * piece.response * modulation, sample.weighting if sample else Weighting()
         variance = noise_variance(tracer.settings, piece.counts, expected, weighting, position)
         if sample and sample.density:
             variance += expected * mean_count * modulation * sample.one_random(self.gridded.box, position)
-            gain = self._gain(number, block, piece)
-            counts = piece.counts - mean_count * modulation * (piece.baseline - gain)
-            columns = {"counts": counts.astype(tracer.dtype), "response": gain.astype(tracer.dtype)}
+            counts = piece.counts - mean_count * modulation * (piece.baseline - piece.response)
+            columns = {"counts": counts.astype(tracer.dtype)}
             if self.region_count(number) > 1:
                 columns["regions"] = look_up(sample.density.regions, position)
         return columns | {"variance": np.maximum(variance, np.finfo(tracer.dtype).tiny).astype(tracer.dtype)}
-
-    def _gain(self, number: int, block: int, piece: Voxels) -> np.ndarray:
-        if self.inputs.finer > 1:
-            return piece.response
-        gridded = self.gridded
-        parts = [gridded.part(number, near) for near in range(len(gridded.blocks)) if abs(near - block) <= 1]
-        around, response = (np.concatenate([p[f"{number}.{name}"] for p in parts]) for name in ("index", "response"))
-        return sharpened(gridded.box, piece.index, around, response)

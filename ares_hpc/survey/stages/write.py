@@ -117,7 +117,8 @@ def _describe_sample(finished: Finished, number: int, group: h5py.Group) -> Ledg
     if view := sample.view:
         overview, mean_count = finished.overviews[number], finished.mean_counts[number]
         overview.write(group.create_group("overview"), finished.profiles(number), mean_count, view)
-        put_table(group.create_group("selection_slope"), **vars(selection_slope(finished.inputs.box, view.selection)))
+        slope = sample.slope or selection_slope(finished.inputs.box, view.selection)
+        put_table(group.create_group("selection_slope"), **vars(slope))
     return ledger
 
 
@@ -145,6 +146,8 @@ def _write_spectra(finished: Finished, file: h5py.File) -> None:
     for name, table in (("reference", inputs.reference), ("no_wiggle", no_wiggle), ("scale_bias", inputs.scale_bias)):
         if table is not None:
             put_table(file.create_group(name), k=table.k, power=table.power)
+    for name, columns in finished.gridded.catalogues.sub_voxel().items():
+        put_table(file.create_group(f"sub_voxel/{name}"), **columns)
     if inputs.prior_shells is not None:
         k, sigma, n_modes = map(np.asarray, inputs.prior_shells)
         put_table(file.create_group("prior_shells"), k=k, sigma=sigma, n_modes=n_modes)

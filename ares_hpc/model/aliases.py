@@ -1,0 +1,45 @@
+"""Aliases: the modes beyond the grid's reach, whose power the counts in voxels hold too."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.window import VoxelWindow, Wavevector
+from ares_hpc.model.bins import Bins, Function
+
+ALIASED_SHARE = 0.2
+"""The grid resolves a bin if aliases make up no more than this share of its counted power."""
+
+voxel_window = lru_cache(maxsize=4)(VoxelWindow)
+
+
+def alias_shares(bins: Bins, reference: Function) -> np.ndarray:
+    """The mean share of aliases in the counted power of each bin's modes, for the reference spectrum."""
+    box, sums = bins.box, np.zeros(len(bins) + 1)
+    window, k_x, k_z = voxel_window(box, reference), box.wavenumbers(0)[:, None], box.wavenumbers(2)
+    for k_y, copies in zip(*np.unique(np.abs(box.wavenumbers(1)), return_counts=True), strict=True):
+        k, images = np.sqrt(k_x**2 + k_y**2 + k_z**2), window.row(k_y, k_x, k_z)[1]
+        share = images / (images + reference(np.maximum(k, box.k_fundamental)))
+        sums += np.bincount(bins.index(k).ravel(), np.ravel(copies * box.mode_weights() * share), len(sums))
+    return sums[:-1] / bins.n_modes
+
+
+def alias_mean(mesh: Mesh, spectrum: Function, quantity: Callable[[Wavevector, Wavevector], np.ndarray]) -> np.ndarray:
+    """For each of this rank's modes k, the mean of `quantity(k, k')` over k and its aliases k', by their power."""
+    plain, weighted = voxel_window(mesh.box, spectrum), VoxelWindow(mesh.box, spectrum, quantity)
+    means = np.empty(mesh.modes_shape, mesh.real)
+    for row, (k_y, k_x, k_z) in zip(means, mesh.wavevectors(), strict=True):
+        k = [k_x, np.array(k_y), k_z]
+        power = spectrum(np.maximum(np.sqrt(k_x**2 + k_y**2 + k_z**2), mesh.box.k_fundamental))
+        row[:] = (power * quantity(k, k) + weighted.row(k_y, k_x, k_z)[1]) / (power + plain.row(k_y, k_x, k_z)[1])
+    return means
+
+
+def cosine_squared(first: Wavevector, second: Wavevector) -> np.ndarray:
+    """Of the angle between two vectors. It is 0 if either vanishes."""
+    product, one, other = (
+        sum(a * b for a, b in zip(*pair, strict=True)) for pair in ((first, second), (first, first), (second, second))
+    )
+    return np.asarray(product**2 / np.maximum(one * other, 1e-300))
