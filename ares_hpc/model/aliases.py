@@ -1,10 +1,12 @@
 """Aliases: the modes beyond the grid's reach, whose power the counts in voxels hold too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
 
+from ares_hpc.config import Config
+from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.window import VoxelWindow, Wavevector
 from ares_hpc.model.bins import Bins, Function
@@ -24,6 +26,20 @@ def alias_shares(bins: Bins, reference: Function) -> np.ndarray:
         share = images / (images + reference(np.maximum(k, box.k_fundamental)))
         sums += np.bincount(bins.index(k).ravel(), np.ravel(copies * box.mode_weights() * share), len(sums))
     return sums[:-1] / bins.n_modes
+
+
+def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Which bins the grid resolves, by their `k` and their share of `aliasing`. The others are nuisance parameters."""
+    # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
+    cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
+    return (bins["aliasing"] <= ALIASED_SHARE) & ~cut
+
+
+def may_share(config: Config, reference: Function, bins: Bins) -> np.ndarray:
+    """Which bins may share a growth rate or a theory: the resolved ones, or all in a run of an earlier release."""
+    counted = config.box.gridding == "counts" and any(catalog.file for catalog in config.catalogs)
+    shares = alias_shares(bins, reference) if counted else np.zeros(len(bins))
+    return resolved_bins(config, {"k": bins.k, "aliasing": shares}) | (config.revision < 3)
 
 
 def alias_mean(mesh: Mesh, spectrum: Function, quantity: Callable[[Wavevector, Wavevector], np.ndarray]) -> np.ndarray:

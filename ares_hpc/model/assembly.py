@@ -9,6 +9,7 @@ from ares_hpc.config import Config
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
+from ares_hpc.model.aliases import may_share
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.diagonal import Diagonal
@@ -26,14 +27,13 @@ PIVOT = 0.1
 
 
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
-    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
-    settings = config.redshift_space
+    settings, cosmology = config.redshift_space, Cosmology(config.cosmology)
+    redshift = run_redshift(config, box, survey) if settings or config.theory else 0.0
+    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift)
     if settings is None:
         return spectrum, plain_operator
-    cosmology, redshift = Cosmology(config.cosmology), settings.effective_redshift
-    if redshift is None:
-        redshift = 0.0 if config.box.periodic else effective_redshift(box, survey, cosmology)
-    spectrum = with_growth(spectrum, settings, redshift, float(cosmology.growth_rate(redshift)))
+    resolved = may_share(config, survey.reference, spectrum.bins)
+    spectrum = with_growth(spectrum, settings, redshift, float(cosmology.growth_rate(redshift)), resolved)
     has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
     if settings.selection_term and not has_slopes and not config.box.periodic:
         raise InputError(
@@ -54,12 +54,25 @@ def plain_operator(counts: Counts) -> Forward:
 
 
 def with_growth(
-    spectrum: SpectrumModel, settings: RedshiftSpaceSettings, redshift: float, fiducial: float
+    spectrum: SpectrumModel,
+    settings: RedshiftSpaceSettings,
+    redshift: float,
+    fiducial: float,
+    resolved: np.ndarray | bool = True,
 ) -> SpectrumModel:
     """The model with the blocks of redshift space. Modes in no bin have the given growth rate, or else `fiducial`."""
     outside = fiducial if settings.growth_rate == "sample" else settings.growth_rate
-    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift), {"growth_rate": outside})
+    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved), {"growth_rate": outside})
     return spectrum.extended(QuarticGains(spectrum), {"quartic_gain": 0.0}) if settings.hexadecapole else spectrum
+
+
+def run_redshift(config: Config, box: Box, survey: ProjectedSurvey | None) -> float:
+    """The redshift at which a run's spectrum and growth rate hold."""
+    if config.redshift_space and config.redshift_space.effective_redshift is not None:
+        return config.redshift_space.effective_redshift
+    if config.box.periodic or survey is None:
+        return 0.0
+    return effective_redshift(box, survey, Cosmology(config.cosmology))
 
 
 def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) -> float:
@@ -69,7 +82,9 @@ def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) 
         shells = survey.overview(number)
         assert shells is not None
         power = tracer.bias**2 * float(survey.reference(PIVOT))
-        ratio = tracer.mean_count / box.voxel_volume * shells.selection * power
+        # A sample that is thinner than a voxel can lie between the distances at which its selection is recorded.
+        selection = shells.selection if shells.selection @ shells.expected > 0 else 1.0
+        ratio = tracer.mean_count / box.voxel_volume * selection * power
         weight = shells.expected * power * ratio / (1 + ratio) ** 2
         sums += weight @ cosmology.redshift(shells.r), weight.sum()
     return float(sums[0] / sums[1])

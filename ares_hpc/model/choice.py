@@ -1,11 +1,17 @@
 """The model of the spectrum that a config chooses."""
 
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.theory import TheorySettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
+from ares_hpc.model.aliases import may_share
 from ares_hpc.model.bins import Bins, Function, make_bins
 from ares_hpc.model.block import Block
 from ares_hpc.model.free_bins import FreeBins
@@ -18,13 +24,16 @@ from ares_hpc.model.theory import Broadband, Theory
 MAX_TIED_SHELLS = 1000
 
 
-def choose_spectrum(config: Config, box: Box, reference: Function, prior_shells: PriorShells | None) -> SpectrumModel:
-    """No theory is loaded or run here."""
+def choose_spectrum(
+    config: Config, box: Box, reference: Function, prior_shells: PriorShells | None, redshift: float = 0.0
+) -> SpectrumModel:
+    """A theory holds at `redshift`, unless it states its own. None is loaded or run here."""
     if config.sampler.method == "gibbs" and (config.theory or config.spectrum.prior == "smooth"):
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
     if config.theory is None:
         return binned_spectrum(box, config.spectrum, reference, prior_shells)
-    return theory_spectrum(box, config.theory, config.cosmology, config.spectrum, reference, prior_shells)
+    theory, resolved = config.theory.at(redshift), partial(may_share, config, reference)
+    return theory_spectrum(box, theory, config.cosmology, config.spectrum, reference, prior_shells, resolved)
 
 
 def binned_spectrum(
@@ -45,16 +54,17 @@ def theory_spectrum(
     settings: SpectrumSettings,
     reference: Function,
     prior_shells: PriorShells | None = None,
+    resolved: Callable[[Bins], np.ndarray] | None = None,
 ) -> SpectrumModel:
-    """A theory on thin shells below its `k_max`, where a bin is cut in two, and the bins of `[spectrum]` above."""
+    """A theory on thin shells of the `resolved` bins below its `k_max`, where a bin is cut in two. Others are free."""
     bins, flat = make_bins(box, settings, reference), settings.shape == "flat"
     if theory.k_max is not None:
         bins = bins.split([theory.k_max], reference)
-    tied = theory.bins_below(bins.k_high)
+    tied = theory.bins_below(bins.k_high[resolved(bins)] if resolved else bins.k_high)
     if not tied:
         raise InputError(
-            f"theory.k_max = {theory.k_max:g} h/Mpc lies below every mode in the bins, the first of which is at "
-            f"k = {bins.k[0]:.3g}: raise it."
+            f"theory.k_max = {theory.k_max} h/Mpc lies below every mode in the bins, the first of which is at "
+            f"k = {bins.k[0]:.3g}, or the grid resolves none of them: raise it, or use more cells."
         )
     shells = bins.thin(tied, reference)
     _require_few(shells)

@@ -61,7 +61,13 @@ class GrowthRates(Gains):
     and then for the free bins. `redshift` is where f holds, and is only recorded.
     """
 
-    def __init__(self, spectrum: SpectrumModel, settings: RedshiftSpaceSettings, redshift: float, resolved: np.ndarray | bool = True) -> None:
+    def __init__(
+        self,
+        spectrum: SpectrumModel,
+        settings: RedshiftSpaceSettings,
+        redshift: float,
+        resolved: np.ndarray | bool = True,
+    ) -> None:
         k, rate, damping = spectrum.bins.k, settings.growth_rate, settings.damping
         if damping is None:
             damping = "sample" if rate == "sample" else 0.0

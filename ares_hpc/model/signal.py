@@ -17,7 +17,16 @@ class Signal:
     Arrays over shells have one entry more than there are bins, for the modes outside all bins, whose θ is 0.
     """
 
-    def __init__(self, mesh: Mesh, bins: Bins, reference: Function, flat: bool, windowed: bool, bias: Function | None, sub_voxel: SubVoxel | None = None):
+    def __init__(
+        self,
+        mesh: Mesh,
+        bins: Bins,
+        reference: Function,
+        flat: bool,
+        windowed: bool,
+        bias: Function | None,
+        sub_voxel: SubVoxel | None = None,
+    ):
         self.mesh = mesh
         self.bins = bins
         self.shells = Shells(mesh, len(bins), bins.index)

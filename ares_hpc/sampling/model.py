@@ -48,7 +48,9 @@ class Model:
         self.mesh, self.spectrum, self.bins, self.prior = mesh, spectrum, spectrum.bins, spectrum.prior
         self.counts = Counts(mesh, survey)
         self.parameters = (*spectrum.parameters, *self.counts.parameters)
-        self.signal = Signal(mesh, spectrum.shells, reference, spectrum.flat, survey.voxel_window, scale_bias, survey.sub_voxel)
+        self.signal = Signal(
+            mesh, spectrum.shells, reference, spectrum.flat, survey.voxel_window, scale_bias, survey.sub_voxel
+        )
         self.effort: Counter[str] = Counter()
         self._latest = operator(self.counts).at(self.counts.start)
         self.observed, self.space, self.responses = self.counts.observed, self._latest.space, self._latest.responses

@@ -73,7 +73,7 @@ class Schechter:
     def fit(cls, absolute: np.ndarray, bright: np.ndarray, faint: np.ndarray) -> "Schechter":
         """Maximise the likelihood of each magnitude within its own limits, which clustering does not bias.
 
-        That is the method of Sandage, Tammann & Yahil (1979). The likelihood is concave, so Newton's steps find its peak.
+        That is the method of Sandage, Tammann & Yahil (1979). ln L is concave, so Newton's steps find its peak.
         """
         function = cls(float(np.median(absolute)), _PRIOR_MEAN)
         found = function._terms(absolute).sum(axis=-1)

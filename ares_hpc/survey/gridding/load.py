@@ -77,7 +77,9 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     return Loaded(Sample(settings, ledger, weighting, view, slope=slope), cells, kept)
 
 
-def _slope_of_magnitudes(inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray) -> Slope | None:
+def _slope_of_magnitudes(
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray
+) -> Slope | None:
     """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
     if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
         return None

@@ -79,4 +79,10 @@ class Sample:
         return cls(settings, **members)
 
 
-_MEMBERS = {"ledger": Ledger, "weighting": Weighting, "density": RandomDensity, "random_weighting": Weighting, "slope": Slope}
+_MEMBERS = {
+    "ledger": Ledger,
+    "weighting": Weighting,
+    "density": RandomDensity,
+    "random_weighting": Weighting,
+    "slope": Slope,
+}

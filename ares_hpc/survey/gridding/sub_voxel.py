@@ -142,7 +142,9 @@ def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tupl
     seen = np.fft.rfftn(np.fft.irfftn(window, box.cells, (0, 1, 2)) * lattice.correlation(reference)).real
     nyquist = tiles.box.k_nyquist
     edges = np.geomspace(*FITTED, _BANDS + 1)
-    modes, (x, found, seen) = _bands(box, nyquist * edges, [np.log(np.maximum(_lengths(box) / nyquist, 1e-9)), found, seen])
+    modes, (x, found, seen) = _bands(
+        box, nyquist * edges, [np.log(np.maximum(_lengths(box) / nyquist, 1e-9)), found, seen]
+    )
     independent = modes * volume[0] ** 2 / volume[1] / box.size
     ratio, error = (found - noise) / seen, np.maximum(found, noise) / seen * np.sqrt(2 / independent + _LEAST_ERROR**2)
 
@@ -178,7 +180,9 @@ def _edge_factor(tiles: _Tiles, lattice: _Lattice, spectrum: Spectrum, level: fl
     modelled = pairs.sum(axis=(3, 4, 5)) * (correlation @ even @ even @ even)
     box = lattice.coarse
     edges = np.append(np.arange(0.5, 0.8 * PADDED) * box.k_fundamental, np.inf)
-    _, (k, true, modelled) = _bands(box, edges, [_lengths(box), *(np.fft.rfftn(each).real for each in (true, modelled))])
+    _, (k, true, modelled) = _bands(
+        box, edges, [_lengths(box), *(np.fft.rfftn(each).real for each in (true, modelled))]
+    )
     excess = np.divide(true - modelled, modelled, out=np.zeros_like(k), where=modelled > 0)
     # Cells resolve this share of the variance that an edge or a gradient has within a voxel.
     factor = np.maximum(1 + excess / (1 - FINER**-2), 0.5)
