@@ -7,7 +7,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
-from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 from ares_hpc.config.theory import TheorySettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
@@ -20,9 +20,6 @@ from ares_hpc.model.smooth import SmoothBins
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.theory import Broadband, Theory
 
-# A smooth prior or a theory ties shells together, through dense matrices.
-MAX_TIED_SHELLS = 1000
-
 
 def choose_spectrum(
     config: Config, box: Box, reference: Function, prior_shells: PriorShells | None, redshift: float = 0.0
@@ -32,7 +29,10 @@ def choose_spectrum(
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
     if config.theory is None:
         return binned_spectrum(box, config.spectrum, reference, prior_shells)
-    theory, resolved = config.theory.at(redshift), partial(may_share, config, reference)
+    theory, resolved = (
+        config.theory.at(redshift) if hasattr(config.theory, "at") else config.theory,
+        partial(may_share, config, reference),
+    )
     return theory_spectrum(box, theory, config.cosmology, config.spectrum, reference, prior_shells, resolved)
 
 

@@ -33,7 +33,7 @@ class Inputs:
     def __init__(self, config: Config, poll: Callable[[], None] = lambda: None, refuse: bool = True) -> None:
         if not config.catalogs:
             raise InputError(f"{config.path or 'config'}: there is no [[catalog]] section: add one, with file or grid")
-        self.config, self.poll, self._refuse = config, poll, refuse
+        self.config, self.poll, self.refuse = config, poll, refuse
         self.box = Box.of(config.box)
         self.finer = config.box.supersampling if config.box.gridding == "supersampled" else 1
         self.has_points = any(settings.file for settings in config.catalogs)
@@ -81,14 +81,15 @@ class Inputs:
     ) -> None:
         """Compare a tracer's galaxies with its response. `unevenness` is that of its selection."""
         templates = self.templates(settings)
-        finding = check_response(self.config, settings, self.reference, galaxies, response, templates, self._refuse)
+        finding = check_response(self.config, settings, self.reference, galaxies, response, templates, self.refuse)
         finding = finding.with_uneven_randoms(unevenness)
         ledger.figures["fit"] = finding.as_dict()
         if finding.message:
             ledger.warn(finding.message)
 
     def radial_step(self, settings: CatalogSettings) -> float:
-        return float(self.box.spacing.max()) if settings.marginalises_radial_modes else 0.0
+        marginalised = settings.marginalises_radial_modes and not self.config.box.periodic
+        return float(self.box.spacing.max()) if marginalised else 0.0
 
     def mean_count(self, settings: CatalogSettings, best: float) -> float:
         """The λ to use, where the counts suggest `best`."""

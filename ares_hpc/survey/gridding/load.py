@@ -81,7 +81,7 @@ def _slope_of_magnitudes(
     inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray
 ) -> Slope | None:
     """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
-    if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
+    if getattr(galaxies, "absolute_magnitude", None) is None or inputs.config.redshift_space is None:
         return None
     absolute, limits = galaxies.absolute_magnitude[keep], settings.absolute_magnitude_range
     edge = faint_edge(absolute)
