@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ares_hpc import signals
-from ares_hpc.errors import AresError, InputError
+from ares_hpc.errors import AresError, InputError, shortage
 from ares_hpc.version import __version__
 
 COMMANDS = (
@@ -110,12 +110,17 @@ def _execute(args: argparse.Namespace) -> int:
     except (AresError, OSError) as error:
         _complain(error)
         return 1
+    except (MemoryError, RuntimeError) as error:
+        if not (line := shortage(error)):
+            raise
+        _complain(line)
+        return 1
     except KeyboardInterrupt:
         return 1
     return status
 
 
-def _complain(error: Exception) -> None:
+def _complain(error: Exception | str) -> None:
     print(f"error: {error}", file=sys.stderr, flush=True)
 
 

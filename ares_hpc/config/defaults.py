@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ares_hpc.config.box import PAPER_COSMOLOGY, BoxSettings
-from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 
@@ -25,7 +24,6 @@ _BEFORE = {
     "sampler.target_ess": None,
     "sampler.target_rhat": None,
     "output.field_every": 0,
-    "theory.redshift": 0.0,
 }
 
 
@@ -42,6 +40,9 @@ def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]
     sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
     now: dict[str, Any] = {"sampler.steps": MOST_DRAWS}
     before = dict(_BEFORE)
+    if "theory" in sections:
+        meant = unset_before("theory", {"model": sections["theory"].model})
+        before |= {f"theory.{key}": value for key, value in meant.items()}
     if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
         now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
     if sampler.shared:
@@ -53,9 +54,7 @@ def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]
     if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
         now["spectrum.prior"] = "smooth"
     return {
-        key: Default(now.get(key, setting(sections, key)), value)
-        for key, value in before.items()
-        if key not in given and key.partition(".")[0] in sections
+        key: Default(now.get(key, setting(sections, key)), value) for key, value in before.items() if key not in given
     }
 
 
@@ -73,15 +72,14 @@ def changed(sections: Sections, values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: replace(sections[name], **fields) for name, fields in changes.items()}
 
 
-def radial_modes_before(has_randoms: bool) -> str:
-    """What an unset `radial_modes` meant in the first revision."""
-    return "marginalise" if has_randoms else "keep"
-
-
-def catalog_before(catalog: CatalogSettings) -> CatalogSettings:
-    if catalog.radial_modes:
-        return catalog
-    return replace(catalog, radial_modes=radial_modes_before(bool(catalog.randoms)))  # type: ignore[arg-type]
+def unset_before(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """What the first revision meant by the keys that a section's `table` lacks, where their class says otherwise."""
+    meant: dict[str, Any] = {}
+    if section == "catalog":
+        meant = {"radial_modes": "marginalise" if "randoms" in table else "keep"}
+    elif section == "theory":
+        meant = {"k_max": None, "redshift": 0.0}
+    return {key: value for key, value in meant.items() if key not in table}
 
 
 def _most_bins(spectrum: SpectrumSettings, box: BoxSettings) -> float:

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 from ares_hpc.config.box import BoxSettings, CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
-from ares_hpc.config.defaults import Default, catalog_before, changed, radial_modes_before, setting, unstated
+from ares_hpc.config.defaults import Default, changed, setting, unset_before, unstated
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
@@ -84,9 +84,8 @@ class Config:
         kinds = get_type_hints(cls)
         names = {name: _REPEATED.get(name, name) for name in table}
         if revision == FIRST_REVISION:
-            catalogs = table.get("catalog", [])
-            catalogs = [{"radial_modes": radial_modes_before("randoms" in each), **each} for each in catalogs]
-            table = {**table, "catalog": catalogs}
+            table = {**table, "catalog": [each | unset_before("catalog", each) for each in table.get("catalog", [])]}
+            table |= {"theory": table["theory"] | unset_before("theory", table["theory"])} if "theory" in table else {}
         try:
             sections = {key: restore(kinds.get(key), table[name], name) for name, key in names.items()}
             return unchecked(cls, sections | {"revision": revision}, "")
@@ -102,7 +101,7 @@ class Config:
         if revision != FIRST_REVISION or self.revision == FIRST_REVISION:
             return replace(self, revision=revision)
         before = {key: default.before for key, default in self.unstated.items() if self.leaves(key)}
-        catalogs = tuple(map(catalog_before, self.catalogs))
+        catalogs = tuple(replace(each, **unset_before("catalog", plain(each))) for each in self.catalogs)
         return replace(self, **changed(vars(self), before), catalogs=catalogs, revision=revision, unstated={})
 
     def as_dict(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ares_hpc.config.limits import MAX_CHAINS, MAX_STEPS
 # The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
 SHARED_WARMUP, CONTINUED_WARMUP = 21, 12
 SUPERCHAINS = 8
+MAX_THREADS = 1024
 # What the verdict asks of every parameter.
 TRUSTED_ESS, TRUSTED_RHAT = 400, 1.01
 # Without `steps`, a run has at least this many chains, and each makes at most this many draws.
@@ -54,7 +55,8 @@ class SamplerSettings:
     def __post_init__(self) -> None:
         within(self, 1, MAX_CHAINS, "chains")
         within(self, 0, 2**31 - 1, "first_chain")
-        within(self, 1, math.inf, "ranks_per_chain", "threads")
+        within(self, 1, math.inf, "ranks_per_chain")
+        within(self, 1, MAX_THREADS, "threads", hint="give the cores that each rank has")
         within(self, 0, MAX_STEPS, "warmup")
         within(self, 1, MAX_STEPS, "steps")
         within(self, 0, 2**63 - 1, "seed")

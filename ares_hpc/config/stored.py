@@ -11,7 +11,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from ares_hpc.config.defaults import radial_modes_before
+from ares_hpc.config.defaults import unset_before
 from ares_hpc.config.schema import plain
 
 REVISION, FIRST_REVISION = 3, 2
@@ -78,13 +78,22 @@ def completed(settings: Mapping[str, Any], keys: Iterable[str], sections: Mappin
             return None
         return None if (default := _default(field)) is MISSING else plain(dict(flatten(default, key)).get(key))
 
-    values = {key: settings[key] if key in settings else implied(key) for key in keys}
-    for key, value in values.items() if settings.get("revision", FIRST_REVISION) == FIRST_REVISION else ():
-        table, _, name = key.rpartition(".")
-        if name == "radial_modes" and value is None and table in tables:
-            randoms = settings.get(f"{table}.randoms") or f"{table}.randoms" in tables
-            values[key] = radial_modes_before(bool(randoms))
-    return values
+    if settings.get("revision", FIRST_REVISION) == FIRST_REVISION:
+        settings = {**settings, **_meant_before(settings)}
+    return {key: settings[key] if key in settings else implied(key) for key in keys}
+
+
+def _meant_before(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """By dotted key, what the unset keys among the flat settings of a run of the first revision meant."""
+    given: dict[str, dict[str, Any]] = {}
+    for key, value in settings.items():
+        if value is not None and (match := re.match(r"(\w+(?:\.\d+)?)\.(\w+)", key)):
+            given.setdefault(match[1], {})[match[2]] = value
+    return {
+        f"{place}.{key}": value
+        for place, table in given.items()
+        for key, value in unset_before(place.partition(".")[0], table).items()
+    }
 
 
 def restore(kind: Any, value: Any, place: str) -> Any:

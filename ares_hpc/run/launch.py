@@ -173,6 +173,8 @@ def _report(config: Config, before: dict[int, int], after: dict[int, int], reaso
         draws = sum(max(step - config.sampler.warmup, 0) for step in after.values())
         chains = _count(len(after), "chain")
         logger.info("Finished after %s: %d draws of %s in %s", duration(elapsed), draws, chains, config.output.archive)
+        if config.sampler.until_trusted and min(after.values()) == config.sampler.warmup + config.sampler.steps:
+            logger.info("That is the limit on its length. `ares-hpc summary` says whether it needs more steps.")
         return
     logger.info("Stopped by %s, and saved at %s. The same command resumes.", reason, _position(config, after))
     if after == before and reason == WALL_TIME and min(after.values()) < config.sampler.warmup + config.sampler.steps:

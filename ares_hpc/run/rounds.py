@@ -11,7 +11,7 @@ from ares_hpc.run.meetings import Meetings
 from ares_hpc.run.preparation import Ready
 from ares_hpc.run.progress import Progress
 from ares_hpc.run.stopping import Stopper
-from ares_hpc.run.targets import is_overdue, lengths, model_fits, targets_met
+from ares_hpc.run.targets import hopeless, is_overdue, lengths, targets_met
 from ares_hpc.run.turns import Turns, timed
 from ares_hpc.store.files import Meter
 from ares_hpc.store.seal import sealed
@@ -131,8 +131,8 @@ class Rounds:
             met = targets_met(layout, chains, draws, self._meter)
             if not met and is_overdue(layout.config, draws):
                 self._collector.collect(self._meter)
-                if not model_fits(layout.config):
-                    self._progress.say("The model does not fit the data, so the run ends. `ares-hpc summary` says why.")
+                if reason := hopeless(layout.config):
+                    self._progress.say(f"{reason}, so the run ends untrusted. `ares-hpc summary` says more.")
                     return True
         self._progress.say(f"The targets are {'met' if met else 'not yet met'} at {draws} draws per chain")
         return met

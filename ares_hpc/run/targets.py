@@ -17,7 +17,7 @@ FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 Chains that share a warm-up are checked early and often, once they have draws enough for `target_ess` at the least τ.
 """
 PATIENCE = 5
-"""The draws per effective sample beyond which a run that has not converged is checked for its fit."""
+"""The draws per effective sample beyond which a run that has not converged has its whole verdict looked at."""
 
 
 def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
@@ -59,9 +59,10 @@ def is_overdue(config: Config, draws: int) -> bool:
     return config.leaves("sampler.target_ess") and draws >= enough
 
 
-def model_fits(config: Config) -> bool:
-    """Whether the draws in the archive pass the verdict's checks of the fit."""
+def hopeless(config: Config) -> str:
+    """Why more draws cannot make the run in the archive trusted, if its verdict says so."""
     from ares_hpc.analysis.results import open_archive
 
     with open_archive(config.output.archive) as results:
-        return results.fit.fits
+        verdict = results.verdict
+    return "The model does not fit the data" if not verdict.fits else "The chains do not move" * verdict.stuck

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ares_hpc import signals
-from ares_hpc.errors import AresError, InputError
+from ares_hpc.errors import AresError, InputError, shortage
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.fabric import choose_fabric
 from ares_hpc.run.logs import warnings_only
@@ -107,8 +107,8 @@ def all_failed(failures: Any, error: Exception) -> bool:
 
 def abort(comm: Any, error: Exception) -> None:
     where = f"rank {comm.Get_rank()} of {comm.Get_size()}"
-    if isinstance(error, AresError | OSError):
-        text = f"error on {where}: {error}\n"
+    if isinstance(error, AresError | OSError) or shortage(error):
+        text = f"error on {where}: {shortage(error) or error}\n"
     else:
         text = f"error on {where}:\n{''.join(traceback.format_exception(error))}"
     try:

@@ -182,7 +182,10 @@ class Archive:
         """The slots that hold a field sample. An unfinished run has room for more."""
         if "field_samples" not in self.file:
             return np.empty(0, dtype=np.int64)
-        return np.flatnonzero(self.file["field_samples/draw"][:] >= 0)
+        chains, draws = self._sample_labels
+        # A live run may have stored more samples since `draws_done` was read.
+        done = dict(zip(self.chains, self.draws_done, strict=True))
+        return np.flatnonzero((draws >= 0) & (draws < [done.get(chain, 0) for chain in chains]))
 
     def sample(self, slot: int, where: Any = ()) -> np.ndarray:
         """The field sample in one of the slots `samples`, or the part of it that the index `where` picks."""
@@ -195,8 +198,8 @@ class Archive:
 
     @cached_property
     def _sample_labels(self) -> tuple[np.ndarray, np.ndarray]:
-        self.samples  # noqa: B018  Read first, since the labels of a slot are there before it counts as full.
-        return self.file["field_samples/chain"][:], self.file["field_samples/draw"][:]
+        draws = self.file["field_samples/draw"][:]  # Read first, since it is written last.
+        return self.file["field_samples/chain"][:], draws
 
     def _variables(self, group: str) -> tuple[str, ...]:
         return tuple(name for name, dataset in self.file.get(group, {}).items() if not dataset.is_scale)

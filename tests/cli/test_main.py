@@ -1,10 +1,12 @@
 """The frame of the command line."""
 
 import os
+import resource
 import signal
 
 import pytest
 from support.launch import ares, python
+from support.problems import write_problem
 
 import ares_hpc
 from ares_hpc import signals
@@ -36,6 +38,33 @@ def test_errors_become_one_line_and_a_status(monkeypatch, capsys, error, status)
     monkeypatch.setattr(check, "execute", raising(error))
     assert main(["check", "x.toml"]) == status
     assert capsys.readouterr().err == "error: why\n"
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [(MemoryError("Unable to allocate 4 GiB"), "4 GiB"), (RuntimeError("can't start new thread"), "sampler.threads")],
+)
+def test_running_out_of_memory_or_threads_is_one_line(monkeypatch, capsys, error, words):
+    monkeypatch.setattr(check, "execute", raising(error))
+    assert main(["check", "x.toml"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+
+
+def test_a_fault_of_the_program_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr(check, "execute", raising(RuntimeError("a bug")))
+    with pytest.raises(RuntimeError, match="a bug"):
+        main(["check", "x.toml"])
+
+
+def test_more_threads_than_memory_allows_is_one_line(tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+
+    config, alone = write_problem(tmp_path), {"MPI4PY_LIBMPI": "/no/such/libmpi.so"}
+    done = ares("run", config, "--set", "sampler.threads=1024", preexec_fn=limit, env=alone)
+    assert done.returncode == 1 and "Traceback" not in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("error: no more threads")
 
 
 def test_only_the_first_rank_reports_bad_input(monkeypatch, capsys):

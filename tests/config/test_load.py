@@ -68,7 +68,7 @@ def load(folder, text=FULL, *overrides):
 def test_defaults_and_paths_are_resolved(tmp_path):
     config = load(tmp_path)
     assert config.box == BoxSettings((64, 33, 48), (1500.0,) * 3, (-750.0,) * 3)
-    assert (config.cosmology.omega_m, config.cosmology.h) == (0.3, 0.73)
+    assert (config.cosmology.omega_m, config.cosmology.h) == (0.3, 0.6766)
     assert [catalog.name for catalog in config.catalogs] == ["2MPP", "survey"]
     assert [catalog.foregrounds for catalog in config.catalogs] == [("dust",)] * 2
     assert config.output.archive == tmp_path / "job.h5"

@@ -33,7 +33,7 @@ OVERRIDES = {
     "box.supersampling=4": 'no effect without gridding = "supersampled"',
     "box.periodic=true": "a periodic box needs Cartesian positions",
     "cosmology.h=70": "write 0.7",
-    "cosmology.omega_b=0.3": "omega_b must be below omega_m",
+    "cosmology.omega_b=0.4": "omega_b must be below omega_m",
     "catalog.grid=s.h5": "file and grid exclude each other",
     "catalog.frame=galatic": 'Did you mean "galactic"?',
     "catalog.z_range=[0.1, 0.01]": "z_range must rise",

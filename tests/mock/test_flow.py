@@ -7,7 +7,7 @@ from support import small
 
 from ares_hpc.cli.main import main
 from ares_hpc.config import load_config
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config import load_config
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
@@ -65,5 +65,7 @@ def test_a_catalogue_holds_each_galaxys_velocity(tmp_path, capsys):
     assert load_config(tmp_path / "mock.toml").redshift_space == RedshiftSpaceSettings()
     with h5py.File(tmp_path / "galaxies.h5") as file:
         seen, true, velocity = (file[name][:] for name in ("z", "true_distance", "velocity"))
-    assert Cosmology(CosmologySettings()).distance(seen) == pytest.approx(true + velocity / 100, abs=1e-3)
+    assert Cosmology(load_config(tmp_path / "mock.toml").cosmology).distance(seen) == pytest.approx(
+        true + velocity / 100, abs=1e-3
+    )
     assert 100 < velocity.std() < 400

@@ -12,9 +12,10 @@ HERE = Path(__file__).parent
 @pytest.fixture(scope="session")
 def unpacked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(HERE / "files.tar.xz") as tar:
-        tar.extraction_filter = getattr(tarfile, "data_filter", None)  # Python 3.11.4 has the first
-        tar.extractall(folder)
+    for name in ("files.tar.xz", "format-2.tar.xz"):
+        with tarfile.open(HERE / name) as tar:
+            tar.extraction_filter = getattr(tarfile, "data_filter", None)  # Python 3.11.4 has the first
+            tar.extractall(folder)
     shutil.copytree(HERE / "keys", folder / "keys")
     return folder
 

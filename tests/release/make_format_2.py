@@ -37,8 +37,7 @@ CONFIGS = {
         100 + 5,
     ),
     "theory": (
-        '\n[theory]\nmodel = "eisenstein_hu"\nparameters = { sigma8 = [0.1, 1.5] }\n\n'
-        '[sampler]\ntuning = "shared"\n',
+        '\n[theory]\nmodel = "eisenstein_hu"\nparameters = { sigma8 = [0.1, 1.5] }\n\n[sampler]\ntuning = "shared"\n',
         21 + 5,
     ),
     "randoms": (

@@ -70,7 +70,7 @@ def test_the_cure_for_too_little_memory_works(monkeypatch):
 
 def test_field_samples_can_refuse_a_run_but_endless_draws_only_warn(monkeypatch, caplog):
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e8)
-    problem, sampling = SurveySize(1000, 1000, 30), cube(64, {"field_every": 1})
+    problem, sampling = SurveySize(1000, 1000, 30), cube(64, {"field_every": 1}, steps=1000)
     with pytest.raises(InputError, match="room for 100 MB.*field_every"):
         require_fit(sampling, problem, ranks=1, ranks_on_node=1)
     require_fit(sampling, problem, ranks=1, ranks_on_node=1, resuming=True)
@@ -131,7 +131,8 @@ def test_slabs_are_suggested_only_for_memory_or_spare_cores():
     assert slabs(cube(512), 1e12) == 1
     assert slabs(cube(512), 64e9) == 3
     assert slabs(cube(512, chains=4), 1e12) == 8
-    assert suggest_layout(cube(512), SurveySize(), 1024, 64, 1e12).groups == 32
+    assert suggest_layout(cube(512, tuning="own"), SurveySize(), 1024, 64, 1e12).groups == 32
+    assert suggest_layout(cube(512), SurveySize(), 1024, 64, 1e12).groups == 128
 
 
 @pytest.mark.parametrize(

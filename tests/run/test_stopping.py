@@ -13,7 +13,8 @@ import pytest
 from support.problems import write_problem
 from support.runs import after_each_step, assert_identical, results, run_here, stop_after
 
-from ares_hpc.analysis.convergence import meets_targets
+from ares_hpc import open_archive
+from ares_hpc.analysis.converged import has_converged
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run import collector, launch, rounds, turns
 from ares_hpc.run.groups import deal_chains
@@ -135,10 +136,10 @@ def test_a_run_stops_itself_at_the_first_check_that_meets_its_targets(tmp_path):
     power = whole["posterior/power"]
     checks = [100, 125, 157, 197, 247, 309, 387]
     assert np.isfinite(power).all() and power.shape[1] in checks[1:]
-    assert [meets_targets({"power": power[:, :n]}, 45, 1.1) for n in checks if n <= power.shape[1]][-2:] == [
-        False,
-        True,
-    ]
+    with open_archive(tmp_path / "whole.h5") as opened:
+        lengths = [n for n in checks if n <= power.shape[1]][-2:]
+        met = [has_converged({"power": power[:, :n]}, opened.reported, None, 45, 1.1) for n in lengths]
+    assert met == [False, True]
 
     with stop_after(2 * 105 + 7):
         assert not run_here(config).finished
