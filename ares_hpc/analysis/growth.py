@@ -71,13 +71,17 @@ class Growth:
         values = np.column_stack([rate[:, 0] * sigma8(self._results, self._draws("power")), rate / self._biases])
         return Samples(values, ("f sigma8", *(f"beta of {name}" for name in self.tracers)))
 
-    def by_name(self) -> dict[str, Samples]:
-        """fσ8, and β of the first tracer with a fixed bias."""
-        if (found := self.large_scales) is None:
+    def required_large_scales(self) -> Samples:
+        if self.large_scales is None:
             raise InputError(
                 f"no bin of {self._results.archive.path} lies below redshift_space.k_max, so it has no one growth "
                 "rate: its parameters hold each bin's"
             )
+        return self.large_scales
+
+    def by_name(self) -> dict[str, Samples]:
+        """fσ8, and β of the first tracer with a fixed bias."""
+        found = self.required_large_scales()
         first = np.argmax([catalog.bias != "sample" for catalog in self._results.config.catalogs])
         places = {"f_sigma8": 0, "beta": 1 + int(first)}
         return {name: Samples(found.values[:, [place]], (found.names[place],)) for name, place in places.items()}

@@ -24,9 +24,7 @@ def write_multipoles(products: Products) -> list[Path]:
 def write_growth(products: Products) -> list[Path]:
     """fσ8 and each β, and beside them their covariance."""
     growth = Growth(products.results)
-    growth.by_name()  # Refuses a run without one growth rate.
-    found = growth.large_scales
-    assert found is not None
+    found = growth.required_large_scales()
     notes = [f"Parameter {number}: {name}" for number, name in enumerate(found.names, 1)]
     return _write(products, growth, found, {"parameter": np.arange(1, len(notes) + 1)}, notes)
 

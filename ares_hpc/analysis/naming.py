@@ -11,7 +11,7 @@ def ignored_redshift_space(config: Config) -> bool:
     """Whether the run took observed redshifts for distances. A ready grid or Cartesian positions do not say."""
     on_sky = [each.columns for each in config.catalogs if not each.grid and not each.columns.cartesian]
     redshifts = [str(each.z or each.cz) for each in on_sky if not each.distance]
-    return config.redshift_space is None and any(meaning_of_name(name).kind != "true" for name in redshifts)
+    return config.redshift_space is None and any(meaning_of_name(name).has_peculiar_velocity for name in redshifts)
 
 
 def spectrum_name(config: Config) -> str:

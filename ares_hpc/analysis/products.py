@@ -153,10 +153,7 @@ class Products:
 
     def velocity(self, sample: int | None, redshift: float) -> list[Path]:
         if ignored_redshift_space(self.results.config):
-            raise InputError(
-                f"{self.results.archive.path} took redshifts for distances, so its field gives wrong velocities: add a "
-                "[redshift_space] section to its config, and run it into a new archive"
-            )
+            log.warning("the run took redshifts for distances, so these velocities are too large: add [redshift_space]")
         functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
         return self.write_maps(
             chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)

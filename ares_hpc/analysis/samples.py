@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ares_hpc.analysis import density
+from ares_hpc.analysis.short_chains import effective_size
 from ares_hpc.errors import AresError, InputError
 
 ONE_SIGMA = 0.6827
@@ -187,11 +188,8 @@ def thinned(values: np.ndarray, most: int) -> np.ndarray:
 
 
 def independent_draws(values: np.ndarray) -> float:
-    """A quick effective sample size, from the scatter of 32 batch means. Good enough to choose a kernel."""
-    if len(values) < 64:
-        return len(values)
-    batches = values[: len(values) // 32 * 32].reshape(32, -1).mean(axis=1)
-    return float(min(len(values), 32 * values.var() / (batches.var() or np.inf)))
+    """The effective sample size of pooled draws, as of one chain."""
+    return min(len(values), effective_size(values[None]))
 
 
 def _median_of_rows(rows: np.ndarray) -> np.ndarray:

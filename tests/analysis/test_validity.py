@@ -98,6 +98,7 @@ def test_a_stored_run_with_the_wrong_selection_term_is_not_trusted(tmp_path, rev
         ({"lon": 1, "lat": 2, "cz": "vcmb"}, None, True),
         ({"lon": 1, "lat": 2, "z": 3}, {}, False),
         ({"lon": 1, "lat": 2, "z": "Z_COSMO"}, None, False),
+        ({"lon": 1, "lat": 2, "z": "zHD"}, None, False),
         ({"lon": 1, "lat": 2, "distance": 3}, None, False),
         ({"x": 1, "y": 2, "z": 3}, None, False),
     ],

@@ -8,7 +8,7 @@ from ares_hpc.cli.main import main
 from ares_hpc.config import Config
 
 LONG = (2000, 2000)
-BAO = {"model": "bao"}
+BAO = {"model": "bao", "parameters": {"alpha": [0.8, 1.2]}}
 
 
 def verdict(path, *arguments, **keys):
