@@ -38,12 +38,16 @@ def _read_model(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class TheorySettings:
-    """A theory of the spectrum below `k_max`, in h/Mpc. A pair of numbers is a uniform prior, and a number is fixed."""
+    """A theory of the spectrum below `k_max`, in h/Mpc. A pair of numbers is a uniform prior, and a number is fixed.
+
+    By default it covers the scales where linear theory holds today, at the survey's effective redshift.
+    """
 
     model: Literal["eisenstein_hu", "camb", "bao"] | UserFunction = field(metadata={"read": _read_model})
     parameters: dict[str, float | tuple[float, float]]
-    k_max: float | None = None
-    redshift: float = 0.0
+    k_max: float | None = 0.1
+    redshift: float | None = None
+    template: Literal["camb", "eisenstein_hu"] = "camb"
 
     def __post_init__(self) -> None:
         above(self, 0, "k_max")
@@ -58,8 +62,14 @@ class TheorySettings:
             require("k" not in self.parameters, "parameters: k is the wavenumber, so choose another name")
         else:
             self._check_built_in()
-        if self.model not in ("eisenstein_hu", "camb"):
+        if self.redshift and not self.cosmological:
             unused(self, 'unless model is "eisenstein_hu" or "camb"', "redshift")
+        if self.model != "bao":
+            unused(self, 'unless model is "bao"', "template")
+
+    @property
+    def cosmological(self) -> bool:
+        return self.model in ("eisenstein_hu", "camb")
 
     @property
     def sampled(self) -> dict[str, tuple[float, float]]:
@@ -68,6 +78,10 @@ class TheorySettings:
     @property
     def fixed(self) -> dict[str, float]:
         return {name: value for name, value in self.parameters.items() if not isinstance(value, tuple)}
+
+    def at(self, redshift: float) -> "TheorySettings":
+        """These settings, for a survey of this effective redshift."""
+        return replace(self, redshift=redshift) if self.cosmological and self.redshift is None else self
 
     def bins_below(self, k_high: Iterable[float]) -> int:
         """How many of a run's bins, given their upper edges, the theory covers."""
@@ -80,7 +94,7 @@ class TheorySettings:
 
     def check_against(self, fiducial: CosmologySettings) -> None:
         """Every cosmology that the prior allows is a possible one."""
-        for corner in self.corners() if self.model in ("eisenstein_hu", "camb") else ():
+        for corner in self.corners() if self.cosmological else ():
             try:
                 varied(fiducial, corner)
             except ValueError as error:

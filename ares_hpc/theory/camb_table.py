@@ -1,14 +1,17 @@
-"""CAMB's transfer function, interpolated over a prior.
+"""CAMB's transfer function of the cold dark matter and baryons, interpolated over a prior.
 
 With massless neutrinos and k in 1/Mpc, it depends only on Ωm h² and the baryon fraction. Its ratio to Eisenstein and
 Hu's fit is close to 1 and, at a fixed phase of the baryon wiggles, changes slowly with both. So a few runs suffice.
+The package holds a table for the usual cosmologies, which `python -m bench.cosmology.table` makes.
 """
 
 import itertools
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -27,6 +30,7 @@ CHECKS = ((0.6, 0.6), (-0.85, 0.3), (0.25, -0.85), (-0.5, -0.5))
 # k times the sound horizon. The ratio is held constant beyond the ends.
 PHASES = np.concatenate([np.geomspace(0.01, 2, 60), np.arange(2.1, 70, 0.1), np.geomspace(70, 300, 20)])
 HELIUM = 0.245
+PACKAGED = Path(__file__).with_suffix(".npz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class CambTable:
     middle: np.ndarray
     half: np.ndarray
     series: np.ndarray
+    t_cmb: float
     error: float = math.nan
 
     def __call__(self, k: np.ndarray, cosmology: CosmologySettings) -> np.ndarray:
@@ -47,6 +52,18 @@ class CambTable:
         angles = np.arccos(np.clip(place, -1, 1))
         first, second = (np.cos(angles[axis] * np.arange(self.series.shape[axis])) for axis in (0, 1))
         return second @ np.tensordot(first, self.series, 1)
+
+    def covers(self, cosmology: CosmologySettings) -> bool:
+        """The usual roundings of the CMB's temperature count as equal."""
+        inside = np.abs(_coordinates(cosmology) - self.middle) <= self.half + 1e-9
+        return bool(inside.all()) and math.isclose(cosmology.t_cmb, self.t_cmb, rel_tol=0.002)
+
+
+def camb_transfer(corners: Sequence[CosmologySettings]) -> CambTable:
+    """The package's table if it covers these cosmologies. Otherwise CAMB is run."""
+    with np.load(PACKAGED) as arrays:
+        table = CambTable(**arrays)
+    return table if all(map(table.covers, corners)) else tabulate(tuple(corners))
 
 
 @cache
@@ -64,7 +81,7 @@ def tabulate(corners: tuple[CosmologySettings, ...]) -> CambTable:
         nodes = [chebyshev.chebpts2(count) if width else np.zeros(1) for width in half]
         values = np.reshape([exact(place) for place in itertools.product(*nodes)], (*map(len, nodes), -1))
         first, second = (np.linalg.inv(chebyshev.chebvander(axis, len(axis) - 1)) for axis in nodes)
-        table = CambTable(middle, half, np.einsum("ai,bj,ijk->abk", first, second, values))
+        table = CambTable(middle, half, np.einsum("ai,bj,ijk->abk", first, second, values), corners[0].t_cmb)
         error = max(2 * np.abs(table.log_ratio(np.array(place)) - exact(place)).max() for place in CHECKS)
         if error < TOLERANCE:
             logger.info("CAMB is interpolated between %d cosmologies, to %.2f%% in P", values[..., 0].size, 100 * error)
@@ -86,7 +103,8 @@ def _log_ratio(matter: float, share: float, t_cmb: float) -> np.ndarray:
         import camb
     except ImportError as error:
         raise InputError(
-            f'theory.model = "camb" needs the extra ares-hpc[camb] ({error}). Install it: pip install camb'
+            "[theory]: omega_m h^2, the baryon fraction or t_cmb lies outside the built-in table of CAMB's spectra, "
+            f"so CAMB must be run ({error}). Install it: pip install camb"
         ) from None
     from scipy.interpolate import CubicSpline
 
@@ -105,6 +123,6 @@ def _log_ratio(matter: float, share: float, t_cmb: float) -> np.ndarray:
             f"theory.parameters: CAMB fails at omega_m h^2 = {matter:.3g} with a baryon fraction of {share:.3g} "
             f"({error}). Narrow the ranges of omega_m, h and the baryons."
         ) from None
-    their_k, theirs = (found.transfer_z(name).astype(float) for name in ("k/h", "delta_tot"))
+    their_k, theirs = (found.transfer_z(name).astype(float) for name in ("k/h", "delta_nonu"))
     ratio = CubicSpline(np.log(their_k), np.log(theirs))(np.log(k)) - np.log(with_wiggles(k, cosmology))
     return ratio - ratio[0]

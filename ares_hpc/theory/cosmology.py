@@ -1,8 +1,11 @@
 """Distances and linear growth in an expanding universe with curvature and evolving dark energy."""
 
+import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy  # It loads a submodule at its first use, so runs that need none stay small.
 from numpy.typing import ArrayLike
 
 from ares_hpc.config.box import CosmologySettings
@@ -20,21 +23,20 @@ class Cosmology:
 
     def __init__(self, settings: CosmologySettings) -> None:
         self.settings = settings
-        nodes, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), 2 * 16384 + 1, retstep=True)
-        expansion = self._expansion_squared(np.exp(nodes))
-        if expansion.min() <= 0:
+        self._log_stretch, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), 16385, retstep=True)
+        stretch = np.exp(self._log_stretch)
+        expansion = sum(_densities(settings, stretch))
+        if np.min(expansion) <= 0:
             raise InputError("cosmology: this universe has no big bang. Check omega_m, omega_k, w and wprime.")
-        slope = _HUBBLE_DISTANCE * np.exp(nodes) / np.sqrt(expansion)
-        simpson = (slope[:-2:2] + 4 * slope[1::2] + slope[2::2]) * step / 3
-        self._log_stretch = nodes[::2]
-        self._distance = np.concatenate([[0], np.cumsum(simpson)])
+        slope = _HUBBLE_DISTANCE * stretch / np.sqrt(expansion)
+        self._distance = scipy.integrate.cumulative_simpson(slope, dx=step, initial=0)
         # Interpolating r / ln(1 + z), not r, keeps the relative error small for the nearest galaxies too.
         self._ratio = np.concatenate([slope[:1], self._distance[1:] / self._log_stretch[1:]])
         self._ratio_steps = np.diff(self._ratio, append=self._ratio[-1])
 
     def hubble(self, z: ArrayLike) -> np.ndarray:
         """H(z) in km/s per Mpc/h, so 100 today."""
-        return 100 * np.sqrt(self._expansion_squared(1 + np.asarray(z, dtype=float)))
+        return 100 * np.sqrt(sum(_densities(self.settings, 1 + np.asarray(z, dtype=float))))
 
     def distance(self, z: ArrayLike) -> np.ndarray:
         """The comoving distance along the line of sight."""
@@ -51,43 +53,63 @@ class Cosmology:
 
     def transverse_distance(self, r: ArrayLike) -> np.ndarray:
         """The comoving length that subtends a radian at the comoving distance r. Without curvature it is r."""
-        r = np.asarray(r, dtype=float)
-        if self.settings.omega_k == 0:
-            return r
-        radius = _HUBBLE_DISTANCE / np.sqrt(abs(self.settings.omega_k))
-        return radius * (np.sinh if self.settings.omega_k > 0 else np.sin)(r / radius)
+        return _transverse(self.settings, np.asarray(r, dtype=float))
+
+    def growth(self, z: ArrayLike) -> np.ndarray:
+        """D(z) / D(0) of the linear growing mode."""
+        return np.exp(np.interp(np.log1p(np.asarray(z, dtype=float)), *self._growth_table[:2]))
 
     def growth_rate(self, z: ArrayLike) -> np.ndarray:
         """f = d ln D / d ln a of the linear growing mode."""
-        return np.interp(np.log1p(np.asarray(z, dtype=float)), *self._growth_table)
-
-    def _densities(self, stretch: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Matter, radiation, curvature and dark energy at 1 + z = `stretch`, over today's critical density."""
-        s = self.settings
-        dark = s.omega_q * stretch ** (3 * (1 + s.w + s.wprime)) * np.exp(-3 * s.wprime * (1 - 1 / stretch))
-        return s.omega_m * stretch**3, s.omega_r * stretch**4, s.omega_k * stretch**2, dark
-
-    def _expansion_squared(self, stretch: np.ndarray) -> np.ndarray:
-        return np.sum(self._densities(stretch), axis=0)
+        return np.interp(np.log1p(np.asarray(z, dtype=float)), *self._growth_table[::2])
 
     @cached_property
-    def _growth_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Solve `df/d ln a = 1.5 Ω_m(a) − f² − (2 + d ln H/d ln a) f` by Runge-Kutta, forward from the matter era."""
-        nodes, step = np.linspace(np.log1p(_LAST_REDSHIFT), 0, 2 * 2048 + 1, retstep=True)
-        matter, radiation, curvature, dark = self._densities(np.exp(nodes))
-        total = matter + radiation + curvature + dark
-        w = self.settings.w + self.settings.wprime * (1 - np.exp(-nodes))
-        source = 1.5 * matter / total
+    def _growth_table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nodes = self._log_stretch[::8]
+        return nodes, *linear_growth(self.settings, nodes)
+
+
+def linear_growth(settings: CosmologySettings, log_stretch: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """ln D and f at rising values of ln(1 + z). D is 1 at the first.
+
+    It solves df / d ln a = 1.5 Ω_m(a) − f² − (2 + d ln H / d ln a) f, forward from f = 1 in the matter era.
+    """
+
+    def change(state: np.ndarray, log_a: float) -> tuple[float, float]:
+        a, rate = math.exp(log_a), state.item(1)
+        matter, radiation, curvature, dark = _densities(settings, 1 / a)
+        total, w = matter + radiation + curvature + dark, settings.w + settings.wprime * (1 - a)
         drag = 2 - (3 * matter + 4 * radiation + 2 * curvature + 3 * (1 + w) * dark) / (2 * total)
+        return rate, 1.5 * matter / total - rate**2 - drag * rate
 
-        def change(node: int, rate: float) -> float:
-            return -2 * step * (source[node] - rate**2 - drag[node] * rate)
+    log_a = -np.append(log_stretch, np.log1p(_LAST_REDSHIFT))[::-1]
+    log_growth, rate = scipy.integrate.odeint(change, (0, 1), log_a, rtol=1e-7, atol=1e-7)[:0:-1].T
+    return log_growth - log_growth[0], rate
 
-        rates = [1.0]
-        for node in range(0, len(nodes) - 1, 2):
-            first = change(node, rates[-1])
-            second = change(node + 1, rates[-1] + first / 2)
-            third = change(node + 1, rates[-1] + second / 2)
-            fourth = change(node + 2, rates[-1] + third)
-            rates.append(rates[-1] + (first + 2 * second + 2 * third + fourth) / 6)
-        return nodes[::-2].copy(), np.array(rates[::-1])
+
+def volume_distance(settings: CosmologySettings, redshift: float) -> float:
+    """D_V / z, where D_V = (D_M² cz / H)^⅓. Lengths that were measured at this redshift scale with it.
+
+    It needs no table, and so can follow a sampled cosmology.
+    """
+
+    def slope(z: Any) -> Any:
+        return _HUBBLE_DISTANCE / np.sqrt(sum(_densities(settings, 1 + z)))
+
+    if redshift == 0:
+        return _HUBBLE_DISTANCE
+    across = _transverse(settings, scipy.integrate.fixed_quad(slope, 0, redshift, n=16)[0]) / redshift
+    return float(np.cbrt(across**2 * slope(redshift)))
+
+
+def _transverse(settings: CosmologySettings, r: np.ndarray) -> np.ndarray:
+    if settings.omega_k == 0:
+        return r
+    radius = _HUBBLE_DISTANCE / np.sqrt(abs(settings.omega_k))
+    return radius * (np.sinh if settings.omega_k > 0 else np.sin)(r / radius)
+
+
+def _densities(s: CosmologySettings, stretch: Any) -> tuple[Any, Any, Any, Any]:
+    """Matter, radiation, curvature and dark energy at 1 + z = `stretch`, over today's critical density."""
+    dark = s.omega_q * stretch ** (3 * (1 + s.w + s.wprime)) * math.e ** (-3 * s.wprime * (1 - 1 / stretch))
+    return s.omega_m * stretch**3, s.omega_r * stretch**4, s.omega_k * stretch**2, dark

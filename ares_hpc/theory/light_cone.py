@@ -11,13 +11,9 @@ class LightCone:
     """Functions of the comoving distance r (Mpc/h). The growth D and the growth rate f are the cosmology's."""
 
     def __init__(self, cosmology: Cosmology, redshift: float) -> None:
-        log_stretch, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), _NODES, retstep=True)
-        self._r, rate = cosmology.distance(np.expm1(log_stretch)), cosmology.growth_rate(np.expm1(log_stretch))
-        log_growth = -step * (np.cumsum(rate) - rate / 2)
-        self._log_growth, self._log_flow = (
-            values - np.interp(np.log1p(redshift), log_stretch, values)
-            for values in (log_growth, log_growth + np.log(rate))
-        )
+        z = np.geomspace(1, 1 + _LAST_REDSHIFT, _NODES) - 1
+        self._r, self._log_growth = cosmology.distance(z), np.log(cosmology.growth(z) / cosmology.growth(redshift))
+        self._log_flow = self._log_growth + np.log(cosmology.growth_rate(z) / cosmology.growth_rate(redshift))
 
     def growth(self, r: np.ndarray) -> np.ndarray:
         """D, which scales the density."""

@@ -7,12 +7,14 @@ from functools import lru_cache
 from types import ModuleType
 
 import numpy as np
+import scipy
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.theory import BAO_DEFAULTS, TheorySettings, UserFunction, varied
 from ares_hpc.errors import InputError
-from ares_hpc.theory.epoch import growth, volume_distance
-from ares_hpc.theory.spectra import eisenstein_hu
+from ares_hpc.theory.camb_table import camb_transfer
+from ares_hpc.theory.cosmology import linear_growth, volume_distance
+from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 from ares_hpc.theory.transfer_functions import with_wiggles, without_wiggles
 
 Power = Callable[..., np.ndarray]
@@ -23,6 +25,8 @@ SIGMA8_K = np.geomspace(5e-4, 8.0, 128)
 _X = 8 * SIGMA8_K
 _SIGMA8_WEIGHTS = SIGMA8_K**3 * (3 * (np.sin(_X) - _X * np.cos(_X)) / _X**3) ** 2
 _SIGMA8_WEIGHTS *= math.log(SIGMA8_K[1] / SIGMA8_K[0]) / (2 * math.pi**2)
+# A Gaussian filter of this width in log10 k removes the baryon wiggles and keeps the broadband.
+SMOOTHING = 0.25
 
 
 def load_theory(settings: TheorySettings, fiducial: CosmologySettings) -> Power:
@@ -30,13 +34,10 @@ def load_theory(settings: TheorySettings, fiducial: CosmologySettings) -> Power:
     if isinstance(settings.model, UserFunction):
         return load_function(settings.model)
     if settings.model == "bao":
-        return bao_template(fiducial)
-    if settings.model == "eisenstein_hu":
-        return linear_theory(with_wiggles, fiducial, settings.redshift)
-    from ares_hpc.theory.camb_table import tabulate
-
-    table = tabulate(tuple(varied(fiducial, corner) for corner in settings.corners()))
-    return linear_theory(table, fiducial, settings.redshift)
+        return bao_template(camb_transfer([fiducial]) if settings.template == "camb" else with_wiggles, fiducial)
+    corners = [varied(fiducial, corner) for corner in settings.corners()]
+    transfer = camb_transfer(corners) if settings.model == "camb" else with_wiggles
+    return linear_theory(transfer, fiducial, settings.redshift or 0.0)
 
 
 def linear_theory(transfer: Transfer, fiducial: CosmologySettings, redshift: float) -> Power:
@@ -52,7 +53,8 @@ def linear_theory(transfer: Transfer, fiducial: CosmologySettings, redshift: flo
         """ln k and P / k^n_s, at the true wavenumbers and then at those for σ8."""
         cosmology, k, stretch, amplitude = varied(fiducial, parameters), np.frombuffer(wavenumbers), 1.0, 1.0
         if redshift:
-            stretch, amplitude = volume_distance(cosmology, redshift) / assumed, growth(cosmology, redshift)
+            stretch = volume_distance(cosmology, redshift) / assumed
+            amplitude = math.exp(linear_growth(cosmology, [0, math.log1p(redshift)])[0][1])
         both = np.concatenate([k / stretch, SIGMA8_K])
         squared = transfer(both, cosmology) ** 2
         squared[: len(k)] *= amplitude**2 / stretch**3
@@ -66,13 +68,19 @@ def linear_theory(transfer: Transfer, fiducial: CosmologySettings, redshift: flo
     return power
 
 
-def bao_template(fiducial: CosmologySettings) -> Power:
+def bao_template(transfer: Transfer, fiducial: CosmologySettings) -> Power:
     """P_smooth(k) [1 + wiggles (O(k / alpha) − 1) exp(−k² damping² / 2)], where O is P / P_smooth.
 
-    Both spectra are Eisenstein and Hu's for the fiducial cosmology.
+    P is the fiducial linear spectrum. P_smooth is Eisenstein and Hu's form without wiggles, which belongs to their fit.
+    For another transfer function it is multiplied by the smoothed ratio of the two, so that O holds only wiggles.
     """
-    smooth, k_table = eisenstein_hu(fiducial, wiggles=False), np.arange(1, 8000) * 2.5e-4
-    oscillation = (with_wiggles(k_table, fiducial) / without_wiggles(k_table, fiducial)) ** 2 - 1
+    log_k, step = np.linspace(-4, 1, 5001, retstep=True)
+    k_table, smooth = 10**log_k, eisenstein_hu(fiducial, wiggles=False)
+    ratio = (transfer(k_table, fiducial) / without_wiggles(k_table, fiducial)) ** 2
+    broadband = (
+        1.0 if transfer is with_wiggles else scipy.ndimage.gaussian_filter1d(ratio, SMOOTHING / step, mode="nearest")
+    )
+    smooth, oscillation = Spectrum(k_table, smooth(k_table) * broadband), ratio / broadband - 1
 
     def power(k: np.ndarray, **parameters: float) -> np.ndarray:
         alpha, damping, wiggles = ((BAO_DEFAULTS | parameters)[name] for name in ("alpha", "damping", "wiggles"))

@@ -7,7 +7,7 @@ from scipy.integrate import quad, solve_ivp
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.errors import InputError
-from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.cosmology import Cosmology, volume_distance
 
 Z = np.geomspace(1e-4, 20, 15)
 MODELS = [{}, {"omega_k": 0.2}, {"omega_k": -0.1, "omega_m": 0.4}, {"w": -0.8, "wprime": -0.5}]
@@ -26,16 +26,18 @@ def test_the_background_is_that_of_astropy(keys):
     np.testing.assert_allclose(ours.transverse_distance(r), theirs.comoving_transverse_distance(Z).value, rtol=3e-8)
     np.testing.assert_allclose(ours.hubble(Z), theirs.H(Z).value, rtol=1e-12)
     np.testing.assert_allclose(ours.redshift(r), Z, rtol=2e-7)
+    volume = np.cbrt(theirs.comoving_transverse_distance(2.0).value ** 2 * 299_792.458 * 2 / theirs.H(2.0).value)
+    assert 2 * volume_distance(ours.settings, 2.0) == pytest.approx(volume, rel=1e-8)
     assert (ours.distance(0), ours.redshift(0)) == (0, 0)
 
 
 def test_radiation_shortens_distances():
     exact = quad(lambda z: 2997.92458 / np.sqrt(0.24 * (1 + z) ** 3 + 0.005 * (1 + z) ** 4 + 0.755), 0, 5)[0]
-    assert Cosmology(CosmologySettings(omega_r=0.005)).distance(5) == pytest.approx(exact, rel=2e-8)
+    assert Cosmology(CosmologySettings(omega_m=0.24, omega_r=0.005)).distance(5) == pytest.approx(exact, rel=2e-8)
 
 
 @pytest.mark.parametrize("keys", MODELS)
-def test_the_growth_rate_solves_the_equation_for_the_density(keys):
+def test_the_growth_solves_the_equation_for_the_density(keys):
     ours, theirs = pair(keys)
 
     def change(a, state):
@@ -47,6 +49,7 @@ def test_the_growth_rate_solves_the_equation_for_the_density(keys):
     start = (1e-4, 1e-12 * theirs.efunc(1e4 - 1))
     density, momentum = solve_ivp(change, (1e-4, 1), start, "DOP853", a, rtol=1e-9, atol=1e-20).y
     np.testing.assert_allclose(ours.growth_rate(1 / a - 1), momentum / (a**2 * theirs.efunc(1 / a - 1) * density), 1e-5)
+    np.testing.assert_allclose(ours.growth(1 / a - 1), density / density[-1], 1e-5)
 
 
 def test_a_universe_without_a_beginning_is_refused():
