@@ -11,13 +11,13 @@ import numpy as np
 from ares_hpc import open_archive
 from ares_hpc.analysis.bands import band_likelihood
 from ares_hpc.analysis.bands.component import Bands
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.box import PAPER_COSMOLOGY, CosmologySettings
 from ares_hpc.theory.models import linear_theory
 from ares_hpc.theory.transfer_functions import with_wiggles
 from bench.common import write_result
 from bench.cosmology.runs import RANGES, THEORY, TRUTH, arguments, draws, sample_paper, taus, worst_tau
 
-FIDUCIAL = CosmologySettings()
+FIDUCIAL = CosmologySettings(**PAPER_COSMOLOGY)
 POWER = linear_theory(with_wiggles, FIDUCIAL, 0.0)
 K = np.geomspace(0.004, 0.16, 100)
 
@@ -33,7 +33,7 @@ class EisensteinHu(cobaya.Theory):
     def get_Hubble(self, z):  # noqa: N802 (Cobaya's name)
         return np.array([100 * FIDUCIAL.h])
 
-    def get_Pk_grid(self, nonlinear):  # noqa: N802
+    def get_Pk_grid(self, var_pair, nonlinear):  # noqa: N802
         return K * FIDUCIAL.h, [0.0], [POWER(K, **self.current_state["parameters"]) / FIDUCIAL.h**3]
 
 
@@ -56,7 +56,7 @@ def by_cobaya(archive):
         for name, (low, high) in RANGES.items()
     }
     info = {
-        "likelihood": {"bands": {"external": Bands, "archive": str(archive), "k_max": THEORY["k_max"]}},
+        "likelihood": {"bands": {"external": Bands, "archive": str(archive), "k_max": THEORY["k_max"], "redshift": 0}},
         "theory": {"eisenstein_hu": EisensteinHu},
         "params": parameters,
         "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.01, "measure_speeds": False}},

@@ -24,7 +24,7 @@ def twomrs(folder, factor, steps):
         "mask": {"galactic_cut": 8},
         "selection": {"kind": "empirical"},
     }
-    sections = {"box": {"cells": 64, "length": 500}, "cosmology": {"sigma8": 0.74 * factor**0.5}, "spectrum": SMOOTH}
+    sections = {"box": {"cells": 64, "length": 500}, "cosmology": {"sigma8": 0.81 * factor**0.5}, "spectrum": SMOOTH}
     with open_archive(sample(folder, f"2mrs-{factor:g}", steps, catalog=[catalog], **sections)[0]) as results:
         logs = np.log(draws(results, "power"))
         return {

@@ -3,21 +3,20 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import dense, posteriors
+from support import dense, posteriors, small
 from support.archives import write_archive
 
+from ares_hpc import open_archive
 from ares_hpc.analysis.bands import band_likelihood
 from ares_hpc.cli.main import main
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.parameters import Parameter
 from ares_hpc.model.smooth import SmoothBins
-from ares_hpc.theory.epoch import volume_distance
-from ares_hpc.theory.spectra import Spectrum
 
 EDGES = [0.01, 0.03, 0.04, 0.055, 0.07, 0.12]
 NOISE, EXCESS = 3000.0, np.array([2.2, 1.5, 2.6, 1.9, 2.0])
 GRID = np.meshgrid(np.linspace(0.8, 5, 43), np.linspace(-1.3, 1.3, 27))
+FREE = {"prior": "inverse_gamma"}
 GROWTH = Parameter("large_scale_growth_rate", "scales", ("k < 1",), ("normal",), "Growth rate")
 
 
@@ -80,7 +79,7 @@ def moments(log_likelihood):
     return mean, np.sqrt([np.sum(weights * axis**2) for axis in GRID] - mean**2)
 
 
-@pytest.mark.parametrize("spectrum", [{}, {"prior": "smooth"}, {"prior": "jeffreys", "prior_range": 5.0}])
+@pytest.mark.parametrize("spectrum", [FREE, {"prior": "smooth"}, {"prior": "jeffreys", "prior_range": 5.0}])
 def test_it_gives_the_posterior_of_the_true_likelihood_whatever_the_prior(tmp_path, spectrum):
     archive, bins, true = masked_run(tmp_path / "run.h5", **spectrum)
     k = dense.wavenumbers(bins.box.cells, bins.box.length).ravel()[1:]
@@ -96,12 +95,62 @@ def test_it_gives_the_posterior_of_the_true_likelihood_whatever_the_prior(tmp_pa
 @pytest.fixture(scope="module")
 def noiseless(tmp_path_factory):
     path = tmp_path_factory.mktemp("bands") / "run.h5"
-    return posteriors.noiseless_archive(path, lengths=(1500,), settings={"edges": EDGES})
+    return posteriors.noiseless_archive(path, lengths=(1500,), settings=FREE | {"edges": EDGES})
+
+
+def test_ratios_from_a_chain_match_dense_algebra_within_their_errors(tmp_path):
+    model, exact = small.model("inverse_gamma"), small.exact("inverse_gamma")
+    draws = small.chain(model, 8000, method="gibbs", warmup=50, seed=3)
+    posterior = {name: np.array([[draw.values[name] for draw in draws]]) for name in ("power", "sigma")}
+    config = posteriors.problem(list(small.BOX.cells), list(small.BOX.length), **FREE)[0]
+    with open_archive(write_archive(tmp_path / "run.h5", config, model.describe(), posterior)) as results:
+        likelihood = results.likelihood()
+    centre, width = exact.mean(exact.theta), np.sqrt(exact.variance(exact.theta))
+    for offset in ([1, 1], [-1.5, 1], [0.5, -1.5], [-1, -1]):
+        theta = centre + width * offset
+        found = likelihood(exact.field.reference * np.exp(theta), exact.field.reference * np.exp(centre), check=True)
+        assert found.error < 0.15
+        assert abs(found.value - exact.log_likelihood(theta) + exact.log_likelihood(centre)) < 4 * found.error
+
+
+def test_a_theory_is_a_function_or_an_array_and_is_flagged_beyond_the_draws(noiseless):
+    with open_archive(noiseless) as results:
+        likelihood, by_bin = results.likelihood([1, 2]), results.bins["reference"]
+    found = likelihood(theory(1.2, 0))
+    assert found.converged and found == likelihood(theory(1.2, 0)(likelihood.k))
+    assert found == pytest.approx(likelihood(1.2 * by_bin), abs=0.01)
+    assert not likelihood(0.03 * by_bin).converged
+    with pytest.raises(AresError, match="has not converged: the theory lies beyond all draws in bin 1"):
+        likelihood(by_bin, relative_to=0.03 * by_bin, check=True)
+
+
+def test_a_power_for_each_bin_is_never_taken_for_one_at_each_wavenumber(tmp_path):
+    """The second bin has two shells, and the run has two bins."""
+    settings = FREE | {"edges": [0.01, 0.02, 0.03]}
+    with open_archive(posteriors.noiseless_archive(tmp_path / "run.h5", settings=settings)) as results:
+        likelihood, by_bin = results.likelihood([1]), results.bins["reference"]
+    assert np.count_nonzero(likelihood.weights) == len(by_bin)
+    assert likelihood(by_bin) == pytest.approx(likelihood(posteriors.reference))
+
+
+def test_bins_that_the_grid_does_not_resolve_stay_out(tmp_path):
+    def alias(posterior, group):
+        group["aliasing"][3:] = 0.5
+
+    archive = posteriors.noiseless_archive(tmp_path / "run.h5", edit=alias, settings=FREE | {"edges": EDGES})
+    likelihood = band_likelihood(archive)
+    assert likelihood(lambda k: np.where(k < EDGES[3], 1, 9) * posteriors.reference(k)) == likelihood(theory(1, 0))
+    with open_archive(archive) as results:
+        assert list(results.likelihood().bins) == list(likelihood.bins) == [0, 1, 2]
+        with pytest.raises(InputError, match="does not resolve bin 3"):
+            results.likelihood([2, 3])
+    assert main(["export", str(archive), "bands", "-o", str(tmp_path / "bands.txt")]) == 0
+    assert np.loadtxt(tmp_path / "bands_weights.txt").shape[1] == 1 + len(np.loadtxt(tmp_path / "bands.txt")) == 4
 
 
 def test_a_growth_rate_that_trades_against_the_power_is_integrated_out_or_given(tmp_path, noiseless):
     """The data measure P e^f, and f = 0.5 ± 0.15."""
-    config, bins, prior, group = posteriors.problem(edges=EDGES)
+    config, bins, prior, group = posteriors.problem(edges=EDGES, **FREE)
 
     def log_posterior(point):
         seen, rate = point[:, :5] + point[:, 5:], point[:, 5]
@@ -115,7 +164,7 @@ def test_a_growth_rate_that_trades_against_the_power_is_integrated_out_or_given(
     true = special.softmax(
         -(np.exp(1.2 - level - rate) + level + rate) * bins.n_modes.sum() / 2 - (rate - 0.5) ** 2 / 0.045
     )
-    found = special.softmax(np.vectorize(lambda t, f: likelihood(theory(np.exp(t), 0), f))(level, rate))
+    found = special.softmax(np.vectorize(lambda t, f: likelihood(theory(np.exp(t), 0), growth_rate=f))(level, rate))
     alone = special.softmax([likelihood(theory(np.exp(t), 0)) for t in level[0]])
     assert np.abs(found - true).sum() / 2 < 0.08 and np.abs(alone - true.sum(axis=0)).sum() / 2 < 0.06
     with pytest.raises(InputError, match="did not sample a growth rate"):
@@ -136,24 +185,3 @@ def test_the_exported_weights_average_a_spectrum_over_each_bin(noiseless, tmp_pa
         posteriors.problem(edges=EDGES)[1].average(theory(1, 0.5)), rel=1e-3
     )
     assert np.loadtxt(tmp_path / "bands_covariance.txt").shape == (5, 5)
-
-
-def test_cobaya_hands_it_camb_s_spectrum_in_its_own_units_and_distances(noiseless):
-    pytest.importorskip("camb")
-    cobaya = pytest.importorskip("cobaya")
-    name, z = "ares_hpc.analysis.bands.component.Bands", 0.5
-    fixed = {"H0": 60, "ombh2": 0.02, "omch2": 0.124, "mnu": 0, "As": 2e-9}
-    model = cobaya.get_model(
-        {
-            "likelihood": {name: {"archive": str(noiseless), "redshift": z, "k_max": 0.07}},
-            "theory": {"camb": None},
-            "params": fixed | {"bias": {"prior": {"min": 1, "max": 2}}},
-        }
-    )
-    found = model.loglike({"bias": 1.5}, return_derived=False)
-    q = volume_distance(CosmologySettings(omega_m=0.4), z) / volume_distance(CosmologySettings(), z)
-    k, redshifts, grid = model.provider.get_Pk_grid(nonlinear=False)
-    matter = Spectrum(k / 0.6, 0.6**3 * grid[list(redshifts).index(z)])
-    assert found == pytest.approx(
-        band_likelihood(noiseless, k_max=0.07)(lambda k: 2.25 * matter(k / q) / q**3), abs=0.03
-    )

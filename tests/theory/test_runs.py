@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+from scipy.special import hyp2f1
 from support.problems import write_problem
 from support.spectra import POWER_LAW
 
@@ -14,7 +15,10 @@ from ares_hpc.analysis.report.parameters import corner_entries
 from ares_hpc.analysis.report.subject import Subject
 from ares_hpc.analysis.report.theory import band_estimates
 from ares_hpc.cli.main import main
+from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.errors import AresError, InputError
+from ares_hpc.model.bins import make_bins
+from ares_hpc.theory.spectra import eisenstein_hu
 
 PARAMETERS = {"tilt": [-1.0, 1.0], "level": 3500.0, "amplitude": [0.2, 5.0]}
 THEORY = {"model": "model.py:power", "parameters": PARAMETERS, "k_max": 0.08}
@@ -99,6 +103,36 @@ def test_a_theory_in_redshift_space_reaches_every_output(tmp_path, capsys):
         assert first == ["theory", "theory", "damping", "large_scale_growth_rate"]
         assert "theory below k = 0.08" in facts.subtitle(subject)
         assert "(Mpc/h)²" in "".join(facts.tables(subject, "Parameters"))
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_by_default_a_theory_holds_on_linear_scales_at_the_survey_s_redshift(tmp_path, periodic):
+    """The box lies from 1,000 to 1,210 Mpc/h, which is from z = 0.36 to 0.45."""
+    theory = {"model": "eisenstein_hu", "parameters": {"sigma8": [0.3, 3.0]}}
+    box = {"corner": [1000.0, -96.0, -90.0], "periodic": periodic}
+    config = problem(tmp_path, theory, box=box, cosmology={"omega_m": 0.3}, spectrum={"edges": [0.02, 0.06, 0.25]})
+    with ares_hpc.open_archive(ares_hpc.run_chains(config).archive) as results:
+        z, cosmology = results.effective_redshift, results.config.cosmology
+        assert list(results.bins["k_high"]) == [0.06, 0.1, 0.25]
+        scaled = results.spectrum.values / (results.parameters["theory"].values / cosmology.sigma8) ** 2
+        today = make_bins(results.box, SpectrumSettings(edges=(0.02, 0.06, 0.1)), eisenstein_hu(cosmology, True))
+    assert z == 0 if periodic else 0.36 < z < 0.45
+    a = np.array([1 / (1 + z), 1])
+    then, now = a * hyp2f1(1 / 3, 1, 11 / 6, -(a**3) * 0.7 / 0.3)
+    assert scaled[:, :2] / today.reference == pytest.approx((then / now) ** 2, rel=0.003)
+    assert np.ptp(scaled[:, 2]) > 0.01 * scaled[0, 2]
+
+
+def test_a_theory_stops_where_the_grid_no_longer_resolves_the_spectrum(tmp_path):
+    np.savetxt(tmp_path / "points.txt", np.random.default_rng(0).uniform(0, 400, (4000, 3)), header="x y z")
+    sections = {"box": {"length": 400.0, "periodic": True}, "spectrum": {"edges": None}, "cells": (10, 10, 10)}
+    catalog = [{"file": "points.txt", "columns": {axis: axis for axis in "xyz"}}]
+    config = problem(tmp_path, THEORY | {"k_max": 5.0}, catalog=catalog, **sections)
+    with ares_hpc.open_archive(ares_hpc.run_chains(config).archive) as results:
+        tilt, amplitude = results.parameters["theory"].values.T[:, :, None]
+        ratio = results.spectrum.values / (3500 * amplitude * (results.k / 0.1) ** (tilt - 1.2))
+        follows = np.abs(ratio - 1).max(axis=0) < 0.05
+        assert follows.any() and not follows.all() and list(follows) == list(results.resolved)
 
 
 def test_a_changed_function_is_not_resumed(archive):

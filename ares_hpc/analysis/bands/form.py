@@ -21,6 +21,8 @@ from ares_hpc.analysis.samples import thinned
 
 # The search for W and N uses at most so many draws, and fewer if each of its rounds would pass so many operations.
 SEARCH_DRAWS, SEARCH_WORK, SEARCH_ROUNDS = 1500, 2e8, 70
+# The Monte Carlo error is a jackknife's, over so many consecutive blocks of draws.
+BLOCKS = 12
 _ELEMENTS_AT_ONCE = 1_000_000
 
 
@@ -36,13 +38,15 @@ class Draws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Form:
+    """`a` and `b` are (bin, fit): the fit to all draws, and then those without each block."""
+
     window: np.ndarray
     noise: float
     a: np.ndarray
     b: np.ndarray
 
     def __call__(self, power: np.ndarray) -> np.ndarray:
-        """ln L for powers (..., bin), up to a constant."""
+        """ln L as (..., fit) for powers (..., bin), up to a constant."""
         seen = power @ self.window.T + self.noise
         return -(1 / seen) @ self.a - np.log(seen) @ self.b
 
@@ -52,22 +56,31 @@ def fit_form(draws: Draws, k: np.ndarray, n_modes: np.ndarray, k_fundamental: fl
     root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.position.T)))
     typical = float(np.median(draws.power))
 
-    def fit(point: np.ndarray, draws: Draws) -> tuple[float, Form]:
+    def blurring(point: np.ndarray) -> tuple[np.ndarray, float]:
         width, share, noise = k_fundamental * np.exp(point[0]), special.expit(point[1]), typical * np.exp(point[2])
         blur = n_modes / k * np.exp(-(((k[:, None] - k) / width) ** 2) / 2) * -np.expm1(-2 * np.outer(k, k) / width**2)
-        window = (1 - share) * np.eye(len(k)) + share * blur / blur.sum(axis=1, keepdims=True)
-        return _match(draws, root, window, noise)
+        return (1 - share) * np.eye(len(k)) + share * blur / blur.sum(axis=1, keepdims=True), noise
+
+    def loss(point: np.ndarray) -> float:
+        return _solve(_equations(few, root, *blurring(point)))[0] / len(few.power)
 
     count = int(np.clip(SEARCH_WORK / len(k) ** 3, 2 * len(k), SEARCH_DRAWS))
     few, start = Draws(*(thinned(array, count) for array in draws)), np.array([0.0, 1.0, -1.5])
     options = {"initial_simplex": start + np.diag([0.6, 2, 1.5, 0])[:, :3], "maxfev": SEARCH_ROUNDS, "fatol": 1e-3}
     bounds = [(-3, 4), (-6, 6), (-9, 5)]
-    best = optimize.minimize(lambda x: fit(x, few)[0], start, method="Nelder-Mead", bounds=bounds, options=options)
-    return fit(best.x, draws)[1]
+    window, noise = blurring(optimize.minimize(loss, start, method="Nelder-Mead", bounds=bounds, options=options).x)
+    blocks = zip(*(np.array_split(array, BLOCKS) for array in draws), strict=True)
+    parts = np.array([_equations(Draws(*block), root, window, noise) for block in blocks])
+    whole = parts.sum(axis=0)
+    fits = np.column_stack([_solve(equations)[1] for equations in (whole, *(whole - parts))])
+    return Form(window, noise, *np.split(fits, 2))
 
 
-def _match(draws: Draws, root: np.ndarray, window: np.ndarray, noise: float) -> tuple[float, Form]:
-    """The best a and b, and their loss. Gradients are measured with the draws' covariance, `root` rootᵀ."""
+def _equations(draws: Draws, root: np.ndarray, window: np.ndarray, noise: float) -> np.ndarray:
+    """The loss's Hessian in a and b, and in one more row its gradient at 0. Both are sums over the draws.
+
+    Gradients by y are measured with the draws' covariance, `root` rootᵀ.
+    """
     total, count = draws.power.shape
     metric, gram, force = root @ root.T, np.zeros((2 * count, 2 * count)), np.zeros(2 * count)
     for rows in np.array_split(np.arange(total), min(total, 1 + total * count**2 // _ELEMENTS_AT_ONCE)):
@@ -80,8 +93,14 @@ def _match(draws: Draws, root: np.ndarray, window: np.ndarray, noise: float) -> 
         gram += features @ features.T
         along = window @ (slope * (prior_score @ metric) + bend * np.diag(metric)).T
         force += (first * along + second * np.einsum("jdi,jdi->jd", gradient, gradient)).sum(axis=2).ravel()
+    return np.vstack([gram, force])
+
+
+def _solve(equations: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least loss, and the a and b that give it."""
+    gram, force = equations[:-1], equations[-1]
     scale = np.sqrt(np.diag(gram))
-    factor = linalg.cholesky(gram / np.outer(scale, scale) + 1e-10 * np.eye(2 * count))
+    factor = linalg.cholesky(gram / np.outer(scale, scale) + 1e-10 * np.eye(len(gram)))
     target = -linalg.solve_triangular(factor, force / scale, trans="T")
-    best, miss = optimize.nnls(factor, target, maxiter=100 * count)
-    return (miss**2 - target @ target) / (2 * total), Form(window, noise, *np.split(best / scale, 2))
+    best, miss = optimize.nnls(factor, target, maxiter=50 * len(gram))
+    return (miss**2 - target @ target) / 2, best / scale

@@ -2,13 +2,13 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.analysis.bands.form import Draws, fit_form
+from ares_hpc.analysis.bands.form import BLOCKS, Draws, fit_form
 from ares_hpc.analysis.bands.weights import band_weights
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.analysis.samples import thinned
@@ -26,39 +26,60 @@ FEWEST_DRAWS, DRAWS_PER_BIN = 100, 5
 GROWTH = "large_scale_growth_rate"
 # The common shift is integrated over this many of its widths to either side, on at most so many nodes.
 REACH, MOST_NODES = 6.0, 241
+# A converged ln L has at most this error, or this share of its value.
+TOLERANCE, RELATIVE_TOLERANCE = 0.3, 0.1
+
+Theory = Callable[[np.ndarray], ArrayLike] | ArrayLike
 
 
 def band_likelihood(archive: str | Path, k_min: float = 0.0, k_max: float = math.inf) -> "BandLikelihood":
-    """The likelihood from the bins whose mean k lies in this range, in h/Mpc. Build it once."""
+    """The likelihood from the resolved bins whose mean k lies in this range, in h/Mpc. Build it once."""
     with open_archive(archive) as results:
-        return BandLikelihood(results, k_min, k_max)
+        return BandLikelihood(results, bins_between(results, k_min, k_max))
+
+
+class LogLikelihood(float):
+    """ln L, with its Monte Carlo `error`. `problem` is empty if it has converged, and otherwise says why not."""
+
+    error: float = 0.0
+    problem: str = ""
+
+    @property
+    def value(self) -> float:
+        return float(self)
+
+    @property
+    def converged(self) -> bool:
+        return not self.problem
 
 
 class BandLikelihood:
-    """Call it with a function P(k), or with P at its wavenumbers `k`, in h/Mpc and (Mpc/h)³. It gives ln L.
+    """ln L of a spectrum, from the `bins` with these numbers: by default all that are resolved and follow no theory.
 
     The field, the other bins and the nuisance parameters are integrated out. Those parameters move all bins together:
-    ln P = ln P′ + response ℓ, with a Gaussian ℓ and a `Form` in P′. `bins` are the numbers of the bins that it uses.
+    ln P = ln P′ + response ℓ, with a Gaussian ℓ and a `Form` in P′.
     """
 
-    def __init__(self, results: Results, k_min: float = 0.0, k_max: float = math.inf) -> None:
-        self.bins = _choose_bins(results, k_min, k_max)
-        self.config, self.has_growth_rate = results.config, GROWTH in results.parameters
-        k, weights = band_weights(results)
-        used = weights[self.bins].any(axis=0)
-        self.k, self.weights = k[used], weights[self.bins][:, used]
+    def __init__(self, results: Results, bins: Iterable[int] | None = None) -> None:
+        self.bins, self._run_bins = _usable_bins(results, bins), len(results.k)
+        self.has_growth_rate = GROWTH in results.parameters
+        self.k, self.weights = band_weights(results, self.bins)
+        if len(self.k) == self._run_bins:
+            # An array's length tells whether it runs over `k` or over the run's bins, so the two must differ.
+            self.k, self.weights = np.append(self.k, 1.001 * self.k[-1]), np.pad(self.weights, ((0, 0), (0, 1)))
         if not results.verdict.trusted:
             logger.warning("%s: %s", results.archive.path, results.verdict.headline)
 
         draws, prior_force = _with_prior_scores(results, self.bins)
         logs = np.log(draws.power)
+        self._reach = np.exp([logs.min(axis=0) - logs.std(axis=0), logs.max(axis=0) + logs.std(axis=0)])
         shift, self._response, width = _common_shift(results, logs)
         without = np.exp(-np.outer(shift, self._response))
         draws = draws._replace(**{name: getattr(draws, name) * without for name in ("power", "slope", "bend")})
         self._form = fit_form(
             draws, results.k[self.bins], results.bins["n_modes"][self.bins], results.box.k_fundamental
         )
-        self._zero = float(self._form(draws.power).mean())
+        self._zero = self._form(draws.power).mean(axis=0)
 
         pair = np.column_stack([shift, _draws(results, GROWTH) if self.has_growth_rate else 0 * shift])
         self._mean, self._covariance = _without_prior(pair, prior_force @ self._response)
@@ -66,17 +87,42 @@ class BandLikelihood:
         self._nodes = np.arange(-steps, steps + 1) * REACH / max(steps, 1)
         self._log_weights = -(self._nodes**2) / 2 - np.logaddexp.reduce(-(self._nodes**2) / 2)
 
-    def __call__(self, power: Callable[[np.ndarray], ArrayLike] | ArrayLike, growth_rate: float | None = None) -> float:
-        """It is −∞ only for a spectrum that is negative or not finite.
+    def __call__(
+        self, theory: Theory, relative_to: Theory | None = None, check: bool = False, growth_rate: float | None = None
+    ) -> LogLikelihood:
+        """ln L(theory) up to a constant, or less ln L(relative_to). With `check`, an unconverged value raises.
 
-        A run in redshift space measures the real-space spectrum. Its growth rate on large scales is integrated out,
-        unless it is given.
+        A theory is a function P(k), or P at the wavenumbers `k`, or P in every bin of the run. ln L is −∞ only for one
+        that is negative or not finite. A run in redshift space measures the real-space spectrum. Its growth rate on
+        large scales is integrated out, unless it is given.
         """
-        values = np.asarray(power(self.k.copy()) if callable(power) else power, dtype=float)
-        if values.shape != self.k.shape:
+        bands = [self._bands(each) for each in (theory, relative_to) if each is not None]
+        fits = self._fits(bands[0], growth_rate)
+        if relative_to is not None:
+            fits = fits - self._fits(bands[1], growth_rate)
+        found = LogLikelihood(fits[0])
+        found.error = math.sqrt((BLOCKS - 1) * fits[1:].var()) if math.isfinite(found) else math.inf
+        if not (inside := ((bands >= self._reach[0]) & (bands <= self._reach[1])).all(axis=0)).all():
+            found.problem = f"the theory lies beyond all draws in bin {self.bins[np.argmin(inside)]}"
+        elif not found.error < max(TOLERANCE, RELATIVE_TOLERANCE * abs(found)):
+            found.problem = f"its error is {found.error:.2g}, so it needs longer chains or fewer bins"
+        if check and found.problem:
+            raise AresError(f"the likelihood has not converged: {found.problem}")
+        return found
+
+    def _bands(self, theory: Theory) -> np.ndarray:
+        """The theory's mean power in the bins that are used. It is NaN if the theory is no spectrum."""
+        values = np.asarray(theory(self.k.copy()) if callable(theory) else theory, dtype=float)
+        if values.shape not in (self.k.shape, (self._run_bins,)):
             raise InputError(
-                f"the likelihood needs P at its {len(self.k)} wavenumbers `k`, not the shape {values.shape}"
+                f"the likelihood needs P at its {len(self.k)} wavenumbers `k`, or in the run's {self._run_bins} bins, "
+                f"not the shape {values.shape}"
             )
+        values = np.where((values >= 0) & (values < np.inf), values, np.nan)
+        return self.weights @ values if values.shape == self.k.shape else values[self.bins]
+
+    def _fits(self, bands: np.ndarray, growth_rate: float | None) -> np.ndarray:
+        """ln L by each of the form's fits."""
         mean, variance, log_growth = self._mean[0], self._covariance[0, 0], 0.0
         if growth_rate is not None:
             if not self.has_growth_rate:
@@ -84,33 +130,48 @@ class BandLikelihood:
             excess, slope = growth_rate - self._mean[1], self._covariance[0, 1] / self._covariance[1, 1]
             mean, variance = mean + slope * excess, max(variance - slope * self._covariance[0, 1], 0)
             log_growth = (((growth_rate - RATE_PRIOR[0]) / RATE_PRIOR[1]) ** 2 - excess**2 / self._covariance[1, 1]) / 2
-        if not (np.all((values >= 0) & (values < np.inf)) and math.isfinite(log_growth)):
-            return -math.inf
+        if np.isnan(bands).any() or not math.isfinite(log_growth):
+            return np.full_like(self._zero, -np.inf)
         shifts = np.outer(mean + math.sqrt(variance) * self._nodes, self._response)
-        logs = self._form(self.weights @ values * np.exp(-shifts)) + self._log_weights
-        return float(np.logaddexp.reduce(logs) + log_growth - self._zero)
+        logs = self._form(bands * np.exp(-shifts)) + self._log_weights[:, None]
+        return np.logaddexp.reduce(logs) + log_growth - self._zero
 
 
-def _choose_bins(results: Results, k_min: float, k_max: float) -> np.ndarray:
-    path, theory = results.archive.path, results.config.theory
-    chosen = np.flatnonzero((results.k >= k_min) & (results.k <= k_max))
-    if not chosen.size:
+def bins_between(results: Results, k_min: float, k_max: float) -> np.ndarray:
+    """The resolved bins whose mean k lies in this range."""
+    k = results.k[results.shown]
+    if not (inside := (k >= k_min) & (k <= k_max)).any():
         raise InputError(
-            f"{path} has no bin from k = {k_min:g} to {k_max:g}: its bins run from {results.k[0]:.3g} to "
-            f"{results.k[-1]:.3g} h/Mpc"
+            f"{results.archive.path} has no bin from k = {k_min:g} to {k_max:g}: those that its grid resolves run from "
+            f"{k[0]:.3g} to {k[-1]:.3g} h/Mpc"
         )
-    if theory and chosen[0] < theory.bins_below(results.bins["k_high"]):
+    return results.shown[inside]
+
+
+def _theory_bins(results: Results) -> int:
+    return results.config.theory.bins_below(results.bins["k_high"]) if results.config.theory else 0
+
+
+def _usable_bins(results: Results, bins: Iterable[int] | None) -> np.ndarray:
+    path, first = results.archive.path, _theory_bins(results)
+    chosen = results.shown[results.shown >= first] if bins is None else results.choose_bins(bins)
+    if not results.resolved[chosen].all():
+        raise InputError(
+            f"the grid of {path} does not resolve bin {chosen[np.argmin(results.resolved[chosen])]}: leave it out, or "
+            "run again with more cells"
+        )
+    if not chosen.size or chosen[0] < first:
         raise InputError(
             f"{path} holds only the spectra of its own [theory] below that theory's k_max, so it cannot judge another "
             "there: run again without [theory]"
         )
     if len(chosen) > MOST_BINS:
-        raise InputError(f"a band likelihood covers at most {MOST_BINS} bins, not {len(chosen):,}: lower k_max")
+        raise InputError(f"a band likelihood covers at most {MOST_BINS} bins, not {len(chosen):,}: choose fewer")
     needed, distinct = max(FEWEST_DRAWS, DRAWS_PER_BIN * len(chosen)), len(np.unique(_draws(results, "power")[:, -1]))
     if distinct < needed:
         raise AresError(
             f"a likelihood of {len(chosen)} bins needs {needed} distinct draws, and {path} has {distinct}: let the run "
-            "go on, or lower k_max"
+            "go on, or choose fewer bins"
         )
     return chosen
 
@@ -124,7 +185,7 @@ def _with_prior_scores(results: Results, chosen: np.ndarray) -> tuple[Draws, np.
     bins, power = results.bins, _draws(results, "power")
     theta, power = np.log(power / bins["reference"]), power[:, chosen]
     if results.config.spectrum.prior == "smooth":
-        first = results.config.theory.bins_below(bins["k_high"]) if results.config.theory else 0
+        first = _theory_bins(results)
         points = np.column_stack([theta[:, first:], np.log(_draws(results, "smooth")[:, -1])])
         score = -np.apply_along_axis(SmoothBins(results.k[first:]).gradient, 1, points)[:, chosen - first]
         return Draws(theta[:, chosen], power, power, power, score), 0 * score

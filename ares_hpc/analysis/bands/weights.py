@@ -14,12 +14,13 @@ if TYPE_CHECKING:
     from ares_hpc.analysis.products import Products
 
 
-def band_weights(results: Results) -> tuple[np.ndarray, np.ndarray]:
-    """Rising wavenumbers, and the weights (bin, k) that average a spectrum there over each bin's modes."""
+def band_weights(results: Results, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising wavenumbers, and the weights (bin, k) that average a spectrum there over each chosen bin's modes."""
     bins = Bins(results.box, *(results.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
-    shells = bins.thin(len(bins), np.ones_like)
-    weights = (bins.index(shells.k) == np.arange(len(bins))[:, None]) * shells.n_modes
-    return shells.k, weights / weights.sum(axis=1, keepdims=True)
+    shells = bins.thin(chosen[-1] + 1, np.ones_like)
+    weights = (bins.index(shells.k) == chosen[:, None]) * shells.n_modes
+    used = weights.any(axis=0)
+    return shells.k[used], weights[:, used] / weights.sum(axis=1, keepdims=True)
 
 
 def write_bands(products: "Products") -> list[Path]:
@@ -29,7 +30,7 @@ def write_bands(products: "Products") -> list[Path]:
     export.require_free(results, [path], products.overwrite)
     note = f"The posterior of the bands, under the run's {prior_words(results.config, results.bins['k_high'])}."
     paths = export.write_spectrum(results, table, None, note, export.UNITS, overwrite=products.overwrite)
-    k, weights = band_weights(results)
-    columns = {"k": k} | {f"bin{number}": row for number, row in enumerate(weights)}
+    k, weights = band_weights(results, results.shown)
+    columns = {"k": k} | {f"bin{number}": row for number, row in zip(results.shown, weights, strict=True)}
     note = "A theory's band power is the sum of P(k) times that bin's column. The survey's window is already undone."
     return paths + export.write_table(results, path, columns, note, export.UNITS, overwrite=products.overwrite)
