@@ -23,8 +23,9 @@ _ROW_KEYS = ("table", "columns", "check_angles", "check_columns", "where", "reds
 class Columns:
     """Which column holds what, by name or by number from 1.
 
-    With `x` and `y`, `z` is the third Cartesian coordinate; otherwise it is the redshift. A weight may be a formula,
-    and several multiply. A sexagesimal angle may be spread over three columns, and a latitude's sign stand before them.
+    With `x` and `y`, `z` is the third Cartesian coordinate; otherwise it is the redshift. A redshift or a weight may
+    be a formula, and several weights multiply. A sexagesimal angle may be spread over three columns, and a latitude's
+    sign stand before them.
     """
 
     lon: Column | tuple[Column, Column, Column] | None = None
@@ -99,11 +100,12 @@ class CatalogSettings:
     randoms: Files = field(default=None, metadata={"glob": True})
     where: str | None = None
     randoms_where: str | None = None
-    redshift_frame: Literal["cmb", "heliocentric"] | None = None
+    redshift_frame: Literal["cmb", "heliocentric", "local_group"] | None = None
     length_unit: LengthUnit | None = None
     check_columns: bool = True
     check_response: bool = field(default=True, metadata={"defining": False})
     radial_modes: Literal["marginalise", "keep"] | None = None
+    repeats: Literal["drop", "keep"] | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -114,7 +116,7 @@ class CatalogSettings:
         ascending(self, "z_range", "magnitude_range", "absolute_magnitude_range")
         require(len(set(self.foregrounds)) == len(self.foregrounds), "foregrounds names a template twice")
         if self.grid:
-            unused(self, "on a ready grid", "mask", "selection", "randoms", *_ROW_KEYS, *_SKY_KEYS)
+            unused(self, "on a ready grid", "mask", "selection", "randoms", "repeats", *_ROW_KEYS, *_SKY_KEYS)
         self._check_columns()
         self._check_randoms()
         for key in ("where", "randoms_where"):
@@ -134,8 +136,10 @@ class CatalogSettings:
 
     @property
     def marginalises_radial_modes(self) -> bool:
-        """Published randoms mostly take their redshifts from the galaxies, so with `randoms` this is the default."""
-        return self.radial_modes == "marginalise" if self.radial_modes else bool(self.randoms)
+        """The default wherever the selection came from the galaxies, as the redshifts of most randoms do."""
+        if self.radial_modes:
+            return self.radial_modes == "marginalise"
+        return not self.grid and (bool(self.randoms) or self.selection.kind in ("empirical", "randoms"))
 
     def _check_randoms(self) -> None:
         if not (self.randoms or self.mask.randoms or self.selection.kind == "randoms"):

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +12,22 @@ from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.formula import Node
 from ares_hpc.config.schema import Files, listed, name_files
+from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import Reading, galaxy_reading, random_reading
 from ares_hpc.inputs.cuts import Cuts, Positions
 from ares_hpc.inputs.formula import Formula
+from ares_hpc.inputs.meanings import named
+from ares_hpc.inputs.repeats import find_repeats
+from ares_hpc.inputs.stated import TRUST
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.inputs.table.base import Block, ColumnRef
 from ares_hpc.theory.cosmology import Cosmology
 
 log = logging.getLogger(__name__)
+
+_FEW_REPEATS = 0.001
+"""A share of rows in pairs adds twice that share of the shot noise to the power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,8 @@ class CatalogReader:
     def __init__(self, config: Config, poll: Callable[[], None] = lambda: None) -> None:
         self.poll = poll
         self.cosmology = Cosmology(config.cosmology)
-        self._config = config
+        self.config = config
+        self._heed_names = config.revision > FIRST_REVISION
         self._tables: dict[tuple[Path, str | int | None], Table] = {}
         self._held: dict[Table, list[Block]] = {}
         self._warned: set[str] = set()
@@ -63,12 +71,17 @@ class CatalogReader:
         """The galaxies of a catalogue, after its filter and its cuts in redshift, apparent and absolute magnitude."""
         if settings.file is None:
             raise ValueError(f"{settings.name} is a ready grid, with no galaxies to read")
-        readings = [galaxy_reading(self._open(path, settings.table), settings) for path in settings.files]
+        readings = [self._reading(path, settings) for path in settings.files]
         shared = []
-        for path, reading in zip(settings.files, readings, strict=True):
-            users = [other for other in self._config.catalogs if path in other.files and other.table == settings.table]
-            shared.append(_sources([galaxy_reading(reading.table, user) for user in users]))
-        return self._select(readings, shared, settings)
+        for path in settings.files:
+            users = [other for other in self.config.catalogs if path in other.files and other.table == settings.table]
+            shared.append(_sources([self._reading(path, user) for user in users]))
+        for reading in readings if self.config.redshift_space else ():
+            _check_peculiar_velocities(reading)
+        galaxies = self._select(readings, shared, settings)
+        if settings.repeats == "keep" or not self._heed_names:
+            return galaxies
+        return self._without_repeats(galaxies, readings, settings)
 
     def read_randoms(self, files: Files, settings: CatalogSettings, radial: bool = True) -> Galaxies:
         """Random points, under the catalogue's conventions and cuts. Their `notes` name their weights.
@@ -77,8 +90,8 @@ class CatalogReader:
         """
         readings, shared = self.random_readings(files, settings, radial), []
         for path in listed(files):
-            users = [(other, False) for other in self._config.catalogs if path in listed(other.mask.randoms)]
-            counted = [other for other in self._config.catalogs if other.selection.kind == "randoms"]
+            users = [(other, False) for other in self.config.catalogs if path in listed(other.mask.randoms)]
+            counted = [other for other in self.config.catalogs if other.selection.kind == "randoms"]
             users += [(other, True) for other in counted if path in listed(other.selection.file or other.mask.randoms)]
             shared.append(_sources([self.random_readings(path, *user)[0] for user in users]))
         readings[0].notes.insert(0, readings[0].weighting)
@@ -92,7 +105,7 @@ class CatalogReader:
         readings, columns = [], settings.selection.columns
         for path in listed(settings.selection.file):
             if path in settings.files:
-                reading = galaxy_reading(self._open(path, settings.table), settings)
+                reading = self._reading(path, settings)
             else:
                 reading = self.random_readings(path, settings)[0]
             for key, column in (("z", columns.z), ("distance", columns.r)):
@@ -114,7 +127,8 @@ class CatalogReader:
         except InputError:
             galaxies = None  # Reading the galaxies reports that.
         readings = [
-            random_reading(self._open_randoms(path, settings), galaxies, settings, radial) for path in listed(files)
+            random_reading(self._open_randoms(path, settings), galaxies, settings, radial, self._heed_names)
+            for path in listed(files)
         ]
         for reading in readings:
             if reading.treatment != readings[0].treatment:
@@ -134,6 +148,41 @@ class CatalogReader:
     def release(self) -> None:
         """Free the columns of shared files."""
         self._held.clear()
+
+    def _reading(self, path: Path, settings: CatalogSettings) -> Reading:
+        return galaxy_reading(self._open(path, settings.table), settings, self._heed_names)
+
+    def _without_repeats(self, galaxies: Galaxies, readings: list[Reading], settings: CatalogSettings) -> Galaxies:
+        points = Positions(galaxies.position, galaxies.distance, galaxies.weight)
+        repeats, doubtful = find_repeats(
+            *points[:2], lambda: self._identifiers(readings, settings), settings.repeats == "drop"
+        )
+        size, dropped, warnings = len(points.distance), dict(galaxies.dropped), list(galaxies.warnings)
+        if len(repeats):
+            points, dropped["repeated"] = points.take(np.delete(np.arange(size), repeats)), len(repeats)
+        if len(repeats) and not settings.repeats:
+            warnings.append(
+                f"{len(repeats):,} rows repeat a galaxy at the same position, and only the first row of each is kept. "
+                'Choose others with where, or set repeats = "keep" if they are distinct galaxies'
+            )
+        if doubtful > _FEW_REPEATS * size:
+            warnings.append(
+                f"{doubtful:,} rows are at the same position as another, as distinct galaxies of a mock can be, and "
+                'are kept. If they are repeated entries, they add false power: set repeats = "drop", or else "keep"'
+            )
+        return Galaxies(*points, galaxies.rows, dropped, galaxies.notes, tuple(warnings))
+
+    def _identifiers(self, readings: list[Reading], settings: CatalogSettings) -> np.ndarray | None:
+        """Read the files again, for a number that stands for the name of each galaxy kept."""
+        columns, numbers = [named(reading.table, "identifier") for reading in readings], []
+        for reading, (column, *_) in zip(readings, columns, strict=True) if all(columns) else ():
+            again = replace(reading, values=reading.values | {"identifier": ColumnRef(column.column, as_text=True)})
+            cuts = Cuts(again, settings, self.cosmology, self.config.box.periodic)
+            for block in again.table.blocks(again.sources):
+                self.poll()
+                cuts.apply(block, cuts.rows)
+            numbers += cuts.identifiers
+        return np.concatenate(numbers) if numbers else None
 
     def _open(self, path: Path, table: str | int | None) -> Table:
         if (path, table) not in self._tables:
@@ -159,7 +208,7 @@ class CatalogReader:
         return held
 
     def _select(self, readings: list[Reading], shared: list[set[ColumnRef]], settings: CatalogSettings) -> Galaxies:
-        every = [Cuts(reading, settings, self.cosmology, self._config.box.periodic) for reading in readings]
+        every = [Cuts(reading, settings, self.cosmology, self.config.box.periodic) for reading in readings]
 
         def pieces() -> Iterator[Positions]:
             for reading, others, cuts in zip(readings, shared, every, strict=True):
@@ -180,6 +229,15 @@ class CatalogReader:
         notes = dict.fromkeys(note for reading in readings for note in reading.notes)
         warnings = dict.fromkeys(warning for reading in readings for warning in reading.warnings)
         return Galaxies(*kept, rows, dict(dropped), tuple(notes), tuple(warnings))
+
+
+def _check_peculiar_velocities(reading: Reading) -> None:
+    """Redshift distortions can only be fitted to redshifts that have them. A mock's true redshifts sometimes do."""
+    cure = "Give the observed redshift, or remove [redshift_space]"
+    if reading.redshift_kind == "corrected":
+        raise InputError(f"{reading.table.path}: the redshift is already corrected for velocities. {cure}, {TRUST}.")
+    if reading.redshift_kind == "true":
+        reading.warnings.append(f"the redshift is named as a true one, which may lack peculiar velocities. {cure}")
 
 
 def _sources(users: list[Reading]) -> set[ColumnRef]:

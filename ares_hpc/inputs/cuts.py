@@ -42,6 +42,8 @@ class Cuts:
         self._scale = in_mpc_per_h(reading.length_unit, cosmology.settings.h)
         self._angles, self._redshifts = AngleReader(settings), RedshiftRange()
         self._values: dict[str, np.ndarray] = {}
+        self.identifiers: list[np.ndarray] = []
+        """A number for the name of each row kept, if the reading has an identifier."""
 
     def apply(self, block: Block, start: int | np.ndarray) -> Positions:
         """The rows kept of a block. For errors, `start` is the index in the file of its first row, or of each."""
@@ -60,13 +62,15 @@ class Cuts:
         self._cut_distances()
         self._cut_magnitudes()
         points = Positions(self._positions(), self._values["distance"], self._values.get("weight"))
+        if "identifier" in self._values:
+            self.identifiers.append(self._values["identifier"])
         self._values = {}
         return points
 
     def finish(self, whole: bool = True) -> None:
         """Refuse a column that seems not to be what the config says, once the `whole` file or a part is seen."""
         table, values, doubt = self._reading.table, self._reading.values, None
-        if "x" not in values and (key := "cz" if "cz" in values else "z") in values:
+        if key := self._reading.redshift_key:
             doubt = self._redshifts.doubt(table, key, values[key], self._settings)
         stated = table.unit(values["lon"]) if "lon" in values else ""
         if not doubt and self._settings.check_angles and (doubt := self._angles.doubt(stated, whole)):
@@ -86,12 +90,16 @@ class Cuts:
 
     def _numbers(self, block: Block) -> dict[str, np.ndarray]:
         """The block with its angles in degrees, its lengths in Mpc/h, cz as z, and the product of its weights."""
-        columns = {key: block[source] for key, source in self._reading.values.items()}
+        columns = self._reading.columns(block)
         values = {key: column for key, column in columns.items() if " " not in key and key != "sign"}
         if "x" in columns:
             values["height"] = values.pop("z")
         else:
             values["lon"], values["lat"] = self._angles.degrees(columns)
+        if "identifier" in values:
+            # A row without a name gets a number that no other has.
+            names = enumerate(values["identifier"].tolist(), self.rows - len(values["identifier"]))
+            values["identifier"] = np.array([hash(name or row) for row, name in names], float)
         if self._scale != 1:
             values |= {key: values[key] * self._scale for key in ("x", "y", "height", "distance") if key in values}
         if "cz" in values:
@@ -110,10 +118,13 @@ class Cuts:
         if "x" in values:
             values["distance"] = np.sqrt(values["x"] ** 2 + values["y"] ** 2 + values["height"] ** 2)
         if "z" in values:
-            if self._settings.redshift_frame == "heliocentric":
+            if self._reading.is_moving:
                 # Exactly 0 stands for a redshift that was not measured, and must not gain the Sun's.
                 self._keep(values["z"] != 0, "redshift not positive")
-                values["z"] = to_cmb_frame(values["z"], self._directions(), "cz" in self._reading.values)
+                directions = to_equatorial(self._unit_vectors(), self._reading.axes)
+                values["z"] = to_cmb_frame(
+                    values["z"], directions, self._reading.rest_frame, "cz" in self._reading.values
+                )
             self._keep(values["z"] > 0, "redshift not positive")
             self._keep(values["z"] <= MAX_REDSHIFT, f"redshift above {MAX_REDSHIFT}")
             self._keep_within(values["z"], z_range, "z_range")
@@ -143,9 +154,6 @@ class Cuts:
     def _unit_vectors(self) -> np.ndarray:
         return unit_vectors(np.radians(self._values["lon"]), np.radians(self._values["lat"]))
 
-    def _directions(self) -> np.ndarray:
-        return to_equatorial(self._unit_vectors(), self._settings.frame)
-
     def _positions(self) -> np.ndarray:
         values = self._values
         if "x" in values:
@@ -153,7 +161,7 @@ class Cuts:
         else:
             vectors = self._unit_vectors()
             vectors *= values["distance"][:, None]
-        return to_equatorial(vectors, self._settings.frame)
+        return to_equatorial(vectors, self._reading.axes)
 
     def _keep_within(self, column: np.ndarray, bounds: tuple[float, float] | None, key: str) -> None:
         if bounds:

@@ -1,13 +1,17 @@
 """Directions on the sky, as unit vectors of shape (n, 3), and the rotations between coordinate frames.
 
-Equatorial is ICRS; ecliptic is the mean ecliptic and equinox of J2000. The matrices are constants so that no rank
-imports astropy for them; the tests hold them against astropy.
+Equatorial is ICRS; ecliptic is the mean ecliptic and equinox of J2000. B1950 is FK4 without its terms of
+aberration, which are 0.3″. The matrices are constants so that no rank imports astropy for them; the tests hold them
+against astropy.
 """
+
+from typing import Literal
 
 import numpy as np
 
 from ares_hpc.config.sky import Frame
 
+Axes = Frame | Literal["B1950"]
 FRAMES: tuple[Frame, ...] = ("equatorial", "galactic", "ecliptic")
 SQUARE_DEGREES = (180 / np.pi) ** 2
 """Square degrees in a steradian."""
@@ -27,14 +31,24 @@ _FROM_EQUATORIAL = {
             [-1.0207044725484355e-07, -0.39777699944404304, 0.9174821299149556],
         ]
     ),
+    "B1950": np.array(
+        [
+            [0.9999256809514492, 0.011181371753884856, 0.004858960740738888],
+            [-0.011181372203849871, 0.9999374861373449, -2.7073328535967243e-05],
+            [-0.0048589597052854224, -2.725853209429852e-05, 0.9999881948140961],
+        ]
+    ),
 }
 
 
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Directions from longitudes and latitudes in radians."""
     lon, lat = np.broadcast_arrays(np.asarray(lon, dtype=float), np.asarray(lat, dtype=float))
-    across = np.cos(lat)
-    return np.stack([across * np.cos(lon), across * np.sin(lon), np.sin(lat)], axis=-1)
+    vectors, across = np.empty((*lon.shape, 3)), np.cos(lat)
+    np.multiply(across, np.cos(lon), out=vectors[..., 0])
+    np.multiply(across, np.sin(lon), out=vectors[..., 1])
+    np.sin(lat, out=vectors[..., 2])
+    return vectors
 
 
 def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,12 +57,12 @@ def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
 
 
-def from_equatorial(vectors: np.ndarray, frame: Frame) -> np.ndarray:
+def from_equatorial(vectors: np.ndarray, frame: Axes) -> np.ndarray:
     """The components in `frame` of equatorial vectors."""
     return vectors if frame == "equatorial" else _rotate(vectors, _FROM_EQUATORIAL[frame])
 
 
-def to_equatorial(vectors: np.ndarray, frame: Frame) -> np.ndarray:
+def to_equatorial(vectors: np.ndarray, frame: Axes) -> np.ndarray:
     """The equatorial components of vectors given in `frame`."""
     return vectors if frame == "equatorial" else _rotate(vectors, _FROM_EQUATORIAL[frame].T)
 

@@ -35,7 +35,8 @@ _NAMES: dict[tuple[str, str], str] = {
     ("velocity", "observed"): f"{_OWNER}({_SPEED}(obs)?{_REST}?|hrv)(kms)?{_OWNER}",
     ("redshift", "corrected"): "(z|redshift)(cmb)?(hd|cor|corr|corrected|flow|pvcorr?)",
     ("velocity", "corrected"): f"{_SPEED}(cmb)?(hd|cor|corr|corrected|flow|vir|virgo|infall)",
-    ("redshift", "true"): "(z|redshift)(cos|cosmo|cosmological|true|real|norsd)|(true|cosmo|cosmological)(z|redshift)",
+    ("redshift", "true"): "(z|redshift)(cos|cosmo|cosmological|true|real|norsd)|(true|cosmo|cosmological)"
+    "(z|redshift)(gal)?",
     ("velocity", "true"): "cz(cos|cosmo|true|real)",
     ("redshift", "photometric"): "(z|redshift)(ph|phot|photo)|photo?z",
     ("shift", ""): "dz(rsd|pec)",
@@ -54,10 +55,11 @@ _NAMES: dict[tuple[str, str], str] = {
     ("weight", "fkp"): "(?!.*(no|without)fkp).*fkp.*",
     ("weight", "part"): "w|wt|wgt.*|.*weight.*|.*wgt|w(sys|comp|noz|cp|fc|tot|star|see|rf|zfail).*",
     ("density", ""): "nz|nx|nbar",
+    ("identifier", ""): "(target|(best)?obj|object|source|cata|gal|galaxy)?(id|name)|pgc",
     ("flag", "{} == 0"): "zwarn(ing)?(noqso)?",
     ("flag", "{} >= 3"): "nq|qop|zq|qz|zqual(ity)?",
     ("flag", "{} != 0"): "(zcat|spec|main|sv|science|is)?primary",
-    ("flag", ""): "q|qual|quality|zflags?|zconf|zstatus|zok|goodz|deltachi2",
+    ("flag", ""): "q|qual|quality|(z|q|redshift)?flags?|zqf|confidence|veto|zconf|zstatus|zok|goodz|deltachi2",
 }
 """The role and kind of a column by its name. The first that fits counts, and earlier ones are preferred."""
 
@@ -92,7 +94,7 @@ class Meaning:
     | modulus, log ratio, distance error, modulus error, log ratio error | |
     | x, y, height, position (a vector) | a bare `z` has the role of a redshift |
     | weight | total, part or fkp |
-    | density | |
+    | density, identifier | |
     | flag | the condition that good rows meet, with {} for the column |
 
     `rest_frame` is cmb, heliocentric, local_group or galactocentric. `unit` is in lower case, as the file spells it.

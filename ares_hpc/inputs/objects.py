@@ -1,7 +1,6 @@
 """Objects to look up in a run's fields. Unlike a catalogue, a table of them keeps every row, usable or not."""
 
 import logging
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,16 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.config.catalog import CatalogSettings, Column
+from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import build
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import AngleReader, BadRow
 from ares_hpc.inputs.columns import RADIAL, Reading, galaxy_reading
 from ares_hpc.inputs.frames import FRAMES, to_equatorial, unit_vectors
+from ares_hpc.inputs.meanings import Meaning, named, sexagesimal
 from ares_hpc.inputs.redshifts import RedshiftRange, to_cmb_frame
-from ares_hpc.inputs.stated import ANGLE_NAMES, in_mpc_per_h, plain_name
+from ares_hpc.inputs.stated import TRUST, in_mpc_per_h
 from ares_hpc.inputs.table import Table, open_table
+from ares_hpc.inputs.table.base import Block, ColumnRef
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,6 @@ KEYS = ("table", "columns", "angles", "frame", "redshift_frame", "length_unit", 
 LOWEST_REDSHIFT = -0.005
 """Galaxies in Virgo approach at up to half of this. Anything lower stands for a missing value."""
 
-_RADIAL_NAMES = (("z", r"z_?cmb"), ("z", r"z|redshift"), ("cz", r"cz|(cz|v)_?cmb"), ("distance", r"distance"))
 _ENOUGH_TO_DOUBT = 30  # A few objects may well lie within 6 degrees of the origin of their coordinates.
 
 
@@ -87,20 +87,24 @@ def read_objects(path: str | Path, h: float = 1.0, **keys: Any) -> tuple[Objects
     table = open_table(Path(path), keys.get("table"))
     settings = _settings(table, keys)
     reading = galaxy_reading(table, settings)
+    if reading.redshift_kind in ("corrected", "true"):
+        raise InputError(
+            f"{table.path}: {settings.columns.z or settings.columns.cz!r} is named as a {reading.redshift_kind} "
+            f"redshift, which no longer holds the peculiar velocity. Give the observed one, {TRUST}."
+        )
+    log.info("%s: %s", table.path, "; ".join(reading.notes))
     for warning in reading.warnings:
         log.warning("%s: %s", table.path, warning)
-    blocks = list(table.blocks(reading.sources))
-    values = {key: np.concatenate([block[source] for block in blocks]) for key, source in reading.values.items()}
+    values = reading.columns(whole_columns(table, reading.sources), lenient=True)
     direction = _directions(reading, settings, values)
     if "distance" in values:
         return Objects(direction, distance=values["distance"] * in_mpc_per_h(reading.length_unit, h)), table
     return Objects(direction, _redshifts(reading, settings, values, direction)), table
 
 
-def column_like(table: Table, pattern: str) -> Column | None:
-    """The one column whose name, in lower case and without its unit, fits a pattern."""
-    names = [table.names[column] for column in range(table.width) if re.fullmatch(pattern, plain_name(table, column))]
-    return names[0] if len(names) == 1 else None
+def whole_columns(table: Table, sources: set[ColumnRef]) -> Block:
+    blocks = list(table.blocks(sources))
+    return {source: np.concatenate([block[source] for block in blocks]) for source in sources}
 
 
 def _settings(table: Table, keys: dict[str, Any]) -> CatalogSettings:
@@ -110,21 +114,16 @@ def _settings(table: Table, keys: dict[str, Any]) -> CatalogSettings:
     columns, keys = dict(keys.get("columns", {})), dict(keys)
     if keys.get("frame", "equatorial") not in FRAMES:
         raise InputError(f"frame is one of {', '.join(FRAMES)}, not {keys['frame']!r}")
-    if table.has("ra") and table.has("dec") and keys.get("frame", "equatorial") == "equatorial":
-        columns = {"lon": "ra", "lat": "dec"} | columns
     for frame in [keys["frame"]] if "frame" in keys else ["equatorial", "galactic"]:
-        found = [column_like(table, pattern) for pattern in ANGLE_NAMES.get(frame, ())]
-        if found and all(found) and not columns.keys() >= {"lon", "lat"}:
-            columns, keys["frame"] = dict(zip(("lon", "lat"), found, strict=True)) | columns, frame
+        if not columns.keys() >= {"lon", "lat"} and (found := _angle_columns(table, frame)):
+            columns, keys["frame"] = found | columns, frame
+            if isinstance(columns["lon"], list):
+                keys.setdefault("angles", "sexagesimal")
     if not columns.keys() & RADIAL:
-        radial = [(key, name) for key, pattern in _RADIAL_NAMES if (name := column_like(table, pattern))]
-        if len(radial) > 1:
-            (_, used), (key, other) = radial[:2]
-            log.warning("%s: using %r, not %r. For that one, set columns.%s = %r", table.path, used, other, key, other)
-        columns |= dict(radial[:1])
+        columns |= _radial_column(table, keys.get("redshift_frame"))
     if not (columns.keys() >= {"lon", "lat"} and columns.keys() & RADIAL):
         raise InputError(
-            f"{table.path}: it needs the columns ra, dec, and z (in the CMB's frame) or distance (in Mpc/h), and has "
+            f"{table.path}: it needs the columns ra, dec, and z or distance (in Mpc/h), and has "
             f"{table.listing() or 'no header'}. Name others, or give their numbers, as in "
             'columns = { lon = "RA", lat = "DEC", z = 3 }.'
         )
@@ -134,6 +133,37 @@ def _settings(table: Table, keys: dict[str, Any]) -> CatalogSettings:
         return build(CatalogSettings, keys | {"file": "objects", "columns": columns}, "objects", None)
     except ValueError as error:
         raise InputError(f"{table.path}: {error}") from None
+
+
+def _angle_columns(table: Table, frame: str) -> dict[str, Any]:
+    """Plain ra and dec, or else the one pair that is named for this frame, in J2000 if there is a choice."""
+    found: dict[str, Any] = {}
+    for role in ("lon", "lat"):
+        every = [each for each in named(table, role) if each.kind == frame]
+        every = [each for each in every if each.equinox in ("", "J2000")] or every
+        names = {each.name.strip("_").lower().partition(" (")[0].partition(" [")[0] for each in every}
+        if len(names) == 1 or names & {"ra", "dec"}:
+            found[role] = every[0].name
+    parts = sexagesimal(table) if frame == "equatorial" else {}
+    return found if len(found) == 2 and not (parts and found["lon"].lower() == "rah") else parts
+
+
+def _radial_column(table: Table, rest_frame: str | None) -> dict[str, str]:
+    """The best observed redshift, in the `rest_frame` if it is given; or else a distance; or one that is refused."""
+
+    def is_clear(each: Meaning) -> bool:
+        """A bare V, r or d may be a magnitude or a size, and a bare velocity a peculiar one."""
+        if each.role == "velocity":
+            return bool(each.rest_frame) or "cz" in each.name.lower()
+        return each.kind != "photometric" and (each.role == "redshift" or each.name.lower() not in ("r", "d"))
+
+    def rank(each: Meaning) -> tuple[bool, bool, bool]:
+        refused = not each.has_peculiar_velocity or each.kind == "luminosity" or each.rest_frame == "galactocentric"
+        conflicts = bool(rest_frame and each.rest_frame not in (rest_frame, ""))
+        return refused or conflicts, each.role == "distance", bool(rest_frame) and each.rest_frame != rest_frame
+
+    best = min(filter(is_clear, named(table, "redshift", "velocity", "distance")), key=rank, default=None)
+    return {{"redshift": "z", "velocity": "cz"}.get(best.role, best.role): best.name} if best else {}
 
 
 def _directions(reading: Reading, settings: CatalogSettings, values: dict[str, np.ndarray]) -> np.ndarray:
@@ -147,7 +177,7 @@ def _directions(reading: Reading, settings: CatalogSettings, values: dict[str, n
         if len(lon) >= _ENOUGH_TO_DOUBT or angles.doubt(stated, whole=False):
             raise InputError(f"{table.path}: {doubt}, or check_angles = false if they are read rightly.")
         log.warning("%s: %s if so. They were read as degrees.", table.path, doubt)
-    return to_equatorial(unit_vectors(np.radians(lon), np.radians(lat)), settings.frame)
+    return to_equatorial(unit_vectors(np.radians(lon), np.radians(lat)), reading.axes)
 
 
 def _redshifts(
@@ -157,11 +187,6 @@ def _redshifts(
     seen.add(values[key])
     if doubt := seen.doubt(table, key, reading.values[key], settings):
         raise InputError(f"{table.path}: {doubt}")
-    if not settings.redshift_frame and "hel" in plain_name(table, reading.values[key].column):
-        raise InputError(
-            f"{table.path}: {table.label(reading.values[key])} seems to be heliocentric. "
-            'Set redshift_frame = "heliocentric", or "cmb" if it is not.'
-        )
     # Exactly 0 stands for a redshift that was not measured.
     z = np.where(values[key] == 0, np.nan, values[key]) / (SPEED_OF_LIGHT if key == "cz" else 1)
-    return to_cmb_frame(z, direction, key == "cz") if settings.redshift_frame == "heliocentric" else z
+    return to_cmb_frame(z, direction, reading.rest_frame, key == "cz") if reading.is_moving else z

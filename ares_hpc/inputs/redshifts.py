@@ -7,24 +7,26 @@ import numpy as np
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.inputs.frames import component, to_equatorial, unit_vectors
-from ares_hpc.inputs.stated import TRUST, plain_name
+from ares_hpc.inputs.meanings import named
+from ares_hpc.inputs.stated import TRUST
 from ares_hpc.inputs.table.base import ColumnRef, Table
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
 
 SUN_SPEED = 369.82
-"""Through the CMB, in km/s, towards `SUN_APEX` (Planck 2018)."""
-SUN_APEX = to_equatorial(unit_vectors(np.radians(264.021), np.radians(48.253)), "galactic")
+_MOTIONS = {"heliocentric": (SUN_SPEED, 264.021, 48.253), "local_group": (620.0, 271.9, 29.6)}
+"""Through the CMB: the speed in km/s, and the Galactic longitude and latitude of the apex (Planck 2018)."""
 
 _BRIGHT, _FAINT = 7, 35  # the range of apparent magnitudes, in which no survey has most of its redshifts
 
 
-def to_cmb_frame(z: np.ndarray, directions: np.ndarray, from_cz: bool) -> np.ndarray:
-    """Heliocentric redshifts, at equatorial unit vectors, as an observer at rest in the CMB would measure them.
+def to_cmb_frame(z: np.ndarray, directions: np.ndarray, rest_frame: str, from_cz: bool) -> np.ndarray:
+    """Redshifts in a moving frame, at equatorial unit vectors, as an observer at rest in the CMB sees them.
 
     Velocities add, as in the catalogues that publish both. For redshifts, the factors 1 + z multiply.
     """
-    beta = SUN_SPEED / SPEED_OF_LIGHT
-    towards = beta * component(directions, SUN_APEX)
+    speed, lon, lat = _MOTIONS[rest_frame]
+    beta = speed / SPEED_OF_LIGHT
+    towards = beta * component(directions, to_equatorial(unit_vectors(np.radians(lon), np.radians(lat)), "galactic"))
     return z + towards if from_cz else (1 + z) * math.sqrt(1 - beta**2) / (1 - towards) - 1
 
 
@@ -57,8 +59,7 @@ class RedshiftRange:
         if 2 * self._faint > self._rows:
             return f"{found}, which are no redshifts. If they are velocities in km/s, call the column cz, not z."
         if 2 * self._bright > self._rows:
-            names = (table.names[column] for column in range(table.width) if _is_redshift(plain_name(table, column)))
-            other = next(names, None)
+            other = next((each.name for each in named(table, "redshift") if each.column != source.column), None)
             cure = (
                 f'The redshift may be {other!r}: set z = "{other}" in columns'
                 if other
@@ -66,7 +67,3 @@ class RedshiftRange:
             )
             return f"{found}, which looks like a magnitude, not a redshift. {cure}, {TRUST}."
         return None
-
-
-def _is_redshift(name: str) -> bool:
-    return "err" not in name and name.replace("_", "").startswith(("redshift", "zspec", "specz", "zcmb", "zhel"))

@@ -1,10 +1,11 @@
-"""What a table says of its own columns: the frame in their names, a unit of length, a separate sign."""
+"""Holding the config against what a table says of its columns: their frames, their units, a separate sign."""
 
 import re
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.meanings import length_unit
+from ares_hpc.inputs.frames import Axes
+from ares_hpc.inputs.meanings import length_unit, meaning
 from ares_hpc.inputs.table.base import ColumnRef, Table
 
 ANGLE_NAMES = {
@@ -31,16 +32,35 @@ def plain_name(table: Table, column: int) -> str:
     return re.sub(r"\s*[(\[].*", "", table.names[column]).strip().lower() if table.names else ""
 
 
-def check_frame(table: Table, lon: ColumnRef, lat: ColumnRef, settings: CatalogSettings) -> None:
-    """Refuse angles whose names belong to another frame than the config's, or to each other."""
-    names = plain_name(table, lon.column), plain_name(table, lat.column)
-    start = f"{table.path}: lon is {table.label(lon)} and lat is {table.label(lat)}"
-    for frame, patterns in ANGLE_NAMES.items():
-        if all(map(re.fullmatch, patterns, reversed(names))):
-            raise InputError(f"{start}. Swap them, {TRUST}.")
-        if all(map(re.fullmatch, patterns, names)) and frame != settings.frame:
-            cure = "Give equatorial or Galactic columns" if frame == "supergalactic" else f'Set frame = "{frame}"'
-            raise InputError(f'{start}, which are {frame}, but frame is "{settings.frame}". {cure}, {TRUST}.')
+def agreed_axes(table: Table, lon: ColumnRef, lat: ColumnRef, settings: CatalogSettings, otherwise: Axes) -> Axes:
+    """The frame of the angles, with its equinox. Refuse those named for another frame, or for each other."""
+    first, second = meaning(table, lon.column), meaning(table, lat.column)
+    start, frame = f"{table.path}: lon is {table.label(lon)} and lat is {table.label(lat)}", first.kind
+    if frame and frame == second.kind and (first.role, second.role) == ("lat", "lon"):
+        raise InputError(f"{start}. Swap them, {TRUST}.")
+    if frame and frame == second.kind and (first.role, second.role) == ("lon", "lat") and frame != settings.frame:
+        cure = "Give equatorial or Galactic columns" if frame == "supergalactic" else f'Set frame = "{frame}"'
+        raise InputError(f'{start}, which are {frame}, but frame is "{settings.frame}". {cure}, {TRUST}.')
+    equinoxes = {first.equinox, second.equinox} - {""}
+    if settings.frame != "equatorial" or not equinoxes:
+        return otherwise
+    if equinoxes not in ({"J2000"}, {"B1950"}):
+        found = " and ".join(sorted(equinoxes))
+        raise InputError(f"{start}, for the equinox {found}. Give both for J2000 or for B1950, {TRUST}.")
+    return "B1950" if "B1950" in equinoxes else "equatorial"
+
+
+def agreed_rest_frame(table: Table, source: ColumnRef, settings: CatalogSettings) -> str:
+    """Of a column of z or cz: the file's or the config's, which must not differ. "" if neither states one."""
+    own, given = meaning(table, source.column), settings.redshift_frame
+    stated, start = own.rest_frame if own.has_peculiar_velocity else "cmb", f"{table.path}: {table.label(source)}"
+    if stated == "galactocentric":
+        raise InputError(f"{start} is in the Galaxy's rest frame. Give a heliocentric one or the CMB's, {TRUST}.")
+    if stated and given and stated != given:
+        raise InputError(
+            f'{start} is in the frame "{stated}", but redshift_frame is "{given}". Remove that key, {TRUST}.'
+        )
+    return given or stated
 
 
 def check_redshift_unit(table: Table, source: ColumnRef) -> None:
@@ -54,14 +74,17 @@ def check_redshift_unit(table: Table, source: ColumnRef) -> None:
         )
 
 
-def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: CatalogSettings) -> str:
+def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: CatalogSettings, by_name: bool) -> str:
     """The unit of these columns: the file's or the config's, which must not differ, and otherwise Mpc/h."""
     given = settings.length_unit
     if not settings.check_columns:
         return given or "Mpc/h"
     units = {}
     for source in sources:
-        stated = table.unit(source)
+        own = meaning(table, source.column)
+        stated = own.unit if by_name else table.unit(source)
+        if by_name and own.kind == "luminosity":
+            raise InputError(f"{table.path}: {table.label(source)} is no comoving distance. Give one, {TRUST}.")
         if unit := length_unit(stated):
             units[unit] = source
         elif re.fullmatch(r"k?m ?(/ ?s|\.?s\^?-1)", stated):
@@ -74,7 +97,8 @@ def agreed_length_unit(table: Table, sources: list[ColumnRef], settings: Catalog
             )
         elif not given and re.search(r"pc|parsec|^[kc]?m$|^lyr?$", stated):
             raise InputError(
-                f"{table.path}: {table.label(source)} is in {stated!r}, which is not known. Set length_unit."
+                f"{table.path}: {table.label(source)} is in {stated!r}, which is not known as a comoving length. "
+                "Convert it, or set length_unit."
             )
     if len(units.keys() | filter(None, [given])) > 1:
         found = " and ".join(f"{table.label(source)} in {unit}" for unit, source in units.items())

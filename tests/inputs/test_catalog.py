@@ -11,6 +11,7 @@ from astropy.table import Table
 from support.data import data_file
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import CatalogReader
 from ares_hpc.inputs.table.delimited import TextTable
@@ -30,7 +31,7 @@ WITH_MAGNITUDE = SKY_COLUMNS | {"magnitude": 4}
 
 def configure(file, periodic=False, **keys):
     box = {"cells": 8, "length": 100, "periodic": periodic}
-    return Config.from_dict({"box": box, "catalog": {"file": file, **keys}})
+    return Config.from_dict({"box": box, "cosmology": PAPER_COSMOLOGY, "catalog": {"file": file, **keys}})
 
 
 def read(file, **keys):

@@ -7,7 +7,7 @@ from support.catalogs import command, configure, distance, points, positions, re
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.stated import length_unit
+from ares_hpc.inputs.meanings import length_unit
 
 GALAXIES = points(300)
 POSITION, C = positions(GALAXIES), 299792.458
@@ -61,10 +61,20 @@ def test_keys_that_cannot_hold_are_refused(tmp_path, keys, message):
         configure(tmp_path, **{"file": "g.txt"} | keys)
 
 
-def test_radial_modes_are_marginalised_by_default_with_randoms_alone(tmp_path):
-    choices = [{}, {"radial_modes": "marginalise"}, {"randoms": "r"}, {"randoms": "r", "radial_modes": "keep"}]
-    found = [configure(tmp_path, file="g", **keys).catalogs[0].marginalises_radial_modes for keys in choices]
-    assert found == [False, True, True, False]
+def test_radial_modes_are_marginalised_if_the_selection_came_from_the_galaxies(tmp_path):
+    choices = [
+        {},
+        {"randoms": "r"},
+        {"selection": {"kind": "randoms", "file": "r"}},
+        {"selection": {"kind": "uniform"}},
+    ]
+    for keys, default in zip(choices, [True, True, True, False], strict=True):
+        for choice, expected in (
+            ({}, default),
+            ({"radial_modes": "marginalise"}, True),
+            ({"radial_modes": "keep"}, False),
+        ):
+            assert configure(tmp_path, file="g", **keys, **choice).catalogs[0].marginalises_radial_modes == expected
 
 
 @pytest.mark.parametrize("name", ["g.fits", "g.csv"])
@@ -87,7 +97,8 @@ def test_weights_by_formula_and_by_names_that_look_like_one(tmp_path):
     sys, noz, cp = np.random.default_rng(1).integers(1, 4, (3, 300))
     write(
         tmp_path / "g.csv",
-        GALAXIES | {"SYS": sys, "NOZ": noz, "CP": cp, "NOZ-CP": sys + 7, "WEIGHT_FKP": cp / 4, "NZ": cp},
+        GALAXIES
+        | {"SYS": sys, "NOZ": noz, "CP": cp, "NOZ-CP": sys + 7, "WEIGHT_FKP": cp / 4, "NZ": cp, "W_NOFKP": noz},
     )
 
     def weighted(weight):
@@ -97,9 +108,11 @@ def test_weights_by_formula_and_by_names_that_look_like_one(tmp_path):
         assert weighted(weight).weight.tolist() == (sys * (noz + cp - 1)).tolist()
         assert not weighted(weight).warnings
     assert weighted("NOZ-CP").weight.tolist() == (sys + 7).tolist()
-    assert "'WEIGHT_FKP' makes what looks like an FKP weight" in weighted("SYS * weight_fkp").warnings[0]
-    assert "FKP" in weighted("1 / (1 + 1e4 * NZ)").warnings[0] and not weighted("SYS / WEIGHT_FKP").warnings
-    assert "FKP" in weighted("SYS * WEIGHT_FKP / CP").warnings[0] and not weighted("NZ / SYS").warnings
+    for weight in ("SYS * weight_fkp", "1 / (1 + 1e4 * NZ)", "SYS * WEIGHT_FKP / CP"):
+        with pytest.raises(InputError, match="makes an FKP weight"):
+            weighted(weight)
+    for weight, expected in {"SYS / WEIGHT_FKP": 4 * sys / cp, "NZ / SYS": cp / sys, "W_NOFKP": noz}.items():
+        assert weighted(weight).weight == pytest.approx(expected) and not weighted(weight).warnings
     for weight, message in {"SYS * (NOZ": "Close the bracket", "SYS*NOS": "no column 'NOS'", "4": "constant"}.items():
         with pytest.raises(InputError, match=message):
             weighted(weight)
@@ -143,11 +156,6 @@ def test_names_of_another_frame_are_refused(tmp_path, names, frame, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, **keys)
     assert read(tmp_path, check_columns=False, **keys).rows == 300
-
-
-def test_the_equinox_1950_is_warned_of(tmp_path):
-    write(tmp_path / "g.csv", dict(zip(["RAB1950", "DEB1950", "z"], GALAXIES.values(), strict=True)))
-    assert "equinox 1950" in " ".join(read(tmp_path, file="g.csv", columns={"lon": 1, "lat": 2, "z": 3}).warnings)
 
 
 def test_heliocentric_redshifts_are_converted_on_request(tmp_path):

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from support.flows import BOX, COSMOLOGY, RATE, Universe, archive_of, observed_redshift
+from support.flows import BOX, COSMOLOGY, RATE, Universe, archive_of, directions, observed_redshift
 
 from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Flow, Objects, VelocityField, bulk_flow, fit_flow, velocities
+from ares_hpc.analysis.velocities.distances import merge_repeats
 from ares_hpc.analysis.velocities.fit import PRIOR_MEAN
 from ares_hpc.analysis.velocities.lines import Lines
 from ares_hpc.analysis.velocities.moduli import Moduli
@@ -90,3 +91,13 @@ def test_what_is_no_modulus_is_refused(universe, results):
         fit_flow(results, objects, modulus, 0.0)
     with pytest.raises(InputError, match="by z"):
         fit_flow(results, Objects(objects.direction, distance=modulus), modulus, ERROR)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.7, 1.0])
+def test_merged_rows_have_the_error_of_their_mean(shared):
+    rng, count = np.random.default_rng(5), 2000
+    towards, z = np.repeat(directions(rng, count), 3, axis=0), np.repeat(rng.uniform(0.01, 0.05, count), 3)
+    misses = np.sqrt(shared) * np.repeat(rng.normal(size=count), 3) + np.sqrt(1 - shared) * rng.normal(size=len(z))
+    jitter = rng.normal(0, 1e-6, towards.shape)
+    _, mean, error = merge_repeats(towards + jitter, z, 0.2 * misses, np.full(len(z), 0.2))
+    assert len(mean) == count and abs(np.mean((mean / error) ** 2) - 1) < 4 * np.sqrt(2 / count)

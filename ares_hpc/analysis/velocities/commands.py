@@ -10,6 +10,7 @@ import numpy as np
 from ares_hpc.analysis.export import require_free
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.bulk import BulkFlow, bulk_flow, polar
+from ares_hpc.analysis.velocities.distances import read_moduli
 from ares_hpc.analysis.velocities.field import VelocityField
 from ares_hpc.analysis.velocities.fit import Z_RANGE, fit_flow
 from ares_hpc.analysis.velocities.flow import Flow
@@ -17,14 +18,13 @@ from ares_hpc.analysis.velocities.radial import Flag, velocities
 from ares_hpc.atomic import replacing
 from ares_hpc.config.catalog import Column
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.objects import Objects, column_like, read_objects
+from ares_hpc.inputs.objects import Objects, read_objects
 from ares_hpc.inputs.table import Table
 from ares_hpc.inputs.table.extended import write_extended
+from ares_hpc.theory.cosmology import Cosmology
 
 log = logging.getLogger(__name__)
 
-_MODULUS = r"(mu|dm|dist_?mod|(distance_?)?modulus)"
-_MODULUS_ERROR = rf"{_MODULUS}_?(err|error|sigma)|(e|d|err|sig|sigma)_?{_MODULUS}"
 _FLAGGED = {
     Flag.BEYOND_SURVEY: (logging.INFO, "lie beyond the survey, where errors widen"),
     Flag.OUTSIDE_BOX: (logging.WARNING, "lie outside the box, and have the prior: a velocity of 0, and its error"),
@@ -73,7 +73,9 @@ def report_flow(
     output: Path | None,
     overwrite: bool,
     modulus: Column | None,
-    modulus_error: Column | None,
+    log_ratio: Column | None,
+    distance: Column | None,
+    error: Column | None,
     z_range: Sequence[float] | None,
     radii: Sequence[float] | None,
     linear: bool,
@@ -84,14 +86,17 @@ def report_flow(
     if table:
         objects, opened = _read(results, table, keys)
         low, high = z_range or Z_RANGE
-        moduli, errors = _read_moduli(opened, modulus, modulus_error)
+        if objects.z is None:
+            raise InputError(f"{table}: a flow is fitted to redshifts. Name their column with --set columns.z=NAME.")
+        given = {"modulus": modulus, "log ratio": log_ratio, "distance": distance}
+        moduli, errors = read_moduli(opened, objects.z, Cosmology(results.config.cosmology), given, error)
         flow = fit_flow(results, objects, moduli, errors, (low, high), linear)
         print("\n".join(_fit_lines(flow, results.config.cosmology.h)))
         if output:
             with replacing(output) as file:
                 file.write_text(flow.to_json(), encoding="utf-8")
     elif output:
-        raise InputError("-o keeps a fit, so it needs a TABLE of distance moduli")
+        raise InputError("-o keeps a fit, so it needs a TABLE of distances")
     box = results.box
     if not flow or radii or all(low <= 0 <= low + side for low, side in zip(box.corner, box.length, strict=True)):
         field = VelocityField(results, flow, linear=linear)
@@ -115,19 +120,6 @@ def _read(results: Results, path: Path, keys: dict[str, Any]) -> tuple[Objects, 
         return read_objects(path, results.config.cosmology.h, **keys)
     except InputError as error:
         raise InputError(f"{error} Give such a key as --set KEY=VALUE." if " = " in str(error) else error) from None
-
-
-def _read_moduli(table: Table, modulus: Column | None, error: Column | None) -> list[np.ndarray]:
-    sources = []
-    for option, given, pattern in (("--modulus", modulus, _MODULUS), ("--modulus-error", error, _MODULUS_ERROR)):
-        if (column := column_like(table, pattern) if given is None else given) is None:
-            raise InputError(
-                f"{table.path}: it needs the distance modulus and its error, as mu and mu_error, and has "
-                f"{table.listing() or 'no header'}. Give the column's name or number with {option}."
-            )
-        sources.append(table.find(column, option))
-    blocks = list(table.blocks(set(sources)))
-    return [np.concatenate([block[source] for block in blocks]) for source in sources]
 
 
 def _write_matrix(path: Path, matrix: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from ares_hpc.analysis.results import Results
+from ares_hpc.analysis.velocities.distances import merge_repeats
 from ares_hpc.analysis.velocities.field import VelocityField
 from ares_hpc.analysis.velocities.flow import Flow
 from ares_hpc.analysis.velocities.lines import Lines
@@ -39,7 +40,10 @@ def fit_flow(
     z_range: tuple[float, float] = Z_RANGE,
     linear: bool = False,
 ) -> Flow:
-    """`objects` are given by redshift. Those with a missing value, or outside `z_range` or the box, are left out."""
+    """`objects` are given by redshift. Those with a missing value, or outside `z_range` or the box, are left out.
+
+    Rows of one object are merged.
+    """
     modulus, error = np.asarray(modulus, float), np.asarray(error, float)
     if objects.z is None:
         raise InputError("a flow is fitted to redshifts and distance moduli: give the objects by z, not by distance")
@@ -55,12 +59,18 @@ def fit_flow(
     field.warn()
     error = np.broadcast_to(error, modulus.shape)
     rows = _choose(field, objects, (np.abs(modulus) < 90) & (modulus != 0) & (error > 0) & (error < 9), z_range)
-    z, direction = objects.z[rows], objects.direction[rows]
+    owner, modulus, error = merge_repeats(objects.direction[rows], objects.z[rows], modulus[rows], error[rows])
+    first = rows[np.unique(owner, return_index=True)[1]]
+    if len(first) < len(rows):
+        log.info("%s rows repeat an object, and are merged with it.", f"{len(rows) - len(first):,}")
+    if len(first) < FEWEST_OBJECTS:
+        raise InputError(f"the rows are of {len(first)} objects, and a fit needs {FEWEST_OBJECTS}")
+    z, direction = objects.z[first], objects.direction[first]
     distance = field.cosmology.distance(z)
     lines = Lines(field, direction, distance, keep=True)
     theta = PRIOR_MEAN
     for _ in range(2):
-        moduli = Moduli(lines, z, modulus[rows], error[rows], theta)
+        moduli = Moduli(lines, z, modulus, error, theta)
         theta = _maximise(moduli, theta)
 
     _, scores, good = moduli(theta)
@@ -73,7 +83,7 @@ def fit_flow(
     value = np.array([*theta[:5], *np.exp(theta[5:7]), expit(theta[7])])
     slope = np.array([1, 1, 1, 1, 1, *value[5:7], value[7] * (1 - value[7])])
     if value[7] > 0.2 or not 0.5 < value[6] < 2:
-        log.warning("the distances scatter unlike their errors: check that both are in magnitudes, and their redshifts")
+        log.warning("the distances scatter unlike their errors: check the units of both, and their redshifts")
     return Flow(
         value + shifts * slope,
         noise * np.outer(slope, slope),
@@ -81,8 +91,8 @@ def fit_flow(
         field.origins.tolist(),
         field.fingerprint,
         linear,
-        len(rows),
-        rows[good < 0.5].tolist(),
+        len(first),
+        rows[good[owner] < 0.5].tolist(),
     )
 
 
