@@ -1,8 +1,8 @@
 """Give the objects of a table their radial peculiar velocities, with errors.
 
-TABLE has the columns ra, dec, and z (in the CMB's frame) or distance (true and comoving, in Mpc/h), in any format.
+TABLE has the columns ra, dec, and an observed z or a distance (true and comoving, in Mpc/h), in any format.
 The output has its rows and columns in order, and velocity, velocity_error (km/s) and velocity_flag: 0 in the survey,
-1 beyond it, 2 outside the box, 3 without a position. The run must have stored field samples (output.field_every).
+1 beyond it, 2 outside the box, 3 without a position.
 """
 
 import argparse
@@ -50,15 +50,15 @@ def add_cube_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--axes", choices=("galactic", "supergalactic", "equatorial"), help="(default: galactic)")
     parser.add_argument("--points", type=int, metavar="N", help="along each axis (default: about one a voxel)")
     parser.add_argument("--half-width", type=float, metavar="MPC/H", help="of the cube (default: it spans the box)")
-    text = "the layout of Carrick et al. (2015): 257 points over ±200 Mpc/h in Galactic axes"
+    text = "as Carrick et al. (2015): 257 points over ±200 Mpc/h in Galactic axes, with their β and external flow"
     parser.add_argument("--preset", choices=("carrick",), help=text)
     add_field_options(parser)
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     text = (
-        "how to read TABLE, with a key of [[catalog]]: columns.lon, .lat, .z, .cz or .distance, frame, angles, "
-        "redshift_frame, length_unit, table, check_angles or check_columns; may be repeated"
+        "how to read TABLE, with a key of [[catalog]], such as columns.z=zCMB, frame, angles, redshift_frame or "
+        "length_unit; may be repeated"
     )
     parser.add_argument(
         "--set", action="append", default=[], type=_setting, dest="keys", metavar="KEY=VALUE", help=text

@@ -1,8 +1,8 @@
 """Radial velocities, their errors and their covariance, against truths that share no code with them."""
 
-import logging
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from support.flows import BOX, CENTRES, CONFIG, COSMOLOGY, RATE, Universe, archive_of, directions, observed_redshift
@@ -11,7 +11,6 @@ from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, shrinkage, velocities
 from ares_hpc.analysis.velocities.cubes import AXES, Maps
 from ares_hpc.analysis.velocities.radial import MAX_COVARIANCE, Flag
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.inputs.frames import from_equatorial
 from ares_hpc.model.parameters import Parameter
@@ -129,25 +128,30 @@ def test_the_covariance_is_positive_and_holds_the_errors(results):
         velocities(results, objects.take(np.zeros(MAX_COVARIANCE + 1, int)), covariance=True)
 
 
-def test_the_bias_of_the_galaxies_cancels(tmp_path, caplog):
+def test_the_bias_of_the_galaxies_cancels(tmp_path):
     plain, objects, found = replace(CONFIG, redshift_space=None), Objects.at(30, 40, distance=50), []
     for bias in (1, 1.5):
         with open_archive(
             archive_of(tmp_path / f"{bias}.h5", [bias * wave(CENTRES)[0]] * 2, plain, bias**2)
         ) as results:
-            with caplog.at_level(logging.WARNING):
-                found.append(velocities(results, objects).velocity[0])
+            found.append(velocities(results, objects).velocity[0])
             assert VelocityField(results).f_sigma8 == pytest.approx(COSMOLOGY.growth_rate(0) * 0.81)
     assert abs(found[0]) > 50 and found[1] == pytest.approx(found[0], rel=1e-3)
-    assert "ignored redshift space" in caplog.text
 
 
-def test_each_warning_comes_once_also_if_an_earlier_field_had_no_cause_for_it(tmp_path, caplog):
-    plain = replace(CONFIG, redshift_space=None, cosmology=CosmologySettings())
-    with open_archive(archive_of(tmp_path / "run.h5", [wave(CENTRES)[0]] * 2, plain)) as results:
+def test_a_warning_comes_once(tmp_path, caplog):
+    with open_archive(archive_of(tmp_path / "run.h5", [wave(CENTRES)[0]] * 2)) as results:
         for beta in (1.0, None, None):
             VelocityField(results, beta=beta).warn()
-    assert caplog.text.count("ignored redshift space") == caplog.text.count("the default [cosmology]") == 1
+    assert caplog.text.count("only 2 field samples") == 1
+
+
+def test_samples_that_a_live_run_stores_after_it_was_opened_are_left_out(tmp_path):
+    path = archive_of(tmp_path / "run.h5", [wave(CENTRES)[0]] * 6, status="running")
+    with h5py.File(path, "r+") as file:
+        file["chains/draws_done"][:] = 4
+    with open_archive(path) as results:
+        assert VelocityField(results).origins.tolist() == [[0, draw] for draw in range(4)]
 
 
 @pytest.mark.parametrize(("width", "expected"), [(0.002, 0.8), (3.0, 0.522)])

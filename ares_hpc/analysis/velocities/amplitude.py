@@ -6,7 +6,6 @@ import numpy as np
 
 from ares_hpc.analysis import growth
 from ares_hpc.analysis.results import Results
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
 from ares_hpc.theory.spectra import eisenstein_hu
@@ -59,11 +58,6 @@ def amplitude_of_run(
         return Amplitude(np.full(len(sigma8), distortions.growth_rate), 0.0, "the run's given growth rate")
     value = float(cosmology.growth_rate(redshift) * _growth(cosmology, redshift) * settings.sigma8)
     error, source, doubts = COSMOLOGY_ERROR * value, "the cosmology", []
-    if settings == CosmologySettings():
-        doubts.append(
-            f"the default [cosmology], with fσ8 = {value:.2f}, sets the size of the velocities, and Planck's is a "
-            "quarter higher. Give your own in the config, or use --beta or --flow."
-        )
     if "large_scale_growth_rate" in results.parameters:
         draws = results.archive.draws("large_scale_growth_rate")[tuple(origins.T)][:, 0] * sigma8
         own, width = draws.mean(), draws.std(ddof=1)

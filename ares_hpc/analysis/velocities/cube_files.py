@@ -15,6 +15,8 @@ from ares_hpc.errors import InputError
 from ares_hpc.version import __version__
 
 PRESETS: dict[str, dict[str, Any]] = {"carrick": {"axes": "galactic", "points": 257, "half_width": 200.0}}
+CARRICK_BETA, CARRICK_FLOW = 0.43, (89.0, -131.0, 17.0)
+"""The published velocities hold this β and this external flow, in km/s, which programs that read them take out."""
 _ARRAYS = ("density", "density_error", "velocity", "velocity_error")
 
 
@@ -29,17 +31,20 @@ def write_cubes(
     """An output that ends in .fits is one file. Any other is the root of `ROOT_density.npy` and so on."""
     grid = {"axes": axes, "points": points, "half_width": half_width}
     grid = {name: value for name, value in grid.items() if value is not None}
-    if preset and grid:
-        raise InputError("a preset fixes the axes, the points and the half-width: give it, or them")
+    if preset and (grid or options["flow"] or options["beta"] is not None):
+        raise InputError("a preset fixes the axes, the points, the half-width, β and the flow: give it, or them")
     root, as_fits = products.output, products.output.suffix.lower() in (".fits", ".fit")
     paths = [root] if as_fits else [root.with_name(f"{root.name.removesuffix('.npy')}_{name}.npy") for name in _ARRAYS]
     require_free(products.results, paths, products.overwrite)
-    field = open_field(products.results, **options)
-    found = cubes(field, **(PRESETS[preset] if preset else grid))  # type: ignore[arg-type]
+    field = open_field(products.results, **options | ({"beta": CARRICK_BETA} if preset else {}))
+    found, description = cubes(field, **(PRESETS[preset] if preset else grid)), field.description  # type: ignore[arg-type]
+    if preset:
+        found.velocity[...] += np.reshape(CARRICK_FLOW, (3, 1, 1, 1))
+        description += f" The external flow {CARRICK_FLOW} km/s of Carrick et al. (2015) is added."
     with ExitStack() as stack:
         names = [stack.enter_context(replacing(path)) for path in paths]
         if as_fits:
-            _write_fits(names[0], found, field.description)
+            _write_fits(names[0], found, description)
         for name, array in () if as_fits else zip(names, _ARRAYS, strict=True):
             with name.open("wb") as file:
                 np.save(file, getattr(found, array))

@@ -1,6 +1,7 @@
 """The density and the velocity, with their errors, on a grid of the user's choice."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import ndimage
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.field import VelocityField, field_of
 from ares_hpc.analysis.velocities.mean import Mean, crowding
-from ares_hpc.errors import InputError
+from ares_hpc.errors import AresError, InputError
 from ares_hpc.inputs.frames import to_equatorial, unit_vectors
+from ares_hpc.run.machine import memory_limit
 
 log = logging.getLogger(__name__)
 
@@ -112,9 +114,8 @@ def cubes(
     box = field.results.box
     half_width = half_width or float(np.abs(np.append(box.corner, np.add(box.corner, box.length))).max())
     points = points or min(2 * int(np.ceil(half_width / box.spacing.min())) + 1, MAX_POINTS)
+    mean, error, inside = _allocate(points)
     coordinates, maps = np.linspace(-half_width, half_width, points), Maps(field, AXES[axes])
-    mean, error = np.empty((2, 4, points, points, points), "f4")
-    inside = np.empty((points,) * 3, bool)
     x_axis, y_axis, z_axis = AXES[axes]
     plane = coordinates[:, None, None] * y_axis + coordinates[:, None] * z_axis
     for index, x in enumerate(coordinates):
@@ -122,3 +123,14 @@ def cubes(
     if not inside.all():
         log.info("%.0f%% of the points are outside the run's box, and hold the prior.", 100 * (1 - inside.mean()))
     return Cubes(axes, coordinates, mean[0], error[0], mean[1:], error[1:], inside)
+
+
+def _allocate(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The system may grant more than it has, and end the process when that is used, so its limit is asked first."""
+    size, shape = 33 * points**3, (points,) * 3
+    if size < memory_limit().size:
+        with suppress(MemoryError):
+            return np.empty((4, *shape), "f4"), np.empty((4, *shape), "f4"), np.empty(shape, bool)
+    raise AresError(
+        f"there is no memory for cubes of {points} points a side, which need {size / 1e9:.1f} GB: take fewer"
+    )

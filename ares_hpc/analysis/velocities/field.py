@@ -10,12 +10,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ares_hpc.analysis.flows import HUBBLE
+from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.amplitude import Amplitude, amplitude_of_run, linear_sigma8, run_redshift
 from ares_hpc.analysis.velocities.flow import Flow
 from ares_hpc.analysis.velocities.grid import Grid
 from ares_hpc.analysis.velocities.unsampled import WAVENUMBERS, Motions
-from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
@@ -32,10 +32,6 @@ RANDOM_MOTIONS = 30.0
 """In km/s. What the dispersion at the mean density has beyond the short waves of linear theory."""
 
 FEW_SAMPLES = 20
-IGNORED_REDSHIFT_SPACE = (
-    "ignored redshift space. If its galaxies were given by redshift, the velocities are less accurate than their "
-    "errors say: add [redshift_space] to the config, and run again."
-)
 # A sum over a box's modes lacks as much velocity as the waves below this share of its fundamental have.
 _LONG_WAVES = 0.7
 _SAID: WeakKeyDictionary[Results, set[str]] = WeakKeyDictionary()
@@ -62,6 +58,11 @@ class VelocityField:
             raise InputError("a fitted flow has its own β: give one of the two")
         if not (beta is None or 0 < beta <= 10) or not (dispersion is None or 0 <= dispersion <= 2000):
             raise InputError("β must be above 0 and at most 10, and the dispersion from 0 to 2000 km/s")
+        if ignored_redshift_space(results.config):
+            raise InputError(
+                f"{results.archive.path} took redshifts for distances, so its field is distorted by the velocities "
+                "that are sought: add [redshift_space] to its config, and run it into a new archive"
+            )
         self.results, self.flow, self.linear = results, flow, flow.linear if flow else linear
         self._indices, self.origins = self._choose_samples(most_samples)
         if flow and self.fingerprint != flow.fingerprint:
@@ -73,7 +74,7 @@ class VelocityField:
         self.amplitude = self._amplitude(beta)
         self.f_sigma8 = float(np.mean(self.amplitude.beta * self.sigma8))
 
-        self.carried, self.carrier_scale = not self.linear and _in_redshift_space(results.config), CARRIER_SCALE
+        self.carried, self.carrier_scale = not self.linear and bool(results.config.redshift_space), CARRIER_SCALE
 
         k, box, survey = WAVENUMBERS, results.box, results.archive.survey
         damped = np.exp(-k * (0 if self.linear else DAMPING))
@@ -125,8 +126,6 @@ class VelocityField:
         results, texts = self.results, []
         if len(self) < FEW_SAMPLES:
             texts.append(f" holds only {len(self)} field samples, so the errors are rough")
-        if results.config.redshift_space is None:
-            texts.append(f" {IGNORED_REDSHIFT_SPACE}")
         said = _SAID.setdefault(results, set())
         for text in [*texts, *(f": {doubt}" for doubt in self.amplitude.doubts)]:
             if text not in said:
@@ -193,12 +192,6 @@ def field_of(source: VelocityField | Results) -> VelocityField:
     field = source if isinstance(source, VelocityField) else VelocityField(source)
     field.warn()
     return field
-
-
-def _in_redshift_space(config: Config) -> bool:
-    """Whether the run's galaxies were placed at their redshifts, which it may have ignored."""
-    columns = [each.columns for each in config.catalogs if not each.grid]
-    return bool(config.redshift_space) or any(not (each.cartesian or each.distance) for each in columns)
 
 
 def _share_on_grid(k: np.ndarray, spacing: np.ndarray) -> np.ndarray:
