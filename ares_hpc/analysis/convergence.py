@@ -81,15 +81,6 @@ def diagnose_all(
     }
 
 
-def meets_targets(
-    draws: Mapping[str, np.ndarray], ess: float | None, rhat: float | None, superchains: Labels | None = None
-) -> bool:
-    from ares_hpc.analysis.converged import has_converged
-
-    reported = {name: np.ones(each.shape[2], bool) for name, each in draws.items()}
-    return has_converged(draws, reported, superchains, ess, rhat)
-
-
 def autocorrelation(traces: Traces) -> np.ndarray:
     """The paper's C(n) as (lag, parameter), up to half the longest chain.
 

@@ -15,7 +15,6 @@ from ares_hpc.analysis import export
 from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.export import UNITS, Map
 from ares_hpc.analysis.fields import AXES, Estimate
-from ares_hpc.analysis.likelihood import Method
 from ares_hpc.analysis.naming import entry_name, ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import MEDIAN_WINDOW
@@ -78,16 +77,14 @@ class Products:
             columns = {f"P{density}": power, "density": mixture.density(density, power)}
         return self.write_table(columns, "Blackwell-Rao estimate.", *notes, UNITS)
 
-    def likelihood(
-        self, theories: Sequence[Path], bins: Iterable[int] | None, method: Method, **reading: Any
-    ) -> list[Path]:
+    def likelihood(self, theories: Sequence[Path], bins: Iterable[int] | None, **reading: Any) -> list[Path]:
         """The tables are read as a reference spectrum is, with the keys in `reading`."""
         config = self.trimmed.config
         sections = [replace(config.spectrum, reference=path, **reading) for path in theories]
         spectra = [reference_spectrum(replace(config, spectrum=section)) for section in sections]
-        likelihood = self.trimmed.likelihood(bins, method)
+        likelihood = self.results.likelihood(bins)
         baseline = spectra[0] if len(spectra) > 1 else None
-        found = [likelihood(spectrum, baseline) for spectrum in spectra]
+        found = [likelihood(spectrum, baseline, check=True) for spectrum in spectra]
         columns = {
             "theory": np.arange(1, len(found) + 1),
             "log_likelihood": np.array([item.value for item in found]),

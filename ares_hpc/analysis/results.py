@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlat
 from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins, resolved_bins
-from ares_hpc.analysis.likelihood import Likelihood, Method
 from ares_hpc.analysis.naming import spectrum_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
@@ -24,6 +24,9 @@ from ares_hpc.model.bins import Bins
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
+
+if TYPE_CHECKING:
+    from ares_hpc.analysis.bands import BandLikelihood
 
 
 def open_archive(path: str | Path) -> "Results":
@@ -123,11 +126,9 @@ class Results:
         """The redshift at which the spectrum and the growth rate hold. It is 0 in a periodic box."""
         if "effective_redshift" in self.archive.names and self.draws_done.any():
             return float(np.nanmax(self.archive.draws("effective_redshift")))
-        from ares_hpc.model.assembly import effective_redshift
-        from ares_hpc.theory.cosmology import Cosmology
+        from ares_hpc.model.assembly import run_redshift
 
-        survey = None if self.config.box.periodic else self.archive.survey
-        return 0.0 if survey is None else effective_redshift(self.box, survey, Cosmology(self.config.cosmology))
+        return run_redshift(self.config, self.box, self.archive.survey)
 
     def wiggles(self, width: float = MEDIAN_WINDOW) -> SpectrumSamples:
         """The running median of the power over the spectrum without baryon wiggles. A width of 0 leaves it raw."""
@@ -208,14 +209,18 @@ class Results:
             raise InputError(f"{unknown[0]} is not one of prior_range, prior_alpha, prior_modes and prior_file")
         if prior == "smooth":
             raise InputError('a finished run cannot be given prior = "smooth": run again with it')
-        new = other_prior(self._prior, self.binning, self._free_bins(bins), {"prior": prior, **keys})
+        chosen = self.choose_bins(self._prior.free if bins is None and self._prior.free.any() else bins)
+        require_free(self.binning, self._prior, chosen)
+        new = other_prior(self._prior, self.binning, chosen, {"prior": prior, **keys})
         mixture = self.blackwell_rao
         require_covered(self._prior, new, self.binning, self.spectrum, self.bins["effective_modes"])
         return mixture.reweighted(new)
 
-    def likelihood(self, bins: Iterable[int] | None = None, method: Method = "gaussianised") -> Likelihood:
-        """A function that gives ln L of a theory spectrum from these bins, or from all free ones. Build it once."""
-        return Likelihood(self.blackwell_rao, thinned(self.spectrum.values, MOST_DRAWS), self._free_bins(bins), method)
+    def likelihood(self, bins: Iterable[int] | None = None) -> "BandLikelihood":
+        """A function that gives ln L of a theory spectrum from these bins, or from all resolved ones. Build it once."""
+        from ares_hpc.analysis.bands import BandLikelihood
+
+        return BandLikelihood(self, bins)
 
     def shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k, sigma and n_modes of the inverse gamma that matches each bin's posterior: a prior for another run."""
@@ -240,11 +245,6 @@ class Results:
             return None
         starts = [(seed, sampler.superchain(number)) for seed, number in self.archive.streams]
         return np.unique(starts, axis=0, return_inverse=True)[1].ravel()
-
-    def _free_bins(self, bins: Iterable[int] | None) -> np.ndarray:
-        chosen = self.choose_bins(self._prior.free if bins is None and self._prior.free.any() else bins)
-        require_free(self.binning, self._prior, chosen)
-        return chosen
 
     def _all_entries(self, name: str, warmup: bool = False) -> Traces:
         return Traces.from_padded(self.archive.draws(name, warmup)[:, :, : len(self.described[name].entries)])
@@ -272,6 +272,9 @@ class _Trimmed(Results):
     @property
     def diagnostics(self) -> dict[str, Diagnostics]:
         return {name: self._whole.diagnostics[name].first(len(each)) for name, each in self.reported.items()}
+
+    def likelihood(self, bins: Iterable[int] | None = None) -> "BandLikelihood":
+        return self._whole.likelihood(bins)
 
     @cached_property
     def fit(self) -> FitChecks:

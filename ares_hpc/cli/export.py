@@ -46,7 +46,6 @@ def _likelihood_options(parser: argparse.ArgumentParser) -> None:
     text = "tables of k and P; with several, ln L is relative to the first"
     parser.add_argument("theories", type=Path, nargs="+", metavar="THEORY", help=text)
     parser.add_argument("--bins", type=_bins, help="use only these, such as 0-4,7 (default: all)")
-    parser.add_argument("--method", choices=("gaussianised", "joint"), default="gaussianised")
     parser.add_argument("--reference-units", choices=("h/Mpc", "1/Mpc"), help="of k, if the tables do not say")
     text = "the tables' columns, by name or by number from 1"
     parser.add_argument("--reference-columns", type=_column, nargs=2, metavar=("K", "P"), help=text)

@@ -149,58 +149,6 @@ def test_a_bad_prior_is_named(runs, arguments, message):
         runs("inverse_gamma").with_prior(**arguments)
 
 
-@pytest.mark.parametrize("method", ["joint", "gaussianised"])
-@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys")])
-def test_likelihood_ratios_match_the_dense_likelihood(runs, prior, method):
-    exact, likelihood = small.exact(prior), runs(prior).likelihood(method=method)
-    centre, width = exact.mean(exact.theta), np.sqrt(exact.variance(exact.theta))
-    for offset in ([1, 1], [-1.5, 1], [0.5, -1.5], [-1, -1]):
-        theta = centre + width * offset
-        found = likelihood(exact.field.reference * np.exp(theta), exact.field.reference * np.exp(centre))
-        assert found.error < 0.15
-        assert abs(found.value - exact.log_likelihood(theta) + exact.log_likelihood(centre)) < LIMIT * found.error
-
-
-def test_a_theory_function_is_averaged_over_modes(runs):
-    results = runs("inverse_gamma")
-    likelihood = results.likelihood(method="joint")
-    assert likelihood(small.reference).value == pytest.approx(likelihood(results.bins["reference"]).value)
-
-
-@pytest.mark.parametrize("method", ["joint", "gaussianised"])
-@pytest.mark.parametrize(("prior", "factor"), [("inverse_gamma", 0.03), slow("jeffreys", 3.0)])
-def test_a_theory_out_of_reach_is_refused(runs, method, prior, factor):
-    likelihood, theory = runs(prior).likelihood(method=method), factor * runs(prior).bins["reference"]
-    assert not likelihood(theory, check=False).converged
-    with pytest.raises(AresError, match="has not converged"):
-        likelihood(theory)
-
-
-def test_with_many_bins_the_joint_form_refuses_and_the_gaussianised_one_is_right(tmp_path):
-    """ln P is a correlated Gaussian, much wider than a conditional: the regime of a masked, noisy survey."""
-    generator, truth = np.random.default_rng(5), {}
-
-    def correlated(posterior, group):
-        index = np.arange(len(group["k"]))
-        covariance = 0.2**2 * (-0.3) ** np.abs(index[:, None] - index)
-        truth["ln P"] = stats.multivariate_normal(np.log(group["reference"]), covariance)
-        posterior["power"] = np.exp(truth["ln P"].rvs(posterior["power"].shape[:2], generator))
-        posterior["sigma"] = posterior["power"] * generator.chisquare(group["n_modes"], posterior["power"].shape)
-
-    settings = {"cells": 64, "k_min": 0.1, "k_max": 0.72, "prior": "jeffreys"}
-    with open_archive(
-        noiseless_archive(tmp_path / "a.h5", (5000, 5000), edit=correlated, settings=settings)
-    ) as results:
-        assert len(results.k) == 40
-        first = np.exp(truth["ln P"].rvs(random_state=generator))
-        second = 1.02 * first
-        assert "rests on" in results.likelihood(method="joint")(second, first, check=False).problem
-        found = results.likelihood()(second, first)
-        assert abs(found.value - truth["ln P"].logpdf(np.log(second)) + truth["ln P"].logpdf(np.log(first))) < (
-            LIMIT * found.error
-        )
-
-
 def test_moments_that_do_not_exist_are_infinite(tmp_path):
     settings = {"prior": "jeffreys", "binning": "distinct"}
     with open_archive(noiseless_archive(tmp_path / "a.h5", settings=settings)) as results:
