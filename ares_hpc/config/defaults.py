@@ -15,6 +15,8 @@ from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 
 Sections = Mapping[str, Any]
 
+DAMPED_BAO_K_MAX = 0.3
+"""In h/Mpc. A template with damped wiggles holds on mildly non-linear scales too."""
 _BEFORE = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
     "spectrum.prior": "inverse_gamma",
@@ -40,9 +42,10 @@ def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]
     sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
     now: dict[str, Any] = {"sampler.steps": MOST_DRAWS}
     before = dict(_BEFORE)
-    if "theory" in sections:
-        meant = unset_before("theory", {"model": sections["theory"].model})
-        before |= {f"theory.{key}": value for key, value in meant.items()}
+    if theory := sections.get("theory"):
+        before |= {f"theory.{key}": value for key, value in unset_before("theory", {"model": theory.model}).items()}
+        if theory.model == "bao" and "damping" in theory.parameters:
+            now["theory.k_max"] = DAMPED_BAO_K_MAX
     if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
         now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
     if sampler.shared:
@@ -79,6 +82,7 @@ def unset_before(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
         meant = {"radial_modes": "marginalise" if "randoms" in table else "keep"}
     elif section == "theory":
         meant = {"k_max": None, "redshift": 0.0}
+        meant |= {"template": "eisenstein_hu"} if table.get("model") == "bao" else {}
     return {key: value for key, value in meant.items() if key not in table}
 
 

@@ -13,6 +13,8 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.stored import REVISION
+from ares_hpc.errors import InputError
 from ares_hpc.mesh.jit import compile_ahead
 from ares_hpc.mesh.mesh import REALS
 from ares_hpc.mesh.team import Team
@@ -33,6 +35,7 @@ from ares_hpc.store.files import Meter, MeteredFile, checksum, set_aside
 from ares_hpc.store.folder import Manifest, StateFolder
 from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.lock import require_claim
+from ares_hpc.store.salvage import restore_survey
 from ares_hpc.store.tuning import keep
 from ares_hpc.survey.data import Survey
 from ares_hpc.survey.projected import ProjectedSurvey
@@ -211,6 +214,8 @@ def _project(config: Config, opening: Opening, world: Team) -> None:
     folder = opening.folder
     if world.on_root(partial(folder.has_new_survey, opening.problem)):
         return
+    if opening.found.manifest and config.revision < REVISION:
+        return world.on_root(partial(_restore_survey, folder))
     from ares_hpc.survey.prepare import prepare_survey  # astropy and healpy, which a resumed run never needs
 
     if opening.found.manifest:
@@ -218,6 +223,17 @@ def _project(config: Config, opening: Opening, world: Team) -> None:
     world.on_root(folder.expect_survey)
     prepare_survey(config, world, folder.new_survey, opening.input_checksums, refuse=opening.found.manifest is None)
     world.on_root(partial(folder.note_new_survey, opening.problem))
+
+
+def _restore_survey(folder: StateFolder) -> None:
+    """This release would project an earlier one's survey otherwise, and so change the model in the middle of a run."""
+    folder.expect_survey()
+    if not restore_survey(folder.archive, folder.new_survey):
+        raise InputError(
+            f"{folder.survey} and its copy in the archive are lost or damaged, and an earlier release projected it. "
+            "Restore either file, or pass --overwrite to start afresh."
+        )
+    logger.warning("%s is lost or damaged, and is restored from the archive", folder.survey)
 
 
 def _accept_survey(opening: Opening, manifest: Manifest, meter: Meter) -> Manifest:

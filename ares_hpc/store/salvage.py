@@ -1,12 +1,15 @@
-"""Restoring a chain's damaged files from the archive, which holds a second copy of its draws and field samples."""
+"""Restoring damaged files from the archive, which holds a second copy of its draws, field samples and survey."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import numpy as np
 
+from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
+from ares_hpc.hdf5 import copy_group
 from ares_hpc.store.archive import Archive
 from ares_hpc.store.bundle import write_bundle
 from ares_hpc.store.chain import ChainFiles
@@ -35,6 +38,15 @@ def archived_samples(path: Path) -> dict[int, dict[int, int]]:
             index, draw = archive.sample_origin(slot)
             slots.setdefault(int(archive.chains[index]), {})[draw] = int(slot)
     return slots
+
+
+def restore_survey(path: Path, target: Path) -> bool:
+    """Write the archive's projected survey to a file of its own. Says whether the archive has one."""
+    with suppress(*_UNUSABLE), Archive(path) as archive, replacing(target) as temporary:
+        with h5py.File(temporary, "w", locking=False) as file:
+            copy_group(archive.file["survey"], file)
+        return True
+    return False
 
 
 def restore_samples(path: Path, files: ChainFiles, slots: dict[int, int], meter: Meter) -> Iterator[str]:

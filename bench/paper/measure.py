@@ -86,11 +86,11 @@ def wiggles(results: Results) -> dict[str, Any]:
     design = np.column_stack([np.ones(chosen.sum()), (truth / smooth - 1)[chosen]])
     weighted = np.linalg.solve(ratio.covariance[np.ix_(chosen, chosen)], design).T
     covariance = np.linalg.inv(weighted @ design)
-    gain = results.likelihood(chosen)(truth, relative_to=smooth, check=False)
+    gain = results.likelihood(chosen & results.resolved)(truth, relative_to=smooth, check=False)
     return {
         "amplitude": (covariance @ weighted @ ratio.mean[chosen])[1],
         "error": np.sqrt(covariance[1, 1]),
-        "log_likelihood_over_no_wiggle": vars(gain),
+        "log_likelihood_over_no_wiggle": {"value": gain.value, "error": gain.error, "problem": gain.problem},
     }
 
 

@@ -62,7 +62,7 @@ def sample(folder: Path, name: str, scale: float) -> None:
     run = RUNS[name]
     keys = run.keys | {f"sampler.{key}": getattr(run, key) for key in ("method", "chains", "warmup")}
     keys |= {"sampler.steps": math.ceil(scale * run.steps), "output.archive": str(archive(folder, name))}
-    keys |= {"output.checkpoint_seconds": 60}
+    keys |= {"sampler.tuning": "own", "output.field_every": 0, "output.checkpoint_seconds": 60}
     overrides = [f"--set={key}={json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
     print(f"== {name}", flush=True)
     command = [sys.executable, "-m", "ares_hpc", "run", str(_mock(folder / run.mock)), *overrides]

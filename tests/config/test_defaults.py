@@ -9,6 +9,7 @@ from ares_hpc.config import Config
 from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.run.plan import planned
+from ares_hpc.store.problem import differences
 
 BOX = {"cells": 64, "length": 500}
 
@@ -88,6 +89,21 @@ def test_the_first_revision_has_its_own_defaults_but_heeds_every_choice():
     old = replace(chosen, sampler=replace(chosen.sampler, steps=9)).at_revision(FIRST_REVISION)
     assert (old.cosmology.omega_m, old.cosmology.h, old.spectrum.prior) == (0.3111, 0.73, "smooth")
     assert (old.sampler.warmup, old.sampler.steps) == (21, 9)
+
+
+@pytest.mark.parametrize(("fixed", "k_max"), [({}, 0.1), ({"damping": 7}, 0.3)])
+def test_a_stored_bao_fit_keeps_its_template_and_all_scales(fixed, k_max):
+    new = config(theory={"model": "bao", "parameters": {"alpha": [0.9, 1.1], **fixed}})
+    assert (new.theory.template, new.theory.k_max) == ("camb", k_max)
+    old = new.at_revision(FIRST_REVISION)
+    assert (old.theory.template, old.theory.k_max, old.theory.redshift) == ("eisenstein_hu", None, 0)
+
+    table = old.as_dict()
+    del table["theory"]["template"], table["catalog"][0]["radial_modes"]
+    assert Config.from_stored(table, FIRST_REVISION) == old
+    problem = old.defining() | {"catalog.1.radial_modes": None}
+    del problem["theory.template"], problem["revision"]
+    assert not differences(problem, old.defining())
 
 
 @pytest.mark.parametrize("key", ["revision", "unstated"])

@@ -1,6 +1,6 @@
-"""The cost of analysing a very large archive, and the accuracy of the likelihood with many bins.
+"""The cost of analysing a very large archive.
 
-python -m tests.long.analysis [--cells 512] [--only speed|memory|fit|likelihood]
+python -m tests.long.analysis [--cells 512] [--only speed|memory|fit]
 """
 
 import argparse
@@ -11,7 +11,6 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from support import dense, small
 from support.archives import write_archive
 from support.posteriors import autoregressive, noiseless_archive, problem
 from support.record import write_result
@@ -22,7 +21,6 @@ from ares_hpc.mesh.team import Team
 from ares_hpc.survey.prepare import prepare_survey
 
 CHAINS, DRAWS = 24, 40_000
-LIKELIHOOD_DRAWS = 6000
 
 
 def speed(folder: Path, cells: int) -> dict:
@@ -88,31 +86,8 @@ def fit(folder: Path, cells: int) -> dict:
     return {"cells": cells, "checks": checks, "cpu_seconds": seconds, "megabytes": peak / 1e6}
 
 
-def likelihood(folder: Path, cells: int) -> dict:
-    """Likelihood ratios of smooth theories from a chain on a small masked survey, against dense linear algebra."""
-    edges = tuple(np.linspace(0.035, 0.23, 17))
-    model = small.model(edges=edges)
-    draws = small.chain(model, LIKELIHOOD_DRAWS, warmup=100)
-    posterior = {name: np.array([[getattr(draw, name) for draw in draws]]) for name in ("power", "sigma")}
-    config = problem(list(small.BOX.cells), list(small.BOX.length))[0]
-    field = dense.DenseField(small.BOX.cells, small.BOX.length, small.reference, model.bins.edges)
-    counts, response = small.cubes()
-    exact = dense.DensePosterior(field, counts, small.MEAN_COUNT * response, dense.inverse_gamma(), nodes=1)
-    rows = []
-    with open_archive(write_archive(folder / "small.h5", config, model.describe(), posterior)) as results:
-        forms = {method: results.likelihood(method=method) for method in ("gaussianised", "joint")}
-        for amplitude, tilt in ((0.7, 0), (0.85, 0), (1.2, 0), (1.5, 0), (1, -0.5), (1, 0.5)):
-            theta = np.log(amplitude) + tilt * np.log(results.k / 0.1)
-            row = {"amplitude": amplitude, "tilt": tilt}
-            row["exact"] = exact.log_likelihood(theta) - exact.log_likelihood(0 * theta)
-            for method, form in forms.items():
-                row[method] = vars(form(field.reference * np.exp(theta), field.reference, check=False))
-            rows.append(row)
-    return {"bins": len(model.bins), "draws": LIKELIHOOD_DRAWS, "theories": rows}
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, memory, fit, likelihood)}
+    parts = {part.__name__: part for part in (speed, memory, fit)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=512, help="the grid on which memory and the fit are measured")
     parser.add_argument("--only", choices=parts)

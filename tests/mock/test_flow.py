@@ -7,7 +7,6 @@ from support import small
 
 from ares_hpc.cli.main import main
 from ares_hpc.config import load_config
-from ares_hpc.config import load_config
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh

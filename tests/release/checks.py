@@ -50,5 +50,5 @@ def resume(folder, steps):
     before = seconds()
     text = command(f"run {folder}/run.toml --set sampler.steps={steps}")
     saved = np.isfinite(before)
-    assert saved.any() and np.array_equal(seconds()[:, : before.shape[1]][saved], before[saved]), text
+    assert saved.any() and np.array_equal(seconds()[saved.nonzero()], before[saved]), text
     assert "damaged" not in text and not list(Path(folder).rglob("*.damaged")), text

@@ -25,7 +25,7 @@ def assert_old_defaults(config, name):
     assert config.spectrum.prior == ("smooth" if name == "randoms" else "inverse_gamma")
     assert (config.sampler.tuning, config.sampler.warmup) == (("own", 100) if name == "classes" else ("shared", 21))
     assert {each.marginalises_radial_modes for each in config.catalogs} == {name == "randoms"}
-    assert name != "theory" or config.theory.redshift == 0
+    assert name != "theory" or (config.theory.redshift, config.theory.k_max) == (0, None)
 
 
 @runs
@@ -66,6 +66,12 @@ def test_a_stopped_run_goes_on_to_the_draws_of_the_release(name, lost):
         assert_keeps(file["posterior/power"][:], whole["posterior/power"][:])
         assert_keeps(file["fields/mean"][:], whole["fields/mean"][:])
     assert_keeps(stored_names(f"{name}-stopped/run.h5"), stored_names(f"{name}-whole/run.h5"))
+
+
+def test_a_survey_that_is_lost_twice_is_not_projected_anew():
+    for name in ("run.h5", "run.h5.state/survey.h5"):
+        Path("classes-stopped", name).unlink()
+    assert "an earlier release projected it" in command("run classes-stopped/run.toml", status=2)
 
 
 @pytest.mark.parametrize(
