@@ -66,7 +66,7 @@ def test_blackwell_rao_holds_above_k_max_and_says_why_not_below(archive):
         assert mixture.density(3, spectrum.median[3]) > 0
         assert np.isfinite(results.with_prior("inverse_gamma", prior_modes=5.1).sample().values).all()
         for refused in (lambda: mixture.density(1, 1e3), lambda: results.with_prior("jeffreys", [0, 3])):
-            with pytest.raises(AresError, match="a theory ties the power"):
+            with pytest.raises(AresError, match="or a theory ties"):
                 refused()
     with pytest.raises(InputError, match="run again without"):
         band_likelihood(archive)
@@ -146,7 +146,7 @@ def test_a_template_under_a_smooth_prior_runs_beside_a_sampled_density(tmp_path)
     with ares_hpc.open_archive(ares_hpc.run_chains(config).archive) as results:
         assert {"theory", "broadband", "smooth", "mean_density"} <= set(results.parameters)
         assert all(np.ptp(each.values, axis=0).all() for each in results.parameters.values())
-        with pytest.raises(AresError, match="a smooth prior"):
+        with pytest.raises(AresError, match="the smooth prior"):
             _ = results.blackwell_rao
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from ares_hpc.analysis import export
 from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.results import Results
-from ares_hpc.model.bins import Bins
 
 if TYPE_CHECKING:
     from ares_hpc.analysis.products import Products
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 def band_weights(results: Results, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rising wavenumbers, and the weights (bin, k) that average a spectrum there over each chosen bin's modes."""
-    bins = Bins(results.box, *(results.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
+    bins = results.binning
     shells = bins.thin(chosen[-1] + 1, np.ones_like)
     weights = (bins.index(shells.k) == chosen[:, None]) * shells.n_modes
     used = weights.any(axis=0)
