@@ -14,16 +14,24 @@ from ares_hpc.inputs.skymap import SkyMap
 from ares_hpc.inputs.skymap_file import read_sky_map
 from ares_hpc.inputs.skymap_sparse import read_sparse_map
 
+_OUTLIER = 4.0
+"""In standard deviations from a map's mean."""
+
 
 class Template:
-    """T as a function of equatorial unit vectors (n, 3): the map's values as they are, and 0 where it has none."""
+    """T as a function of equatorial unit vectors (n, 3): the map's values as they are, and `fill` where it has none.
 
-    def __init__(self, sky_map: SkyMap) -> None:
+    That is 0, or the map's mean if the coefficient is `sampled` and 0 would be an outlier, as in a map of depth.
+    """
+
+    def __init__(self, sky_map: SkyMap, sampled: bool) -> None:
         self._map = sky_map
+        mean, spread = (float(each(sky_map.values, dtype=float)) for each in (np.nanmean, np.nanstd))
+        self.fill = mean if sampled and 0 < _OUTLIER * spread < abs(mean) else 0.0
         self.resolution = math.sqrt(sky_map.pixel_area)
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(self._look_up(directions), copy=False, nan=0.0)
+        return np.nan_to_num(self._look_up(directions), copy=False, nan=self.fill)
 
     def defined(self, directions: np.ndarray) -> np.ndarray:
         """Where the map has a value, as opposed to UNSEEN, NaN or a pixel that is not listed."""
@@ -43,8 +51,8 @@ _in_use: "WeakValueDictionary[Hashable, Template]" = WeakValueDictionary()
 
 def load_template(settings: ForegroundSettings) -> Template:
     """The foreground's template. A map that is still in use is not read again, unless its file has changed."""
-    path = settings.file
-    key = path, path.exists() and path.stat().st_mtime_ns, settings.frame, settings.ordering, settings.column
+    path, sampled = settings.file, settings.coefficient == "sample"
+    key = path, path.exists() and path.stat().st_mtime_ns, settings.frame, settings.ordering, settings.column, sampled
     template = _in_use.get(key)
     if template is None:
         if sky_format(path) == "healsparse":
@@ -53,5 +61,5 @@ def load_template(settings: ForegroundSettings) -> Template:
             sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
         if not np.nan_to_num(sky_map.values).any():
             raise InputError(f"{path}: the template {settings.name} is zero or UNSEEN everywhere: check its `column`")
-        template = _in_use[key] = Template(sky_map)
+        template = _in_use[key] = Template(sky_map, sampled)
     return template

@@ -1,6 +1,6 @@
 """The catalogues' counts as a function of the nuisance parameters φ and of the field.
 
-Catalogue c has the mean μ = λ R Π(1 − α T), the fixed noise variance V, and the counts
+Catalogue c has the mean μ = λ R F, with F the foregrounds' factor, the fixed noise variance V, and the counts
 
     N = μ (1 + (b s + u) / κ) + noise.
 
@@ -12,27 +12,32 @@ takes the mean from the data: κ is the expected number of galaxies with a fixed
 it, raising every λ would lower the power in all bins at once, and the many bins' priors would set λ.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ares_hpc.errors import InputError
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model.nuisance import LOG_WIDTH, describe_nuisance
 from ares_hpc.model.radial import RadialModes
 from ares_hpc.survey.data import Survey, Tracer
+from ares_hpc.survey.foregrounds import factors
 
 # A field as one catalogue sees it: s and u on its voxels.
 Contrast = tuple[np.ndarray, np.ndarray | float]
+# A parameter's place in φ, ∂ln μ and ∂ln b.
+Slope = tuple[int, np.ndarray | float, float]
 
 
 @dataclass(frozen=True)
 class Fit:
     """One catalogue at given φ. `where` places its voxels among all observed ones.
 
-    `slopes` holds, for each of its parameters, the place in φ, ∂ln μ and ∂ln b.
+    `slopes` makes those of its parameters, one at a time, since a survey may have many templates.
     """
 
     tracer: Tracer
@@ -41,7 +46,7 @@ class Fit:
     mean: np.ndarray
     bias: float
     kappa: float
-    slopes: list[tuple[int, np.ndarray | float, float]]
+    slopes: Callable[[], Iterator[Slope]]
 
     def contrast(self, field: Contrast) -> tuple[np.ndarray, np.ndarray]:
         """(b s + u) / κ, and its part with b."""
@@ -67,6 +72,8 @@ class Counts:
         self.mesh = mesh
         self.survey = survey
         tracers = survey.tracers
+        for tracer in tracers:
+            self._require_finite(tracer)
         self.where: list[np.ndarray | slice] = [slice(None)]
         voxels = tracers[0].voxels
         if len(tracers) > 1:
@@ -78,6 +85,7 @@ class Counts:
             {tracer.name: tracer.sample_density for tracer in tracers},
             {tracer.name: tracer.sample_bias for tracer in tracers},
             {foreground.name: foreground.width for foreground in survey.foregrounds},
+            {foreground.name: foreground.pivot for foreground in survey.foregrounds if foreground.pivot},
         )
         sampled = [("mean_density", t.name, 0.0, LOG_WIDTH) for t in tracers if t.sample_density]
         sampled += [("bias", t.name, 0.0, LOG_WIDTH) for t in tracers if t.sample_bias]
@@ -120,27 +128,25 @@ class Counts:
             by_gain = excess * spread - misfit * contrast
             by_mean = by_gain - misfit
             gradient -= by_gain.sum() * kappa_slopes
-            for place, mean_slope, bias_slope in fit.slopes:
+            for place, mean_slope, bias_slope in fit.slopes():
                 gradient[place] += (
                     excess @ biased_spread - misfit @ biased if bias_slope else np.sum(by_mean * mean_slope)
                 )
         return self.mesh.team.sum(gradient)
 
-    def refit(self, phi: np.ndarray, field: Iterable[Contrast]) -> np.ndarray:
-        """The Gauss-Newton step from φ towards its best value given a field."""
-        normal, (kappa, kappa_slopes) = np.zeros((len(phi), len(phi) + 1)), self._normalisation(phi)
+    def information(self, phi: np.ndarray, field: Iterable[Contrast]) -> np.ndarray:
+        """The Fisher matrix of φ given a field, without the prior."""
+        matrix, (kappa, kappa_slopes) = np.zeros((len(phi), len(phi))), self._normalisation(phi)
         kappa_places = self.mesh.team.broadcast(np.flatnonzero(kappa_slopes))
         for fit, seen in zip(self._fits(phi, kappa), field, strict=True):
             contrast, biased = fit.contrast(seen)
             slopes = {int(place): -kappa_slopes[place] * contrast for place in kappa_places}
-            for place, mean, bias in fit.slopes:
+            for place, mean, bias in fit.slopes():
                 slopes[place] = slopes.get(place, 0.0) + mean * (1 + contrast) + bias * biased
-            rows = [fit.whiten(fit.mean * slope) for slope in slopes.values()]
-            misfit = fit.whiten(fit.tracer.counts - fit.mean * (1 + contrast))
-            for place, row in zip(slopes, rows, strict=True):
-                normal[place, [*slopes, -1]] += [row @ other for other in (*rows, misfit)]
-        normal, precision = self.mesh.team.sum(normal), self.prior_width**-2.0
-        return np.linalg.solve(normal[:, :-1] + np.diag(precision), normal[:, -1] - precision * phi)
+            places = list(slopes)
+            rows = np.array([fit.whiten(fit.mean * slopes.pop(place)) for place in places])
+            matrix[np.ix_(places, places)] += rows @ rows.T
+        return self.mesh.team.sum(matrix)
 
     def poisson_noise(self, streams: Streams) -> Iterator[np.ndarray]:
         """Each catalogue's noise, made from Poisson counts as the paper does. It is not Gaussian, so not exact."""
@@ -152,6 +158,17 @@ class Counts:
                 for plane, part in zip(planes, np.split(tracer.variance, cuts), strict=False)
             ]
             yield np.concatenate([[], *counts]) - tracer.variance
+
+    def _require_finite(self, tracer: Tracer) -> None:
+        arrays = {"counts": tracer.counts, "response": tracer.response, "noise variance": tracer.variance}
+        arrays |= {f"template {name}": template for name, template in tracer.templates.items()}
+        faults = self.mesh.team.sum([np.count_nonzero(~np.isfinite(array)) for array in arrays.values()])
+        for name, count in zip(arrays, faults, strict=True):
+            if count:
+                raise InputError(
+                    f"catalogue {tracer.name}: {count:.0f} observed voxels have no finite {name}. Check its weights, "
+                    "its mask, its selection and its templates for NaN or infinity"
+                )
 
     def _radial_modes(self, fit: Fit) -> RadialModes | None:
         return RadialModes(self.mesh, fit.tracer, fit.whiten(fit.mean)) if fit.tracer.radial_step else None
@@ -180,7 +197,7 @@ class Counts:
         for fit in self._fits(phi, 1.0):
             if not fit.tracer.sample_bias:
                 sums[-1] += fit.mean.sum()
-                for place, mean_slope, _ in fit.slopes:
+                for place, mean_slope, _ in fit.slopes():
                     sums[place] += np.sum(fit.mean * mean_slope)
         sums = self.mesh.team.sum(sums)
         return float(sums[-1]), sums[:-1] / sums[-1]
@@ -188,14 +205,20 @@ class Counts:
     def _fits(self, phi: np.ndarray, kappa: float) -> Iterator[Fit]:
         named = self._named(phi)
         for tracer, where, radial in zip(self.survey.tracers, self.where, self.radial, strict=True):
-            mean = np.float64(named["mean_density"][tracer.name] * self.mesh.box.voxel_volume) * tracer.response
-            slopes: dict[tuple[str, str], tuple[np.ndarray | float, float]] = {
-                ("mean_density", tracer.name): (1.0, 0.0),
-                ("bias", tracer.name): (0.0, 1.0),
-            }
-            for name, template in tracer.templates.items():
-                transmission = 1 - np.float64(named["foreground"][name]) * template
-                mean *= transmission
-                slopes["foreground", name] = (-template / np.where(transmission == 0, 1, transmission), 0.0)
-            sampled = [(self._place[key], *slope) for key, slope in slopes.items() if key in self._place]
-            yield Fit(tracer, where, radial, mean, named["bias"][tracer.name], kappa, sampled)
+            own, shared = factors(self.survey.foregrounds, named["foreground"], tracer.templates)
+            count = np.float64(named["mean_density"][tracer.name] * self.mesh.box.voxel_volume)
+            mean, slopes = (
+                count * own * shared * tracer.response,
+                partial(self._slopes, tracer, named["foreground"], shared),
+            )
+            yield Fit(tracer, where, radial, mean, named["bias"][tracer.name], kappa, slopes)
+
+    def _slopes(self, tracer: Tracer, alpha: Mapping[str, float], shared: np.ndarray | float) -> Iterator[Slope]:
+        for kind, by_mean, by_bias in ("mean_density", 1.0, 0.0), ("bias", 0.0, 1.0):
+            if (kind, tracer.name) in self._place:
+                yield self._place[kind, tracer.name], by_mean, by_bias
+        for each in self.survey.foregrounds:
+            if each.width and each.name in tracer.templates:
+                template = np.subtract(tracer.templates[each.name], each.pivot or 0.0, dtype=float)
+                factor = 1 - alpha[each.name] * template if each.pivot is None else shared
+                yield self._place["foreground", each.name], -template / np.where(factor == 0, 1, factor), 0.0

@@ -9,9 +9,15 @@ LOG_WIDTH = 1.0
 
 
 def describe_nuisance(
-    densities: Mapping[str, bool], biases: Mapping[str, bool], widths: Mapping[str, float]
+    densities: Mapping[str, bool],
+    biases: Mapping[str, bool],
+    widths: Mapping[str, float],
+    pivots: Mapping[str, float] | None = None,
 ) -> tuple[Parameter, ...]:
-    """Each kind that has a sampled entry, given which tracers' are sampled, and the templates' prior widths or 0."""
+    """Each kind that has a sampled entry, given which tracers' are sampled, and the templates' prior widths or 0.
+
+    `pivots` are the values, where they are not zero, at which templates leave the mean density as it is.
+    """
 
     def of_tracers(name: str, sampled: Mapping[str, bool], centre: str, *words: str) -> Parameter:
         prior = f"lognormal of width {LOG_WIDTH:g} about {centre}"
@@ -19,7 +25,8 @@ def describe_nuisance(
         label, symbol, unit = words
         return Parameter(name, TRACER_AXIS, tuple(sampled), priors, label, symbol, unit, low=(0.0,) * len(sampled))
 
-    priors = tuple(f"normal of width {width:g} about 0" if width else "" for width in widths.values())
+    origins = {name: f", for the template less {pivot:.6g}" for name, pivot in (pivots or {}).items()}
+    priors = tuple(f"normal of width {w:g} about 0{origins.get(name, '')}" if w else "" for name, w in widths.items())
     kinds = (
         of_tracers("mean_density", densities, "the density counted", "Mean density", r"\bar n", "(h/Mpc)^3"),
         of_tracers("bias", biases, "its starting value", "Bias", "b", ""),

@@ -15,6 +15,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.model.bins import Bins
 from ares_hpc.survey.data import Tracer
 from ares_hpc.survey.fit import Points, VoxelSums
+from ares_hpc.survey.foregrounds import modulation
 from ares_hpc.survey.projected import ProjectedSurvey
 
 Values = Mapping[str, np.ndarray]
@@ -159,9 +160,7 @@ def _coarsened(survey: ProjectedSurvey, box: Box, centre: Values) -> tuple[Seque
     for start in survey.planes[::step]:
         part = survey.read(range(start, min(start + step, survey.planes.stop)))
         for tracer, total in zip(part.tracers, sums, strict=True):
-            response = tracer.response.astype(float)
-            for name, template in tracer.templates.items():
-                response *= np.maximum(1 - alpha[name] * template, 1e-3)
+            response = tracer.response.astype(float) * modulation(survey.foregrounds, tracer.templates, alpha)
             total.add(tracer.voxels, tracer.counts, response, tracer.variance)
     return models, sums
 

@@ -71,18 +71,22 @@ class NuisanceMove:
         return wiener.forward.contrasts(_conditional_mean(wiener, self.start.solution) + self._binned + self._rest)
 
     def curvature(self, deal: Deal) -> Mass:
-        """The Hessian of U, from differences of its gradient."""
+        """The Hessian of U, from differences of its gradient.
+
+        They are taken along the principal axes of the mean counts. Along each α alone, their errors would swamp the
+        prior, which is all that holds some combinations of collinear templates.
+        """
+        (axes,) = deal(lambda phi: self.model.mesh.team.broadcast(self._axes(phi)), [self.state.phi])
 
         def row(step: np.ndarray) -> np.ndarray:
             above, below = (
                 self.evaluate(self.start.position + sign * step, self.start.solution, self.target / 10).gradient
                 for sign in (1, -1)
             )
-            return (above - below) / (2 * step.sum())
+            return (above - below) / 2
 
-        rows = deal(row, list(np.diag(DIFFERENCE * self.scales)))
-        units = np.outer(self.scales, self.scales)
-        return Mass(positive_definite(np.array(rows) * units, 1.0) / units)
+        rows = np.array(deal(row, list(axes * self.scales))) * self.scales
+        return Mass(positive_definite(np.linalg.solve(axes, rows), 1.0) / np.outer(self.scales, self.scales))
 
     def evaluate(self, position: np.ndarray, guess: np.ndarray | None, target: float | None = None) -> Point:
         phi, amplitude = self.split(position)
@@ -108,6 +112,16 @@ class NuisanceMove:
         by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
         potential += model.spectrum.potential(theta)
         return Point(position, float(potential), np.append(by_phi, by_amplitude)[: len(position)], solution)
+
+    def _axes(self, phi: np.ndarray) -> np.ndarray:
+        """Orthogonal steps, as rows and in prior widths, none of which changes the mean counts by over `DIFFERENCE`."""
+        counts = self.model.counts
+        information = counts.information(phi, [(np.zeros(1), 0.0)] * len(counts.where))
+        whole = self.model.mesh.team.sum(sum(fit.mean @ fit.weigh(fit.mean) for fit in counts.fits(phi)))
+        values, vectors = np.linalg.eigh(information * np.outer(counts.prior_width, counts.prior_width) / whole)
+        axes = np.eye(len(self.scales))
+        axes[: len(phi), : len(phi)] = (vectors / np.sqrt(np.maximum(values, 1))).T
+        return DIFFERENCE * axes
 
     def _fluctuation(self, streams: Streams, target: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The view of y = s* − S AᵀC⁻¹d*: its part in the bins, and the rest."""

@@ -22,10 +22,11 @@ CYCLE_COST, TUNING_GAIN = 0.8, 1.5
 
 
 def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:
-    """A step towards the best φ: given a field at first, and with the full curvature once that is known."""
+    """A step towards the best φ: with the curvature given a field at first, and the full one once that is known."""
     move = moves.nuisance_move(state, streams, held=state.nuisance_tuning is None)
     if state.nuisance_tuning is None:
-        step = moves.model.counts.refit(state.phi, move.field())
+        information = moves.model.counts.information(state.phi, move.field())
+        step = -np.linalg.solve(information + np.diag(move.scales**-2.0), move.start.gradient)
     else:
         step = -state.nuisance_tuning.mass.velocity(move.start.gradient)
     change, amplitude = move.split(step / max(1.0, np.abs(step / move.scales).max() / MAX_NUISANCE_STEP))

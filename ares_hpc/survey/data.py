@@ -46,12 +46,14 @@ class Tracer:
 class Foreground:
     """The coefficient α of a template. It starts at `start`, under a normal prior of mean 0 and width `width`.
 
-    With a width of 0 it stays at `start`.
+    With a width of 0 it stays at `start`. The templates with a `pivot` share the factor 1 − Σ α (T − pivot), and each
+    other has its own, 1 − α T.
     """
 
     name: str
     start: float
     width: float
+    pivot: float | None = None
 
 
 @dataclass(frozen=True)

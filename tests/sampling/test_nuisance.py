@@ -148,13 +148,14 @@ def test_gradient_is_that_of_the_potential():
 
 
 @pytest.mark.parametrize("case", [ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER], ids=str)
-def test_refitting_ends_where_the_gradient_given_the_field_vanishes(case):
+def test_the_information_is_the_curvature_where_the_counts_have_no_noise(case):
     counts = case.model(precision="double").counts
-    field, phi = np.random.default_rng(2).normal(0, 0.5, counts.observed.size), counts.start
+    field, phi = np.random.default_rng(2).normal(0, 0.5, counts.observed.size), counts.start + 0.1
     seen, nothing = ([(factor * field[where], 0.0) for where in counts.where] for factor in (1, 0))
-    for _ in range(200):
-        phi = phi + counts.refit(phi, seen).clip(-0.3, 0.3) / 4
-    np.testing.assert_allclose(counts.gradient(phi, seen, nothing) + phi / counts.prior_width**2, 0, atol=0.05)
+    for fit, own in zip(counts.fits(phi), seen, strict=True):
+        fit.tracer.counts[:] = fit.mean * (1 + fit.contrast(own)[0])
+    numerical = optimize.approx_fprime(phi, lambda phi: counts.gradient(phi, seen, nothing), 1e-7)
+    np.testing.assert_allclose(counts.information(phi, seen), np.atleast_2d(numerical), rtol=1e-4, atol=1e-2)
 
 
 def test_values_and_parameters_are_inverses():

@@ -1,43 +1,42 @@
-"""A response with its foregrounds, whose free coefficients are fitted to the galaxies."""
+"""A response with its foregrounds, whose sampled coefficients are fitted to the galaxies."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ares_hpc.config.catalog import ForegroundSettings
 from ares_hpc.survey.fit.points import Points
+from ares_hpc.survey.foregrounds import Templates, fit_foregrounds, modulation, moments
 
 SkyFunction = Callable[[np.ndarray], np.ndarray]
 
-_MOST_GALAXIES = 2**19
-_LEAST_MODULATION = 0.02
-_ITERATIONS = 6
+_MOST_GALAXIES, _AT_A_TIME = 2**19, 2**14
 
 
 def modulated(
     response: Points, galaxies: Points, foregrounds: Sequence[ForegroundSettings], templates: Sequence[SkyFunction]
 ) -> Points:
-    """The response times Π(1 − α T), after Fisher scoring of a Poisson fit with a free total."""
+    """The response times what its foregrounds make of it."""
     if not templates:
         return response
-    some = galaxies.some(_MOST_GALAXIES)
-    at_response, at_galaxies = (
-        np.array([each(way) for each in templates]) for way in (response.direction, some.direction)
-    )
-    free = np.array([foreground.coefficient == "sample" for foreground in foregrounds])
-    alpha = np.array([0.0 if each.coefficient == "sample" else each.coefficient for each in foregrounds], dtype=float)
+    names = [each.name for each in foregrounds]
 
-    def factors(values: np.ndarray) -> np.ndarray:
-        return np.maximum(1 - alpha[:, None] * values, _LEAST_MODULATION)
+    def pieces(points: Points) -> Iterator[tuple[slice, Templates]]:
+        for start in range(0, len(points), _AT_A_TIME):
+            direction = points[(rows := slice(start, start + _AT_A_TIME))].direction
+            yield rows, {name: template(direction) for name, template in zip(names, templates, strict=True)}
 
-    for _ in range(_ITERATIONS * int(free.any())):
-        share = response.weights * factors(at_response).prod(axis=0)
-        share /= share.sum()
-        slopes, seen = ((-values / factors(values))[free] for values in (at_response, at_galaxies))
-        mean = slopes @ share
-        slopes -= mean[:, None]
-        score = seen @ some.weights / some.weights.sum() - mean
-        alpha[free] += np.linalg.pinv((slopes * share) @ slopes.T, hermitian=True) @ score
-        alpha = np.where(free, alpha / np.maximum((alpha[:, None] * at_response).max(axis=1) / 0.95, 1), alpha)
-    return replace(response, weight=response.weights * factors(at_response).prod(axis=0))
+    if galaxies.volume is None:
+        some = galaxies.some(_MOST_GALAXIES)
+        parts = [(some, some.weights, 0 * some.weights), (response, 0 * response.weights, response.weights)]
+    else:  # A grid has its counts and its response at the same points.
+        parts = [(response, galaxies.weights, response.weights)]
+    sums = [
+        moments(foregrounds, values, counts[rows], weights[rows])
+        for points, counts, weights in parts
+        for rows, values in pieces(points)
+    ]
+    fitted = fit_foregrounds(foregrounds, [(names, np.sum(sums, axis=0))])
+    factor = np.hstack([modulation(fitted, values) for _, values in pieces(response)])
+    return replace(response, weight=response.weights * factor)

@@ -32,10 +32,6 @@ class Voxels:
         """What the counts are compared with."""
         return self.response if self.randoms is None else self.randoms
 
-    def modulation(self, coefficients: np.ndarray) -> np.ndarray:
-        """Π(1 − α T)."""
-        return np.prod(1 - coefficients[:, None] * self.templates, axis=0)
-
 
 def centres(box: Box, index: np.ndarray) -> np.ndarray:
     """The centres (n, 3) of the voxels with these flat indices."""

@@ -59,7 +59,7 @@ class Finished:
             profiles, pictures = [], []
             for block, piece in self.gridded.pieces(number, blocks):
                 position = centres(self.gridded.box, piece.index)
-                modulation = piece.modulation(self.fiducial.coefficients(number))
+                modulation = self.fiducial.modulation(number, piece)
                 part.put(f"{number}/{block}", self._noise(number, piece, position, modulation))
                 if not self.inputs.config.box.periodic:
                     profiles.append(overview.profiles(piece, lengths(position), modulation))

@@ -60,17 +60,15 @@ def _lay_out(finished: Finished, file: h5py.File) -> dict[str, Any]:
         ledgers.append((_describe_grid if tracer.settings.grid else _describe_sample)(finished, number, group))
         inputs.record(tracer.settings, ledgers[-1], len(tracer), finished.fiducial.best_mean_counts[number])
     _write_spectra(finished, file)
-    foregrounds = [
-        {"name": each.name, "start": float(alpha), "width": each.width if each.coefficient == "sample" else 0.0}
-        for each, alpha in zip(inputs.config.foregrounds, finished.fiducial.alpha, strict=True)
-    ]
-    summary = inputs.summary(ledgers)
-    summary["lines"] += [f"foreground {each['name']}: coefficient {each['start']:.3g}" for each in foregrounds]
+    summary, foregrounds = inputs.summary(ledgers), finished.fiducial.foregrounds
+    for each in foregrounds:
+        origin = f", for the template less its mean of {each.pivot:.6g}" if each.pivot else ""
+        summary["lines"].append(f"foreground {each.name}: coefficient {each.start:.3g}{origin}")
     file.attrs.update(
         format_version=FORMAT_VERSION,
         planes=[min(tracer.planes.start for tracer in tracers), max(tracer.planes.stop for tracer in tracers)],
         voxel_window=int(inputs.voxel_window),
-        foregrounds=json.dumps(foregrounds),
+        foregrounds=json.dumps([vars(each) for each in foregrounds]),
         summary=json.dumps(summary),
     )
     return {"summary": summary, "offsets": offsets}
