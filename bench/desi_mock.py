@@ -1,8 +1,11 @@
 """Lognormal catalogues and their randoms, laid out as DESI publishes them.
 
-Two regions meet at Dec 32.375 and differ in n(z). Overlapping tiles set the completeness, which WEIGHT undoes, and
-discs around stars are cut out. The randoms fill the footprint evenly in 18 files. Each takes its WEIGHT from a galaxy
-of its region, and its redshift from the true n(z) or, if shuffled, from that same galaxy.
+Two regions meet at Dec 32.375 and differ in n(z), and discs around stars are cut out. The completeness C depends on
+NTILE, the number of overlapping tiles. The columns follow `addnbar` of desihub/LSS: WEIGHT_COMP counts the targets
+that a galaxy stands for, WEIGHT is that over its mean in the same NTILE, and NX is n(z) C. So the weighted galaxies
+still follow C. The randoms fill the footprint evenly in 18 files, and carry C in their WEIGHT: the WEIGHT_COMP of any
+galaxy of their region, over the mean in their own NTILE. Their redshift is from the true n(z) or, if shuffled, from
+that same galaxy.
 """
 
 import numpy as np
@@ -64,13 +67,14 @@ class Mock:
         tiles, stars = (KDTree(directions(*on_sky(random, count, (0, 65)))) for count in (1900, 600))
         passes = tiles.query_ball_point(centres, np.radians(1.6), return_length=True)
         clear = stars.query(centres, distance_upper_bound=np.radians(0.5))[0] == np.inf
-        self._completeness = (1 - 0.45**passes) * clear
+        self._tiles = passes * clear
+        self._completeness = 1 - 0.45**self._tiles
 
     def density(self, region, position):
         """The mean weight of a region's galaxies per (Mpc/h)³."""
         r, ra, dec = spherical(position)
-        observed = within(region, ra, dec) & (self._completeness[self._pixels.vec2pix(position)] > 0)
-        return PEAK_DENSITY * selection(region, r) * observed
+        completeness = within(region, ra, dec) * self._completeness[self._pixels.vec2pix(position)]
+        return PEAK_DENSITY * selection(region, r) * completeness
 
     def voxel_means(self, box, seed):
         """A realisation's contrast, averaged over the voxels of any box."""
@@ -86,13 +90,22 @@ class Mock:
         """The columns of each region."""
         random, field = np.random.default_rng([seed, 1]), self.field
         position = np.concatenate(list(field.points(field.contrast(seed), PEAK_DENSITY, 1.0, seed, "galaxies")))
-        (r, ra, dec), completeness = spherical(position), self._completeness[self._pixels.vec2pix(position)]
-        regions = {}
+        (r, ra, dec), pixels = spherical(position), self._pixels.vec2pix(position)
+        regions, completeness = {}, self._completeness[pixels]
         for region in DEC:
             kept = within(region, ra, dec) & (random.random(len(r)) < completeness * selection(region, r))
-            z = np.interp(r[kept], self._r, self._z)
-            regions[region] = {"RA": ra[kept], "DEC": dec[kept], "Z": z, "WEIGHT": 1 / completeness[kept]}
+            own = {"RA": ra[kept], "DEC": dec[kept], "Z": np.interp(r[kept], self._r, self._z)}
+            own |= {"NTILE": self._tiles[pixels[kept]], "WEIGHT_COMP": random.geometric(completeness[kept])}
+            regions[region] = own | self._normalised(region, own, own, own["WEIGHT_COMP"])
         return regions
+
+    def _normalised(self, region, galaxies, points, weight):
+        """WEIGHT and NX of some points. An NTILE without galaxies counts as complete."""
+        size = self._tiles.max() + 1
+        counts, sums = (np.bincount(galaxies["NTILE"], each, size) for each in (None, galaxies["WEIGHT_COMP"]))
+        completeness = (np.maximum(counts, 1) / np.maximum(sums, 1))[points["NTILE"]]
+        density = PEAK_DENSITY * selection(region, np.interp(points["Z"], self._z, self._r))
+        return {"WEIGHT": weight * completeness, "NX": density * completeness}
 
     def write_randoms(self, folder, galaxies, per_galaxy, shuffled, seed):
         """Each region's weights are scaled to its galaxies' sum, as published randoms are."""
@@ -104,19 +117,21 @@ class Mock:
             for region, own in galaxies.items():
                 count = round(wanted * bands[region] / sum(bands.values()))
                 ra, dec = on_sky(random, round(1.5 * count), DEC[region])
-                inside = np.flatnonzero(self._completeness[self._pixels.vec2pix(directions(ra, dec))])[:count]
+                tiles = self._tiles[self._pixels.vec2pix(directions(ra, dec))]
+                inside = np.flatnonzero(tiles)[:count]
                 donor = random.integers(len(own["Z"]), size=len(inside))
                 below = np.cumsum(selection(region, self._r) * self._r**2 * np.gradient(self._r))
                 true = np.interp(np.sort(random.random(len(inside))), below / below[-1], self._z + self._z[1] / 2)
-                weight = own["WEIGHT"][donor] * len(own["Z"]) / len(inside) * per_galaxy / FILES
                 z = own["Z"][donor] if shuffled else true
-                regions[region] = {"RA": ra[inside], "DEC": dec[inside], "Z": z, "WEIGHT": weight}
+                points = {"RA": ra[inside], "DEC": dec[inside], "Z": z, "NTILE": tiles[inside]}
+                regions[region] = points = points | self._normalised(region, own, points, own["WEIGHT_COMP"][donor])
+                points["WEIGHT"] *= own["WEIGHT"].sum() / points["WEIGHT"].sum() * per_galaxy / FILES
             write_table(folder / f"LRG_{number}_clustering.ran.fits", regions)
 
 
 def write_table(path, regions):
     """astropy makes the headers. It would take most of the benchmark's time to write the rows."""
-    sizes, names = [len(own["Z"]) for own in regions.values()], ["RA", "DEC", "Z", "WEIGHT"]
+    sizes, names = [len(own["Z"]) for own in regions.values()], ["RA", "DEC", "Z", "WEIGHT", "NTILE", "NX"]
     rows = np.empty(sum(sizes), [*((name, ">f8") for name in names), ("PHOTSYS", "S1")])
     for name in names:
         rows[name] = np.concatenate([own[name] for own in regions.values()])

@@ -1,20 +1,25 @@
 """Write a commented config for a survey, from its files alone.
 
-It guesses the columns, the regions, the footprint, the box and the bins, and says what to check.
+It finds the columns, the regions, the footprint, the box and the bins, or says what it cannot tell.
 """
 
 import argparse
 import logging
 from pathlib import Path
 
+from ares_hpc.cli.velocities import add_table_options, table_keys
+
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="the galaxies")
+    parser.add_argument("files", nargs="+", metavar="TABLE", help="the galaxies")
     parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
     parser.add_argument("--cells", type=int, metavar="N", help="voxels along the longest side (default: 32 to 128)")
     parser.add_argument("--table", help="the FITS extension or HDF5 member, where a file holds several")
+    text = "keys of [cosmology], as in omega_m=0.3,h=0.7 (default: Planck 2018)"
+    parser.add_argument("--cosmology", type=_cosmology, default={}, metavar="KEY=VALUE,...", help=text)
+    add_table_options(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="CONFIG", help="the config to write")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
@@ -33,8 +38,10 @@ def execute(args: argparse.Namespace) -> int:
         if inputs.count(path) > 1:
             raise InputError(f"{path} is given twice. Give each file once, as galaxies or after --randoms.")
     _check_free(target, inputs, args.overwrite)
-    member = int(args.table) if args.table and args.table.isdecimal() else args.table
-    draft = Draft(files, randoms, target, args.cells, member)
+    keys = table_keys(args.keys)
+    if args.table:
+        keys["table"] = int(args.table) if args.table.isdecimal() else args.table
+    draft = Draft(files, randoms, target, args.cells, keys, args.cosmology)
     draft.validate(target)
     for path in draft.footprints:
         _check_free(path, inputs, args.overwrite)
@@ -51,6 +58,13 @@ def execute(args: argparse.Namespace) -> int:
     written = " and ".join([str(args.output), *(path.name for path in draft.footprints)])
     print(f"Wrote {written}. Next: ares-hpc check {args.output}")
     return 0
+
+
+def _cosmology(text: str) -> dict[str, float]:
+    try:
+        return {key.strip(): float(value) for key, value in (pair.split("=") for pair in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError("write KEY=NUMBER with commas between, as in omega_m=0.3,h=0.7") from None
 
 
 def _paths(names: list[str]) -> list[Path]:

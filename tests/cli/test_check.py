@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import tomli_w
+from support.catalogs import command, points, write
 from support.launch import python
 from support.runs import run_here, snapshot
 from support.surveys import uniform_points, write_points
@@ -69,10 +70,33 @@ def test_it_says_what_it_read_and_what_is_needed(config, check):
         assert fact in text
 
 
-def test_many_chains_are_advised_to_share_their_warm_up(check):
-    collapsed = ("--set", "sampler.method=collapsed")
-    assert 'tuning = "shared"' in check("--cores", "64", "--node-cores", "64", "--node-memory", "100", *collapsed)[1]
-    assert 'tuning = "shared"' not in check("--cores", "2", *collapsed)[1]
+def test_it_describes_the_run_of_a_config_that_makes_no_choices(tmp_path, capsys, check):
+    write(tmp_path / "galaxies.csv", points(900))
+    (tmp_path / "c.toml").write_text(CATALOGUE)
+    status, text, _ = command(capsys, "check", tmp_path / "c.toml", "--cores", 2)
+    assert status == 0
+    for fact in ("omega_m = 0.31", "smooth prior", "4 chain(s), with a shared", "once it has converged", "samples of"):
+        assert fact in text
+    assert "it makes 2 draws a chain" in check()[1]
+
+
+def test_a_box_may_lose_only_a_sliver(tmp_path, capsys):
+    write(tmp_path / "galaxies.csv", points(3000))
+    (tmp_path / "c.toml").write_text(CATALOGUE)
+    status, _, said = command(capsys, "check", tmp_path / "c.toml", "--set", "box.corner=[-350, -350, -220]")
+    assert status == 0 and "fall outside the box, and are dropped" in said
+    status, _, said = command(capsys, "check", tmp_path / "c.toml", "--set", "box.corner=[-350, -350, -150]")
+    assert status == 2 and "fall outside the box" in said
+
+
+@pytest.mark.parametrize(("length", "motions", "is_wrong"), [(384, 0, 0), (384, 8, 0), (380, 0, 1), (400, 8, 1)])
+def test_a_periodic_box_of_the_wrong_side_is_noticed(tmp_path, capsys, length, motions, is_wrong):
+    generator = np.random.default_rng(2)
+    position = generator.uniform(0, 384, (5000, 3)) + generator.normal(0, [0, 0, motions], (5000, 3))
+    box = {"cells": 8, "length": length, "periodic": True}
+    (tmp_path / "c.toml").write_text(tomli_w.dumps({"box": box, "catalog": write_points(tmp_path / "p.h5", position)}))
+    status, _, said = command(capsys, "check", tmp_path / "c.toml")
+    assert status == 0 and ("sides [384.0, 384.0, 384.0]" in said if is_wrong else not said)
 
 
 def test_it_foresees_what_run_would_do_with_an_archive(config, check):
@@ -107,9 +131,9 @@ def test_small_nodes_are_a_warning(check):
 
 
 def test_a_box_that_is_mostly_empty_gets_a_better_one(tmp_path, capsys):
-    points = uniform_points(Box((1, 1, 1), (100.0, 200.0, 200.0), (200.0, -100.0, -100.0)), 2e-4)
+    cone = uniform_points(Box((1, 1, 1), (100.0, 200.0, 200.0), (200.0, -100.0, -100.0)), 2e-4)
     sky = {"mask": {"lon": [-15, 15], "lat": [-15, 15]}, "selection": {"kind": "uniform", "r_range": [220, 300]}}
-    catalog = write_points(tmp_path / "points.h5", points, **sky)
+    catalog = write_points(tmp_path / "points.h5", cone, **sky)
 
     def check(box, status=0):
         (tmp_path / "c.toml").write_text(tomli_w.dumps({"box": box, "catalog": [catalog]}))

@@ -2,6 +2,7 @@
 
 import tomllib
 
+import h5py
 import numpy as np
 import pytest
 from support.catalogs import command, distance, join, points, positions, sky, take, write
@@ -22,10 +23,11 @@ SKY, C = sky(GALAXIES), 299792.458
 
 @pytest.fixture
 def init(tmp_path, capsys):
-    """Returns the config, and the warnings."""
+    """Returns the config in the catalogues' own cosmology, and the warnings."""
 
     def call(*words):
-        status, _, warnings = command(capsys, "init", *words, "-o", tmp_path / "c.toml")
+        options = "--cosmology", "omega_m=0.24, h=0.73", "-o", tmp_path / "c.toml"
+        status, _, warnings = command(capsys, "init", *words, *options)
         assert status == 0, warnings
         return load_config(tmp_path / "c.toml"), warnings
 
@@ -61,6 +63,7 @@ def cds():
 
 
 COUNT = np.arange(len(SKY))
+TRUE = GALAXIES["Z"] + 0.001 * np.sin(COUNT)
 LAYOUTS = {
     "plain.fits": lambda: GALAXIES,
     "skyserver.csv": lambda: {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "z": 15 + GALAXIES["Z"], "redshift": GALAXIES["Z"]},
@@ -71,6 +74,9 @@ LAYOUTS = {
         "DEJ2000": SKY.dec.to_string(sep=":"),
         "z": GALAXIES["Z"],
     },
+    "observed.csv": lambda: {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "z_true": TRUE, "z_obs": GALAXIES["Z"]},
+    "shifted.fits": lambda: {"RA": SKY.ra.deg, "DEC": SKY.dec.deg, "z_real": TRUE, "dz_pec": GALAXIES["Z"] - TRUE},
+    "band.csv": lambda: {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "V": 15 + TRUE, "cz": C * GALAXIES["Z"]},
     "distance.csv": lambda: {"ra": SKY.ra.hour, "dec": SKY.dec.deg, "dist [kpc/h]": 1e3 * distance(GALAXIES["Z"])},
     "cartesian.fits": lambda: {"Position": positions(GALAXIES)},
     "radians.dat": lambda: {
@@ -78,7 +84,6 @@ LAYOUTS = {
         "ra": SKY.ra.rad,
         "dec": SKY.dec.rad,
         "z": GALAXIES["Z"],
-        "w": 1 + COUNT % 50 / 500,
     },
     "redshift_first.dat": lambda: {"z": GALAXIES["Z"], "ra": SKY.ra.deg, "dec": SKY.dec.deg},
     "latitude_first.dat": lambda: {"b": SKY.galactic.b.deg, "l": SKY.galactic.l.deg, "cz": C * GALAXIES["Z"]},
@@ -90,7 +95,8 @@ def test_every_layout_gives_the_same_galaxies_and_mask(tmp_path, init, name):
     config, warnings = init(write(tmp_path / name, LAYOUTS[name]()))
     np.testing.assert_allclose(kept(config)[0][0], positions(GALAXIES), atol=1e-3)
     catalog = config.catalogs[0]
-    assert (catalog.mask.galactic_cut, catalog.radial_modes, catalog.selection.kind) == (12, "marginalise", "empirical")
+    assert (catalog.mask.galactic_cut, catalog.selection.kind) == (12, "empirical")
+    assert catalog.marginalises_radial_modes
     assert config.spectrum.prior == "smooth"
     assert (config.redshift_space is None) == name.startswith(("distance", "cartesian"))
     assert not (config.redshift_space and config.redshift_space.light_cone)
@@ -206,8 +212,9 @@ def test_randoms_without_redshifts_are_a_mask(tmp_path, init):
         ({"WEIGHT": 1.1, "WEIGHT_SYS": 1.1, "WEIGHT_FKP": 0.2}, "WEIGHT"),
         ({"WEIGHT_SYSTOT": 1.1, "WEIGHT_NOZ": 2, "WEIGHT_CP": 1}, "WEIGHT_SYSTOT * (WEIGHT_NOZ + WEIGHT_CP - 1)"),
         ({"WEIGHT_SYSTOT": 1.1, "WEIGHT_NOZ": 1.2, "WEIGHT_CP": 1}, "WEIGHT_SYSTOT * WEIGHT_NOZ * WEIGHT_CP"),
+        ({"WEIGHT_SYSTOT": 1.1, "WEIGHT_NOZ": 1, "WEIGHT_CP": 1, "WEIGHT_ALL_NOFKP": 1.3}, "WEIGHT_ALL_NOFKP"),
         ({"WEIGHT_FKP": 0.2}, None),
-        ({"w_a": 1.1, "w_b": 1.2}, "suggested"),
+        ({"w_sys": 1.1, "w_comp": 1.2}, "suggested"),
         ({"WEIGHT": GALAXIES["Z"]}, "suggested"),
     ],
 )
@@ -221,10 +228,122 @@ def test_weights_are_set_only_by_a_clear_convention(tmp_path, init, weights, exp
     assert config.catalogs[0].where == "ZWARN == 0"
 
 
-def test_a_filled_cube_is_a_periodic_box(tmp_path, init):
-    np.save(tmp_path / "haloes.npy", np.random.default_rng(0).uniform(0, 250, (6000, 3)))
-    box = init(tmp_path / "haloes.npy")[0].box
-    assert (box.periodic, box.length, box.corner) == (True, (250,) * 3, (0,) * 3)
+def test_a_draft_makes_no_choice_that_a_default_makes(tmp_path, capsys, init, refusal):
+    path = write(tmp_path / "g.fits", points(1000, **NORTH))
+    assert command(capsys, "init", path, "-o", tmp_path / "planck.toml")[0] == 0
+    plain = tomllib.loads((tmp_path / "planck.toml").read_text())
+    assert plain.keys() == {"box", "catalog", "spectrum", "redshift_space"} and "prior" not in plain["spectrum"]
+    assert "Did you mean 'omega_m'" in refusal(path, "--cosmology", "omegam=0.3")
+    config, _ = init(path)
+    assert (config.cosmology.omega_m, config.cosmology.h) == (0.24, 0.73)
+    assert max(config.box.length) > 1.015 * max(plain["box"]["length"])  # With less matter, z = 0.7 is 3% farther.
+
+
+def test_redshifts_without_velocities_get_no_redshift_space(tmp_path, init):
+    config, warnings = init(write(tmp_path / "g.csv", {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "z_true": TRUE}))
+    assert config.redshift_space is None and "z_true lacks" in warnings
+
+
+@pytest.mark.parametrize(
+    ("flags", "good"),
+    [
+        ({"ZQUALITY": COUNT % 5}, COUNT % 5 >= 3),
+        ({"specPrimary": COUNT % 3 > 0, "zWarning": 4 * (COUNT % 7 == 0)}, (COUNT % 3 > 0) & (COUNT % 7 > 0)),
+        ({"SV_PRIMARY": COUNT % 4 == 1, "ZCAT_PRIMARY": COUNT % 4 > 0}, COUNT % 4 > 0),
+        ({"zflag": COUNT % 4}, None),
+        ({"zq": COUNT % 10 / 10}, None),
+    ],
+)
+def test_flags_are_obeyed_or_named(tmp_path, init, flags, good):
+    config, warnings = init(write(tmp_path / "g.fits", GALAXIES | flags))
+    expected = positions(GALAXIES if good is None else take(GALAXIES, good))
+    np.testing.assert_allclose(CatalogReader(config).read(config.catalogs[0]).position, expected, atol=1e-3)
+    assert (f"{next(iter(flags))} may mark bad" in warnings) == (good is None)
+
+
+@pytest.mark.parametrize("order", ["as drawn", "by declination"])
+def test_the_box_holds_the_galaxies_whatever_the_randoms_order(tmp_path, init, order):
+    galaxies, randoms = points(2000, **NORTH, seed=1), points(200_000, **NORTH, seed=0)
+    randoms = randoms if order == "as drawn" else take(randoms, np.argsort(randoms["DEC"]))
+    box = init(write(tmp_path / "g.fits", galaxies), "--randoms", write(tmp_path / "r.fits", randoms))[0].box
+    assert np.all((positions(galaxies) > box.corner) & (positions(galaxies) < np.add(box.corner, box.length)))
+
+
+def haloes(sides, count=3000, seed=0):
+    """In groups of three, wrapped into a box that starts at the origin."""
+    generator = np.random.default_rng(seed)
+    centres = np.repeat(generator.random((count // 3, 3)) * sides, 3, axis=0)
+    return (centres + generator.normal(0, 2, centres.shape)) % sides
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("sides", "start", "motions"), [(250, 0, 0), (384, 0, 6), (1024, -0.5, 0), ((300, 300, 450), 0, 0), (75, 0, 3)]
+)
+def test_a_periodic_box_gets_its_true_sides(tmp_path, init, capsys, sides, start, motions, seed):
+    position = haloes(sides, 6000, seed) + np.multiply(start, sides)
+    position[:, 1] += np.random.default_rng(seed).laplace(0, motions, len(position))
+    np.save(tmp_path / "haloes.npy", position.astype("f4"))
+    box = init(tmp_path / "haloes.npy", "--cells", 12, "--set", "columns={x=1,y=2,z=3}")[0].box
+    assert box.periodic and np.all(np.equal(box.length, sides)) and np.ptp(np.divide(box.length, box.cells)) == 0
+    assert np.all(np.equal(box.corner, np.multiply(start, sides)))
+
+
+def test_a_simulation_s_stated_box_and_unit_are_used(tmp_path, init, refusal):
+    with h5py.File(tmp_path / "groups.h5", "w") as file:
+        file.create_group("Header").attrs["BoxSize"] = 67_770.0
+        file["Subhalo/SubhaloPos"], file["Subhalo/SubhaloMass"] = haloes(67_770.0, 1500), np.ones(1500)
+    assert "length_unit=kpc/h" in refusal(tmp_path / "groups.h5")
+    with h5py.File(tmp_path / "groups.h5", "a") as file:
+        file["Subhalo/SubhaloPos"].attrs["units"] = "kpc"
+    assert init(tmp_path / "groups.h5")[0].box.length == pytest.approx([67.77 * 0.73] * 3, rel=1e-9)
+    with h5py.File(tmp_path / "groups.h5", "a") as file:
+        file["Subhalo/SubhaloPos"][:, 0] /= 2
+    assert "Give all the files" in refusal(tmp_path / "groups.h5", "--overwrite")
+
+
+def test_a_box_is_found_without_a_header_only_if_it_is_the_only_one(tmp_path, init, refusal):
+    position, generator = haloes(300.0), np.random.default_rng(1)
+    table = np.column_stack([generator.lognormal(30, 1, 3000), position, generator.normal(0, 60, (3000, 3))])
+    np.savetxt(tmp_path / "two.txt", np.column_stack([table, position[::-1]]))
+    assert "cannot tell the positions. The columns are 1 (" in refusal(tmp_path / "two.txt")
+    np.savetxt(tmp_path / "blurred.txt", position + generator.normal(0, 10, (3000, 3)), header="x y z")
+    assert "cannot tell a periodic box or a survey" in refusal(tmp_path / "blurred.txt")
+    np.savetxt(tmp_path / "one.txt", table)
+    config, _ = init(tmp_path / "one.txt")
+    assert (config.box.length, config.catalogs[0].columns.x) == ((300,) * 3, 2)
+
+
+UNCLEAR = {
+    "other_names.csv": {"a": SKY.ra.deg, "c": SKY.dec.deg, "e": GALAXIES["Z"]},
+    "velocity_called_z.csv": GALAXIES | {"Z": C * GALAXIES["Z"]},
+    "photometric.csv": {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "z_phot": GALAXIES["Z"]},
+    "peculiar_velocity.csv": {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "vr": 300 * np.sin(COUNT)},
+    "two_redshifts.dat": GALAXIES | {"w": 1 + COUNT % 50 / 500},
+    "either_order.dat": points(500, ra=(10, 60), dec=(5, 50)),
+    "distance_after_latitude.dat": {"a": SKY.ra.deg / 20, "b": SKY.dec.deg, "r": distance(TRUE), "z": TRUE},
+    "hours_or_degrees.csv": points(500, ra=(9, 15), dec=(0, 40)),
+}
+
+
+@pytest.mark.parametrize("name", UNCLEAR)
+def test_what_the_file_does_not_settle_is_refused_with_its_columns(tmp_path, refusal, name):
+    error = refusal(write(tmp_path / name, UNCLEAR[name]))
+    assert "cannot tell" in error and "--set" in error
+    assert ("The columns are 1 (" if name.endswith(".dat") else ", ".join(UNCLEAR[name])) in error
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("other_names.csv", ["columns.lon=a", "columns.lat=c", "columns.z=e"]),
+        ("velocity_called_z.csv", ["columns.cz=Z"]),
+        ("two_redshifts.dat", ["columns.z=3"]),
+    ],
+)
+def test_the_user_can_settle_it(tmp_path, init, name, settings):
+    config, _ = init(write(tmp_path / name, UNCLEAR[name]), *(f"--set={setting}" for setting in settings))
+    np.testing.assert_allclose(kept(config)[0][0], positions(GALAXIES), atol=1e-3)
 
 
 def test_what_is_ambiguous_or_would_be_lost_is_refused(tmp_path, refusal):

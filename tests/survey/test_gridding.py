@@ -26,7 +26,8 @@ def warnings_of(config):
 
 
 def test_galaxies_outside_the_box_are_counted_and_never_wrapped(tmp_path):
-    points = uniform_points(Box.cube(1, 300.0), 5e-4)
+    strays = uniform_points(Box.cube(1, 300.0), 5e-6)
+    points = np.concatenate([uniform_points(BOX, 1e-3), strays])
     catalog = write_points(tmp_path / "points.h5", points, selection={"kind": "uniform"})
     projected, survey = project(config_for(BOX, catalog), tmp_path)
     inside = histogram(BOX, points)

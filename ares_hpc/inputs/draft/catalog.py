@@ -3,7 +3,6 @@
 import glob
 import math
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,32 +14,35 @@ from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.columns import DENSITY_NAME
-from ares_hpc.inputs.draft.columns import columns_named
+from ares_hpc.inputs.draft.columns import in_formula
 from ares_hpc.inputs.draft.files import SurveyFile, has_distances, positions
 from ares_hpc.inputs.draft.footprint import Footprint, area_of_randoms
 from ares_hpc.inputs.draft.geometry import Volume, rounded, useful_range
-from ares_hpc.inputs.draft.quality import weight_columns
 from ares_hpc.inputs.draft.regions import Region, Subset
-from ares_hpc.inputs.draft.sample import COSMOLOGY, pool
+from ares_hpc.inputs.draft.sample import pool
 from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.masks import geometric_mask
+from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.redshifts import SUN_SPEED
 from ares_hpc.inputs.selection.empirical import MIN_GALAXIES
-from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
+from ares_hpc.theory.cosmology import SPEED_OF_LIGHT, Cosmology
 
 NEAREST = 0.002
 """The redshift below which peculiar velocities rival the expansion."""
+LEAST_KEPT = 0.8
+"""The share of the galaxies that an estimated footprint must hold."""
 
 
 class CatalogDraft:
     """`footprint` is the map to be written as `map_path`, if the mask needs one."""
 
-    def __init__(self, name: str, region: Region, files: Mapping[Path, SurveyFile], target: Path) -> None:
+    def __init__(
+        self, name: str, region: Region, files: Mapping[Path, SurveyFile], target: Path, cosmology: Cosmology
+    ) -> None:
         self.section = Section({"name": name})
         self.footprint: Footprint | None = None
         self.map_path = target.with_name(f"{target.stem}_{name}_footprint.fits")
-        self._region, self._files, self._folder = region, files, target.parent
+        self._region, self._files, self._folder, self._cosmology = region, files, target.parent, cosmology
         self._galaxies = self._alike(region.galaxies)
         self.section.set("file", spelled([subset.path for subset in region.galaxies], self._folder))
         self.section.update(self._galaxies.section)
@@ -57,11 +59,12 @@ class CatalogDraft:
         points = pool([subset.points for subset in region.galaxies])
         inside = self._set_range(points.distance)
         rows = sum(subset.rows for subset in region.galaxies) * float(inside.mean())
-        seen = pool([subset.points for subset in region.randoms]) if region.randoms else points.take(inside)
+        seen = pool([points.take(inside), *(subset.points for subset in region.randoms)])
         directions = seen.position / seen.distance[:, None]
-        solid_angle = self._set_mask(directions)
+        solid_angle = self._set_mask(directions[np.count_nonzero(inside) :] if region.randoms else directions)
         self.volume = Volume.of_cone(directions, solid_angle, points.distance[inside], rows)
-        self._set_selection()
+        if "randoms" not in self.section.keys:
+            self.section.set("selection", {"kind": "empirical"}, "A smooth fit to the galaxies' own distances.")
         self.summary = f"{name}: about {rounded(rows, 3):,.0f} galaxies of {_names(region.galaxies)}"
         self.summary += f", with the randoms of {_names(region.randoms)}" if region.randoms else ""
 
@@ -77,7 +80,7 @@ class CatalogDraft:
 
     def _set_where(self) -> None:
         if condition := _condition(self._galaxies, self._region.galaxies):
-            where = " and ".join(filter(None, [self.section.keys.get("where"), condition]))
+            where = f"({own}) and {condition}" if (own := self.section.keys.get("where")) else condition
             self.section.set("where", where, "Each region has its own mean density and radial modes.")
 
     def _set_randoms(self, randoms: SurveyFile) -> None:
@@ -93,15 +96,15 @@ class CatalogDraft:
             section.set("randoms", files, "The whole response. They were matched to these galaxies by their footprint.")
         else:
             section.set("mask", {"randoms": files}, "These randoms have no redshifts, so they give only the footprint.")
-        if not positions(own).items() <= positions(section).items():
+        if "randoms_columns" not in section.keys and not positions(own).items() <= positions(section).items():
             weight = section.keys["columns"].get("weight", "")
             shared = weight and all(map(randoms.table.has, _columns_of(weight)))
             section.set("randoms_columns", positions(own) | ({"weight": weight} if shared else {}))
             section.doubts += [f"for the randoms, {doubt}" for doubt in own.doubts if "header" in doubt]
         if not randoms.table.names and randoms.table.width > len(positions(own)):
             section.doubt("randoms_columns", "the randoms have more columns. If one is a weight or a veto, add it.")
-        weights = [randoms.table.names[column] for column in weight_columns(randoms.table).values()]
-        if unshared := [name for name in weights if "fkp" not in name.lower() and not self._galaxies.table.has(name)]:
+        weights = [each.name for each in named(randoms.table, "weight") if each.kind != "fkp"]
+        if unshared := [name for name in weights if not self._galaxies.table.has(name)]:
             text = (
                 f"the randoms' {', '.join(unshared)} is not used. If it holds their completeness, add randoms_columns."
             )
@@ -118,10 +121,10 @@ class CatalogDraft:
                 f"{_names(self._region.galaxies)}: {len(distances)} usable rows. A survey needs at least "
                 f"{MIN_GALAXIES} galaxies, spread in distance."
             )
-        low, high = COSMOLOGY.redshift(useful_range(distances))
-        first, last = COSMOLOGY.redshift([distances.min(), distances.max()])
+        low, high = self._cosmology.redshift(useful_range(distances))
+        first, last = self._cosmology.redshift([distances.min(), distances.max()])
         if "randoms" in self.section.keys:
-            depths = COSMOLOGY.redshift(pool([subset.points for subset in self._region.randoms]).distance)
+            depths = self._cosmology.redshift(pool([subset.points for subset in self._region.randoms]).distance)
             ends = np.quantile(depths, [0, 0.002, 0.998, 1])  # A sample falls a little short of the file's ends.
             low, high = max(low, 2 * ends[0] - ends[1]), min(high, 2 * ends[3] - ends[2])
         elif self.section.keys.get("redshift_frame") == "heliocentric":
@@ -131,8 +134,15 @@ class CatalogDraft:
                 low, high = max(low, first + spread) if first > NEAREST else low, min(high, last - spread)
         low = max(low, NEAREST) if high > 10 * NEAREST else low
         z_range = [rounded(low, 4, math.floor), rounded(high * (1 + 1e-6), 4, math.ceil)]
-        near, far = COSMOLOGY.distance(z_range)
+        near, far = self._cosmology.distance(z_range)
         inside = (distances >= near) & (distances < far)
+        if np.count_nonzero(inside) < MIN_GALAXIES:
+            raise InputError(
+                f"{_names(self._region.galaxies)}: under {MIN_GALAXIES} galaxies lie from z = {low:.4g} to {high:.4g}, "
+                "the range that can be used. Check their redshifts, and those of the randoms."
+            )
+        if inside.mean() < LEAST_KEPT:
+            self.section.doubt("z_range", f"z_range = {z_range} keeps only {inside.mean():.0%} of the galaxies.")
         remark = f"From {near:.0f} to {far:.0f} Mpc/h. The galaxies run from z = {first:.4g} to {last:.4g}"
         self.section.set("z_range", z_range, remark + ("." if inside.all() else f"; this keeps {inside.mean():.1%}."))
         return inside
@@ -144,36 +154,24 @@ class CatalogDraft:
             if cut:
                 section.set("mask", section.keys.get("mask", {}) | cut, "Parts this region from the rest of its files.")
             return area_of_randoms(directions)
-        footprint = Footprint(directions)
-        cure = "Give the survey's own mask, or its randoms, if you have them."
+        footprint, cure = Footprint(directions), "Give the survey's own mask, or its randoms"
         if (keys := footprint.simple_mask()) is None or (cut and "lat" not in keys):
-            self.footprint = footprint
-            section.set("mask", {"file": spelled([self.map_path], self._folder), "max_outside": 0.2} | cut)
-            section.doubt(
-                "mask",
-                f"the footprint is estimated from the galaxies, as {footprint.describe()}, all complete. {cure}",
+            self.footprint, keys = footprint, {"file": spelled([self.map_path], self._folder), "max_outside": 0.2} | cut
+            words = f"estimated from the galaxies, as {footprint.describe()}"
+            kept, solid_angle = footprint.holds(directions).mean(), footprint.solid_angle
+        else:
+            mask = geometric_mask(MaskSettings(**keys))
+            words = f"taken from where the galaxies lie, as {mask.describe()}"
+            kept, solid_angle = np.mean(mask(directions) > 0), math.radians(1) ** 2 * mask.area
+        if kept <= LEAST_KEPT:
+            raise InputError(
+                f"{_names(self._region.galaxies)}: cannot tell the footprint, as the best estimate holds only "
+                f"{kept:.0%} of the galaxies. Give --randoms, or write the config by hand with the survey's mask."
             )
-            return footprint.solid_angle
-        mask = geometric_mask(MaskSettings(**keys))
         if keys:
             section.set("mask", keys)
-        section.doubt("mask", f"by where the galaxies lie, the footprint is {mask.describe()}, all complete. {cure}")
-        return math.radians(1) ** 2 * mask.area
-
-    def _set_selection(self) -> None:
-        section = self.section
-        if "randoms" in section.keys:
-            remark = 'Randoms mostly take their redshifts from the galaxies. If these do not, set "keep".'
-        else:
-            section.set("selection", {"kind": "empirical"}, "A smooth fit to the galaxies' own distances.")
-            table = self._galaxies.table
-            for column in columns_named(table, DENSITY_NAME.pattern)[:1]:
-                keys = {"kind": "table", "file": section.keys["file"], "columns": {"value": table.names[column]}}
-                section.remark("selection", f"For the file's own n(z): selection = {inline(keys)}")
-            remark = (
-                "A selection from the galaxies absorbs their radial modes, so the posterior must not rely on those."
-            )
-        section.set("radial_modes", "marginalise", remark)
+        section.doubt("mask", f"the footprint is {words}, all complete. {cure}, if you have them.")
+        return solid_angle
 
 
 def spelled(paths: list[Path], folder: Path) -> Any:
@@ -199,5 +197,5 @@ def _condition(file: SurveyFile, subsets: list[Subset]) -> str | None:
     labels = list(dict.fromkeys(f"'{subset.label}'" for subset in subsets))
     if not file.region_column:
         return None
-    name = file.region_column if re.fullmatch(r"\w+", file.region_column) else f"`{file.region_column}`"
+    name = in_formula(file.region_column)
     return f"{name} == {labels[0]}" if len(labels) == 1 else f"{name} in ({', '.join(labels)})"

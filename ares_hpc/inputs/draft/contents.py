@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable
-from itertools import pairwise
 
 import numpy as np
 
@@ -60,44 +59,16 @@ class Contents:
         counts_up = np.all(values == np.rint(values)) and np.all(np.diff(values) > 0)
         return len(np.unique(values)) > min(10, len(values) // 2) and not counts_up
 
-    def angle_unit(self, lon: int, lat: int, equatorial: bool = True) -> str | None:
-        """The unit in which two columns are a longitude and a latitude, if there is one."""
+    def angle_unit(self, lon: int, lat: int) -> str | None:
+        """The unit in which two columns can be a longitude and a latitude: radians if they fit, or else degrees."""
         if self.is_sexagesimal(lon) and self.is_sexagesimal(lat):
             return "sexagesimal"
         if not {lon, lat} <= self.numbers.keys():
             return None
-        (west, east), (south, north) = self.span(lon), self.span(lat)
-        if west < -360 or east > 361 or max(-south, north) > 90.05:
-            return None
-        if max(-west, east) <= 2 * math.pi + 0.001 and max(-south, north) <= math.pi / 2 + 0.001:
+        widest, highest = (np.abs(self.span(column)).max() for column in (lon, lat))
+        if widest <= 2 * math.pi + 0.001 and highest <= math.pi / 2 + 0.001:
             return "radians"
-        return (
-            "hours"
-            if equatorial and west >= 0 and east <= 24 and north - south > 1.5 * (east - west) > 3
-            else "degrees"
-        )
-
-    def angle_pair(self) -> tuple[int, int] | None:
-        """The first two neighbouring columns that span a good part of as much sky as any two do, longitude first."""
-        areas = {}
-        for pair in pairwise(range(self.table.width)):
-            if all(map(self.is_sexagesimal, pair)):
-                return pair
-            for lon, lat in (pair, pair[::-1]) if all(map(self.is_measured, pair)) else ():
-                if unit := self.angle_unit(lon, lat):
-                    scale = {"radians": math.degrees(1) ** 2, "hours": 15}.get(unit, 1)
-                    # A latitude that is small and positive throughout is more likely a redshift.
-                    doubtful = unit != "degrees" and self.span(lat)[0] > -0.01 and self.span(lat)[1] < 7
-                    areas[lon, lat] = np.ptp(self.span(lon)) * np.ptp(self.span(lat)) * (1 if doubtful else scale)
-                    break
-        return next((pair for pair, area in areas.items() if area >= 0.2 * max(areas.values())), None)
-
-    def radial_kind(self, column: int) -> str | None:
-        """ "z" or "cz", if the values could be either."""
-        if not self.is_measured(column) or np.mean(self.finite(column) < 0) > 0.1:
-            return None
-        median = self.median(column)
-        return "z" if 0.002 < median < 7 else "cz" if 500 < median < 1e6 else None
+        return "degrees" if widest <= 361 and highest <= 90.05 else None
 
     def _fault(self, sources: list[ColumnRef]) -> InputError | None:
         try:

@@ -1,62 +1,91 @@
 """One file of galaxies or randoms, as a draft sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import RADIAL
 from ares_hpc.inputs.cuts import Positions
-from ares_hpc.inputs.draft.columns import columns_named, guess_columns
+from ares_hpc.inputs.draft.columns import columns_named, guess_columns, undecided
 from ares_hpc.inputs.draft.quality import guess_filter, guess_magnitude_limit, guess_weights
 from ares_hpc.inputs.draft.regions import Subset
 from ares_hpc.inputs.draft.sample import pool, sample_points
 from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.table import Table, open_table
+from ares_hpc.theory.cosmology import Cosmology
 
 REGION_NAMES = r"photsys|region|cap|galactic_?cap|hemisphere|field"
 GALAXIES_SAMPLED, RANDOMS_SAMPLED = 400_000, 2_000_000
 """The rows kept in memory, over all files."""
 
-_MOST_LABELS, _LEAST_ROWS = 8, 100
+_MOST_LABELS, _LEAST_ROWS, _MUCH = 8, 100, 0.1
+_HORIZON = 10_000.0  # Mpc/h
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user has said: the table within the files, keys of `[[catalog]]`, and the cosmology."""
+
+    member: str | int | None
+    keys: Mapping[str, Any]
+    cosmology: Cosmology
 
 
 @dataclass(frozen=True)
 class SurveyFile:
-    """`section` holds the keys that read it. `subsets` part it by the text in `region_column`, if there is one."""
+    """`section` holds the keys that read it. `subsets` part it by the text in `region_column`, if there is one.
+
+    `dropped` has the shares of the rows that the keys leave out, by reason.
+    """
 
     table: Table
     section: Section
     region_column: str | None
     subsets: list[Subset]
+    dropped: dict[str, float]
 
 
-def look_at_galaxies(paths: Sequence[Path], member: str | int | None, has_randoms: bool) -> list[SurveyFile]:
+def look_at_galaxies(paths: Sequence[Path], given: Given, has_randoms: bool) -> list[SurveyFile]:
     files = []
     for path in paths:
-        table = open_table(path, member)
-        section = guess_columns(table)
-        guess_filter(section, table)
-        if not has_randoms and "x" not in section.keys["columns"]:
-            guess_magnitude_limit(section, table)
-        guess_weights(section, table)
-        files.append(_sampled(table, section, max(GALAXIES_SAMPLED // len(paths), 20_000)))
+        table = open_table(path, given.member)
+        section = guess_columns(table, given.keys)
+        if "where" not in section.keys:
+            guess_filter(section, table)
+        if not (has_randoms or section.keys["columns"].keys() & {"x", "magnitude"}):
+            guess_magnitude_limit(section, table, given.cosmology)
+        if "weight" not in section.keys["columns"]:
+            guess_weights(section, table, has_randoms)
+        files.append(file := _sampled(table, section, max(GALAXIES_SAMPLED // len(paths), 20_000), given.cosmology))
+        if (typical := np.median(file.subsets[0].points.distance)) > _HORIZON:
+            raise undecided(
+                table, f"the unit of length: {typical:.3g} Mpc/h is beyond the horizon", "length_unit=kpc/h"
+            )
+        for reason, share in file.dropped.items():
+            if share > _MUCH and not reason.endswith(("where", "magnitude_range")):
+                section.doubt("columns", f"{share:.0%} of the rows of {path.name} are left out: {reason}.")
     return files
 
 
-def look_at_randoms(paths: Sequence[Path], member: str | int | None, galaxies: list[SurveyFile]) -> list[SurveyFile]:
+def look_at_randoms(paths: Sequence[Path], given: Given, galaxies: list[SurveyFile]) -> list[SurveyFile]:
     files: list[SurveyFile] = []
+    keys = {key: value for key, value in given.keys.items() if key != "where"}
+    keys["columns"] = keys.pop("randoms_columns", {})
     for path in paths:
         try:
-            table = open_table(path, member)
+            table = open_table(path, given.member)
         except InputError:
             table = open_table(path)
-        twin = next((f for f in files if (f.table.names, f.table.width) == (table.names, table.width)), None)
-        section = (
-            twin.section if twin else _like_galaxies(table, galaxies) or guess_columns(table, needs_distance=False)
-        )
-        files.append(_sampled(table, section, min(max(RANDOMS_SAMPLED // len(paths), 2000), 50_000)))
+        known = (f.section for f in files if (f.table.names, f.table.width) == (table.names, table.width))
+        section = next(known, None if keys["columns"] else _like_galaxies(table, galaxies))
+        section = section or guess_columns(table, keys, needs_distance=False)
+        size = min(max(RANDOMS_SAMPLED // len(paths), 2000), 50_000)
+        files.append(_sampled(table, section, size, given.cosmology))
     return files
 
 
@@ -72,20 +101,21 @@ def has_distances(section: Section) -> bool:
 def _like_galaxies(table: Table, galaxies: list[SurveyFile]) -> Section | None:
     for file in galaxies:
         columns = positions(file.section)
-        if all(isinstance(column, str) and table.has(column) for column in columns.values()):
-            keys = {key: value for key, value in file.section.keys.items() if key != "where"}
+        same = (file.table.names, file.table.width) == (table.names, table.width)
+        if same or all(isinstance(column, str) and table.has(column) for column in columns.values()):
+            keys = {key: value for key, value in file.section.keys.items() if key not in ("where", "magnitude_range")}
             return Section(keys | {"columns": columns})
     return None
 
 
-def _sampled(table: Table, section: Section, size: int) -> SurveyFile:
+def _sampled(table: Table, section: Section, size: int, cosmology: Cosmology) -> SurveyFile:
     for column in [table.names[column] for column in columns_named(table, REGION_NAMES)] or [""]:
-        points, share = sample_points(table, section.keys, size, column or None)
+        points, share, dropped = sample_points(table, section.keys, size, cosmology, column or None)
         if column and len(points) <= _MOST_LABELS and all(_is_region(*item) for item in points.items()):
             subsets = [Subset(table.path, column, label, own, share) for label, own in points.items()]
             if not any(one.meets(other) for one, other in combinations(subsets, 2)):
-                return SurveyFile(table, section, column, subsets)
-    return SurveyFile(table, section, None, [Subset(table.path, None, None, pool(points.values()), share)])
+                return SurveyFile(table, section, column, subsets, dropped)
+    return SurveyFile(table, section, None, [Subset(table.path, None, None, pool(points.values()), share)], dropped)
 
 
 def _is_region(label: str, points: Positions) -> bool:

@@ -38,6 +38,9 @@ class Footprint:
     def solid_angle(self) -> float:
         return len(self.pixels) * 4 * math.pi / self._base.npix()
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return np.isin(self._base.vec2pix(points), self.pixels)
+
     def simple_mask(self) -> dict[str, Any] | None:
         """The keys of a mask that needs no file, if the whole sky, a Galactic cut or a box describes the footprint."""
         if (latitude := self._galactic_cut()) is not None:
@@ -45,7 +48,7 @@ class Footprint:
         for frame in ("equatorial", "galactic"):
             keys = _bounds(from_equatorial(self._directions, frame)) | {"box_frame": frame}
             points = geometric_mask(MaskSettings(**keys)).quadrature().points
-            if self._fills(thinned(points, 20_000)):
+            if len(points) and self._fills(thinned(points, 20_000)):
                 return keys
         return None
 
@@ -87,7 +90,7 @@ class Footprint:
 
     def _fills(self, points: np.ndarray) -> bool:
         """Whether the footprint holds these points, give or take the roughness of its edge."""
-        held = np.isin(self._base.vec2pix(points), self.pixels)
+        held = self.holds(points)
         beside = self._tree.query(points[~held], distance_upper_bound=0.45 * self.radius)[0] < np.inf
         return bool(held.sum() + beside.sum() >= _FILLED * len(points))
 

@@ -83,19 +83,17 @@ def survey_box(volumes: list[Volume], cells: int | None) -> Section:
     return section
 
 
-def periodic_box(position: np.ndarray, rows: float, cells: int | None) -> Section | None:
-    """The cube that Cartesian positions fill, if they do."""
-    low, extent = position.min(axis=0), np.ptp(position, axis=0)
-    if extent.min() < 0.95 * extent.max() or not np.histogramdd(position, 4 if len(position) < 5000 else 6)[0].all():
-        return None
-    side = rounded(float(extent.max()), 3 if len(position) > 5000 else 2)
-    section = Section()
-    section.set("cells", cells or _default_cells(side, rows / side**3))
-    section.set("length", side)
-    if np.abs(low).max() > 0.02 * side:
-        section.set("corner", [rounded(float(start), 3) for start in low])
+def periodic_box(sides: np.ndarray, centre: np.ndarray, rows: float, cells: int | None) -> Section:
+    """With voxels as nearly cubic as the sides allow. Positions are wrapped, so the corner only places the grid."""
+    longest = sides.max()
+    cells = cells or _default_cells(longest, rows / sides.prod())
+    counts = [cells if side == longest else min(_fast(cells * side / longest), cells) for side in sides]
+    section, is_cube = Section(), np.all(sides == longest)
+    section.set("cells", cells if is_cube else counts)
+    section.set("length", float(longest) if is_cube else sides.tolist())
+    if (corner := np.round(2 * centre / sides - 1) * sides / 2 + 0.0).any():
+        section.set("corner", corner.tolist())
     section.set("periodic", True)
-    section.doubt("length", f"the positions fill a cube, which is taken to be a periodic box of {side:g} Mpc/h.")
     return section
 
 

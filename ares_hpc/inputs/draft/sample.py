@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.schema import build
 from ares_hpc.errors import InputError
@@ -14,12 +13,13 @@ from ares_hpc.inputs.cuts import Cuts, Positions
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 from ares_hpc.theory.cosmology import Cosmology
 
-COSMOLOGY = Cosmology(CosmologySettings())
+_SEED = int.from_bytes(b"ares-hpc init")
+"""No catalogue was made with this seed. With the catalogue's own, the rows drawn would be those of one corner."""
 
 
 def sample_rows(table: Table, sources: Collection[ColumnRef], size: int) -> tuple[Block, np.ndarray, int]:
     """At most `size` rows, the same on each call; their indices; and the number of rows in the table."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(_SEED)
     kept: Block = {}
     lots, indices, limit, rows = np.empty(0), np.empty(0, int), 1.0, 0
     for block in table.blocks(sources):
@@ -36,9 +36,12 @@ def sample_rows(table: Table, sources: Collection[ColumnRef], size: int) -> tupl
 
 
 def sample_points(
-    table: Table, keys: Mapping[str, Any], size: int, label: str | None = None
-) -> tuple[dict[str, Positions], float]:
-    """The sampled rows that pass a catalogue's `keys`, by their text in the column `label`, and the share sampled."""
+    table: Table, keys: Mapping[str, Any], size: int, cosmology: Cosmology, label: str | None = None
+) -> tuple[dict[str, Positions], float, dict[str, float]]:
+    """The sampled rows that pass a catalogue's `keys`, by their text in the column `label`.
+
+    Also the share of the table that was sampled, and the shares of that which were dropped, by reason.
+    """
     radial = bool(keys["columns"].keys() & RADIAL)
     as_mask = {"columns": None, "randoms_columns": keys["columns"], "mask": {"randoms": table.path}}
     try:
@@ -50,7 +53,7 @@ def sample_points(
     source = table.find(label)._replace(as_text=True) if label else None
     block, indices, rows = sample_rows(table, reading.sources | {source} if source else reading.sources, size)
     labels = block[source].astype(str) if source else np.full(len(indices), "")
-    cuts = Cuts(reading, settings, COSMOLOGY, periodic=False)
+    cuts = Cuts(reading, settings, cosmology, periodic=False)
     points: dict[str, Positions] = {}
     for text in np.unique(labels).tolist():
         own = np.flatnonzero(labels == text)
@@ -59,7 +62,7 @@ def sample_points(
     cuts.finish()
     if not points:
         raise InputError(f"{table.path}: no row is left ({', '.join(cuts.dropped)}), with columns = {keys['columns']}.")
-    return points, len(indices) / rows
+    return points, len(indices) / rows, {reason: count / len(indices) for reason, count in cuts.dropped.items()}
 
 
 def pool(points: Collection[Positions]) -> Positions:
@@ -68,4 +71,6 @@ def pool(points: Collection[Positions]) -> Positions:
 
 
 def thinned(values: np.ndarray, size: int) -> np.ndarray:
-    return values if len(values) <= size else values[np.random.default_rng(0).choice(len(values), size, replace=False)]
+    return (
+        values if len(values) <= size else values[np.random.default_rng(_SEED).choice(len(values), size, replace=False)]
+    )

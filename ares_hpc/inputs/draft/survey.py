@@ -2,43 +2,74 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
-from ares_hpc.config.schema import name_files
+from ares_hpc.config.checks import require
+from ares_hpc.config.schema import build, name_files
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.draft.catalog import CatalogDraft, spelled
-from ares_hpc.inputs.draft.files import SurveyFile, look_at_galaxies, look_at_randoms
+from ares_hpc.inputs.draft.files import Given, SurveyFile, look_at_galaxies, look_at_randoms
 from ares_hpc.inputs.draft.geometry import periodic_box, survey_bins, survey_box
-from ares_hpc.inputs.draft.model import recommend
 from ares_hpc.inputs.draft.regions import Region, find_regions
 from ares_hpc.inputs.draft.sample import pool
 from ares_hpc.inputs.draft.section import Section
+from ares_hpc.inputs.meanings import meaning_of_name
+from ares_hpc.inputs.periodic import box_sides, fills_box, has_faces
+from ares_hpc.inputs.stated import in_mpc_per_h
+from ares_hpc.theory.cosmology import Cosmology
+
+KEYS = (
+    *("table", "columns", "randoms_columns", "angles", "frame", "redshift_frame", "length_unit", "where"),
+    *("check_angles", "check_columns"),
+)
+"""The keys of `[[catalog]]` that the user may give."""
+LIGHT_CONE = 0.15
+"""The span in redshift over which growth changes enough to be modelled."""
 
 
 class Draft:
     """The config for files of galaxies and of randoms, to be saved as `target`. All paths are absolute.
 
+    `keys` are those of `[[catalog]]` that are not to be guessed, and `cosmology` has those of its section.
     `summary` says what it holds and `doubts` what the user must check. `footprints` are the maps that it names.
     """
 
     def __init__(
-        self, paths: Sequence[Path], randoms: Sequence[Path], target: Path, cells: int | None, member: str | int | None
+        self,
+        paths: Sequence[Path],
+        randoms: Sequence[Path],
+        target: Path,
+        cells: int | None,
+        keys: Mapping[str, Any],
+        cosmology: Mapping[str, float],
     ) -> None:
-        self._sections: dict[str, Section] = {}
+        if unknown := [key for key in keys if key not in KEYS]:
+            raise InputError(f"--set {unknown[0]}: init takes {', '.join(KEYS)}. Add other keys to its config.")
+        try:
+            self._cosmology = Cosmology(build(CosmologySettings, cosmology, "--cosmology", None))
+            for key in keys.keys() & {"columns", "randoms_columns"}:
+                require(
+                    isinstance(keys[key], Mapping), f"--set {key}: give a table, as in {{ lon = 1, lat = 2, z = 3 }}"
+                )
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        self._sections = {"box": Section()} | ({"cosmology": Section(dict(cosmology))} if cosmology else {})
         self._drafts: list[CatalogDraft] = []
         self.doubts: list[str] = []
-        galaxies = look_at_galaxies(paths, member, bool(randoms))
+        given = Given(keys.get("table"), keys, self._cosmology)
+        galaxies = look_at_galaxies(paths, given, bool(randoms))
         self._catalogs = [] if randoms else self._periodic(galaxies, target, cells)
         if not self._catalogs:
-            self._catalogs = self._survey(galaxies, look_at_randoms(randoms, member, galaxies), target, cells)
-        for section in self._catalogs if member is not None else ():
-            section.set("table", member)
-        recommend(self._sections, self._catalogs)
+            self._catalogs = self._survey(galaxies, look_at_randoms(randoms, given, galaxies), target, cells)
+        if all(map(_is_distorted, self._catalogs)):
+            self._sections["redshift_space"] = _redshift_space([z for c in self._catalogs for z in c.keys["z_range"]])
         sections = [*self._sections.values(), *self._catalogs]
         doubts = dict.fromkeys(doubt for section in sections for doubt in section.doubts)
         self.doubts = [printable(doubt) for doubt in (*self.doubts, *doubts)]
@@ -49,11 +80,11 @@ class Draft:
         box, *others = self._sections.items()
         places = dict([box, *((f"catalog.{n}", section) for n, section in enumerate(self._catalogs, 1)), *others])
         comments = {f"{place}.{key}": texts for place, own in places.items() for key, texts in own.remarks.items()}
-        default = CosmologySettings()
+        used = self._cosmology.settings
         comments[""] = [
             "Written by `ares-hpc init`, from the files alone. Look at each line marked CHECK.",
-            f"Distances and the reference assume omega_m = {default.omega_m:g}, h = {default.h:g} and sigma8 = "
-            f"{default.sigma8:g}. For others, add a section called cosmology. Every key is in docs/configuration.md.",
+            f"Distances and the reference assume omega_m = {used.omega_m:g}, h = {used.h:g} and sigma8 = "
+            f"{used.sigma8:g}. For others, run init again with --cosmology. Every key is in docs/configuration.md.",
         ]
         return to_toml(self._settings(), comments)
 
@@ -65,14 +96,34 @@ class Draft:
         return {"box": settings.pop("box"), "catalog": [section.keys for section in self._catalogs], **settings}
 
     def _periodic(self, galaxies: list[SurveyFile], target: Path, cells: int | None) -> list[Section]:
-        first = galaxies[0].section
-        if "x" not in first.keys["columns"] or any(file.section.keys != first.keys for file in galaxies):
+        """The one catalogue of a periodic box, or none if the positions are a survey's."""
+        table, first = galaxies[0].table, galaxies[0].section
+        if "x" not in first.keys["columns"]:
             return []
+        if other := next((file for file in galaxies if file.section.keys != first.keys), None):
+            raise InputError(f"{table.path} and {other.table.path} are read differently. Give them the same columns.")
         subsets = [subset for file in galaxies for subset in file.subsets]
-        box = periodic_box(pool([s.points for s in subsets]).position, sum(s.rows for s in subsets), cells)
-        if box is None:
+        scale = in_mpc_per_h(first.keys.get("length_unit", "Mpc/h"), self._cosmology.settings.h)
+        position = pool([subset.points for subset in subsets]).position / scale
+        if not (table.box_size or fills_box(position) or any(map(has_faces, position.T))):
+            first.doubt("columns", "the positions fill no box, so they are taken for a survey seen from the origin.")
             return []
-        self._sections["box"] = box
+        low, high = np.quantile(position, [0.01, 0.99], axis=0)
+        sides = np.array(table.box_size) if table.box_size else box_sides(position)
+        if sides is None or not fills_box(position) or np.any(np.abs(high - low - sides) > 0.15 * sides):
+            spans = ", ".join(f"{values.min():.6g} to {values.max():.6g}" for values in position.T)
+            stated = f", though it states the sides {list(table.box_size)}" if table.box_size else ""
+            raise InputError(
+                f"{table.path}: cannot tell a periodic box or a survey from the columns "
+                f"{inline(first.keys['columns'])}, which span {spans}{stated}. Give all the files of a box, or a "
+                "survey's --randoms, or write the config by hand (docs/inputs.md)."
+            )
+        rows, centre = sum(subset.rows for subset in subsets), (low + high) / 2 * scale
+        self._sections["box"] = box = periodic_box(np.round(sides * scale, 8), centre, rows, cells)
+        if table.box_size:
+            box.remark("length", "In Mpc/h, as the file states it.")
+        else:
+            box.doubt("length", f"the positions are taken to fill a periodic box of {box.keys['length']} Mpc/h.")
         section = Section({"file": spelled([file.table.path for file in galaxies], target.parent)})
         section.update(first)
         return [section]
@@ -89,7 +140,7 @@ class Draft:
         if unused := tuple(file.table.path for file in randoms if file.table.path not in used):
             self.doubts.append(f"the randoms of {name_files(unused)} fit none of the galaxies best, and are left out.")
         for index, (name, region) in enumerate(zip(_names(regions), regions, strict=True)):
-            self._drafts.append(draft := CatalogDraft(name, region, files, target))
+            self._drafts.append(draft := CatalogDraft(name, region, files, target, self._cosmology))
             if any(region.galaxies[0].meets(other.galaxies[0]) for other in regions[:index]):
                 draft.section.set("bias", "sample")
                 draft.section.doubt("bias", f"{name} shares its sky with another catalogue, so it has its own bias.")
@@ -100,14 +151,30 @@ class Draft:
 
     def _summary(self) -> list[str]:
         lines = []
-        for draft in self._drafts:
-            keys = draft.section.keys
-            lines.append(f"catalogue {draft.summary}")
+        for number, section in enumerate(self._catalogs):
+            keys = section.keys
+            lines.append(f"catalogue {self._drafts[number].summary if self._drafts else 'in a periodic box'}")
             lines.append("  columns: " + ", ".join(f"{key} = {column}" for key, column in keys["columns"].items()))
-            shown = ("where", "randoms_where", "frame", "redshift_frame", "z_range", "magnitude_range")
-            lines.append("  " + "; ".join(f"{key}: {keys[key]}" for key in shown if key in keys))
+            shown = ("angles", "frame", "redshift_frame", "length_unit", "where", "z_range", "magnitude_range")
+            lines += filter(str.strip, ["  " + "; ".join(f"{key}: {keys[key]}" for key in shown if key in keys)])
         box = self._sections["box"].keys
         return [*lines, f"box: {inline(box['cells'])} cells, {inline(box['length'])} Mpc/h"]
+
+
+def _is_distorted(catalog: Section) -> bool:
+    """Whether its distances come from redshifts that include peculiar velocities."""
+    columns = catalog.keys["columns"]
+    redshift = None if "x" in columns else columns.get("z", columns.get("cz"))
+    return redshift is not None and meaning_of_name(str(redshift)).has_peculiar_velocity
+
+
+def _redshift_space(redshifts: list[float]) -> Section:
+    section = Section()
+    remark = "Redshifts include the galaxies' motions. Remove this section to take redshifts for distances."
+    section.set("growth_rate", "sample", remark)
+    if max(redshifts) - min(redshifts) > LIGHT_CONE:
+        section.set("light_cone", True, "Structure grows over this range of redshifts.")
+    return section
 
 
 def _check_separable(regions: list[Region], files: dict[Path, SurveyFile]) -> None:

@@ -12,11 +12,12 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.frames import SQUARE_DEGREES
 from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.masks import load_mask
+from ares_hpc.inputs.selection.column import selection_from_column
 from ares_hpc.inputs.selection.curve import Selection
 from ares_hpc.inputs.selection.empirical import MIN_GALAXIES, empirical_selection
 from ares_hpc.inputs.selection.files import ares3_selection, is_catalogue, table_selection
 from ares_hpc.inputs.selection.formulas import paper_selection, schechter_selection, uniform_selection
-from ares_hpc.inputs.selection.randoms import column_selection, depth_variation, randoms_selection
+from ares_hpc.inputs.selection.randoms import depth_variation, randoms_selection
 
 if TYPE_CHECKING:
     from ares_hpc.inputs.catalog import CatalogReader
@@ -48,7 +49,7 @@ def load_selection(
         given = {key: value for key in ("r0", "b", "gamma") if (value := getattr(settings, key)) is not None}
         selection = paper_selection(**given)
     elif settings.kind == "table" and is_catalogue(catalog):
-        selection = _from_column(catalog, reader)
+        selection = selection_from_column(catalog, reader)
     elif settings.kind == "table":
         selection = table_selection(
             listed(settings.file)[0], settings.columns, settings.quantity == "counts", cosmology
@@ -106,20 +107,6 @@ def _from_randoms(catalog: CatalogSettings, near: float, far: float, reader: "Ca
     distances, weights = randoms.distance[kept], None if randoms.weight is None else randoms.weight[kept]
     selection = randoms_selection(f"{name_files(files)} ({randoms.notes[0]})", distances, weights)
     return replace(selection, unevenness=depth_variation(directions[kept], distances, weights))
-
-
-def _from_column(catalog: CatalogSettings, reader: "CatalogReader") -> Selection:
-    settings = catalog.selection
-    if settings.columns.value is None or settings.quantity != "density":
-        raise InputError(
-            f"catalogue {catalog.name}: {name_files(settings.file)} lists objects, so the selection needs the column "
-            'of their number density, as in columns = { z = "Z", value = "NZ" }, and quantity = "density"'
-        )
-    objects = reader.read_densities(catalog)
-    assert objects.weight is not None
-    kept = load_mask(catalog, reader)(objects.direction) > 0
-    source = f"column {settings.columns.value} of {name_files(settings.file)}"
-    return column_selection(source, objects.distance[kept], objects.weight[kept])
 
 
 def _schechter(catalog: CatalogSettings, cosmology: "Cosmology", near: float, far: float) -> Selection:

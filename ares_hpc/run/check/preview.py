@@ -17,8 +17,9 @@ from ares_hpc.run.check.box_advice import advise_on_box
 from ares_hpc.run.check.rough_box import RoughBox
 from ares_hpc.run.check.theory import try_theory
 from ares_hpc.run.earlier import earlier_run
+from ares_hpc.run.plan import field_schedule, planned
 from ares_hpc.run.resources import SurveySize, in_units
-from ares_hpc.run.resume import examine
+from ares_hpc.run.resume import as_begun, examine
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
 from ares_hpc.survey.prepare import inspect_survey
@@ -37,10 +38,13 @@ class Hardware:
 
 def preview(config: Config, hardware: Hardware) -> Iterator[str]:
     """The lines of the check, each as soon as it is known. Raises the InputError that `run` would. Writes nothing."""
+    config = as_begun(config)
     box = RoughBox.of(config.box)
     require_slabs(box, config.sampler.ranks_per_chain)
     _require_writable(config)
     yield f"Box: {_times(box.cells)} voxels of {_times(box.spacing)} Mpc/h; Nyquist k = {box.k_nyquist:.3g} h/Mpc"
+    cosmology = config.cosmology
+    yield f"Cosmology: omega_m = {cosmology.omega_m:g}, h = {cosmology.h:g}, sigma8 = {cosmology.sigma8:g}"
     sizes = {path: _size(path, key) for key, path in config.input_files().items()}
     yield from (f"Input: {path} ({in_units(size)})" for path, size in sizes.items())
     archive, has_chains = _archive(config)
@@ -56,8 +60,7 @@ def preview(config: Config, hardware: Hardware) -> Iterator[str]:
 
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells)
     yield _spectrum(config, spectrum, box.is_exact)
-    yield from try_theory(config, spectrum)
-    yield _sampler(config)
+    yield from try_theory(spectrum)
     yield archive
     yield from _needs(config, SurveySize(survey.observed, survey.tracer_voxels, len(spectrum.bins)), hardware)
 
@@ -95,12 +98,19 @@ def _spectrum(config: Config, spectrum: SpectrumModel, exact: bool) -> str:
     )
 
 
-def _sampler(config: Config) -> str:
-    sampler = config.sampler
-    return (
-        f"Sampler: {sampler.method}, in {sampler.precision} precision; {sampler.warmup:,} warm-up steps and "
-        f"{sampler.steps:,} draws a chain; chains: {sampler.chains or 'one for each group of ranks'}"
+def _sampler(config: Config, size: SurveySize, groups: int) -> Iterator[str]:
+    sampler, every = config.sampler, config.output.field_every
+    yield (
+        f"Sampler: {sampler.method}, in {sampler.precision} precision; {sampler.chains:,} chain(s), with "
+        f"{'a shared' if sampler.shared else 'their own'} warm-up of {sampler.warmup:,} steps"
     )
+    draws = f"{sampler.steps:,} draws a chain"
+    yield f"  it ends once it has converged, or after {draws}" if sampler.until_trusted else f"  it makes {draws}"
+    if every == "auto":
+        most = field_schedule(config, size, groups).most
+        yield f"  it keeps up to {most} samples of the field" if most else "  the disk has no room for field samples"
+    else:
+        yield f"  it keeps the field of one draw in {every:,}" if every else "  it keeps no samples of the field"
 
 
 def _archive(config: Config) -> tuple[str, bool]:
@@ -122,11 +132,13 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
     cores = hardware.cores or node_cores
     layout = resources.suggest_layout(config, size, cores, node_cores, node_memory)
     groups = layout.groups if layout else 1
+    config = planned(config, groups)
+    yield from _sampler(config, size, groups)
     disk, archive = resources.disk(config, size, groups), config.output.archive
     each = resources.memory_per_rank(config, size, slabs)
     yield f"Memory: about {in_units(each)} per rank, with ranks_per_chain = {slabs}"
     yield (
-        f"Disk: up to {in_units(disk.total)} with chains = {config.sampler.chains or groups} (checkpoints "
+        f"Disk: up to {in_units(disk.total)} with chains = {config.sampler.chains} (checkpoints "
         f"{in_units(disk.checkpoints)}, field samples {in_units(disk.field_samples)}, draws {in_units(disk.draws)}); "
         f"{in_units(machine.free_disk(archive))} is free"
     )
@@ -145,4 +157,3 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
         f"{in_units(each)} per rank and at most {layout.ranks_per_node} on a node"
     )
     yield f"  {resources.launch_command(layout)}"
-    yield from (f"Advice: {line}" for line in resources.advice(config, layout.groups))

@@ -53,7 +53,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
 
     mask = _apply_mask(inputs, settings, galaxies, keep, ledger)
     selection = _apply_selection(inputs, settings, galaxies, keep, ledger)
-    cells = inside_box(box, galaxies.position, keep, settings.label, ledger)
+    cells = inside_box(box, galaxies.position, keep, settings.label, ledger, inputs.refuse)
     ledger.figures["extent"] = survey_extent(box, cells)
     # A mock's field is periodic, so its survey may fill the box.
     if find_truth(settings.files[0]) is None:

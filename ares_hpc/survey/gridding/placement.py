@@ -3,15 +3,25 @@
 import numpy as np
 
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.periodic import box_sides, precision
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.ledger import Ledger, span
 
 MIN_PADDING = 0.1
 """The empty share of each side of the box below which the user is warned."""
+SLIVER = 0.02
+"""The share of the galaxies that a box may lose."""
+
+_SAMPLED = 400_000
 
 
-def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: str, ledger: Ledger) -> np.ndarray:
-    """The grid coordinates of the kept galaxies. Those outside the box are never wrapped: they leave `keep`."""
+def inside_box(
+    box: Box, position: np.ndarray, keep: np.ndarray, path: str, ledger: Ledger, refuse: bool = True
+) -> np.ndarray:
+    """The grid coordinates of the kept galaxies. Those outside the box are never wrapped: they leave `keep`.
+
+    Without `refuse`, as for a run that has begun, the box may lose more than a sliver.
+    """
     cells = position[keep]
     cells -= box.corner
     cells /= box.spacing
@@ -23,11 +33,13 @@ def inside_box(box: Box, position: np.ndarray, keep: np.ndarray, path: str, ledg
     extents = f"They span {span(low, high)} Mpc/h, and the box {span(box.corner, np.add(box.corner, box.length))}"
     if not inside.any():
         raise InputError(f"{path}: no galaxy lies in the box. {extents}: change box.corner or box.length")
+    lost = f"{outside:,} galaxies ({outside / len(inside):.1%}) fall outside the box"
+    if refuse and outside > SLIVER * len(inside):
+        raise InputError(
+            f"{path}: {lost}. {extents}. Enlarge or move the box, or cut the survey to fit it with z_range or the mask"
+        )
     ledger.drop("outside the box", outside)
-    ledger.warn(
-        f"{outside:,} galaxies ({outside / len(inside):.1%}) fall outside the box, and are dropped. {extents}. "
-        "To keep them, enlarge or move the box"
-    )
+    ledger.warn(f"{lost}, and are dropped. {extents}. To keep them, enlarge or move the box")
     keep[keep] = inside
     return cells[inside]
 
@@ -44,7 +56,14 @@ def wrap(box: Box, position: np.ndarray, path: str, ledger: Ledger) -> np.ndarra
             f"{path}: the positions span {span(*(box.corner + box.spacing * end for end in (low, high)))}, but the "
             f"periodic box has the sides {box.length}. Set box.length to the simulation's, and give positions in Mpc/h"
         )
-    if filled.max() > 1.1 or filled.min() < 0.95 - 10 / len(cells):
+    some = position if len(cells) <= _SAMPLED else position[np.random.default_rng(0).choice(len(cells), _SAMPLED)]
+    sides = box_sides(some)
+    if sides is not None and np.any(np.abs(sides - box.length) > [4 * precision(values) for values in some.T]):
+        ledger.warn(
+            f"the positions fill a box with the sides {sides.tolist()}, but box.length is {list(box.length)}. The "
+            "overlap or the gap at its faces is sampled as structure. Set box.length to the simulation's"
+        )
+    elif filled.max() > 1.1 or filled.min() < 0.95 - 10 / len(cells):
         ledger.warn(f"the positions span {', '.join(f'{share:.0%}' for share in filled)} of the periodic box's sides")
     cells %= box.cells
     cells[cells == box.cells] = 0  # a tiny negative number rounds up to the period
