@@ -261,6 +261,13 @@ def test_flags_are_obeyed_or_named(tmp_path, init, flags, good):
     assert (f"{next(iter(flags))} may mark bad" in warnings) == (good is None)
 
 
+def test_rows_at_one_position_are_counted(tmp_path, init):
+    assert (
+        "about 300 rows of g.csv are at the same"
+        in init(write(tmp_path / "g.csv", join(GALAXIES, take(GALAXIES, slice(300)))))[1]
+    )
+
+
 @pytest.mark.parametrize("order", ["as drawn", "by declination"])
 def test_the_box_holds_the_galaxies_whatever_the_randoms_order(tmp_path, init, order):
     galaxies, randoms = points(2000, **NORTH, seed=1), points(200_000, **NORTH, seed=0)

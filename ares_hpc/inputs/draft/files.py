@@ -16,6 +16,7 @@ from ares_hpc.inputs.draft.quality import guess_filter, guess_magnitude_limit, g
 from ares_hpc.inputs.draft.regions import Subset
 from ares_hpc.inputs.draft.sample import pool, sample_points
 from ares_hpc.inputs.draft.section import Section
+from ares_hpc.inputs.repeats import find_repeats
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -23,7 +24,8 @@ REGION_NAMES = r"photsys|region|cap|galactic_?cap|hemisphere|field"
 GALAXIES_SAMPLED, RANDOMS_SAMPLED = 400_000, 2_000_000
 """The rows kept in memory, over all files."""
 
-_MOST_LABELS, _LEAST_ROWS, _MUCH = 8, 100, 0.1
+_MOST_LABELS, _LEAST_ROWS = 8, 100
+_MUCH, _FEW = 0.1, 0.001  # shares of the rows
 _HORIZON = 10_000.0  # Mpc/h
 
 
@@ -62,13 +64,7 @@ def look_at_galaxies(paths: Sequence[Path], given: Given, has_randoms: bool) -> 
         if "weight" not in section.keys["columns"]:
             guess_weights(section, table, has_randoms)
         files.append(file := _sampled(table, section, max(GALAXIES_SAMPLED // len(paths), 20_000), given.cosmology))
-        if (typical := np.median(file.subsets[0].points.distance)) > _HORIZON:
-            raise undecided(
-                table, f"the unit of length: {typical:.3g} Mpc/h is beyond the horizon", "length_unit=kpc/h"
-            )
-        for reason, share in file.dropped.items():
-            if share > _MUCH and not reason.endswith(("where", "magnitude_range")):
-                section.doubt("columns", f"{share:.0%} of the rows of {path.name} are left out: {reason}.")
+        _examine(file)
     return files
 
 
@@ -96,6 +92,22 @@ def positions(section: Section) -> dict[str, object]:
 
 def has_distances(section: Section) -> bool:
     return bool(section.keys["columns"].keys() & RADIAL)
+
+
+def _examine(file: SurveyFile) -> None:
+    """Say which rows are lost or repeated, and refuse lengths that cannot be in Mpc/h."""
+    name, points = file.table.path.name, pool([subset.points for subset in file.subsets])
+    if (typical := np.median(points.distance)) > _HORIZON:
+        what = f"the unit of length, as {typical:.3g} Mpc/h is beyond the horizon"
+        raise undecided(file.table, what, "length_unit=kpc/h")
+    for reason, share in file.dropped.items():
+        if share > _MUCH and not reason.endswith(("where", "magnitude_range")):
+            file.section.doubt("columns", f"{share:.0%} of the rows of {name} are left out: {reason}.")
+    # A pair is seen only if both of its rows were sampled.
+    repeats = len(find_repeats(points.position, points.distance, drop_all=True)[0]) / file.subsets[0].sampled ** 2
+    if repeats > _FEW * sum(subset.rows for subset in file.subsets):
+        text = f"about {repeats:,.0f} rows of {name} are at the same position as another."
+        file.section.doubt("repeats", f"{text} `ares-hpc check` says whether they are dropped as repeated galaxies.")
 
 
 def _like_galaxies(table: Table, galaxies: list[SurveyFile]) -> Section | None:
