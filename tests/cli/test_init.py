@@ -329,6 +329,7 @@ UNCLEAR = {
     "two_redshifts.dat": GALAXIES | {"w": 1 + COUNT % 50 / 500},
     "either_order.dat": points(500, ra=(10, 60), dec=(5, 50)),
     "distance_after_latitude.dat": {"a": SKY.ra.deg / 20, "b": SKY.dec.deg, "r": distance(TRUE), "z": TRUE},
+    "which_frame.csv": {"lon": ALL_SKY["RA"], "lat": ALL_SKY["DEC"], "z_helio": ALL_SKY["Z"]},
     "hours_or_degrees.csv": points(500, ra=(9, 15), dec=(0, 40)),
 }
 
@@ -356,7 +357,7 @@ def test_the_user_can_settle_it(tmp_path, init, name, settings):
 def test_what_is_ambiguous_or_would_be_lost_is_refused(tmp_path, refusal):
     path = write(tmp_path / "g.dat", GALAXIES | {"Z": distance(GALAXIES["Z"])})
     assert "cannot tell the positions" in refusal(path)
-    assert "no redshift" in refusal(
+    assert "'r' runs from 17" in refusal(
         write(tmp_path / "g.csv", {"ra": SKY.ra.deg, "dec": SKY.dec.deg, "r": 17 + GALAXIES["Z"]})
     )
     assert "at least 20 galaxies" in refusal(write(tmp_path / "few.csv", take(GALAXIES, slice(15))))

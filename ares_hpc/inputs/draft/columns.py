@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import angle_unit
 from ares_hpc.inputs.columns import RADIAL
@@ -59,12 +60,12 @@ def guess_columns(table: Table, given: Mapping[str, Any], needs_distance: bool =
         columns |= _unnamed_redshift(section, table) if is_unnamed(table) else _named_radial(section, table)
     if needs_distance and not columns.keys() & RADIAL:
         raise undecided(table, "which is the redshift", "columns.z=..., or with columns.cz or .distance")
-    if "x" not in columns:
-        _set_angles(section, table)
     if length := columns.get("x", columns.get("distance")):
         _set_length_unit(section, table, table.find(length).column)
     elif (redshift := columns.get("z", columns.get("cz"))) and table.has(redshift):
         _set_rest_frame(section, table, table.find(redshift).column)
+    if "x" not in columns:
+        _set_angles(section, table)
     return section
 
 
@@ -119,13 +120,12 @@ def _unnamed_positions(section: Section, table: Table) -> dict[str, Any]:
     cubes = [first for first in measured if {first + 1, first + 2} <= set(measured) and _is_cube(contents, first)]
     pairs = [] if cubes else _angle_pairs(contents, measured)
     if len(cubes) == 1:
-        found, words = {axis: cubes[0] + step for step, axis in enumerate("xyz", 1)}, "x, y and z"
+        found = {axis: cubes[0] + step for step, axis in enumerate("xyz", 1)}
     elif len(pairs) == 1:
-        found, words = {"lon": pairs[0][0] + 1, "lat": pairs[0][1] + 1}, "the longitude and the latitude"
+        found = {"lon": pairs[0][0] + 1, "lat": pairs[0][1] + 1}
     else:
         return {}
-    numbers = ", ".join(map(str, found.values()))
-    section.doubt("columns", f"no header names the positions. By their values, columns {numbers} are {words}.")
+    section.doubt("columns", f"no header names the positions. By their values, they are {inline(found)}.")
     return found
 
 
@@ -161,10 +161,10 @@ def _unnamed_redshift(section: Section, table: Table) -> dict[str, Any]:
     found = [column for column, median in medians.items() if 0.002 < median < 7 or 500 < median < 1e6]
     if not found or not all(np.array_equal(contents.numbers[c], contents.numbers[found[0]], True) for c in found):
         return {}
-    key, words = ("z", "the redshift") if medians[found[0]] < 7 else ("cz", "cz in km/s")
+    key = "z" if medians[found[0]] < 7 else "cz"
     if key == "cz" and contents.span(found[0])[1] < 10_000:
         return {}  # Distances in Mpc reach as far.
-    section.doubt("columns", f"no header names the redshift. By its values, column {found[0] + 1} is {words}.")
+    section.doubt("columns", f"no header names the redshift. By its values, column {found[0] + 1} is {key}.")
     return {key: found[0] + 1}
 
 
@@ -215,6 +215,9 @@ def _set_angles(section: Section, table: Table) -> None:
     frame = keys.get("frame", lon.kind if lon.role == "lon" else "")
     if not frame and seen:
         frame = _frame_by_plane(contents, lon.column, lat.column, unit or seen)
+        if not frame and keys.get("redshift_frame", "cmb") != "cmb":
+            what = "the frame of the angles, which is needed to convert the redshifts"
+            raise undecided(table, what, "frame=equatorial, or galactic or ecliptic")
         reason = "the Milky Way's gap is there" if frame else "nothing in the file tells"
         section.doubt("frame", f"the frame is taken to be {frame or 'equatorial'}, as {reason}.")
     if frame not in ("equatorial", ""):

@@ -1,5 +1,7 @@
 """A selection from a column that gives each object's number density, such as BOSS's `NZ`."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,20 +9,21 @@ from scipy.spatial import KDTree
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.schema import name_files
+from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.masks import load_mask
 from ares_hpc.inputs.selection.curve import Selection
 from ares_hpc.inputs.selection.randoms import column_selection
 
 if TYPE_CHECKING:
-    from ares_hpc.inputs.catalog import CatalogReader
+    from ares_hpc.inputs.catalog import CatalogReader, Galaxies
 
 NEEDS_RANDOMS = (
     "DESI's NX is n(z) times the completeness of each number of overlapping tiles, and its WEIGHT leaves that "
     "completeness in the galaxies. It would be sampled as structure"
 )
 
-_TOLERATED, _SIGMAS, _MOST = 0.03, 4.0, 200_000
+_TOLERATED, _SIGMAS = 0.03, 4.0
 
 
 def selection_from_column(catalog: CatalogSettings, reader: "CatalogReader") -> Selection:
@@ -36,18 +39,30 @@ def selection_from_column(catalog: CatalogSettings, reader: "CatalogReader") -> 
     rows = np.flatnonzero(mask(objects.direction) > 0)
     source = f"column {settings.columns.value} of {name_files(settings.file)}"
     selection = column_selection(source, objects.distance[rows], objects.weight[rows])
-    rows = rows[:: len(rows) // _MOST + 1]
-    distance, density = objects.distance[rows], objects.weight[rows]
-    if reader.config.revision < 3 or catalog.mask.randoms or not sky_variation(distance, density, 1.0):
+    if reader.config.revision == FIRST_REVISION or catalog.mask.randoms:
         return selection
-    galaxies, direction = reader.read(catalog), objects.position[rows] / distance[:, None]
-    weight = 1.0 if galaxies.weight is None else galaxies.weight[KDTree(galaxies.direction).query(direction)[1]]
-    if share := sky_variation(distance, density, weight / mask(direction)):
+    if sky_variation(objects.distance[rows], objects.weight[rows], 1.0) and (
+        share := _left_over(catalog, reader, objects)
+    ):
         raise InputError(
             f"catalogue {catalog.name}: {source} varies over the sky by {share:.0%} rms, and neither the weights nor "
             f'the mask follow it. {NEEDS_RANDOMS}. Give randoms = "..." in place of the mask and the selection.'
         )
     return selection
+
+
+def _left_over(catalog: CatalogSettings, reader: "CatalogReader", objects: "Galaxies") -> float:
+    """The variation that the mask and the weights leave. Weights count only if the galaxies state their density."""
+    weight = np.ones(len(objects.distance))
+    with suppress(InputError):
+        objects = reader.read_densities(replace(catalog, selection=replace(catalog.selection, file=catalog.file)))
+        weight, galaxies = np.ones(len(objects.distance)), reader.read(catalog)
+        if galaxies.weight is not None:
+            weight = galaxies.weight[KDTree(galaxies.position).query(objects.position)[1]]
+    assert objects.weight is not None
+    completeness = load_mask(catalog, reader)(objects.direction)
+    rows = completeness > 0
+    return sky_variation(objects.distance[rows], objects.weight[rows], weight[rows] / completeness[rows])
 
 
 def sky_variation(distance: np.ndarray, density: np.ndarray, weight: np.ndarray | float) -> float:
