@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable
 from functools import reduce
+from operator import and_, or_
 from typing import Any
 
 import numpy as np
@@ -79,8 +80,8 @@ class Formula:
             return lambda _: np.int64(node.value)
         if node.kind == "column":
             return self._column(node, as_integer=True)
-        left, right = map(self._whole, node.operands)
-        return lambda block: left(block) & right(block) if node.kind == "&" else left(block) | right(block)
+        operands, join = list(map(self._whole, node.operands)), and_ if node.kind == "&" else or_
+        return lambda block: reduce(join, (operand(block) for operand in operands))
 
     def _comparison(self, node: Node) -> _Step:
         if node.operands[-1].kind == "text":

@@ -133,7 +133,7 @@ def test_text_bits_and_missing_values(evaluate, text, expected):
     ("text", "message"),
     [
         ("__import__('os').getcwd()", "no function '__import__'"),
-        ("[x for x in a]", "character 1 is out of place"),
+        ("[x for x in a]", "character 2 is out of place"),
         ("lambda: 0", "':' at character 7"),
         ("a ^ 2", r"power as \*\*"),
         ("a == 0 & b == 1", "Join them with `and`"),
