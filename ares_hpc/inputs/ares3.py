@@ -8,7 +8,6 @@ from typing import Any
 from ares_hpc.config import Config
 from ares_hpc.config.ini import Ini, IniSection
 from ares_hpc.config.limits import MAX_CATALOGS, MAX_REDSHIFT
-from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table import open_table
@@ -88,6 +87,8 @@ class Translation:
     def _cosmology(self) -> Settings:
         section = self._ini["cosmology"]
         settings = {ours: section.number(key) for key, ours in (_COSMOLOGY | {"h100": "h"}).items() if key in section}
+        if absent := [key for key in ("omega_m", "omega_b", "h100", "n_s", "sigma8") if key not in section]:
+            self.changes.append(f"The ini file has no {', '.join(absent)}, so the default cosmology gives them.")
         if "omega_q" in section:
             rest = 1 - sum(settings.get(key, 0) for key in ("omega_m", "omega_k", "omega_r"))
             if abs((given := section.number("omega_q")) - rest) > 1e-3:
@@ -108,8 +109,8 @@ class Translation:
         keys = {"seed": (self._ini["system"], "seed"), "steps": (self._ini["mcmc"], "number_to_generate")}
         settings = {ours: section.count(key) for ours, (section, key) in keys.items() if key in section}
         if not settings.get("steps"):
-            settings["steps"] = SamplerSettings.steps
-            self.changes.append(f"number_to_generate gives no length, so the run has {SamplerSettings.steps} steps.")
+            settings.pop("steps", None)
+            self.changes.append("number_to_generate gives no length, so the run goes on until it has converged.")
         return settings
 
     def _catalogs(self, voxel_volume: float) -> list[Settings]:

@@ -144,6 +144,7 @@ def test_exactly_the_keys_left_behind_are_listed(folder, capsys):
         "[catalog_2] piecewise_Nbins",
     ]
     assert "absent.txt could not be read" in output
+    assert "has no omega_b, n_s, sigma8, so the default" in output
     assert "#   [system] N_MC = 77" in (folder / "old.toml").read_text()
 
 

@@ -8,14 +8,15 @@ import pytest
 from support.data import data_file
 
 from ares_hpc.config import Config
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.box import PAPER_COSMOLOGY, CosmologySettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import prior_shells, reference_spectrum, scale_bias
 from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 
 # Computed with Colossus 1.4.0 (Diemer 2018), as its models eisenstein98 and eisenstein98_zb.
 K = [0.001, 0.01, 0.03, 0.05, 0.07, 0.1, 0.13, 0.2, 0.5, 1, 10]
-PAPER, PLANCK = CosmologySettings(), CosmologySettings(omega_m=0.31, omega_b=0.049, h=0.677, sigma8=0.81, n_s=0.965)
+PAPER = CosmologySettings(**PAPER_COSMOLOGY)
+PLANCK = CosmologySettings(omega_m=0.31, omega_b=0.049, h=0.677, sigma8=0.81, n_s=0.965)
 COLOSSUS = {
     (PAPER, True): "4296.15 23878.1 18232.4 11414.5 8701.86 4651.55 3379.89 1504.16 243.087 52.2036 0.180949",
     (PAPER, False): "4257.34 24074.2 18514.5 11741.1 8009.31 4921.25 3267.68 1536.74 240.416 51.0097 0.175857",
@@ -27,7 +28,7 @@ GRID = np.geomspace(1e-4, 10, 100)
 
 
 def configure(**spectrum):
-    return Config.from_dict({"box": {"cells": 16, "length": 500}, "spectrum": spectrum})
+    return Config.from_dict({"box": {"cells": 16, "length": 500}, "cosmology": PAPER_COSMOLOGY, "spectrum": spectrum})
 
 
 def save(folder, *columns, header=""):
