@@ -1,6 +1,5 @@
-"""The one decoder of text files: gzip, byte-order marks, UTF-16 and UTF-32, and any line ending."""
+"""Opening files, gzipped or not, and reading them as text within the stated limits."""
 
-import codecs
 import gzip
 import io
 import re
@@ -19,16 +18,11 @@ MAX_LINE = 1_000_000
 MAX_TEXT = 10_000_000
 """Characters in a text file that is read whole: a config, an ini file, a ReadMe or the selection file of ares3."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_PIECE = 1 << 18
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
-_CONTROL_BYTE = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_LONE_NUL = re.compile("(?<!\x00)\x00(?!\x00)")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
 @contextmanager
@@ -64,21 +58,30 @@ def unzipped(path: Path) -> Iterator[Path]:
 
 def read_pieces(path: Path, size: int) -> Iterator[str]:
     """The text in pieces of up to `size` characters, wherever its lines end."""
+    from bs4 import UnicodeDammit
+
     with open_bytes(path) as file:
-        encoding = _encoding(path, file.read(512))
+        head = file.read(MAX_LINE)
+        if len(head) == MAX_LINE:
+            head = head.rstrip(bytes(range(128, 256)))  # The cut may have split a character.
+        text = UnicodeDammit(head, user_encodings=["utf-8", "windows-1252", "latin-1"])
+        if (marked := text.detector.sniffed_encoding) not in (None, encoding := text.original_encoding):
+            raise InputError(f"{path}: starts as {marked} but is cut or mixed. Save it as UTF-8.")
+        del head, text
         file.seek(0)
-        with io.TextIOWrapper(file, encoding, errors="surrogateescape") as stream:
-            try:
-                while piece := stream.read(size):
-                    yield _tidy(piece)
-            except UnicodeError:
-                raise InputError(f"{path}: starts as {encoding} but is cut or mixed. Save it as UTF-8.") from None
+        with io.TextIOWrapper(file, encoding or "utf-8", errors="backslashreplace") as stream:
+            piece = stream.read(size)
+            if len(_CONTROL.findall(_tidy(piece[:512]))) > len(piece[:512]) // 20:
+                raise InputError(f"{path}: this is a binary file, where text was expected.")
+            while piece:
+                yield _tidy(piece)
+                piece = stream.read(size)
 
 
 def read_blocks(path: Path) -> Iterator[str]:
     """The text in pieces of whole lines that end in "\\n", so that a file of any size takes little memory."""
     rest, lines = "", 0
-    for piece in read_pieces(path, MAX_LINE):
+    for piece in read_pieces(path, _PIECE):
         if len(rest) + len(piece.partition("\n")[0]) > MAX_LINE:
             raise InputError(
                 f"{path}, line {lines + 1}: this line has over {MAX_LINE:,} characters, the limit. "
@@ -119,22 +122,7 @@ def parse_number(word: str) -> float:
         return float(_FORTRAN_EXPONENT.sub("e", word))
 
 
-def _encoding(path: Path, head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if len(_CONTROL_BYTE.findall(head)) <= len(head) // 20:
-        return "utf-8-sig"
-    # Without a mark, UTF-16 shows by the zero half of every ASCII character.
-    for encoding, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
-        if high.count(0) > 0.8 * len(high) and 0 not in low:
-            return encoding
-    raise InputError(f"{path}: this is a binary file, where text was expected.")
-
-
-def _tidy(block: str) -> str:
-    """Read bytes that are not UTF-8 as Windows-1252, and undo typographic look-alikes."""
-    if not block.isascii() or "\x1a" in block:
-        block = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), block)
-        block = block.translate(_LOOKALIKES)
-    return block
+def _tidy(text: str) -> str:
+    """Undo typographic look-alikes, and drop invisible characters."""
+    text = _LONE_NUL.sub("", text) if "\0" in text else text
+    return text if text.isascii() and "\x1a" not in text else text.translate(_LOOKALIKES)

@@ -1,23 +1,32 @@
-"""Time and memory to stream 3 of a table's 60 columns, in each format. Run: python -m bench.formats [ROWS]
+"""CPU time and peak memory to stream 3 of a table's 6 columns, in each format and in a new process.
 
-Each is read at ROWS / 4 and at ROWS, in a new process, beside a bare read of the file's bytes.
+Run: python -m bench.formats [OTHER [ROWS]]. OTHER is the folder of another version, which is measured in turn.
 """
 
-import multiprocessing
-import re
+import json
+import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from ares_hpc.inputs.table import open_table
 from bench.common import write_result
 
-NAMES = [f"c{number}" for number in range(60)]
+NAMES = [f"c{number}" for number in range(6)]
 PIECE = 50_000
+REPEATS = 3
+MEASURE = """
+import re, sys, time
+from ares_hpc.inputs.table import open_table
+start = time.process_time()
+table = open_table(sys.argv[1])
+for block in table.blocks({table.find(name) for name in ("c0", "c1", "c4")}):
+    pass
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
+print([time.process_time() - start, peak])
+"""
 
 
 def write(path, pieces):
@@ -41,33 +50,23 @@ def write(path, pieces):
         path.write_text(",".join(NAMES) + "\n" + path.read_text() * pieces)
 
 
-def measure(path):
-    table = open_table(path)
-    columns = {table.find(name) for name in ("c3", "c4", "c40")}
-    next(table.blocks(columns))  # Libraries load on first use.
-    start = time.process_time()
-    rows = sum(len(next(iter(block.values()))) for block in table.blocks(columns))
-    seconds = time.process_time() - start
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
-    buffer = bytearray(1 << 24)
-    start = time.process_time()
-    with path.open("rb") as file:
-        while file.readinto(buffer):
-            pass
-    over_bare_read = seconds / (time.process_time() - start)
-    return {"rows": rows, "rows_per_second": rows / seconds, "over_bare_read": over_bare_read, "peak_mb": peak}
+def measure(version, path):
+    """Python imports the package from the folder in which it starts."""
+    return json.loads(subprocess.check_output([sys.executable, "-c", MEASURE, path], cwd=version))
 
 
-def main(rows=2_000_000):
-    figures = {}
+def main(other=None, rows=10_000_000):
+    versions = {"this": Path(__file__).parents[1]} | ({"other": other} if other else {})
+    figures = {"rows": int(rows)}
     for suffix in ("fits", "h5", "parquet", "csv"):
-        for size in (rows // 4, rows):
-            with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
-                write(path := Path(folder) / f"table.{suffix}", size // PIECE)
-                figures.setdefault(suffix, []).append(pool.apply(measure, [path]))
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder) / f"table.{suffix}", int(rows) // PIECE)
+            runs = [[measure(version, path) for version in versions.values()] for _ in range(REPEATS)]
+        best = zip(versions, np.min(runs, axis=0).round(2).tolist(), strict=True)
+        figures[suffix] = {name: {"cpu_seconds": seconds, "peak_mb": peak} for name, (seconds, peak) in best}
         print(suffix, figures[suffix])
     write_result("formats", figures)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.foreign import refuse_foreign
 from ares_hpc.text import open_bytes
 
 SkyFormat = Literal["healpix", "healsparse", "moc", "fits polygons", "text"]
@@ -28,9 +29,12 @@ def open_fits(path: Path) -> Iterator[Any]:
 def sky_format(path: Path) -> SkyFormat:
     """By content, gzipped or not. Any other FITS or NumPy file is left for the reader of HEALPix maps to judge."""
     with open_bytes(path) as file:
-        magic = file.read(6)
-    if magic != b"SIMPLE":
-        return "healpix" if magic == b"\x93NUMPY" else "text"
+        head = file.read(512)
+    refuse_foreign(path, head)
+    if head.startswith((b"\x89HDF", b"PAR1\x15")):
+        raise InputError(f"{path}: sky maps are not read from HDF5 or Parquet. Save it with healpy.write_map.")
+    if not head.startswith(b"SIMPLE"):
+        return "healpix" if head.startswith(b"\x93NUMPY") else "text"
     with open_fits(path) as hdus:
         cards = {key: str(value).strip().upper() for hdu in hdus[:2] for key, value in hdu.header.items()}
     if cards.get("PIXTYPE") == "HEALSPARSE":

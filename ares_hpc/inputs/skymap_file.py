@@ -26,7 +26,7 @@ _FRAMES: dict[str, Frame] = {
     **dict.fromkeys(("E", "ECL", "ECLIPTIC"), "ecliptic"),
 }
 _ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
-_PIXEL_COLUMNS = ("PIXEL", "PIX", "HPXPIXEL", "IPIX")
+_PIXEL_COLUMNS = ("PIXEL", "PIX", "HPXPIXEL", "IPIX", "HPX", "HPIX", "HEALPIX")
 
 Header = Mapping[str, Any]
 Choice = TypeVar("Choice")
@@ -39,7 +39,8 @@ def read_sky_map(
 
     `frame` and `ordering` are needed where the header is silent, and must agree with it elsewhere.
     """
-    magic = _magic(path)
+    with open_bytes(path) as file:
+        magic = file.read(6)
     if magic not in (_FITS, _NUMPY):
         raise InputError(f"{path} is neither a FITS nor a NumPy file. {_ACCEPTED}")
     try:
@@ -62,11 +63,6 @@ def default_frame(path: Path, given: Frame | None, header: Header) -> Frame:
     """The frame of a format that is equatorial unless its header or the config says otherwise."""
     card = str(header.get("COORDSYS")).strip().upper()
     return _settle(path, "frame", given, card, _FRAMES) if card in _FRAMES else given or "equatorial"
-
-
-def _magic(path: Path) -> bytes:
-    with open_bytes(path) as file:
-        return file.read(6)
 
 
 def _read_numpy(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, None]:
@@ -145,8 +141,8 @@ def _as_float(path: Path, raw: np.ndarray, null: float | None) -> np.ndarray:
 
 def _nside(path: Path, header: Header, size: int, pixels: np.ndarray | None) -> int:
     stated = header.get("NSIDE") or header.get("HPXNSIDE")
-    if stated is None and pixels is not None:
-        raise InputError(f"{path} lists pixels but has no NSIDE in its header: add that keyword")
+    if stated is None and pixels is not None and not 12 * math.isqrt(size // 12) ** 2 == size == pixels.max() + 1:
+        raise InputError(f"{path} lists only some pixels and has no NSIDE in its header: add that keyword")
     if stated is not None and not (str(stated).strip().isdigit() and 1 <= int(stated) <= 1 << 29):
         raise InputError(f"{path}: NSIDE is {stated!r} in the header: it must be a positive whole number")
     nside = int(stated or max(math.isqrt(size // 12), 1))

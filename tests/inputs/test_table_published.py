@@ -130,12 +130,13 @@ def test_a_shifted_row_is_refused_and_another_layout_is_not_forced(tmp_path, cap
         open_table(tmp_path / "ReadMe")
 
 
-def test_a_readme_does_not_renumber_fields_that_spaces_part(tmp_path, caplog):
+def test_a_number_that_could_mean_two_columns_is_refused(tmp_path):
     (path := tmp_path / "table1.dat").write_text("N1      309.4941 -30.0784  523  1.20\n" * 3)
-    before = [column(open_table(path), number).tolist() for number in (2, 3, 4)]
     (tmp_path / "ReadMe").write_text(DESCRIPTION)
-    assert [column(open_table(path), number).tolist() for number in (2, 3, 4)] == before
-    assert "not column 3 of ReadMe, 'DE-'" in caplog.text
+    assert column(open_table(path), 2).tolist() == [309.4941] * 3
+    for number in (3, 4):
+        with pytest.raises(InputError, match=f"column {number} of ReadMe.*is not field {number}.*by its label"):
+            column(open_table(path), number)
 
 
 @pytest.mark.parametrize("saved", SAVED)

@@ -126,8 +126,6 @@ def open_npz(path: Path, table: str | int | None) -> Table:
                 with archive.zip.open(name) as member:
                     shape, _, dtype = _npy_header(member)
                 headers[name.removesuffix(".npy")] = (shape, dtype)
-    if not headers:
-        raise InputError(f"{path}: this is a zip archive or a spreadsheet. Unpack it, or save it as CSV.")
     _, chosen = _choose(path, headers, table, opener)
     chosen.rows = None  # A member is loaded whole.
     return chosen

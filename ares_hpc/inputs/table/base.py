@@ -10,7 +10,7 @@ import numpy as np
 
 from ares_hpc.config.catalog import Column
 from ares_hpc.config.checks import nearest
-from ares_hpc.config.limits import MAX_ROWS
+from ares_hpc.config.limits import MAX_COLUMNS, MAX_ROWS
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.values import BadValue, to_integers, to_reals, to_text
 from ares_hpc.text import parse_number
@@ -163,6 +163,13 @@ class Table(ABC):
     def check_size(self, rows: int) -> None:
         if rows > MAX_ROWS:
             raise InputError(f"{self.path}: more than {MAX_ROWS:,} rows, the limit. Thin it, or give a ready grid.")
+
+    def check_width(self) -> None:
+        if self.width > MAX_COLUMNS:
+            raise InputError(
+                f"{self.path}: {self.width:,} columns are over the limit of {MAX_COLUMNS:,}. "
+                "Transpose it, to have one row for each object, or keep only the columns that you need."
+            )
 
     @abstractmethod
     def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ares_hpc.config.catalog import Column
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table.base import Table
+from ares_hpc.inputs.table.base import ColumnRef, Table
 
 
 def read_curve(
@@ -44,6 +44,9 @@ def _choose(table: Table, names: Mapping[str, Sequence[str]], cure: str) -> list
     if all(named):
         return [name for name in named if name]
     if table.width != len(names):
+        first = ColumnRef(0, as_text=True)
+        if table.numbered and (rows := len(next(table.blocks([first]))[first])) <= len(names) + 2 < table.width:
+            cure = f"It has only {rows} rows: if each holds one quantity, transpose it to have them as columns. {cure}"
         listing = f" ({table.listing()})" if table.names else ""
         raise InputError(
             f"{table.path}: cannot tell {' and '.join(names)} among {table.width} columns{listing}. {cure}"

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ares_hpc.config.limits import MAX_COLUMNS
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import Block, ColumnRef
-from ares_hpc.inputs.table.dialect import CELL_LINES, find_dialect, is_blank, join_cells, split
+from ares_hpc.inputs.table.dialect import CELL_LINES, find_dialect, is_blank, is_marked, join_cells, split
 from ares_hpc.inputs.table.lines import LineTable
 from ares_hpc.text import parse_number
 
@@ -30,12 +29,14 @@ class TextTable(LineTable):
         if dialect is None:
             problem = "no rows of numbers were found" if any(map(str.strip, head)) else "the file is empty"
             raise InputError(f"{path}: {problem}. Give one row a line, parted by spaces, tabs, commas or semicolons.")
-        if dialect.width > MAX_COLUMNS:
-            raise InputError(
-                f"{path}: a line has {dialect.width:,} fields. Transpose it, to have one row for each object."
-            )
         self.dialect, self.start = dialect, dialect.start
         self.width, self.names, self.units = dialect.width, dialect.names, dialect.units
+        self.check_width()
+        if marked := [n for n in range(self.start, len(head)) if is_marked(head[n]) and dialect.is_row(head[n])]:
+            message = (
+                "%s, line %d: lines such as %r are read as rows. To make one a comment, put a space after its mark"
+            )
+            logger.warning(message, path, marked[0] + 1, head[marked[0]][:40])
         self.comments = tuple(line for line in head[: dialect.start] if line.strip())
         if titles := [line for line in self.comments if not is_blank(line) and line != dialect.header]:
             logger.info("%s: the rows start on line %d, below %r", path.name, dialect.start + 1, titles[-1][:60])
@@ -57,11 +58,9 @@ class TextTable(LineTable):
 
     def _rows_among(self, lines: list[str]) -> list[int]:
         """Files that were joined repeat their header."""
-        header = self.dialect.header
+        header, is_row = self.dialect.header, self.dialect.is_row
         return [
-            index
-            for index, line in enumerate(lines)
-            if (line.lstrip()[:1] in _ROW_STARTS or not is_blank(line)) and line != header
+            n for n, line in enumerate(lines) if (line.lstrip()[:1] in _ROW_STARTS or is_row(line)) and line != header
         ]
 
     def _parse_fast(self, rows: list[str], sources: list[ColumnRef]) -> Block | None:
@@ -73,7 +72,7 @@ class TextTable(LineTable):
                 if block := self._load(lines, sources, dict.fromkeys(wanted, "f8")):
                     return block
         # Words would keep a comment that closes the line, and quotes that follow padding.
-        if any("#" in row or (self.dialect.separator and ' "' in row) for row in rows):
+        if any("#" in row[1:] or (self.dialect.separator and ' "' in row) for row in rows):
             return None
         mixed = {column: "O" if column in words or self.dialect.decimal_comma else "f8" for column in wanted}
         block = self._load(rows, sources, mixed) if words else None

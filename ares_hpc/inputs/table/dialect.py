@@ -4,22 +4,27 @@ import csv
 import re
 from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 from ares_hpc.inputs.table.units import are_common_units, are_units_of, as_units, is_rule, yaml_units
 from ares_hpc.inputs.table.values import SPREADSHEET_ERRORS, is_missing
 
 CELL_LINES = 50
 """The most lines that a quoted field may span."""
+SAMPLE_ROWS = 200
+"""The rows from which a layout is judged."""
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "\\", "```")
-_SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _ANGLE = re.compile(r"[-+]?\d+[:hd° ] ?\d[\d.,:ms'\"′″ ]*")
 _SPACED_ANGLE = re.compile(r"[-+]?\d+ \d\d \d\d(\.\d*)?")
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"\s#")
+_COMMENT = re.compile(r"\s#(?!\d)")
+_MARKED = re.compile(r"\s*+[#%!]++[^\s#%!]")
+_PROSE = re.compile(r"an|the|of|in|by|from|and|is|are|for|with|to|on|at|all|as|not|only|this|these")
+_COLUMN_NAME = re.compile(r"_?(ra|de|c?z|redshift|g?lon|g?lat|dist|mag|weight).*|id|name|[lbrxykp]|.*[_(\[].*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -31,15 +36,26 @@ class Dialect:
     decimal_comma: bool
     start: int
     width: int
+    numeric: tuple[int, ...]
     header: str = ""
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
 
+    def is_row(self, line: str) -> bool:
+        """A line such as `#2,100,0` is a row if the first column holds names and the line has every field."""
+        if not is_marked(line):
+            return not is_blank(line)
+        if 0 in self.numeric or not self.numeric or len(fields := split(line, self.separator)) != self.width:
+            return False
+        numbers_columns = fields[1:] == [str(number) for number in range(2, self.width + 1)]
+        numbers = [fields[column] for column in self.numeric if not is_missing(fields[column])]
+        return bool(numbers) and all(map(is_value, numbers)) and not numbers_columns
+
 
 def find_dialect(lines: list[str]) -> Dialect | None:
     """The dialect of a table that starts with these lines, or None if they hold no row of numbers."""
-    live = (line for line in lines if not is_blank(line) and _has_numbers(line))
-    sample = [line for line, _ in zip(live, range(_SAMPLE_ROWS), strict=False)]
+    sample = list(islice((line for line in lines if not is_blank(line) and _has_numbers(line)), SAMPLE_ROWS))
+    sample = sample or list(islice((line for line in lines if is_marked(line) and _has_numbers(line)), SAMPLE_ROWS))
     if not sample:
         return None
     separator = _separator(sample, lines)
@@ -47,13 +63,20 @@ def find_dialect(lines: list[str]) -> Dialect | None:
     width = _commonest([len(row) for row in rows])
     rows = [row for row in rows if len(row) == width]
     numeric = [column for column in range(width) if 2 * sum(is_value(row[column]) for row in rows) > len(rows)]
+    decimal_comma = _has_decimal_commas([row[column] for row in rows for column in numeric])
+    dialect = Dialect(separator, decimal_comma, 0, width, tuple(numeric))
     starts = (
-        n for n, line in enumerate(lines) if not is_blank(line) and _is_data(split(line, separator), numeric, width)
+        n for n, line in enumerate(lines) if dialect.is_row(line) and _is_data(split(line, separator), numeric, width)
     )
     if (start := next(starts, None)) is None:
         return None
-    decimal_comma = _has_decimal_commas([row[column] for row in rows for column in numeric])
-    return Dialect(separator, decimal_comma, start, width, *_header(lines[:start], separator, width))
+    header, names, units = _header(lines[:start], separator, width)
+    return replace(dialect, start=start, header=header, names=names, units=units)
+
+
+def is_marked(line: str) -> bool:
+    """Whether a line starts with #, % or ! and no space follows, as an object's name may."""
+    return bool(_MARKED.match(line)) and is_blank(line)
 
 
 def is_blank(line: str) -> bool:
@@ -158,11 +181,12 @@ def _is_data(fields: list[str], numeric: list[int], width: int) -> bool:
     if any("." in word or "," in word for word in values) and 2 * len(values) >= max(len(fields), len(numeric)):
         return True
     own = [fields[column] for column in numeric if column < len(fields) and not is_missing(fields[column])]
-    return 2 * sum(map(is_value, own)) > len(own)
+    damaged = any(map(is_value, own[:1])) and len(fields) == width and all(re.search(r"\d", word) for word in own)
+    return damaged or 2 * sum(map(is_value, own)) > len(own)
 
 
 def _header(above: list[str], separator: str | None, width: int) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
-    """The header line, the names and the units. A plain line wins over a comment, and then the nearest."""
+    """The header line, the names and the units. The nearest plain line wins, or the likeliest comment."""
     titles: list[tuple[str, tuple[str, ...]]] = []
     units: tuple[str, ...] = ()
     for line in above:
@@ -177,9 +201,15 @@ def _header(above: list[str], separator: str | None, width: int) -> tuple[str, t
             titles.append((line, fields))
     if not titles:
         return "", (), units
-    line, names = next((title for title in reversed(titles) if not is_blank(title[0])), titles[-1])
+    plain = [title for title in titles if not is_blank(title[0]) and _likeness(title[1]) >= 0]
+    line, names = plain[-1] if plain else max(reversed(titles), key=lambda title: _likeness(title[1]))
     units = yaml_units("\n".join(comment[2:] for comment in above if not is_blank(comment[2:])), names) or units
     return line, names, units
+
+
+def _likeness(fields: tuple[str, ...]) -> int:
+    """How much more these words are like the names of columns than like a sentence."""
+    return sum(bool(_COLUMN_NAME.fullmatch(word.lower())) - 2 * bool(_PROSE.fullmatch(word)) for word in fields)
 
 
 def _header_fields(line: str, separator: str | None, width: int) -> tuple[str, ...]:

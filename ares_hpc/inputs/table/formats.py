@@ -8,26 +8,16 @@ import numpy as np
 
 from ares_hpc.config.catalog import Column
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.foreign import refuse_foreign
 from ares_hpc.inputs.table.arrays import open_hdf5, open_npy, open_npz
 from ares_hpc.inputs.table.base import Table
-from ares_hpc.inputs.table.cds import open_cds
 from ares_hpc.inputs.table.delimited import TextTable
 from ares_hpc.inputs.table.fits import FitsTable
-from ares_hpc.inputs.table.ipac import open_ipac
-from ares_hpc.inputs.table.parquet import ParquetTable
+from ares_hpc.inputs.table.fixed import open_fixed
+from ares_hpc.inputs.table.parquet import ParquetTable, parquet_parts
 from ares_hpc.inputs.table.votable import PIECE, ROOT, VOTable
 from ares_hpc.text import open_bytes, read_blocks, read_pieces
 
-_FOREIGN = {
-    b"<?xml": "XML, but no VOTable",
-    b"<!doctype html": "a web page, as a failed download leaves",
-    b"<html": "a web page, as a failed download leaves",
-    b"version https://git-lfs": "a Git LFS pointer, not the data",
-    b"BZh9": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-}
-_ACCEPTED = "text, CSV, ECSV, CDS, IPAC, VOTable, FITS, HDF5, Parquet or NumPy"
 _HEAD_CHARACTERS = 900_000
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -35,6 +25,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 def open_table(path: Path, table: str | int | None = None) -> Table:
     """Read a table's header. `table` picks one of several in a FITS, HDF5, .npz or VOTable file."""
     path = Path(path)
+    if path.is_dir():
+        return ParquetTable(path, parquet_parts(path))
     with open_bytes(path) as file:
         head, gzipped = file.read(4096), isinstance(file, gzip.GzipFile)
     opened = _open(path, head, table)
@@ -48,20 +40,20 @@ def _open(path: Path, head: bytes, table: str | int | None) -> Table:
         return FitsTable(path, table)
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
         return open_hdf5(path, table)
-    if head.startswith(b"PK\x03\x04"):
+    if head.startswith(b"PK\x03\x04") and b".npy" in head:
         return open_npz(path, table)
+    if not head.lstrip().startswith(b"<?xml"):
+        refuse_foreign(path, head)
     binary = head.startswith((b"\x93NUMPY", b"PAR1\x15"))
-    foreign = next((kind for mark, kind in _FOREIGN.items() if head.lstrip().lower().startswith(mark.lower())), None)
-    if not binary and foreign in (None, _FOREIGN[b"<?xml"]) and ROOT.search(next(read_pieces(path, PIECE), "")):
+    if not binary and ROOT.search(next(read_pieces(path, PIECE), "")):
         return VOTable(path, table)
-    if foreign:
-        raise InputError(f"{path}: this is {foreign}. Give {_ACCEPTED}, plain or gzipped.")
+    refuse_foreign(path, head)
     if table is not None:
         raise InputError(f"{path}: this format holds a single table, so remove table = {table!r}.")
     if binary:
-        return ParquetTable(path) if head.startswith(b"PAR1") else open_npy(path)
+        return ParquetTable(path, [path]) if head.startswith(b"PAR1") else open_npy(path)
     lines = _first_lines(path)
-    return open_cds(path, lines) or open_ipac(path, lines) or TextTable(path, lines)
+    return open_fixed(path, lines) or TextTable(path, lines)
 
 
 def _first_lines(path: Path) -> list[str]:

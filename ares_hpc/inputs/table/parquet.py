@@ -12,26 +12,50 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.extras import import_extra
 from ares_hpc.inputs.table.base import BLOCK_ROWS, Block, ColumnRef, Table
 from ares_hpc.inputs.table.units import yaml_units
-from ares_hpc.text import unzipped
+from ares_hpc.text import open_bytes, unzipped
 
 _BUFFER_BYTES = 1 << 20  # Without a buffer, a row group's whole column is held.
 
 
+def parquet_parts(folder: Path) -> list[Path]:
+    """The Parquet files in a folder and below it, part 2 before part 10. Names that start with . or _ are hidden."""
+
+    def is_part(path: Path) -> bool:
+        if not path.is_file() or any(name[0] in "._" for name in path.relative_to(folder).parts):
+            return False
+        with open_bytes(path) as file:
+            return path.suffix in (".parquet", ".parq", ".pq") or file.read(4) == b"PAR1"
+
+    parts = sorted(filter(is_part, folder.rglob("*")), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p)))
+    if not parts:
+        kind = "a bigfile, as FastPM and nbodykit write" if any(folder.glob("*/header")) else "a folder"
+        raise InputError(f"{folder}: this is {kind}, and has no Parquet parts. Give a table, such as FITS or HDF5.")
+    return parts
+
+
 class ParquetTable(Table):
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._open() as file:
-            schema, rows = file.schema_arrow, file.metadata.num_rows
-        self.names, self.width = tuple(schema.names), len(schema.names)
-        self.units = _units(schema)
-        self.check_size(rows)
-        self.rows = rows
+    """One file, or the `parts` in a folder, one after the other."""
+
+    def __init__(self, path: Path, parts: list[Path]) -> None:
+        self.path, self._parts = path, {}
+        for part in parts:
+            with _open(part) as file:
+                schema, self._parts[part] = file.schema_arrow, file.metadata.num_rows
+            if self.names and (self.names, self.units) != (tuple(schema.names), _units(schema)):
+                raise InputError(f"{part}: its columns or units differ from those of {parts[0].name}. Move it away.")
+            self.names, self.units, self.width = tuple(schema.names), _units(schema), len(schema.names)
+        self.rows = sum(self._parts.values())
+        self.check_size(self.rows)
 
     def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         names = sorted({self.names[source.column] for source in sources})
-        with self._open() as file:
-            for batch in _batches(file, names, part):
-                yield {source: self._array(batch[self.names[source.column]], source) for source in sources}
+        first, stop, _ = part.indices(sum(self._parts.values()))
+        for path, rows in self._parts.items():
+            if first < rows and stop > 0:
+                with _open(path) as file:
+                    for batch in _batches(file, names, first, stop):
+                        yield {source: self._array(batch[self.names[source.column]], source) for source in sources}
+            first, stop = first - rows, stop - rows
 
     def _array(self, column: Any, source: ColumnRef) -> np.ndarray:
         import pyarrow
@@ -63,21 +87,21 @@ class ParquetTable(Table):
         values[column.is_valid().to_numpy(zero_copy_only=False)] = present.reshape(-1, *values.shape[1:])
         return values
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        parquet = import_extra("parquet", self.path, "a Parquet file")
-        from pyarrow import ArrowException
 
-        with unzipped(self.path) as plain, plain.open("rb") as stream:
-            try:
-                yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-            except (ArrowException, OSError, KeyError) as error:
-                raise InputError(f"{self.path}: this Parquet file is damaged ({error}). Copy it again.") from None
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    parquet = import_extra("parquet", path, "a Parquet file")
+    from pyarrow import ArrowException
+
+    with unzipped(path) as plain, plain.open("rb") as stream:
+        try:
+            yield parquet.ParquetFile(stream, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+        except (ArrowException, OSError, KeyError) as error:
+            raise InputError(f"{path}: this Parquet file is damaged ({error}). Copy it again.") from None
 
 
-def _batches(file: Any, names: list[str], part: slice) -> Iterator[Any]:
-    """The rows of `part`. Row groups outside it are not read."""
-    first, stop, _ = part.indices(file.metadata.num_rows)
+def _batches(file: Any, names: list[str], first: int, stop: int) -> Iterator[Any]:
+    """The rows from `first` to `stop`. Row groups outside them are not read."""
     end = 0
     for group in range(file.num_row_groups):
         start, end = end, end + file.metadata.row_group(group).num_rows

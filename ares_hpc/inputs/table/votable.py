@@ -5,9 +5,9 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 from ares_hpc.config.limits import MAX_COLUMNS, MAX_LINE, MAX_NESTING, MAX_VOTABLE
@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 ROOT = re.compile(r"<(\w{1,40}:)?VOTABLE[\s>]")
 PIECE = 1 << 16
 """Characters scanned at a time. The root element starts in the first piece."""
+_ROWS = ("TD", "TR")
 
 
 class VOTable(Table):
@@ -28,19 +29,21 @@ class VOTable(Table):
         self.path = path
         scan = _Scan(path)
         self._size = scan.size
-        filled = {number: found for number, found in enumerate(scan.tables, 1) if found.has_data and found.names}
+        tables = enumerate(scan.root.iter("TABLE"), 1)
+        filled = {n: found for n, found in tables if {"FIELD", "DATA"} <= {child.tag for child in found}}
         if not filled:
             raise InputError(f"{path}: this VOTable has no table with rows. Run its query again.")
-        chosen = [n for n, found in filled.items() if table in (None, n) or str(table).lower() == found.name.lower()]
+        chosen = [n for n, found in filled.items() if table in (None, n) or str(table).lower() == _name(found).lower()]
         if len(chosen) != 1:
-            listing = ", ".join(f"{n} ({found.name or 'no name'})" for n, found in list(filled.items())[:20])
+            listing = ", ".join(f"{n} ({_name(found) or 'no name'})" for n, found in list(filled.items())[:20])
             raise InputError(f"{path}: the tables are {listing}. Choose one with table = ...")
-        self._index = chosen[0] - 1
-        self.names, self.units = tuple(filled[chosen[0]].names), tuple(filled[chosen[0]].units)
-        self.width = len(self.names)
-        self.descriptions = tuple(filled[chosen[0]].descriptions)
-        lone = set(scan.systems.values()) if len(scan.systems) == 1 else set()
-        self.equinoxes = tuple(scan.systems.get(ref, "".join(lone)) for ref in filled[chosen[0]].refs)
+        self._index, fields = chosen[0] - 1, filled[chosen[0]].findall("FIELD")
+        self.width, self.names = len(fields), tuple(map(_name, fields))
+        self.units = tuple(field.get("unit", "").strip("-") for field in fields)
+        self.descriptions = tuple(field.findtext("DESCRIPTION", "") for field in fields)
+        systems = {s.get("ID"): equinox_name(s.get("equinox"), s.get("system")) for s in scan.root.iter("COOSYS")}
+        lone = "".join(systems.values()) if len(systems) == 1 else ""
+        self.equinoxes = tuple(systems.get(field.get("ref"), lone) for field in fields)
 
     def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         from astropy.io.votable import exceptions, parse
@@ -71,26 +74,19 @@ class VOTable(Table):
         return InputError(f"{self.path}{problem[:300]}. Correct the VOTable, or download it again.")
 
 
-@dataclass
-class _Found:
-    name: str
-    names: list[str] = field(default_factory=list)
-    units: list[str] = field(default_factory=list)
-    descriptions: list[str] = field(default_factory=list)
-    refs: list[str] = field(default_factory=list)
-    has_data: bool = False
+def _name(element: Element) -> str:
+    return element.get("name") or element.get("ID", "")
 
 
 class _Scan:
-    """The `tables` of a document, and its `size` in bytes up to the closing tag."""
+    """The `root` of a document without its rows, and its `size` in bytes up to the closing tag."""
+
+    root: Element
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self.tables: list[_Found] = []
-        self.systems: dict[str, str] = {}
-        self.size = 0
-        self._depth = self._last_tag = 0
-        self._in_stream, self._opened = False, ""
+        self._path, self._builder = path, TreeBuilder()
+        self.size = self._depth = self._last_tag = self._fields = 0
+        self._in_stream = False
         self._parser = expat.ParserCreate("utf-8")
         self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, self._end
         try:
@@ -117,40 +113,29 @@ class _Scan:
         self._last_tag = self._parser.CurrentByteIndex
         if self._depth > MAX_NESTING:
             raise self._error(f"elements are nested more than {MAX_NESTING} deep, the limit. Save the table alone.")
-        if tag not in ("TD", "TR"):
+        if tag not in _ROWS and tag.rpartition(":")[2] not in _ROWS:
             self._note(tag.rpartition(":")[2], attributes)
 
     def _note(self, tag: str, attributes: dict[str, str]) -> None:
-        name = attributes.get("name") or attributes.get("ID", "")
-        self._in_stream = tag == "STREAM"
-        if tag == "DESCRIPTION" and self._opened == "FIELD" and self.tables:
-            self._parser.CharacterDataHandler = self._describe
-        self._opened = tag
+        element, self._in_stream = self._builder.start(tag, attributes), tag == "STREAM"
+        self._parser.CharacterDataHandler = self._builder.data if tag == "DESCRIPTION" else None
+        self._fields = 0 if tag == "TABLE" else self._fields + (tag == "FIELD")
         if tag in ("FITS", "PARQUET") or (tag == "STREAM" and "href" in attributes):
             raise self._error("the rows are kept in another file or format, which is never fetched. Give that file.")
-        if tag == "TABLE":
-            self.tables.append(_Found(name))
-        elif tag == "FIELD" and self.tables:
-            self.tables[-1].names.append(name)
-            self.tables[-1].units.append(attributes.get("unit", "").strip("-"))
-            self.tables[-1].descriptions.append("")
-            self.tables[-1].refs.append(attributes.get("ref", ""))
-            if len(self.tables[-1].names) > MAX_COLUMNS:
-                raise self._error(f"the table has over {MAX_COLUMNS:,} columns, the limit. Keep those you need.")
-        elif tag == "COOSYS":
-            self.systems[name] = equinox_name(attributes.get("equinox"), attributes.get("system"))
-        elif tag == "DATA" and self.tables:
-            self.tables[-1].has_data = True
-        elif tag == "INFO" and (name, attributes.get("value")) == ("QUERY_STATUS", "OVERFLOW"):
+        if tag == "CSV":
+            raise self._error(
+                'this is VizieR\'s "XML + CSV" format. Download it as a VOTable, FITS or separated values.'
+            )
+        if self._fields > MAX_COLUMNS:
+            raise self._error(f"the table has over {MAX_COLUMNS:,} columns, the limit. Keep those you need.")
+        if tag == "INFO" and (_name(element), element.get("value")) == ("QUERY_STATUS", "OVERFLOW"):
             logger.warning("%s: the server cut this table at its limit of rows, so objects are missing", self._path)
 
-    def _describe(self, text: str) -> None:
-        self.tables[-1].descriptions[-1] += text
-
     def _end(self, tag: str) -> None:
-        self._parser.CharacterDataHandler, self._opened = None, ""
         self._depth -= 1
         self._last_tag, self._in_stream = self._parser.CurrentByteIndex, False
+        if tag not in _ROWS and tag.rpartition(":")[2] not in _ROWS:
+            self.root = self._builder.end(tag.rpartition(":")[2])
         if not self._depth:
             self.size = self._last_tag
 
