@@ -28,7 +28,7 @@ from arviz_stats.base import array_stats
 
 import ares_hpc
 from ares_hpc.mock import write_paper_mock
-from bench.common import data_file
+from bench.common import FREE_BINS, PAPER_MODEL, data_file
 from bench.models import update_result
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "71887aa"
@@ -51,7 +51,14 @@ z_range = [0.002, 0.067]
 mask = { galactic_cut = 10 }
 selection = { kind = "empirical" }
 """
-SHARED = ("sampler.tuning=shared", "sampler.chains=64", "sampler.target_ess=400", "sampler.target_rhat=1.01")
+SHARED = (
+    "sampler.tuning=shared",
+    "sampler.warmup=21",
+    "sampler.chains=64",
+    "sampler.target_ess=400",
+    "sampler.target_rhat=1.01",
+)
+SETTINGS = (*FREE_BINS, *PAPER_MODEL)  # the earlier commit's defaults
 LOW_START = f"sampler.start={1 / 30}"
 
 
@@ -93,7 +100,15 @@ def write_config(case: Case, folder: Path) -> Path:
 
 
 def start(code: Path, config: Path, archive: Path, keys: list[str]) -> subprocess.Popen[str]:
-    command = [sys.executable, "-c", PROGRAM, str(config), f"output.archive={archive}", *keys]
+    command = [
+        sys.executable,
+        "-c",
+        PROGRAM,
+        str(config),
+        f"output.archive={archive}",
+        *(SETTINGS if code == ROOT else ()),
+        *keys,
+    ]
     environment = os.environ | {"PYTHONPATH": str(code), "OPENBLAS_NUM_THREADS": "1"}
     return subprocess.Popen(command, cwd=code, env=environment, stdout=subprocess.PIPE, text=True)
 

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.config import Config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.mesh.team import Team
 from ares_hpc.mock import paper
 from ares_hpc.mock.lognormal import thin, write_catalogue
@@ -32,6 +33,7 @@ def grid_each(paths, box, density, gridding="counts", **keys):
     config = Config.from_dict(
         {
             "box": {"cells": box.cells, "length": box.length, "gridding": gridding},
+            "cosmology": PAPER_COSMOLOGY,
             "catalog": [{"file": str(path), "mean_density": density, **sky, **keys} for path in paths],
         }
     )

@@ -6,7 +6,13 @@ import platform
 from pathlib import Path
 from typing import Any
 
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.version import __version__
+
+FREE_BINS = ("spectrum.prior=inverse_gamma", "sampler.tuning=own", "output.field_every=0")
+"""Overrides for a benchmark of free bins, on chains that tune themselves and store no fields."""
+PAPER_MODEL = (*(f"cosmology.{key}={value}" for key, value in PAPER_COSMOLOGY.items()), "catalog.radial_modes=keep")
+"""Overrides for a benchmark of a real survey in the paper's cosmology, whose selection is taken as given."""
 
 
 def result_path(name: str, suffix: str) -> Path:

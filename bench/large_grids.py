@@ -51,7 +51,14 @@ def step_figures(archive: Path, first: int = 0) -> dict[str, Any]:
 
 
 def mixing(folder: Path, cells: int = 256) -> dict[str, Any]:
-    keys = ["sampler.chains=1", "sampler.warmup=36", "sampler.steps=1000", "sampler.target_ess=100"]
+    keys = [
+        "sampler.tuning=own",
+        "output.field_every=0",
+        "sampler.chains=1",
+        "sampler.warmup=36",
+        "sampler.steps=1000",
+        "sampler.target_ess=100",
+    ]
     archive = ares_hpc.run_chains(ares_hpc.load_config(mock(folder, cells), keys)).archive
     with Archive(archive) as results:
         theta = np.log(results.draws("power"))
@@ -65,7 +72,7 @@ def on_slabs(code: Path, config: Path, archive: Path, *keys: str) -> tuple[float
     if archive.exists():
         raise SystemExit(f"{archive} is left from an earlier run: remove it and its state folder")
     command = ["mpiexec", "-n", str(RANKS), sys.executable, "-c", PROGRAM, str(config), f"output.archive={archive}"]
-    command += [f"sampler.ranks_per_chain={RANKS}", "sampler.chains=1", *keys]
+    command += [f"sampler.ranks_per_chain={RANKS}", "sampler.chains=1", "output.field_every=0", *keys]
     environment, began = os.environ | {"PYTHONPATH": str(code), "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
     job = subprocess.run(command, cwd=code, env=environment, stdout=subprocess.PIPE, check=True, text=True)
     return time.perf_counter() - began, json.loads(job.stdout.splitlines()[-1])
@@ -73,7 +80,7 @@ def on_slabs(code: Path, config: Path, archive: Path, *keys: str) -> tuple[float
 
 def slabs(folder: Path, cells: int = 512, draws: int = 20) -> dict[str, Any]:
     config, new, old = mock(folder, cells), folder / "new.h5", folder / "old.h5"
-    seconds, peaks = on_slabs(ROOT, config, new, "sampler.tuning=shared", f"sampler.steps={draws}")
+    seconds, peaks = on_slabs(ROOT, config, new, "sampler.tuning=shared", "sampler.warmup=21", f"sampler.steps={draws}")
     step = step_figures(new)
     with Archive(new) as results:
         ratio = np.median(results.draws("power")[0] / results.spectrum["truth"])

@@ -14,25 +14,25 @@ import numpy as np
 from ducc0 import fft
 
 from ares_hpc.config import load_config
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
 from ares_hpc.mock import gaussian_survey
+from ares_hpc.mock.paper import COSMOLOGY
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import State
 from ares_hpc.survey.prepare import prepare_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.spectra import eisenstein_hu
-from bench.common import data_file, hardware, result_path, write_result
+from bench.common import FREE_BINS, PAPER_MODEL, data_file, hardware, result_path, write_result
 
 
 def paper_model(cells: int, density: float = 8e-3, precision: str = "single", **spectrum: Any) -> Model:
     box = Box.cube(cells, 1500.0)
-    reference = eisenstein_hu(CosmologySettings(), wiggles=False)
+    reference = eisenstein_hu(COSMOLOGY, wiggles=False)
     survey = gaussian_survey(box, density).survey
     return Model(Mesh(box, precision=precision), survey, SpectrumSettings(**spectrum), reference)
 
@@ -40,7 +40,9 @@ def paper_model(cells: int, density: float = 8e-3, precision: str = "single", **
 def twompp_model(cells: int, precision: str = "single") -> Model:
     """The problem of jobs/2mpp.toml."""
     os.environ["ARES_DATA"] = str(data_file("2MPP.txt").parent)
-    config = load_config(Path(__file__).parents[1] / "jobs" / "2mpp.toml", [f"box.cells={cells}"])
+    config = load_config(
+        Path(__file__).parents[1] / "jobs" / "2mpp.toml", [*FREE_BINS, *PAPER_MODEL, f"box.cells={cells}"]
+    )
     with tempfile.TemporaryDirectory() as folder:
         prepare_survey(config, Team(), Path(folder) / "survey.h5")
         with h5py.File(Path(folder) / "survey.h5") as file:

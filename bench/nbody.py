@@ -16,7 +16,7 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.cosmology import FlatLambdaCDM
 
-from ares_hpc import run_chains
+from ares_hpc import load_config, run_chains
 from ares_hpc.config.write import to_toml
 from bench.common import data_file
 
@@ -70,7 +70,8 @@ def sample(folder: Path, name: str, columns: dict[str, np.ndarray], catalog: dic
             file.update(columns)
     table = {"cosmology": COSMOLOGY, "catalog": [{"file": f"{name}-objects.h5", **catalog}], **sections}
     (folder / f"{name}.toml").write_text(to_toml(table))
-    return run_chains(folder / f"{name}.toml").archive
+    keys = "spectrum.prior=inverse_gamma", "sampler.tuning=own"
+    return run_chains(load_config(folder / f"{name}.toml", keys)).archive
 
 
 def run(observer: Sequence[float], folder: Path, redshift_space: bool = True, steps: int = STEPS) -> Path:

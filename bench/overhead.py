@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
-from bench.common import write_result
+from bench.common import FREE_BINS, write_result
 
 
 def main() -> None:
@@ -25,6 +25,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         config = write_paper_mock(Path(folder), args.cells, warmup=args.warmup, steps=args.steps, chains=args.ranks)
         command = [sys.executable, "-m", "ares_hpc", "run", str(config), "--set=output.archive=overhead.h5"]
+        command += [f"--set={key}" for key in FREE_BINS]
         subprocess.run(["mpiexec", "-n", str(args.ranks), *command], check=True)
         with Archive(config.parent / "overhead.h5") as archive:
             seconds = archive.last_launch

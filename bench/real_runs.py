@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from bench.common import FREE_BINS, PAPER_MODEL
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -37,7 +39,7 @@ def run_on_two_ranks(
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "ares_hpc", "run", str(config)]
     fresh = not archive.exists()
     wall, cpu = time.monotonic(), _children_seconds()
-    subprocess.run(command + [f"--set={key}" for key in (*keys, *overrides)], check=True)
+    subprocess.run(command + [f"--set={key}" for key in (*FREE_BINS, *PAPER_MODEL, *keys, *overrides)], check=True)
     return {
         "wall_seconds": time.monotonic() - wall if fresh else None,
         "cpu_seconds": _children_seconds() - cpu if fresh else None,

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
@@ -24,6 +23,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mock import gaussian_survey
+from ares_hpc.mock.paper import COSMOLOGY
 from ares_hpc.model.assembly import with_growth
 from ares_hpc.model.choice import binned_spectrum
 from ares_hpc.model.distortion import survey_operator
@@ -38,12 +38,12 @@ RATE = RATE_PRIOR[0]
 
 def distorted_model(cells: int) -> Model:
     box, settings = Box.cube(cells, 1500.0), RedshiftSpaceSettings()
-    reference, survey = eisenstein_hu(CosmologySettings(), wiggles=False), gaussian_survey(box).survey
+    reference, survey = eisenstein_hu(COSMOLOGY, wiggles=False), gaussian_survey(box).survey
     spectrum = with_growth(binned_spectrum(box, SpectrumSettings(), reference), settings, 0.0, RATE)
     make = partial(Model, Mesh(box), spectrum=spectrum, reference=reference)
     operator, bins = partial(survey_operator, settings=settings), spectrum.bins
     theta, (tracer,) = np.zeros(spectrum.size), survey.tracers  # At 0, every bin's f is its prior's mean, RATE.
-    theta[: len(bins)] = np.log(bins.average(eisenstein_hu(CosmologySettings(), True)) / bins.reference)
+    theta[: len(bins)] = np.log(bins.average(eisenstein_hu(COSMOLOGY, True)) / bins.reference)
     noise_units = make(survey, operator=operator).wiener(theta, np.zeros(0), None).mock(Streams(1, 0, 0, "data/"))[1]
     counts = tracer.mean_count * tracer.response + np.sqrt(tracer.variance) * noise_units
     return make(replace(survey, tracers=(replace(tracer, counts=counts.astype("f4")),)), operator=operator)

@@ -18,6 +18,7 @@ from astropy.cosmology import FlatLambdaCDM
 from scipy import integrate
 
 from ares_hpc.config import load_config
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.config.write import to_toml
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.random import Streams
@@ -110,10 +111,15 @@ def make_model(case: Case, spectrum: Spectrum, position: np.ndarray, folder: Pat
     }
     table = {
         "box": vars(case.box),
+        "cosmology": PAPER_COSMOLOGY,
         "catalog": [catalog],
-        "spectrum": {"reference": "power.txt", "edges": [0.0, case.k_max / 2, case.k_max, 1.4 * case.k_max, 1.0]},
+        "spectrum": {
+            "prior": "inverse_gamma",
+            "reference": "power.txt",
+            "edges": [0.0, case.k_max / 2, case.k_max, 1.4 * case.k_max, 1.0],
+        },
         "redshift_space": {"k_max": case.k_max, "damping": 0.0, "light_cone": case.light_cone},
-        "sampler": {"warmup": 25, "steps": 40},
+        "sampler": {"tuning": "own", "warmup": 25, "steps": 40},
     }
     (folder / "mock.toml").write_text(to_toml(table))
     config = load_config(folder / "mock.toml")

@@ -21,10 +21,11 @@ from scipy import special
 from ares_hpc import load_config, open_archive, run_chains
 from ares_hpc.analysis.growth import DEGREES, Growth
 from ares_hpc.analysis.results import Results
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from ares_hpc.config.write import to_toml
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from bench import sdss_fkp
-from bench.common import data_file
+from bench.common import FREE_BINS, data_file
 from bench.models import update_result
 from bench.real_runs import ROOT, parser, workspace
 
@@ -40,7 +41,7 @@ PAIRS = 10_000
 
 
 def sample(config: Path, folder: Path, options: argparse.Namespace) -> Results:
-    keys = [f"sampler.warmup={options.warmup}", f"sampler.steps={options.steps}"]
+    keys = [*FREE_BINS, f"sampler.warmup={options.warmup}", f"sampler.steps={options.steps}"]
     return open_archive(run_chains(load_config(config, [*keys, f"output.archive='{folder / config.stem}.h5'"])).archive)
 
 
@@ -107,6 +108,7 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
     theirs = {ell: triumvirate(survey, randoms, ell) for ell in DEGREES[:2]}
     for name, (label, keys) in MODELS.items():
         sections = {"box": box, "catalog": [catalog], "spectrum": spectrum, "redshift_space": keys}
+        sections["cosmology"] = PAPER_COSMOLOGY
         (folder / f"{name}.toml").write_text(to_toml(sections))
         with sample(folder / f"{name}.toml", folder, options) as results:
             found, matrix = {} if keys else growth_figures(results), window_matrix(survey, randoms, results)

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mock.paper import paper_response
+from ares_hpc.mock.paper import COSMOLOGY, paper_response
 from ares_hpc.model.bins import make_bins
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Foreground, Survey, Tracer
@@ -26,7 +25,7 @@ from bench.common import result_path, write_result
 from bench.models import Chain, run_chain
 
 BOX = Box.cube(16, 1500.0)
-REFERENCE = eisenstein_hu(CosmologySettings(), wiggles=False)
+REFERENCE = eisenstein_hu(COSMOLOGY, wiggles=False)
 BINS = make_bins(BOX, SpectrumSettings(), REFERENCE)
 DENSITIES, BIASES, ALPHA_WIDTH = np.array([1e-3, 5e-4, 2e-4]), np.array([1.0, 1.4, 2.0]), 0.2
 

@@ -3,7 +3,6 @@
 #
 #   sbatch --ntasks=16 --mem-per-cpu=2G jobs/chains-128.sbatch [CONFIG] [--set KEY=VALUE ...]
 #
-# From 16 chains on, add --set sampler.tuning=shared --set sampler.target_ess=400: they then share one warm-up.
 # Without a config it samples the paper's mock at 128^3, or at $CELLS^3. See docs/cluster.md.
 #
 # The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.

@@ -80,6 +80,8 @@ def unset_before(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
     meant: dict[str, Any] = {}
     if section == "catalog":
         meant = {"radial_modes": "marginalise" if "randoms" in table else "keep"}
+    elif section == "foreground":
+        meant = {"width": 1.0}
     elif section == "theory":
         meant = {"k_max": None, "redshift": 0.0}
         meant |= {"template": "eisenstein_hu"} if table.get("model") == "bao" else {}

@@ -101,8 +101,11 @@ class Config:
         if revision != FIRST_REVISION or self.revision == FIRST_REVISION:
             return replace(self, revision=revision)
         before = {key: default.before for key, default in self.unstated.items() if self.leaves(key)}
-        catalogs = tuple(replace(each, **unset_before("catalog", plain(each))) for each in self.catalogs)
-        return replace(self, **changed(vars(self), before), catalogs=catalogs, revision=revision, unstated={})
+        repeated: dict[str, Any] = {
+            name: tuple(replace(each, **unset_before(section, plain(each))) for each in getattr(self, name))
+            for section, name in _REPEATED.items()
+        }
+        return replace(self, **changed(vars(self), before), **repeated, revision=revision, unstated={})
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Written as TOML, they are a config that loads to the same settings."""

@@ -107,8 +107,8 @@ def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, 
     reason = _reason(world, stopper)
     if rounds.failures and not reason:
         raise AresError(
-            f"{rounds.failures[0]} All chains are saved, at {_position(config, rounds.steps)}. A resume accepts "
-            'another sampler.tolerance, and sampler.precision = "double".'
+            f"{rounds.failures[0]} All chains are saved, at {_position(config, rounds.steps)}. "
+            "A resume accepts another sampler.tolerance."
         )
     if world.rank == 0:
         _report(config, ready.steps, rounds.steps, "" if finished else reason or WALL_TIME, time.monotonic() - began)

@@ -151,17 +151,6 @@ def launch_command(layout: RankLayout) -> str:
     return f"mpiexec -n {layout.ranks} {binding} ares-hpc run CONFIG {keys}"
 
 
-def advice(config: Config, groups: int) -> list[str]:
-    """What would bring a run on this many groups to its answer sooner."""
-    chains = config.sampler.chains or groups
-    if chains < 16 or config.sampler.shared:
-        return []
-    return [
-        f'With {chains} chains, set sampler.tuning = "shared" and sampler.target_ess: the chains then share one '
-        "warm-up, and can stop while they are short."
-    ]
-
-
 def warn_of_threads(threads: int, affinities: Sequence[frozenset[int]]) -> None:
     """Warn if the busy ranks of a node, which are bound to these processors, have too few for their threads."""
     if threads == 1 or not affinities:

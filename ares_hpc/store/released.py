@@ -14,6 +14,6 @@ def released_parameters(config: Config, bins: int) -> tuple[Parameter, ...]:
         *describe_nuisance(
             {catalog.name: catalog.mean_density is None for catalog in config.catalogs},
             {catalog.name: catalog.bias == "sample" for catalog in config.catalogs},
-            {each.name: each.width if each.coefficient == "sample" else 0.0 for each in config.foregrounds},
+            {each.name: (each.width or 1.0) if each.coefficient == "sample" else 0.0 for each in config.foregrounds},
         ),
     )

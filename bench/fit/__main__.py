@@ -23,7 +23,11 @@ from bench.common import write_result
 from bench.fit import configs
 from bench.fit.mocks import Mock, make_mock
 
-SHORT_RUN = {"sampler": {"chains": 1, "warmup": 15, "steps": 30}, "spectrum": {"binning": "log", "bins": 6}}
+SHORT_RUN = {
+    "sampler": {"tuning": "own", "chains": 1, "warmup": 15, "steps": 30},
+    "spectrum": {"prior": "inverse_gamma", "binning": "log", "bins": 6},
+    "output": {"field_every": 0},
+}
 RUNS_A_MISTAKE = 1
 LEAST_DEPTH, LEAST_WEIGHT_SPREAD = 150.0, 0.2
 """Mistakes are made in wide surveys this deep, and FKP weights where their rms spread is this large."""

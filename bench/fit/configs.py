@@ -8,6 +8,7 @@ import numpy as np
 import tomli_w
 from astropy.io import fits
 
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from bench.common import data_file
 from bench.fit.mocks import Mock, inside
 
@@ -108,5 +109,6 @@ def write_real(folder: Path, **sections: dict) -> dict[str, Path]:
 
 
 def _write(path: Path, box: dict, catalog: dict, **sections: dict) -> Path:
-    path.write_text(tomli_w.dumps({"box": box, "catalog": [catalog], **sections}))
+    catalog = {"radial_modes": "marginalise" if "randoms" in catalog else "keep"} | catalog
+    path.write_text(tomli_w.dumps({"box": box, "cosmology": PAPER_COSMOLOGY, "catalog": [catalog], **sections}))
     return path

@@ -105,6 +105,7 @@ def measure(case, folder, steps=None):
     }
     command = [*launcher(case), sys.executable, "-m", "ares_hpc", "run", str(config), "--overwrite"]
     command += [f"--set=sampler.{key}={value}" for key, value in settings.items()]
+    command += ["--set=output.field_every=0"]
     # Open MPI would bind all threads of a rank to one core.
     unbound = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
     done = subprocess.run(command, env=unbound | os.environ, capture_output=True, text=True, timeout=3600)

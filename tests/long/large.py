@@ -38,8 +38,10 @@ def measure(config: Path, cells: int, method: str, steps: int) -> dict[str, Any]
     archive = config.with_name(f"{method}.h5")
     keys = {
         "sampler.method": f'"{method}"',
+        "sampler.tuning": "own",
         "sampler.steps": steps,
         "output.archive": archive.name,
+        "output.field_every": 0,
         "output.checkpoint_seconds": 1e-3,
     }
     command = "run", config, *(f"--set={key}={value}" for key, value in keys.items())

@@ -2,11 +2,21 @@ import json
 import shutil
 import sys
 import tarfile
+from functools import reduce, wraps
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import ares_hpc
+
 HERE = Path(__file__).parent
+# Each has its entry in CHANGELOG.md.
+WITHDRAWN = [
+    ("flags", "export run.h5 likelihood", "--method"),
+    ("signatures", "results.likelihood", "method"),
+    *(("analysis", f"joint.{name}") for name in ("value", "error", "converged")),
+]
 
 
 @pytest.fixture(scope="session")
@@ -22,8 +32,19 @@ def unpacked(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def answers(unpacked):
-    """What the release answered to each of `programs`."""
-    return json.loads((unpacked / "answers.json").read_text())
+    """What the first release answered to each of `programs`, but for what is `WITHDRAWN`."""
+    found = json.loads((unpacked / "answers.json").read_text())
+    for *parents, name in WITHDRAWN:
+        del reduce(dict.get, parents, found)[name]
+    return found
+
+
+@pytest.fixture
+def as_released(monkeypatch):
+    """Undo the new defaults and the leaving out of unresolved bins, so that all else can be compared."""
+    load = ares_hpc.load_config
+    monkeypatch.setattr(ares_hpc, "load_config", wraps(load)(lambda *arguments: load(*arguments).at_revision(2)))
+    monkeypatch.setattr("ares_hpc.analysis.results.resolved_bins", lambda config, bins: np.ones(len(bins["k"]), bool))
 
 
 @pytest.fixture(autouse=True)

@@ -24,8 +24,8 @@ OBJECTS = {
     "Diagnostics": lambda results: results.diagnostics["power"],
     "Samples": lambda results: results.spectrum,
     "Mixture": lambda results: results.blackwell_rao,
-    "Likelihood": lambda results: results.likelihood([2], "joint"),
-    "Log-likelihood": lambda results: results.likelihood([2], "joint")(results.spectrum.mean, check=False),
+    "Likelihood": lambda results: results.likelihood([2]),
+    "Log-likelihood": lambda results: results.likelihood([2])(results.spectrum.mean, check=False),
     "Fields": lambda results: results.fields,
     "Estimate": lambda results: results.fields.potential(),
 }
@@ -44,10 +44,10 @@ def assert_arguments(function, entry):
 
 
 @pytest.mark.parametrize("heading", LISTED)
-def test_the_page_matches_the_code(heading):
+def test_the_page_matches_the_code(heading, as_released):
     names = {entry.partition("(")[0]: entry for entry in LISTED[heading]}
     assert names
-    with ares_hpc.open_archive(RUN) as results:
+    with ares_hpc.open_archive("format-2/classes-whole/run.h5" if heading == "Results" else RUN) as results:
         owner = OBJECTS[heading](results) if heading in OBJECTS else import_module(heading)
         assert set(getattr(owner, "__all__", ())) <= set(names)
         for name, entry in names.items():

@@ -14,6 +14,8 @@ from release.checks import assert_keeps, assert_same_draws, resume
 
 import ares_hpc
 
+pytestmark = pytest.mark.usefixtures("as_released")
+
 
 def change_default(monkeypatch, function, name, value):
     optional = [each for each in inspect.signature(function).parameters.values() if each.default is not each.empty]
@@ -34,7 +36,7 @@ def rename_in_checkpoint(path, old, new):
 
 @pytest.mark.parametrize(
     ("section", "key", "value"),
-    [("sampler", "seed", 2), ("cosmology", "sigma8", 0.8), ("spectrum", "reference", "eisenstein_hu")],
+    [("sampler", "seed", 2), ("cosmology", "t_cmb", 2.8), ("spectrum", "reference", "eisenstein_hu")],
 )
 def test_a_changed_default_of_a_key_is_caught_and_refuses_a_resume(monkeypatch, answers, section, key, value):
     settings = type(getattr(ares_hpc.load_config("keys/minimal.toml"), section))

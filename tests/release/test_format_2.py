@@ -20,6 +20,11 @@ def second_release(released, monkeypatch):
     monkeypatch.chdir("format-2")
 
 
+def steps(path):
+    with h5py.File(path) as file:
+        return file["chains/warmup_done"][:].sum() + file["chains/draws_done"][:].sum()
+
+
 def assert_old_defaults(config, name):
     assert (config.revision, config.cosmology.omega_m, config.output.field_every) == (2, 0.24, 0)
     assert config.spectrum.prior == ("smooth" if name == "randoms" else "inverse_gamma")
@@ -43,14 +48,13 @@ def test_an_archive_opens_with_the_model_that_it_had(name):
 def test_a_stopped_run_resumes_from_its_unchanged_config(name):
     path = f"{name}-stopped/run.h5"
     assert "will be resumed" in command(f"check {name}-stopped/run.toml")
-    with ares_hpc.open_archive(path) as results:
-        before = results.draws_done.sum()
-    for launch in (1, 2):
+    for _ in range(2):
+        before = steps(path)
         with stop_after(2):
             command(f"run {name}-stopped/run.toml", status=75)
         with ares_hpc.open_archive(path) as results:
             assert_old_defaults(results.config, name)
-            assert results.draws_done.sum() == before + 2 * launch and results.config.sampler.steps == 1000
+            assert steps(path) == before + 2 and results.config.sampler.steps == 1000
 
 
 @runs

@@ -9,5 +9,5 @@ CASES = [slow(program) if program.__name__ == "reports" else program for program
 
 
 @pytest.mark.parametrize("program", CASES, ids=lambda program: program.__name__)
-def test_a_program_gets_the_answers_of_the_release(program, answers):
+def test_a_program_gets_the_answers_of_the_release(program, answers, as_released):
     assert_keeps(program(), answers[program.__name__], program.__name__)

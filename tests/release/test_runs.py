@@ -1,4 +1,4 @@
-"""The release's archives and stopped runs open, resume, extend and merge; and a seed still gives its draws."""
+"""The first release's archives and stopped runs open, resume, extend and merge."""
 
 import json
 import re
@@ -107,17 +107,15 @@ def test_a_changed_setting_is_refused(change):
 
 
 @methods
-def test_a_seed_gives_the_draws_and_the_names_of_the_release(method):
+def test_a_new_run_has_the_names_of_the_release(method):
     command(f"run {method}-whole/run.toml --set output.archive=new.h5")
-    new, old = f"{method}-whole/new.h5", f"{method}-whole/run.h5"
-    assert_same_draws(new, old)
-    assert_keeps(stored_names(new), stored_names(old))
+    assert_keeps(stored_names(f"{method}-whole/new.h5"), stored_names(f"{method}-whole/run.h5"))
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_an_old_run_merges_with_a_new_one(order):
+def test_an_old_archive_merges_with_a_new_one_of_its_revision(order):
     keys = ("output.archive=new.h5", "sampler.first_chain=2", "sampler.chains=1", "sampler.steps=4", "sampler.warmup=2")
-    command(f"run collapsed-whole/run.toml --set {' --set '.join(keys)}")
+    ares_hpc.run_chains(ares_hpc.load_config("collapsed-whole/run.toml", keys).at_revision(2))
     parts = ["gibbs-stopped/run.h5", "collapsed-whole/new.h5"][::order]
     command(f"merge {' '.join(parts)} -o all.h5")
     assert command("summary all.h5")

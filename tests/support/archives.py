@@ -78,7 +78,7 @@ def _describe(config, posterior, labels, parameters):
         entries = labels.get(axis, [f"{axis}{index + 1}" for index in range(count)])
         return {entry: entry not in fixed for entry in entries}
 
-    widths = {each.name: each.width for each in config.foregrounds}
+    widths = {each.name: each.width or 1.0 for each in config.foregrounds}
     templates = sampled("foreground", config.foregrounds, "coefficient")
     nuisance = describe_nuisance(
         sampled("mean_density", config.catalogs, "mean_density"),
