@@ -139,7 +139,8 @@ class CatalogSettings:
         """The default wherever the selection came from the galaxies, as the redshifts of most randoms do."""
         if self.radial_modes:
             return self.radial_modes == "marginalise"
-        return not self.grid and (bool(self.randoms) or self.selection.kind in ("empirical", "randoms"))
+        own_column = self.selection.kind == "table" and not set(listed(self.selection.file)).isdisjoint(self.files)
+        return not self.grid and (bool(self.randoms) or self.selection.kind in ("empirical", "randoms") or own_column)
 
     def _check_randoms(self) -> None:
         if not (self.randoms or self.mask.randoms or self.selection.kind == "randoms"):
@@ -196,9 +197,9 @@ class CatalogSettings:
 
 @dataclass(frozen=True)
 class ForegroundSettings:
-    """A HEALPix template T that multiplies the response by `1 - coefficient T`.
+    """A HEALPix template T that modulates the response, by `1 - coefficient T` if the coefficient is given.
 
-    A sampled coefficient has a normal prior of mean 0 and standard deviation `width`.
+    A sampled coefficient has a normal prior of mean 0 and standard deviation `width`, by default 1 over T's own.
     """
 
     name: str
@@ -207,7 +208,7 @@ class ForegroundSettings:
     ordering: Literal["ring", "nested"] | None = None
     column: Column = 1
     coefficient: Literal["sample"] | float = "sample"
-    width: float = 1.0
+    width: float | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)

@@ -17,9 +17,6 @@ from ares_hpc.inputs.meanings import meaning, named
 from ares_hpc.inputs.placeholders import without_placeholder_angles, without_placeholders
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 
-WEIGHT_NAME = re.compile(r"w(eight|gt|t)?(_.*)?|weight.*|.*_w(eight|gt)?|w(fkp|sys|comp|noz|cp|fc|tot).*")
-DENSITY_NAME = re.compile("nz|nx|nbar")
-
 _REST_FRAMES = {
     "": "no frame stated, so taken as the CMB's",
     "cmb": "in the CMB's frame",

@@ -7,13 +7,16 @@ import numpy as np
 
 _NINES = [sign * nines for sign in (1, -1) for nines in (9, 9.9, 9.99, 9.999, 99, 99.9, 99.99, 999, 999.9, 9999, 99999)]
 _ROUND = np.array([-1, *_NINES, *np.float32(_NINES)])
+_WHOLE_PARTS = np.unique(np.floor(np.abs(_ROUND)))
 _IMPOSSIBLE = -999
 """No galaxy approaches this fast, in km/s."""
 
 
 def without_placeholders(values: np.ndarray) -> np.ndarray:
     """Redshifts, velocities or distances, with NaN for their placeholders."""
-    return _blanked(values, _stand_out(values, np.isin(values, _ROUND)) | (values <= _IMPOSSIBLE))
+    suspect = np.isin(np.floor(np.abs(values)), _WHOLE_PARTS)  # Six comparisons a row, in place of one for each value.
+    suspect[suspect] = np.isin(values[suspect], _ROUND)
+    return _blanked(values, _stand_out(values, suspect) | (values <= _IMPOSSIBLE))
 
 
 def without_placeholder_angles(lon: np.ndarray, lat: np.ndarray, either: bool) -> tuple[np.ndarray, np.ndarray]:

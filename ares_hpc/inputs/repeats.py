@@ -7,8 +7,6 @@ as repeats only on evidence: an identifier that they share, or multiplicities th
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import kl_div
 
 NEAR = 3.0
 """In Mpc/h. Two measurements of one redshift differ by less than these 300 km/s."""
@@ -78,13 +76,10 @@ def _are_copies(sizes: np.ndarray) -> bool:
     """
     numbers = np.append(np.bincount(sizes), 0)
     k = 2 + int(np.argmax(numbers[2:]))
-    seen, change = numbers[k - 1 : k + 2], np.array([1, -2, 1])
-
-    def slack(shift: float) -> float:
-        fewer, most, more = seen + shift * change
-        return float((k + 1) * more * fewer - k * most**2)
-
-    if slack(0.0) >= 0:
+    seen = fewer, most, more = numbers[k - 1 : k + 2].astype(float)
+    if (slack := (k + 1) * more * fewer - k * most**2) >= 0:
         return False
-    nearest = seen + brentq(slack, 0, seen[1] / 2) * change
-    return bool(2 * kl_div(seen, nearest).sum() > _SIGNIFICANCE**2)
+    # The likeliest numbers that obey it are these plus a multiple of (1, −2, 1), which makes it an equation.
+    shift = np.roots([1 - 3 * k, (k + 1) * (fewer + more) + 4 * k * most, slack]).min()
+    likeliest = seen + shift * np.array([1, -2, 1])
+    return bool(2 * seen @ np.log(np.maximum(seen, 1) / likeliest) > _SIGNIFICANCE**2)

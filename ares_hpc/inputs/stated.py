@@ -8,19 +8,6 @@ from ares_hpc.inputs.frames import Axes
 from ares_hpc.inputs.meanings import length_unit, meaning
 from ares_hpc.inputs.table.base import ColumnRef, Table
 
-ANGLE_NAMES = {
-    "equatorial": (
-        r"_?(target_?|plug_?)?(ra|alpha|right_?ascension)_?(j?2000|icrs|deg|d|rad|h)?",
-        r"_?(target_?|plug_?)?(dec?|decl|delta|declination)_?(j?2000|icrs|deg|d|rad)?",
-    ),
-    "galactic": (
-        r"_?(g_?lon|gal_?lon|gal_?l|l_?gal|gl|lii|l)_?(deg)?",
-        r"_?(g_?lat|gal_?lat|gal_?b|b_?gal|gb|bii|b)_?(deg)?",
-    ),
-    "ecliptic": (r"_?(e_?lon|ecl_?lon)_?(deg)?", r"_?(e_?lat|ecl_?lat)_?(deg)?"),
-    "supergalactic": (r"_?sg_?l(on)?_?(deg)?", r"_?sg_?(b|lat)_?(deg)?"),
-}
-"""Patterns for the names of a longitude and a latitude, in lower case."""
 TRUST = "or check_columns = false if the config is right"
 
 _SIGN_NAME = re.compile(r"(dec?|lat|glat|b)[-_]?(-|sign|sgn|\+/?-)|(sign|sgn)(_?dec?)?")

@@ -68,7 +68,8 @@ def test_radial_modes_are_marginalised_if_the_selection_came_from_the_galaxies(t
         {"selection": {"kind": "randoms", "file": "r"}},
         {"selection": {"kind": "uniform"}},
     ]
-    for keys, default in zip(choices, [True, True, True, False], strict=True):
+    choices += [{"selection": {"kind": "table", "file": name}} for name in ("g", "nz")]
+    for keys, default in zip(choices, [True, True, True, False, True, False], strict=True):
         for choice, expected in (
             ({}, default),
             ({"radial_modes": "marginalise"}, True),
