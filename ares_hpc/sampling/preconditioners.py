@@ -37,12 +37,16 @@ class Preconditioners:
         return self._filter(forward, theta, np.zeros(2))
 
     def _filter(self, forward: Forward, theta: np.ndarray, tilt: np.ndarray) -> Operator:
-        """v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It knows the spectrum well, and the survey's edges poorly."""
-        typical = self._signal.median_variance(theta) * math.exp(tilt[1])
-        weight, damping = 1 / np.sqrt(1 + typical * forward.a**2), self._signal.variance(theta)
-        damping *= forward.typical_weight * math.exp(tilt[0])
+        """v (1 + tS)⁻¹ v, with v² = 1 / (1 + w S*). It knows the spectrum well, and the survey's edges poorly.
+
+        It is scaled so that the median mode meets v² alone. Stacked data need that: what `a` does not explain passes
+        with a gain of 1, and in its rounding errors a far smaller gain would be lost.
+        """
+        median, t = self._signal.median_variance(theta), forward.typical_weight * math.exp(tilt[0])
+        weight, damping = 1 / np.sqrt(1 + median * math.exp(tilt[1]) * forward.a**2), self._signal.variance(theta)
+        damping *= t
         damping += 1
-        np.reciprocal(damping, out=damping)
+        np.divide(1 + t * median, damping, out=damping)
         return lambda vector, out: self._observed.convolve(vector, weight, damping, out)
 
     def _multigrid(self, forward: Forward, theta: np.ndarray, share: float) -> Operator:
