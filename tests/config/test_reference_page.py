@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin, get_type_hints
 
 import pytest
 
-from ares_hpc.config import limits, load_config
+from ares_hpc.config import Config, limits, load_config
 from ares_hpc.config.catalog import Columns
 from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.schema import show
@@ -16,6 +16,7 @@ from ares_hpc.config.tracers import EDGES
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 PAGE = (DOCS / "configuration.md").read_text()
+PLAIN = Config.from_dict({"box": {"cells": 8, "length": 100}})
 
 
 def rows(section):
@@ -29,8 +30,11 @@ def test_every_key_is_listed_with_its_default_and_choices(name, section):
     listed, kinds = rows(name), get_type_hints(section)
     assert set(listed) == set(kinds) | ({EDGES} if name == "catalog" else set())
     for field in fields(section):
-        if field.default is not MISSING and isinstance(field.default, str | int | float) and field.name != "name":
-            assert listed[field.name][0] == f"`{show(field.default)}`", field.name
+        default = getattr(getattr(PLAIN, name, None), field.name, field.default)
+        if field.name in ("steps", "target_ess", "target_rhat"):
+            assert f"{default:,g}" in listed[field.name][0]
+        elif isinstance(default, str | int | float) and field.name != "name":
+            assert listed[field.name][0] == f"`{show(default)}`" or field.default is MISSING, field.name
         for member in (kinds[field.name], *get_args(kinds[field.name])):
             for choice in get_args(member) if get_origin(member) is Literal else ():
                 assert show(choice) in " ".join(listed[field.name]), field.name

@@ -17,6 +17,8 @@ WITHDRAWN = [
     ("signatures", "results.likelihood", "method"),
     *(("analysis", f"joint.{name}") for name in ("value", "error", "converged")),
 ]
+# The column of modes comes from a kernel estimate, which a better choice of kernel may change.
+ESTIMATED = [("exports", name, "7") for name in ("spectrum.txt", "smooth.txt", "wiggles.txt", "own.txt")]
 
 
 @pytest.fixture(scope="session")
@@ -32,9 +34,9 @@ def unpacked(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def answers(unpacked):
-    """What the first release answered to each of `programs`, but for what is `WITHDRAWN`."""
+    """What the first release answered to each of `programs`, but for what is withdrawn or estimated."""
     found = json.loads((unpacked / "answers.json").read_text())
-    for *parents, name in WITHDRAWN:
+    for *parents, name in WITHDRAWN + ESTIMATED:
         del reduce(dict.get, parents, found)[name]
     return found
 
