@@ -41,6 +41,7 @@ class Galaxies:
     position: np.ndarray
     distance: np.ndarray
     weight: np.ndarray | None
+    absolute_magnitude: np.ndarray | None
     rows: int
     dropped: dict[str, int]
     notes: tuple[str, ...] = ()
@@ -153,7 +154,7 @@ class CatalogReader:
         return galaxy_reading(self._open(path, settings.table), settings, self._heed_names)
 
     def _without_repeats(self, galaxies: Galaxies, readings: list[Reading], settings: CatalogSettings) -> Galaxies:
-        points = Positions(galaxies.position, galaxies.distance, galaxies.weight)
+        points = Positions(galaxies.position, galaxies.distance, galaxies.weight, galaxies.absolute_magnitude)
         repeats, doubtful = find_repeats(
             *points[:2], lambda: self._identifiers(readings, settings), settings.repeats == "drop"
         )
@@ -248,9 +249,7 @@ def _sources(users: list[Reading]) -> set[ColumnRef]:
 def _join(pieces: Iterator[Positions]) -> Positions:
     """Concatenate by growing the arrays in place, which never holds the pieces and the whole at once."""
     first = next(pieces)
-    whole = Positions(
-        first.position.copy(), first.distance.copy(), None if first.weight is None else first.weight.copy()
-    )
+    whole = Positions(*(None if column is None else column.copy() for column in first))  # type: ignore[arg-type]
     for more in pieces:
         start = len(whole.distance)
         for array, piece in zip(whole, more, strict=True):

@@ -33,7 +33,7 @@ class Reading:
 
     A `redshift` that is a formula replaces the value of z or cz. The `weights` multiply, and a row must pass all
     `conditions`. Without `heeds_names`, names imply no conversion and no value is a placeholder.
-    `notes` and `warnings` are for the user.
+    `notes` and `warnings` are for the user. A row may lack the `optional` values.
     """
 
     table: Table
@@ -41,6 +41,7 @@ class Reading:
     axes: Axes
     rest_frame: str
     values: dict[str, ColumnRef] = field(default_factory=dict)
+    optional: set[str] = field(default_factory=set)
     redshift: Formula | None = None
     weights: list[Formula] = field(default_factory=list)
     conditions: list[Formula] = field(default_factory=list)
@@ -165,11 +166,13 @@ def _add_values(reading: Reading, columns: dict[str, Column], place: str, settin
     elif redshift:
         found[redshift] = tree.columns()[0]
     values = {key: table.find(column, f"{place}.{key}") for key, column in found.items()}
-    # A magnitude that no cut uses is left out, so that a missing one costs no galaxy.
+    # A missing magnitude that no cut uses costs no galaxy, and randoms do without such a column.
     if not settings.absolute_magnitude_range:
-        values.pop("absolute_magnitude", None)
+        reading.optional.add("absolute_magnitude")
     if not settings.magnitude_range and (not settings.absolute_magnitude_range or "absolute_magnitude" in values):
-        values.pop("magnitude", None)
+        reading.optional.add("magnitude")
+    if place != "columns":
+        values = {key: column for key, column in values.items() if key not in reading.optional}
     if "lat 4" in values:
         values["sign"] = values.pop("lat 1")
     elif "lat 1" in values and settings.check_columns and (sign := stated.sign_column(table, values["lat 1"])):

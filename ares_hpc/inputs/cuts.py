@@ -24,9 +24,10 @@ class Positions(NamedTuple):
     position: np.ndarray
     distance: np.ndarray
     weight: np.ndarray | None
+    absolute_magnitude: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Positions":
-        return Positions(self.position[rows], self.distance[rows], None if self.weight is None else self.weight[rows])
+        return Positions(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
 
 
 class Cuts:
@@ -56,12 +57,18 @@ class Cuts:
             table, row = self._reading.table, rows[error.row]
             index = start[row] if isinstance(start, np.ndarray) else start + row
             raise InputError(f"{table.path}, {table.place(int(index))}: {error}") from None
-        self._keep(np.logical_and.reduce([np.isfinite(column) for column in self._values.values()]), "missing value")
+        needed = [column for key, column in self._values.items() if key not in self._reading.optional]
+        self._keep(np.logical_and.reduce([np.isfinite(column) for column in needed]), "missing value")
         if "weight" in self._values:
             self._keep(self._values["weight"] > 0, "zero weight")
         self._cut_distances()
         self._cut_magnitudes()
-        points = Positions(self._positions(), self._values["distance"], self._values.get("weight"))
+        points = Positions(
+            self._positions(),
+            self._values["distance"],
+            self._values.get("weight"),
+            self._values.get("absolute_magnitude"),
+        )
         if "identifier" in self._values:
             self.identifiers.append(self._values["identifier"])
         self._values = {}
@@ -140,16 +147,13 @@ class Cuts:
         values, settings = self._values, self._settings
         if "magnitude" in values:
             self._keep_within(values["magnitude"], settings.magnitude_range, "magnitude_range")
-        if settings.absolute_magnitude_range and (absolute := self._absolute_magnitudes()) is not None:
-            self._keep_within(absolute, settings.absolute_magnitude_range, "absolute_magnitude_range")
-
-    def _absolute_magnitudes(self) -> np.ndarray | None:
-        values = self._values
+            if "absolute_magnitude" not in values and not self._periodic:
+                modulus = distance_modulus(settings, self._cosmology, values["distance"])
+                values["absolute_magnitude"] = values["magnitude"] - modulus
         if "absolute_magnitude" in values:
-            return values["absolute_magnitude"]
-        if "magnitude" not in values:
-            return None
-        return values["magnitude"] - distance_modulus(self._settings, self._cosmology, values["distance"])
+            self._keep_within(
+                values["absolute_magnitude"], settings.absolute_magnitude_range, "absolute_magnitude_range"
+            )
 
     def _unit_vectors(self) -> np.ndarray:
         return unit_vectors(np.radians(self._values["lon"]), np.radians(self._values["lat"]))
