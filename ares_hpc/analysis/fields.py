@@ -158,7 +158,9 @@ class Fields:
 
     def _slot(self, index: int) -> int:
         if not len(self):
-            cure = "wait for the run" if self._archive.config.output.field_every else "set output.field_every and rerun"
+            cure = (
+                "wait for the run" if self._archive.config.output.field_every else "run without output.field_every = 0"
+            )
             raise InputError(f"{self._archive.path} holds no field samples: {cure}")
         if not -len(self) <= operator.index(index) < len(self):
             raise InputError(f"{self._archive.path} has field samples 0 to {len(self) - 1}, and none numbered {index}")

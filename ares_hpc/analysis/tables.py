@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ares_hpc.analysis.convergence import Diagnostics
+from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples
 from ares_hpc.model.parameters import BIN_AXIS
@@ -52,7 +53,9 @@ def spectrum_tables(results: Results) -> list[Listing]:
     }
     legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
     title = f"{results.spectrum_name.capitalize()}: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
-    return [Listing(title, columns, legend and f"Flags: {legend}")]
+    notes = [f"Flags: {legend}."] * bool(legend)
+    notes += ["A [redshift_space] section gives the real-space spectrum."] * ignored_redshift_space(results.config)
+    return [Listing(title, columns, " ".join(notes))]
 
 
 def parameter_tables(results: Results) -> list[Listing]:

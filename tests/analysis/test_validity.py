@@ -1,7 +1,6 @@
 """What a run's spectrum is called, its growth rate, and the results that no universe gives."""
 
-from dataclasses import replace
-
+import h5py
 import numpy as np
 import pytest
 from support.archives import write_archive
@@ -86,8 +85,10 @@ def test_chains_that_disagree_are_not_blamed_on_the_growth_rate(tmp_path):
     ],
 )
 def test_a_stored_run_with_the_wrong_selection_term_is_not_trusted(tmp_path, revision, cut, keys, wrong):
-    with open_archive(archive(tmp_path, [SKY | ({"absolute_magnitude_range": cut} if cut else {})], keys)) as results:
-        results.config = replace(results.config, revision=revision)
+    path = archive(tmp_path, [SKY | ({"absolute_magnitude_range": cut} if cut else {})], keys)
+    with h5py.File(path, "r+") as file:
+        file.attrs["revision"] = revision
+    with open_archive(path) as results:
         assert results.verdict.trusted != wrong and ("wrong selection term" in summarise(results)) == wrong
 
 

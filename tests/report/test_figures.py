@@ -35,6 +35,11 @@ def test_the_bands_hold_68_and_95_percent(tmp_path):
         assert np.allclose(ratio.lines[0].get_ydata() * results.bins["reference"], results.spectrum.median)
 
 
+def test_the_wiggles_are_the_running_median(tmp_path):
+    with drawn(noiseless_archive(tmp_path / "run.h5"), "wiggles") as (plot, results):
+        assert np.allclose(plot.figure.axes[0].lines[0].get_ydata(), results.wiggles().median)
+
+
 def test_a_peak_is_drawn_at_its_position_and_no_cube_is_read(tmp_path, monkeypatch):
     mean = np.zeros((6, 8, 10))
     mean[1, 6, 3] = 1
@@ -74,7 +79,8 @@ def test_the_sky_and_the_slices_find_the_survey(survey_archive):
 def test_a_name_is_never_read_as_mathematics(survey_archive):
     with drawn(survey_archive, "nuisance") as (plot, _):
         plot.figure.draw_without_rendering()
-        labels = [label.get_text().replace(r"\$", "$") for label in plot.figure.axes[0].get_yticklabels()]
+        (axes,) = (each for each in plot.figure.axes if each.get_xlabel() == "Bias")
+        labels = [label.get_text().replace(r"\$", "$") for label in axes.get_yticklabels()]
     assert labels == ["galaxies_2", AWKWARD_NAME]
     assert len(style.literal("x" * 500)) <= 30
 

@@ -17,14 +17,8 @@ def page(survey_archive, tmp_path_factory):
 
 
 def test_a_survey_has_every_figure_that_applies(page):
-    assert set(page.figures) == set(FIGURES) - {
-        "running-median",
-        "luminosity",
-        "over-bins",
-        "theory",
-        "multipoles",
-        "flow",
-    }
+    of_other_runs = {"running-median", "wiggles", "luminosity", "over-bins", "theory", "multipoles", "flow"}
+    assert set(page.figures) == set(FIGURES) - of_other_runs
     assert all(page.picture(name)[..., :3].std() > 0.03 for name in page.figures)
     assert "not drawn" not in page.text and "nan" not in page.text.lower().split()
 

@@ -19,14 +19,14 @@ _PIXELS, _ARROWS_EVERY = 203, 7
 def flow(subject: Subject) -> Plot:
     results, box = subject.whole, subject.results.box
     if len(results.fields) < 2 or results.config.box.periodic or box.size > _MOST_VOXELS:
-        raise NotApplicable("It needs a survey of up to 256³ voxels, with field samples (output.field_every).")
+        raise NotApplicable("It needs a survey of up to 256³ voxels, with field samples.")
     if ignored_redshift_space(results.config):
         raise NotApplicable("The run took redshifts for distances, so its field gives wrong velocities.")
     subject.require_draws()
     try:
         field = VelocityField(results, most_samples=_MOST_SAMPLES)
-    except AresError as error:
-        raise NothingToShow(f"{error}.") from None
+    except AresError as refusal:
+        raise NothingToShow(f"{refusal}.") from None
     centre = np.array(middle(subject) if subject.through is None else subject.through, float)
     local = subject.through is None and np.linalg.norm(centre) < min(box.length) / 8
     axes, prefix = (AXES["supergalactic"], "SG") if local else (AXES["equatorial"], "")
