@@ -156,7 +156,7 @@ class Cuts:
             )
 
     def _unit_vectors(self) -> np.ndarray:
-        return unit_vectors(np.radians(self._values["lon"]), np.radians(self._values["lat"]))
+        return unit_vectors(self._values["lon"] * (np.pi / 180), self._values["lat"] * (np.pi / 180))
 
     def _positions(self) -> np.ndarray:
         values = self._values
@@ -164,7 +164,8 @@ class Cuts:
             vectors = np.stack([values["x"], values["y"], values["height"]], axis=-1)
         else:
             vectors = self._unit_vectors()
-            vectors *= values["distance"][:, None]
+            for axis in vectors.T:  # Faster than broadcasting over rows of three.
+                axis *= values["distance"]
         return to_equatorial(vectors, self._reading.axes)
 
     def _keep_within(self, column: np.ndarray, bounds: tuple[float, float] | None, key: str) -> None:

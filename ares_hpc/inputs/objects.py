@@ -16,7 +16,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import AngleReader, BadRow
 from ares_hpc.inputs.columns import RADIAL, Reading, galaxy_reading
 from ares_hpc.inputs.frames import FRAMES, to_equatorial, unit_vectors
-from ares_hpc.inputs.meanings import Meaning, named, sexagesimal
+from ares_hpc.inputs.meanings import Meaning, length_unit, named, sexagesimal
 from ares_hpc.inputs.redshifts import RedshiftRange, to_cmb_frame
 from ares_hpc.inputs.stated import TRUST, in_mpc_per_h
 from ares_hpc.inputs.table import Table, open_table
@@ -152,10 +152,12 @@ def _radial_column(table: Table, rest_frame: str | None) -> dict[str, str]:
     """The best observed redshift, in the `rest_frame` if it is given; or else a distance; or one that is refused."""
 
     def is_clear(each: Meaning) -> bool:
-        """A bare V, r or d may be a magnitude or a size, and a bare velocity a peculiar one."""
+        """A bare V, r or d may be a magnitude or a size, a bare velocity a peculiar one, and Dist in any unit."""
         if each.role == "velocity":
             return bool(each.rest_frame) or "cz" in each.name.lower()
-        return each.kind != "photometric" and (each.role == "redshift" or each.name.lower() not in ("r", "d"))
+        if each.role == "distance":
+            return bool(length_unit(each.unit) or each.kind) or each.name.lower().startswith("distance")
+        return each.kind != "photometric"
 
     def rank(each: Meaning) -> tuple[bool, bool, bool]:
         refused = not each.has_peculiar_velocity or each.kind == "luminosity" or each.rest_frame == "galactocentric"

@@ -6,7 +6,7 @@ A real value can be one of these too, so it counts as missing only if it occurs 
 import numpy as np
 
 _NINES = [sign * nines for sign in (1, -1) for nines in (9, 9.9, 9.99, 9.999, 99, 99.9, 99.99, 999, 999.9, 9999, 99999)]
-_ROUND = np.array([-1, *_NINES, *np.float32(_NINES)])
+_ROUND = np.array([-1, *_NINES, *np.array(_NINES, np.float32)])
 _WHOLE_PARTS = np.unique(np.floor(np.abs(_ROUND)))
 _IMPOSSIBLE = -999
 """No galaxy approaches this fast, in km/s."""
