@@ -56,6 +56,14 @@ def unzipped(path: Path) -> Iterator[Path]:
         yield path
 
 
+def files_in(path: Path) -> list[Path]:
+    """A file itself, or the files below a folder, part 2 before part 10. Names that start with . or _ are hidden."""
+    if not path.is_dir():
+        return [path]
+    shown = (file for file in path.rglob("*") if all(name[0] not in "._" for name in file.relative_to(path).parts))
+    return sorted(filter(Path.is_file, shown), key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
+
+
 def read_pieces(path: Path, size: int) -> Iterator[str]:
     """The text in pieces of up to `size` characters, wherever its lines end."""
     from bs4 import UnicodeDammit

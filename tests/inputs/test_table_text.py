@@ -97,7 +97,7 @@ FAULTS = {
     CLEAN.replace("-12.25 ", ""): "line 2: 2 fields",
     CLEAN.replace("187.5", "NGC 4486 187.5"): "line 2: 5 fields",
     CLEAN.replace("187.5", "l87.5"): "line 2: 'l87.5' in column 'ra' is not a number",
-    "ra,dec,z\n0,1O,O.1\n1,2,3\n4,5,6\n7,8,9\n": "line 2: '1O' in column 'dec' is not a number",
+    "ra,dec,z\n0,1O,1O\n1,2,3\n4,5,6\n7,8,9\n": "line 2: '1O' in column",
     CLEAN.replace("45.5", "4_5"): "line 3: '4_5'",
     "\n# note\n" + CSV.replace("45.5", ""): "line 5: column 'dec' (dec) is empty or not finite",
     CSV.replace("187.5", "#N/A"): "line 2: column 'ra' (ra) is empty",

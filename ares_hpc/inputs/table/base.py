@@ -15,7 +15,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.values import BadValue, to_integers, to_reals, to_text
 from ares_hpc.text import parse_number
 
-BLOCK_ROWS = 1 << 17
+BLOCK_ROWS = 1 << 16
 BLOCK_BYTES = 1 << 24
 
 _BRACKETS = re.compile(r"(?<!\s)\s*+[(\[].*")

@@ -2,7 +2,7 @@
 
 import logging
 import string
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -56,9 +56,11 @@ class TextTable(LineTable):
     def _parse(self, rows: list[str], sources: list[ColumnRef], start: int) -> Block:
         return self._parse_fast(rows, sources) or self._parse_carefully(rows, sources, start)
 
-    def _rows_among(self, lines: list[str]) -> list[int]:
+    def _rows_among(self, lines: list[str]) -> Sequence[int]:
         """Files that were joined repeat their header."""
         header, is_row = self.dialect.header, self.dialect.is_row
+        if header not in lines and {line.lstrip()[:1] for line in lines} <= _ROW_STARTS:
+            return range(len(lines))
         return [
             n for n, line in enumerate(lines) if (line.lstrip()[:1] in _ROW_STARTS or is_row(line)) and line != header
         ]

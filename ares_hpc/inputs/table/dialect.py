@@ -101,7 +101,7 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def join_cells(lines: list[str], separator: str | None) -> list[str]:
     """The lines, with spaces for the line breaks in quoted fields. Blank lines keep the others' numbers."""
-    if separator is None:
+    if separator is None or '"' not in "".join(lines):
         return lines
     lines = lines.copy()
     for row in [n for n, line in enumerate(lines) if '"' in line]:

@@ -1,7 +1,7 @@
 """What the tables with one row a line share: streaming their rows, and finding a row's line."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 from ares_hpc.text import read_blocks
@@ -22,7 +22,7 @@ class LineTable(Table):
         return "last line"
 
     @abstractmethod
-    def _rows_among(self, lines: list[str]) -> list[int]:
+    def _rows_among(self, lines: list[str]) -> Sequence[int]:
         """Which lines are rows."""
 
     @abstractmethod
@@ -32,7 +32,8 @@ class LineTable(Table):
     def _raw_blocks(self, sources: list[ColumnRef], part: slice) -> Iterator[Block]:
         start = 0
         for _, lines in self._lines():
-            if rows := [lines[index] for index in self._rows_among(lines)]:
+            indices = self._rows_among(lines)
+            if rows := lines if len(indices) == len(lines) else [lines[index] for index in indices]:
                 yield self._parse(rows, sources, start)
                 start += len(rows)
 

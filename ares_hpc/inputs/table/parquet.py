@@ -12,21 +12,17 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.extras import import_extra
 from ares_hpc.inputs.table.base import BLOCK_ROWS, Block, ColumnRef, Table
 from ares_hpc.inputs.table.units import yaml_units
-from ares_hpc.text import open_bytes, unzipped
+from ares_hpc.text import files_in, open_bytes, unzipped
 
 _BUFFER_BYTES = 1 << 20  # Without a buffer, a row group's whole column is held.
 
 
 def parquet_parts(folder: Path) -> list[Path]:
-    """The Parquet files in a folder and below it, part 2 before part 10. Names that start with . or _ are hidden."""
-
     def is_part(path: Path) -> bool:
-        if not path.is_file() or any(name[0] in "._" for name in path.relative_to(folder).parts):
-            return False
         with open_bytes(path) as file:
             return path.suffix in (".parquet", ".parq", ".pq") or file.read(4) == b"PAR1"
 
-    parts = sorted(filter(is_part, folder.rglob("*")), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p)))
+    parts = list(filter(is_part, files_in(folder)))
     if not parts:
         kind = "a bigfile, as FastPM and nbodykit write" if any(folder.glob("*/header")) else "a folder"
         raise InputError(f"{folder}: this is {kind}, and has no Parquet parts. Give a table, such as FITS or HDF5.")

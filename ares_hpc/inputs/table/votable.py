@@ -75,7 +75,7 @@ class VOTable(Table):
 
 
 def _name(element: Element) -> str:
-    return element.get("name") or element.get("ID", "")
+    return element.attrib.get("name") or element.attrib.get("ID", "")
 
 
 class _Scan:
