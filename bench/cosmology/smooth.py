@@ -6,6 +6,7 @@ ARES_DATA=FOLDER python -m bench.cosmology.smooth RUNS
 import numpy as np
 
 from ares_hpc import open_archive
+from ares_hpc.config.box import PAPER_COSMOLOGY
 from bench.common import data_file, write_result
 from bench.cosmology.runs import arguments, draws, sample, sample_paper, taus, worst_tau
 
@@ -23,8 +24,10 @@ def twomrs(folder, factor, steps):
         "z_range": [0.002, 0.067],
         "mask": {"galactic_cut": 8},
         "selection": {"kind": "empirical"},
+        "radial_modes": "keep",
     }
-    sections = {"box": {"cells": 64, "length": 500}, "cosmology": {"sigma8": 0.81 * factor**0.5}, "spectrum": SMOOTH}
+    cosmology = PAPER_COSMOLOGY | {"sigma8": 0.74 * factor**0.5}
+    sections = {"box": {"cells": 64, "length": 500}, "cosmology": cosmology, "spectrum": SMOOTH}
     with open_archive(sample(folder, f"2mrs-{factor:g}", steps, catalog=[catalog], **sections)[0]) as results:
         logs = np.log(draws(results, "power"))
         return {

@@ -1,5 +1,7 @@
 """The band likelihood, from archives whose likelihood is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
@@ -9,6 +11,7 @@ from support.archives import write_archive
 from ares_hpc import open_archive
 from ares_hpc.analysis.bands import band_likelihood
 from ares_hpc.cli.main import main
+from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.parameters import Parameter
 from ares_hpc.model.smooth import SmoothBins
@@ -150,7 +153,8 @@ def test_bins_that_the_grid_does_not_resolve_stay_out(tmp_path):
 
 def test_a_growth_rate_that_trades_against_the_power_is_integrated_out_or_given(tmp_path, noiseless):
     """The data measure P e^f, and f = 0.5 ± 0.15."""
-    config, bins, prior, group = posteriors.problem(edges=EDGES, **FREE)
+    config, bins, prior, group = posteriors.problem(catalogs=[{"grid": "/survey.h5"}], edges=EDGES, **FREE)
+    config = replace(config, redshift_space=RedshiftSpaceSettings())
 
     def log_posterior(point):
         seen, rate = point[:, :5] + point[:, 5:], point[:, 5]
