@@ -15,6 +15,7 @@ HERE = Path(__file__).parent
 WITHDRAWN = [
     ("flags", "export run.h5 likelihood", "--method"),
     ("signatures", "results.likelihood", "method"),
+    ("signatures", "likelihood.__call__", "check", "default"),
     *(("analysis", f"joint.{name}") for name in ("value", "error", "converged")),
 ]
 # The column of modes comes from a kernel estimate, which a better choice of kernel may change.

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+from support.launch import ares
 from support.problems import write_problem
 from support.runs import after_each_step, assert_identical, results, run_here, stop_after
 
@@ -64,6 +65,15 @@ def test_samples_are_thinned_alike_whatever_the_stops_and_extensions(tmp_path):
         assert not run_here(config).finished
     assert_identical(run_here(config).archive, whole)
     assert len(samples(tmp_path / "tiny.h5")) == 2 * (150 // 4)
+
+
+@pytest.mark.launches
+def test_slabs_thin_their_samples_too(tmp_path):
+    config = write_problem(tmp_path, sampler=QUICK | {"ranks_per_chain": 2}, output={"field_every": None})
+    for steps, count in ((10, 20), (72, 72)):
+        job = ares("run", config, "--set", f"sampler.steps={steps}", ranks=2)
+        assert job.returncode == 0 and "left out" not in job.stderr, job.stderr
+        assert len(list(tmp_path.glob("*.state/chain-*/samples/*"))) == 3 * count  # each has two parts
 
 
 def test_samples_that_were_asked_for_are_never_thinned(tmp_path):
