@@ -70,7 +70,7 @@ def gain_information(wiener: Wiener, solution: np.ndarray) -> np.ndarray:
         change = slopes[:, row] - slopes[:, 0] * by_monopole[row] / by_monopole[0]
         response = wiener.solve(_source(wiener, channels, change), ACCURACY * forward.space.total)
         information[row - 1] = np.sum(change * wiener.power(channels, forward.to_channels(response)).terms, axis=0) / 2
-    return information
+    return np.abs(information)
 
 
 def _source(wiener: Wiener, channels: list[np.ndarray], change: np.ndarray) -> np.ndarray:

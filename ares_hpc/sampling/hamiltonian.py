@@ -47,6 +47,26 @@ class Mass:
         return float(momentum @ self.velocity(momentum)) / 2
 
 
+@dataclass(frozen=True)
+class HeldMass(Mass):
+    """A mass matrix under which only the `moving` entries move."""
+
+    moving: np.ndarray
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        return self._of_moving(np.linalg.cholesky)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return self._of_moving(np.linalg.inv)
+
+    def _of_moving(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        result, block = np.zeros_like(self.matrix), np.ix_(self.moving, self.moving)
+        result[block] = function(self.matrix[block])
+        return result
+
+
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """The product with a matrix, which may be given by its diagonal."""
     return matrix @ vector if matrix.ndim == 2 else matrix * vector
@@ -68,11 +88,15 @@ class Point:
 
 @dataclass(frozen=True)
 class Path:
-    """Where a path ended, and its change of energy. A diverging path ends nowhere."""
+    """Where a path ended, and its change of energy. One that diverged ends nowhere.
+
+    So does one that was `blocked` by a region where the prior is zero, which is an ordinary rejection.
+    """
 
     end: Point | None
     momentum: np.ndarray
     energy_error: float
+    blocked: bool = False
 
     @property
     def acceptance(self) -> float:

@@ -100,9 +100,7 @@ class Moves:
         )
 
     def move_spectrum(self, move: SpectrumMove, start: Point, streams: Streams) -> tuple[State, Path]:
-        generator = streams.generator("spectrum path")
-        path = move.propose(start, generator)
-        end = move.jump(path.settle(start, generator, move.team), generator)
+        end, path = move.advance(start, streams.generator("spectrum path"))
         theta = move.state.theta if end is start else move.theta(end.position)
         return replace(move.state, theta=theta, phi=move.phi(end.position), solution=end.solution), path
 

@@ -124,5 +124,5 @@ class Sampler:
 
 
 def _path_stats(path: Path, prefix: str = "") -> dict[str, float]:
-    values = path.acceptance, path.energy_error, float(path.end is None)
+    values = path.acceptance, path.energy_error, float(path.end is None and not path.blocked)
     return {prefix + name: value for name, value in zip(PATH_STATS, values, strict=True)}

@@ -104,7 +104,10 @@ class SharedWarmup(Warmup):
 
 
 def _mean_steps(tunings: list[Tuning]) -> Tuning:
-    """The tuning that all chains have, with the geometric mean of the steps that each has adapted."""
+    """The tuning that all chains have, with the geometric mean of the steps that each has adapted.
+
+    A wall that one chain has met holds for all, and so does a surrogate that has misled one.
+    """
 
     def pooled(records: list[Any], *names: str) -> Any:
         if records[0] is None:
@@ -112,8 +115,11 @@ def _mean_steps(tunings: list[Tuning]) -> Tuning:
         means = {name: float(np.exp(np.mean([np.log(getattr(each, name)) for each in records]))) for name in names}
         return replace(records[0], **means)
 
+    paths = [tuning.spectrum_tuning for tuning in tunings if tuning.spectrum_tuning]
+    walls = [each.walled for each in paths if each.walled is not None]
+    spectrum = pooled([each for each in paths if not each.steered] or paths or [None], "segments", "substep")
     return Tuning(
         tunings[0].tilt,
-        pooled([tuning.spectrum_tuning for tuning in tunings], "segments", "substep"),
+        replace(spectrum, walled=np.any(walls, axis=0)) if walls else spectrum,
         pooled([tuning.nuisance_tuning for tuning in tunings], "step_size"),
     )

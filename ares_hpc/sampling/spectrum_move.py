@@ -6,6 +6,7 @@ surrogate in D's place, in many small substeps; at each solve the difference bet
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ares_hpc.model import terms
 from ares_hpc.model.block import Place
 from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.sampling.density import HEAVINESS
-from ares_hpc.sampling.hamiltonian import DIVERGENCE, Path, Point, diagonal, times, travel
+from ares_hpc.sampling.hamiltonian import DIVERGENCE, HeldMass, Path, Point, diagonal, times, travel
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.slices import sweep
 from ares_hpc.sampling.state import SpectrumTuning, State
 from ares_hpc.sampling.wiener import Power, Unconverged
 
@@ -26,7 +28,11 @@ PLATEAU_CURVATURE, JUMP_BINS, JUMP_CANDIDATES = 60.0, 32, 64
 
 
 class SpectrumMove:
-    """One move from `state`. `auxiliary` is the power of z there, and `offset` shifts the surrogate and the charts."""
+    """One move from `state`. `auxiliary` is the power of z there, and `offset` shifts the surrogate and the charts.
+
+    For warm-up, `substep_error` is the largest error in a flow's energy, and `failed` marks the entries of θ whose
+    block had no profile somewhere.
+    """
 
     def __init__(self, model: Model, state: State, auxiliary: Power, offset: float, target: float) -> None:
         assert state.spectrum_tuning is not None
@@ -34,7 +40,11 @@ class SpectrumMove:
         self.tuning: SpectrumTuning = state.spectrum_tuning
         self.auxiliary, self.target = auxiliary.terms / 2, target
         self.charts = [block.chart(self.tuning.chart, offset) for block in self.spectrum.blocks]
-        self.substep_error = 0.0
+        self.substep_error, self.failed = 0.0, np.zeros(self.spectrum.size, bool)
+        self.mass, self._walled = self.tuning.mass, self.tuning.walled
+        if self._walled is not None:
+            self._walled = np.pad(self._walled, (0, len(self.mass.matrix) - self.spectrum.size))
+            self.mass = HeldMass(self.mass.matrix, ~self._walled)
         self._base = self.spectrum.profile(state.theta)[0]
         self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
         self._density = model.density if state.carries_phi else None
@@ -63,15 +73,49 @@ class SpectrumMove:
             phi = self.phi(position)
             potential += self._density.prior(phi)
             gradient = np.append(gradient, self._density.gradient(phi, solution) - self._phi_force(position))
+        if not self.tuning.steered:
+            gradient += self._cheap_gradient(position)
         return Point(position, potential, gradient, solution)
 
+    def advance(self, start: Point, generator: np.random.Generator) -> tuple[Point, Path]:
+        """Where the whole move ends, and its path, or its slices if those move everything."""
+        proposals = [] if self._walled is not None and self._walled.all() else [self.propose]
+        proposals += [] if self._walled is None else [self.slide]
+        paths = []
+        for propose in proposals:
+            paths.append(propose(start, generator))
+            start = paths[-1].settle(start, generator, self.team)
+        return self.jump(start, generator), paths[0]
+
     def propose(self, start: Point, generator: np.random.Generator) -> Path:
-        momentum, duration = self.tuning.mass.momentum(generator), generator.uniform(*DURATION)
-        return self.travel(start, momentum, duration)
+        path = self.travel(start, self.mass.momentum(generator), generator.uniform(*DURATION))
+        return replace(path, blocked=bool(self.failed.any()))
 
     def travel(self, start: Point, momentum: np.ndarray, duration: float) -> Path:
-        segments = math.ceil(self.tuning.segments) if self.tuning.kicks else 0
-        return travel(self.team, start, momentum, self.tuning.mass, self._evaluate, self._flow, duration, segments)
+        flow = self._flow if self.tuning.steered else self._drift
+        segments = math.ceil(self.tuning.segments) if self.tuning.kicks or not self.tuning.steered else 0
+        return travel(self.team, start, momentum, self.mass, self._evaluate, flow, duration, segments)
+
+    def slide(self, start: Point, generator: np.random.Generator) -> Path:
+        """Slices in the cheap potential. They are reversible, so a test on the surrogate's error makes them exact."""
+        assert self._walled is not None
+        with np.errstate(all="ignore"):
+            position = self.team.broadcast(
+                sweep(self._cheap, start.position, self.mass.matrix, self._walled, generator)
+            )
+        still = np.zeros_like(position)
+        try:
+            if self.team.broadcast(self.spectrum.allows(self.theta(position))):
+                end = self._evaluate(position, start.solution)
+                return Path(end, still, self.unmodelled(end) - self.unmodelled(start))
+        except Unconverged:
+            pass
+        return Path(None, still, DIVERGENCE)
+
+    def misleads(self, point: Point) -> bool:
+        """Whether the surrogate errs by far more than the whole force that it stands for."""
+        whole = point.gradient + self._cheap_gradient(point.position)
+        return self.tuning.steered and self.mass.energy(point.gradient) > self.mass.energy(whole) + DIVERGENCE
 
     def jump(self, start: Point, generator: np.random.Generator) -> Point:
         """Under a bounded power-law prior, let weak bins jump between their peak and the plateau at low power.
@@ -118,7 +162,7 @@ class SpectrumMove:
 
     def _flow(self, position: np.ndarray, momentum: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Leapfrog in the cheap potential. A flow that breaks down is dropped before it can cost a solve."""
-        mass, count = self.tuning.mass, math.ceil(time / self.tuning.substep)
+        mass, count = self.mass, math.ceil(time / self.tuning.substep)
         step = time / count
         with np.errstate(all="ignore"):
             before = self._cheap(position) + mass.energy(momentum)
@@ -130,6 +174,21 @@ class SpectrumMove:
         self.substep_error = max(self.substep_error, error if error < DIVERGENCE else DIVERGENCE)
         allowed = error < DIVERGENCE and self.spectrum.allows(self.theta(position))
         return (position, momentum) if allowed else None
+
+    def _drift(self, position: np.ndarray, momentum: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray] | None:
+        position = position + time * self.mass.velocity(momentum)
+        with np.errstate(all="ignore"):
+            allowed = math.isfinite(self._cheap(position)) and self.spectrum.allows(self.theta(position))
+        return (position, momentum) if allowed else None
+
+    def _profile(self, theta: np.ndarray) -> np.ndarray:
+        """The profile. Blocks that have none at a finite θ are noted."""
+        profile = self.spectrum.profile(theta)
+        if math.isnan(profile.sum()) and np.isfinite(theta).all():
+            for block, span in zip(self.spectrum.blocks, self.spectrum.spans, strict=True):
+                block.add_profile(theta[span], own := np.zeros_like(profile))
+                self.failed[span] |= np.isnan(own).any()
+        return profile
 
     def _places(self, position: np.ndarray) -> tuple[list[Place], np.ndarray]:
         """Each block's place in its chart, and θ."""
@@ -148,13 +207,13 @@ class SpectrumMove:
 
     def _cheap(self, position: np.ndarray) -> float:
         places, theta = self._places(position)
-        profile = self.spectrum.profile(theta)
+        profile = self._profile(theta)
         riding = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
         return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + riding
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
         places, theta = self._places(position)
-        profile = self.spectrum.profile(theta)
+        profile = self._profile(theta)
         force = self.tuning.surrogate.gradient(profile - self._offset)
         force += terms.pull_back(profile, self._base, self.auxiliary)
         gradient = self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)

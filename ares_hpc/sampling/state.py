@@ -21,6 +21,8 @@ class SpectrumTuning:
 
     A `LoneDensity` comes last in the mass. `segments` solves make a path. `substep` is the time step between them.
     `kicks` is False where the surrogate is so good that a path needs only the solve at its end.
+    `steered` is False where it is worse than none, so that paths are plain leapfrog steps from one solve to the next.
+    `walled` marks the entries of θ whose block has failed on a path. Slices move those, and paths hold them.
     """
 
     surrogate: DampedSurrogate | Surrogate
@@ -30,6 +32,8 @@ class SpectrumTuning:
     segments: float
     substep: float
     kicks: bool
+    steered: bool = True
+    walled: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

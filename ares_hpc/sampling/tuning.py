@@ -25,6 +25,8 @@ FAINT_COUPLING = 0.01
 # lies in other shells raises the saturation a little more. Both fit D better, on mocks and on surveys.
 FAINT_DAMPED_COUPLING, BLURRED_SATURATION = 0.05, 0.12
 MAX_SATURATION = 0.9999
+# The most curvature that is believed across the changes that a profile can make, over that of a distant plane wave.
+MAX_STIFFNESS = 100.0
 
 
 def fit_spectrum(moves: Moves, centre: State, deal: Deal, damped: bool) -> SpectrumTuning:
@@ -57,7 +59,7 @@ def fit_spectrum(moves: Moves, centre: State, deal: Deal, damped: bool) -> Spect
         mass = mass.joined(HEAVINESS * centre.nuisance_tuning.mass.matrix)
     if centre.spectrum_tuning is None:
         return SpectrumTuning(surrogate, charts, mass, phi, segments=3.0, substep=0.12, kicks=True)
-    return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi)
+    return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi, steered=True)
 
 
 def fit_surrogate(
@@ -93,7 +95,9 @@ def fit_surrogate(
     saturation = np.minimum(whole / (2 * pull), MAX_SATURATION)
     fields = profile.ravel(), pulls.ravel(), saturation, spread, blur
     if damped:
-        surrogate: Surrogate = DampedSurrogate(*fields, curvature, terms.directions(model.responses))
+        directions = terms.directions(model.responses)
+        coupling = _tamed(by_terms, terms.jacobian(profile, profile[0]), directions) if wiener.gains else curvature
+        surrogate: Surrogate = DampedSurrogate(*fields, coupling, directions)
     else:
         explained = (pulls.ravel() * saturation)[:, None] * blur
         surrogate = Surrogate(*fields, curvature - explained - explained.T)
@@ -101,3 +105,25 @@ def fit_surrogate(
     slopes = terms.jacobian(profile, profile[0]) * np.sqrt(1 + n_modes * passed / (2 * pull)) / math.sqrt(2)
     met = np.einsum("arm,ambn->rmbn", slopes, by_terms)
     return surrogate, positive_definite(np.einsum("rmbn,bsn->rmsn", met, slopes).reshape(profile.size, -1), 0.0)
+
+
+def _tamed(curvature: np.ndarray, jacobian: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The curvature (pair, shell, pair, shell) as a matrix, limited across the changes that the profile can make.
+
+    A shell has more terms than rows. In a very dense survey D is steep in the combinations that are left over, and the
+    surrogate, which reaches them at second order in the gains, would raise walls that D does not have. Its gradient and
+    curvature in the profile stay as they are.
+    """
+    metric = directions.T @ directions + 1e-6 * np.eye(len(curvature))
+    slopes, own = jacobian.transpose(2, 0, 1), np.einsum("ambm->mab", curvature)
+    transposed = slopes.swapaxes(1, 2)
+    across = np.eye(len(metric)) - slopes @ np.linalg.solve(transposed @ metric @ slopes, transposed @ metric)
+
+    def stiffness(changes: np.ndarray) -> np.ndarray:
+        found, plane = ((changes * (matrix @ changes)).sum(axis=(1, 2)) for matrix in (own, metric))
+        return np.abs(found) / plane + 1e-300
+
+    kept = np.sqrt(np.minimum(MAX_STIFFNESS * stiffness(slopes[:, :, :1]) / stiffness(across), 1))
+    limit = np.eye(len(metric)) - (1 - kept)[:, None, None] * across
+    tamed = np.einsum("mac,ambn,nbd->cmdn", limit, curvature, limit, optimize=True)
+    return np.ascontiguousarray(tamed).reshape(len(metric) * len(own), -1)

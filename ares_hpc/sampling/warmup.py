@@ -31,6 +31,7 @@ TARGET_ACCEPTANCE = 0.8
 UNKICKED_ACCEPTANCE = 0.85
 SEGMENTS, SUBSTEP, STEP_SIZE = (1.01, 32.0), (0.004, 0.2), (0.01, 1.2)
 SUBSTEP_ERROR = 0.15
+UNSTEERED_SEGMENTS = 16.0
 
 
 class Warmup:
@@ -92,8 +93,17 @@ class Warmup:
         )
 
     def learn_spectrum(self, state: State, move: SpectrumMove, start: Point, path: Path) -> State:
-        """Shorten the substeps if they lose energy, and otherwise let the acceptance set the number of solves."""
+        """Shorten the substeps if they lose energy, and otherwise let the acceptance set the number of solves.
+
+        A path that met a wall, or a surrogate that misleads, says nothing about either, and changes the kind of move.
+        """
         tuning, gain = move.tuning, self._gain(state)
+        blocked, failed, misleads = move.team.broadcast((path.blocked, move.failed, move.misleads(start)))
+        if blocked:
+            walled = failed if tuning.walled is None else failed | tuning.walled
+            return replace(state, spectrum_tuning=replace(tuning, walled=walled))
+        if misleads:
+            return replace(state, spectrum_tuning=replace(tuning, steered=False, segments=UNSTEERED_SEGMENTS))
         coarse = move.substep_error > SUBSTEP_ERROR
         substep = tuning.substep * math.exp(gain * (0.1 - coarse))
         segments = tuning.segments
@@ -137,9 +147,11 @@ class Warmup:
         return replace(state, tally=replace(tally, count=tally.count + 1, amplitude=amplitude, phi=phi))
 
     def _centre(self, state: State) -> State:
-        """The state at its tally's mean."""
+        """The state at its tally's mean, unless a theory has a hole there."""
         tally, spectrum = state.tally, self.moves.model.spectrum
-        return replace(state, theta=spectrum.centre(tally.amplitude / tally.count), phi=tally.phi / tally.count)
+        theta = spectrum.centre(tally.amplitude / tally.count)
+        defined = self.moves.model.mesh.team.broadcast(np.isfinite(spectrum.profile(theta)).all())
+        return replace(state, theta=theta if defined else state.theta, phi=tally.phi / tally.count)
 
     def _fit(self, state: State, streams: Streams, deal: Deal = in_turn) -> State:
         """Fit the surrogate and the mass matrices at the centre."""

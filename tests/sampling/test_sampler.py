@@ -169,7 +169,7 @@ def test_a_saved_state_has_the_names_of_checkpoint_format_1():
     sampler = Sampler(small.model(), SamplerSettings(warmup=0))
     shared, observed = sampler.save(advanced(sampler, 1))
     surrogate = [f"surrogate.{name}" for name in ("centre", "pull", "saturation", "spread", "blur", "coupling")]
-    path = "chart.knee", "chart.exponent", "mass.matrix", "phi", "segments", "substep", "kicks"
+    path = "chart.knee", "chart.exponent", "mass.matrix", "phi", "segments", "substep", "kicks", "steered"
     tuning = [f"spectrum_tuning.{name}" for name in (*surrogate, *path)]
     tally = [f"tally.{name}" for name in ("count", "amplitude", "phi", "unkicked_acceptance")]
     assert (set(shared), set(observed)) == ({"theta", "phi", "tilt", *tally, *tuning}, {"solution"})
