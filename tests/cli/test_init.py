@@ -362,6 +362,8 @@ def test_what_is_ambiguous_or_would_be_lost_is_refused(tmp_path, refusal):
     )
     assert "at least 20 galaxies" in refusal(write(tmp_path / "few.csv", take(GALAXIES, slice(15))))
     assert "given twice" in refusal(path, "--randoms", path)
+    for setting in ("columns.z=1.5", "columns=3", "length_unit=miles", "bias=2"):
+        assert f"--set {setting.partition('=')[0]}" in refusal(path, "--set", setting)
     assert "--cells" in refusal(path, "--cells", 0)
     (tmp_path / "c.toml").write_text("mine")
     assert "--overwrite" in refusal(write(tmp_path / "g.fits", GALAXIES))

@@ -92,6 +92,15 @@ def test_table_in_distance(path, text, columns):
     np.testing.assert_allclose(selection([99, 100, 150, 300, 301]), [0, 1, 0.75, 0.1, 0])
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["selection,r\n1,100\n0.5,200\n", "r,n,\n100,1,\n200,0.5,\n", "bin,r,completeness\n1,100,1\n2,200,0.5\n"],
+)
+def test_plainly_named_columns_are_found_in_any_order(path, text):
+    path.write_text(text)
+    np.testing.assert_allclose(selection_of({"kind": "table", "file": path})([100, 150, 200]), [1, 0.75, 0.5])
+
+
 def test_counts_per_redshift_become_a_density(path):
     edges = np.linspace(0.2, 1.2, 101)
     np.savetxt(path, np.column_stack([edges[1:] - 0.005, np.diff(COSMOLOGY.distance(edges) ** 3)]), header="z dN")

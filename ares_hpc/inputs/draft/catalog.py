@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ares_hpc.config.formula import parse
+from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.config.write import inline
@@ -63,8 +64,6 @@ class CatalogDraft:
         directions = seen.position / seen.distance[:, None]
         solid_angle = self._set_mask(directions[np.count_nonzero(inside) :] if region.randoms else directions)
         self.volume = Volume.of_cone(directions, solid_angle, points.distance[inside], rows)
-        if "randoms" not in self.section.keys:
-            self.section.set("selection", {"kind": "empirical"}, "A smooth fit to the galaxies' own distances.")
         self.summary = f"{name}: about {rounded(rows, 3):,.0f} galaxies of {_names(region.galaxies)}"
         self.summary += f", with the randoms of {_names(region.randoms)}" if region.randoms else ""
 
@@ -121,15 +120,15 @@ class CatalogDraft:
                 f"{_names(self._region.galaxies)}: {len(distances)} usable rows. A survey needs at least "
                 f"{MIN_GALAXIES} galaxies, spread in distance."
             )
-        low, high = self._cosmology.redshift(useful_range(distances))
+        low, high = np.minimum(self._cosmology.redshift(useful_range(distances)), MAX_REDSHIFT - 1)
         first, last = self._cosmology.redshift([distances.min(), distances.max()])
         if "randoms" in self.section.keys:
             depths = self._cosmology.redshift(pool([subset.points for subset in self._region.randoms]).distance)
             ends = np.quantile(depths, [0, 0.002, 0.998, 1])  # A sample falls a little short of the file's ends.
             low, high = max(low, 2 * ends[0] - ends[1]), min(high, 2 * ends[3] - ends[2])
-        elif self.section.keys.get("redshift_frame") == "heliocentric":
-            # An edge that was cut in the Sun's frame is spread over twice its speed.
-            spread = 2 * SUN_SPEED / SPEED_OF_LIGHT * (1 + last)
+        elif (frame := self.section.keys.get("redshift_frame", "cmb")) != "cmb":
+            # An edge that was cut in a moving frame is spread over twice its speed. The Local Group is the faster.
+            spread = 2 * SUN_SPEED * (1.7 if frame == "local_group" else 1) / SPEED_OF_LIGHT * (1 + last)
             if high - low > 10 * spread:
                 low, high = max(low, first + spread) if first > NEAREST else low, min(high, last - spread)
         low = max(low, NEAREST) if high > 10 * NEAREST else low

@@ -4,14 +4,14 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
-from ares_hpc.config.checks import require
-from ares_hpc.config.schema import build, name_files
+from ares_hpc.config.catalog import CatalogSettings, Column, Columns
+from ares_hpc.config.schema import build, convert, name_files
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.draft.catalog import CatalogDraft, spelled
@@ -50,14 +50,9 @@ class Draft:
         keys: Mapping[str, Any],
         cosmology: Mapping[str, float],
     ) -> None:
-        if unknown := [key for key in keys if key not in KEYS]:
-            raise InputError(f"--set {unknown[0]}: init takes {', '.join(KEYS)}. Add other keys to its config.")
         try:
             self._cosmology = Cosmology(build(CosmologySettings, cosmology, "--cosmology", None))
-            for key in keys.keys() & {"columns", "randoms_columns"}:
-                require(
-                    isinstance(keys[key], Mapping), f"--set {key}: give a table, as in {{ lon = 1, lat = 2, z = 3 }}"
-                )
+            _check_keys(keys)
         except ValueError as error:
             raise InputError(str(error)) from None
         self._sections = {"box": Section()} | ({"cosmology": Section(dict(cosmology))} if cosmology else {})
@@ -159,6 +154,18 @@ class Draft:
             lines += filter(str.strip, ["  " + "; ".join(f"{key}: {keys[key]}" for key in shown if key in keys)])
         box = self._sections["box"].keys
         return [*lines, f"box: {inline(box['cells'])} cells, {inline(box['length'])} Mpc/h"]
+
+
+def _check_keys(keys: Mapping[str, Any]) -> None:
+    """Each on its own, as the user may leave the rest to be found."""
+    for key, value in keys.items():
+        if key not in KEYS:
+            raise ValueError(f"--set {key}: init takes {', '.join(KEYS)}. Add other keys to the config that it writes.")
+        if not (key.endswith("columns") and isinstance(value, Mapping)):
+            convert(get_type_hints(CatalogSettings)[key], value, f"--set {key}", None)
+            continue
+        for name, column in value.items():
+            convert(get_type_hints(Columns).get(name, Column), column, f"--set {key}.{name}", None)
 
 
 def _is_distorted(catalog: Section) -> bool:

@@ -11,8 +11,9 @@ from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import listed
 from ares_hpc.config.sky import SelectionColumns
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.meanings import length_unit
 from ares_hpc.inputs.selection.curve import Selection
-from ares_hpc.inputs.stated import in_mpc_per_h, length_unit
+from ares_hpc.inputs.stated import in_mpc_per_h, plain_name
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.text import parse_number, read_lines
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _AXIS_NAMES = {"z": "z", "redshift": "z", "zmid": "z", "r": "r", "distance": "r"}
+_VALUE_NAMES = ("selection", "value", "completeness")
 
 
 def is_catalogue(catalog: CatalogSettings) -> bool:
@@ -90,16 +92,19 @@ def _selection(path: Path, r: np.ndarray, values: np.ndarray, source: str) -> Se
 
 
 def _columns(path: Path, table: Table, columns: SelectionColumns) -> tuple[str, dict[str, int | str]]:
-    """The axis, "r" or "z", and the columns to read. Only a table of two columns may leave any unnamed."""
+    """The axis, "r" or "z", and the columns to read. Only plain names, or a table of two columns, need no `columns`."""
     axis, column = ("z", columns.z) if columns.z is not None else ("r", columns.r)
     if column is not None and columns.value is not None:
         return axis, {axis: column, "value": columns.value}
-    if table.width == 2 and columns.value is None:
-        first = table.names[0].lower() if table.names else ""
-        if column is not None and str(column).lower() in ("1", first):
-            return axis, {axis: 1, "value": 2}
-        if column is None and first in _AXIS_NAMES:
-            return _AXIS_NAMES[first], {_AXIS_NAMES[first]: 1, "value": 2}
+    words = {number: plain_name(table, number - 1) for number in range(1, table.width + 1)}
+    words = {number: word for number, word in words.items() if word or not table.names}
+    axes = [
+        n for n, word in words.items() if (str(column).lower() in (str(n), word) if column else word in _AXIS_NAMES)
+    ]
+    values = [n for n, word in words.items() if n not in axes and (len(words) == 2 or word in _VALUE_NAMES)]
+    if len(axes) == len(values) == 1 and columns.value is None:
+        axis = axis if column else _AXIS_NAMES[words[axes[0]]]
+        return axis, {axis: axes[0], "value": values[0]}
     names = f" ({', '.join(table.names)})" if table.names else ""
     raise InputError(
         f"{path} has {table.width} columns{names}. Say in the selection which hold the redshift and the density, by "
