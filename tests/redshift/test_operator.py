@@ -14,12 +14,13 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
-from ares_hpc.survey.data import Survey
+from ares_hpc.survey.data import SubVoxel, Survey
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
 
 COSMOLOGY = Cosmology(CosmologySettings())
 QUARTIC = RedshiftSpaceSettings(hexadecapole=True)
+SUB_VOXEL = SubVoxel(small.reference, np.ones_like)
 BOXES = [
     redshift.BOX,
     Box((5, 6, 7), (90.0, 100.0, 130.0), (900.0, -30.0, 400.0)),
@@ -30,7 +31,7 @@ BOXES = [
 ]
 
 
-def operator(box, make, tracers=2, team=None, precision="double", threads=1, **keys):
+def operator(box, make, tracers=2, team=None, precision="double", threads=1, sub_voxel=None, **keys):
     """The operator on tracers with random voxels, and those voxels on this rank."""
     mesh, generator, planes = Mesh(box, team, precision, threads), np.random.default_rng(2), range(1, box.cells[0])
     found = []
@@ -39,7 +40,7 @@ def operator(box, make, tracers=2, team=None, precision="double", threads=1, **k
         response[0] = response[:, -1] = response[2:3, :-2] = 0
         tracer = small.tracer(response, response, 9.0, mesh.share(planes), str(number), **keys)
         found.append(replace(tracer, bias=redshift.BIASES[number], selection_slope=redshift.SLOPES[number]))
-    counts = Counts(mesh, Survey(tuple(found), planes))
+    counts = Counts(mesh, Survey(tuple(found), planes, sub_voxel=sub_voxel))
     return make(counts).at(counts.start), found
 
 
@@ -92,6 +93,8 @@ def test_it_has_the_right_transpose(box, tracers, settings):
     check_transpose(operator(box, lambda counts: box_operator(counts, settings), tracers)[0])
     plain = partial(survey_operator, settings=settings)
     check_transpose(operator(box, lambda counts: with_scale_bias(counts, plain, lambda k: 1 + 5 * k), tracers)[0])
+    for make in (plain, lambda counts: with_scale_bias(counts, plain, lambda k: 1 + 5 * k)):
+        check_transpose(operator(box, make, tracers, sub_voxel=SUB_VOXEL)[0])
 
 
 @pytest.mark.mpi(min_size=2)
@@ -100,7 +103,7 @@ def test_it_holds_on_uneven_slabs(tracers):
     for box in (*BOXES[:2], BOXES[4]):
         check_against_dense(box, tracers, team=small.world())
         for make, settings in itertools.product((survey_operator, box_operator), (QUARTIC, RedshiftSpaceSettings())):
-            check_transpose(operator(box, partial(make, settings=settings), tracers, small.world())[0])
+            check_transpose(operator(box, partial(make, settings=settings), tracers, small.world(), sub_voxel=SUB_VOXEL)[0])
 
 
 @pytest.mark.parametrize("axis", range(3))

@@ -7,7 +7,6 @@ from support.surveys import chi2, config_for, project, thinned, uniform_points, 
 
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding import edges
 from ares_hpc.survey.gridding.voxels import centres
 from ares_hpc.survey.prepare import inspect_survey
 from ares_hpc.survey.randoms import projector
@@ -52,7 +51,7 @@ def catalog(folder, shape, per_galaxy, weigh=None, dim=np.ones_like, **keys):
 def true_gain(shape, voxels):
     offsets = np.random.default_rng(0).random((200, 3)) - 0.5
     means = np.mean([shape(centres(BOX, voxels) + each * BOX.spacing) for each in offsets], axis=0)
-    return DENSITY * BOX.voxel_volume * edges.sharpened(BOX, voxels, voxels, means)
+    return DENSITY * BOX.voxel_volume * means
 
 
 def assert_unit_noise(tracer, chosen):
@@ -94,7 +93,6 @@ def test_the_gain_does_not_follow_the_noise_of_the_randoms(tmp_path, shape, regi
 
 def test_enough_randoms_overrule_a_smooth_estimate_that_is_wrong(tmp_path, monkeypatch):
     config, errors = config_for(BOX, catalog(tmp_path, block, 12)), []
-    monkeypatch.setattr(edges, "SLOPE", 0.0)
     for contradiction in (projector.CONTRADICTION, np.inf):
         monkeypatch.setattr(projector, "CONTRADICTION", contradiction)
         (tracer,) = project(config, tmp_path)[1].tracers
