@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.window import VoxelWindow, Wavevector
 from ares_hpc.model.bins import Bins, Function
+
+if TYPE_CHECKING:
+    from ares_hpc.mesh.mesh import Mesh
 
 ALIASED_SHARE = 0.2
 """The grid resolves a bin if aliases make up no more than this share of its counted power."""
@@ -42,7 +45,9 @@ def may_share(config: Config, reference: Function, bins: Bins) -> np.ndarray:
     return resolved_bins(config, {"k": bins.k, "aliasing": shares}) | (config.revision < 3)
 
 
-def alias_mean(mesh: Mesh, spectrum: Function, quantity: Callable[[Wavevector, Wavevector], np.ndarray]) -> np.ndarray:
+def alias_mean(
+    mesh: "Mesh", spectrum: Function, quantity: Callable[[Wavevector, Wavevector], np.ndarray]
+) -> np.ndarray:
     """For each of this rank's modes k, the mean of `quantity(k, k')` over k and its aliases k', by their power."""
     plain, weighted = voxel_window(mesh.box, spectrum), VoxelWindow(mesh.box, spectrum, quantity)
     means = np.empty(mesh.modes_shape, mesh.real)

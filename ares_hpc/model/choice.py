@@ -29,10 +29,7 @@ def choose_spectrum(
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
     if config.theory is None:
         return binned_spectrum(box, config.spectrum, reference, prior_shells)
-    theory, resolved = (
-        config.theory.at(redshift) if hasattr(config.theory, "at") else config.theory,
-        partial(may_share, config, reference),
-    )
+    theory, resolved = config.theory.at(redshift), partial(may_share, config, reference)
     return theory_spectrum(box, theory, config.cosmology, config.spectrum, reference, prior_shells, resolved)
 
 

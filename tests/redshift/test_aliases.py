@@ -71,7 +71,9 @@ def test_unresolved_bins_share_no_growth_rate(tmp_path):
 
     def shared(config):
         spectrum = assemble(config, box, projected)[0]
-        return spectrum.bins.k[[not each for each in next(p for p in spectrum.parameters if p.name == "growth_rate").priors]]
+        return spectrum.bins.k[
+            [not each for each in next(p for p in spectrum.parameters if p.name == "growth_rate").priors]
+        ]
 
     assert 0.5 < shared(config).max() / box.k_nyquist < 0.85
     assert shared(replace(config, revision=2)).max() > 1.4 * box.k_nyquist

@@ -18,7 +18,7 @@ from ares_hpc.survey.gridding import load
 from ares_hpc.survey.luminosity import faint_edge
 
 BOX, NEAR, FAR = Box.cube(24, 240.0), 20.0, 100.0
-M_STAR, ALPHA, RATE = -23.3, -0.9, 0.5
+M_STAR, ALPHA, RATE, AMPLITUDE = -23.3, -0.9, 0.5, 0.25
 WAVES = 2 * np.pi / 240 * np.array([[1, 1, 0], [0, -1, 1], [1, 0, -1]])
 _Z = np.linspace(1e-5, 0.1, 200)
 _R = FlatLambdaCDM(H0=100, Om0=0.24).comoving_distance(_Z).value
@@ -29,7 +29,7 @@ def modulus(r):
 
 
 def contrast(position):
-    return 0.1 * np.cos(position @ WAVES.T + 1).sum(axis=-1)
+    return AMPLITUDE * np.cos(position @ WAVES.T + 1).sum(axis=-1)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def galaxies():
     light = 10 ** (-0.4 * (magnitude - M_STAR))
     brighter = np.cumsum(light ** (ALPHA + 1) * np.exp(-light))
     r = np.linalg.norm(position, axis=1)
-    flow = -0.1 * RATE * np.sin(position @ WAVES.T + 1) @ (WAVES / np.sum(WAVES**2, axis=1)[:, None])
+    flow = -AMPLITUDE * RATE * np.sin(position @ WAVES.T + 1) @ (WAVES / np.sum(WAVES**2, axis=1)[:, None])
     moved = position * (1 + np.sum(flow * position, axis=1) / r**2)[:, None]
     return position, moved, np.interp(points[:, 3], brighter / brighter[-1], magnitude) + modulus(r)
 

@@ -103,7 +103,9 @@ def test_it_holds_on_uneven_slabs(tracers):
     for box in (*BOXES[:2], BOXES[4]):
         check_against_dense(box, tracers, team=small.world())
         for make, settings in itertools.product((survey_operator, box_operator), (QUARTIC, RedshiftSpaceSettings())):
-            check_transpose(operator(box, partial(make, settings=settings), tracers, small.world(), sub_voxel=SUB_VOXEL)[0])
+            check_transpose(
+                operator(box, partial(make, settings=settings), tracers, small.world(), sub_voxel=SUB_VOXEL)[0]
+            )
 
 
 @pytest.mark.parametrize("axis", range(3))

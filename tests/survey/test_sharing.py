@@ -76,7 +76,7 @@ def test_short_jobs_finish_with_the_same_bytes(tmp_path, small_tasks, gridding):
         if attempt(config, path, parts=1 if any(name.startswith("totals") for name in parts_of(path)) else 4):
             break
         stages |= {name.split("-")[0] for name in parts_of(path)}
-    assert {"randoms", "galaxies", "sample", "fit", "voxels", "moments0", "totals", "noise", "layout"} <= stages
+    assert {"randoms", "galaxies", "sample", "fit", "voxels", "moments", "totals", "noise", "layout"} <= stages
     assert path.read_bytes() == fresh(config, tmp_path)
     assert not list(tmp_path.glob("*.parts"))
 

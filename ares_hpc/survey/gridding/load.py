@@ -67,7 +67,8 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     del galaxies
     for name, template in zip(settings.foregrounds, inputs.templates(settings), strict=True):
         if (share := 1 - template.defined(seen).mean()) > 0.001:
-            ledger.warn(f"the template {name} has no value at {share:.1%} of the galaxies, and counts as 0 there")
+            where = f"at {share:.1%} of the galaxies, and counts as {template.fill:.4g} there"
+            ledger.warn(f"the template {name} has no value {where}")
     inputs.poll()
     view = None
     if selection is not None:
@@ -81,7 +82,10 @@ def _slope_of_magnitudes(
     inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray
 ) -> Slope | None:
     """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
-    if getattr(galaxies, "absolute_magnitude", None) is None or inputs.config.redshift_space is None:
+    if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
+        return None
+    keep = keep & np.isfinite(galaxies.absolute_magnitude)
+    if not keep.any():
         return None
     absolute, limits = galaxies.absolute_magnitude[keep], settings.absolute_magnitude_range
     edge = faint_edge(absolute)
