@@ -7,10 +7,9 @@ import numpy as np
 
 from ares_hpc.analysis.samples import SpectrumSamples, thinned
 from ares_hpc.config import Config
-from ares_hpc.mesh.box import Box
+from ares_hpc.model import aliases
 from ares_hpc.model.prior import SAFE_MODES, Prior
 
-ALIASED_SHARE = 0.2
 _FEWEST_DRAWS = 100
 # The mean of a half-normal lies 1.32 standard deviations from its edge, and that of a uniform 1.73.
 _PRESSED = 1.3
@@ -27,10 +26,8 @@ class Flags:
 
 
 def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which bins the grid resolves, from an archive's arrays over bins. They end at the first that it does not."""
-    # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
-    cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
-    return np.logical_and.accumulate((bins["aliasing"] <= ALIASED_SHARE) & ~cut)
+    """The bins below the first that the grid does not resolve, so that a table's rows keep their bins' numbers."""
+    return np.logical_and.accumulate(aliases.resolved_bins(config, bins))
 
 
 def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray) -> Flags:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from ares_hpc.analysis.convergence import ROUGH_RHAT
-from ares_hpc.analysis.flags import ALIASED_SHARE
 from ares_hpc.config import Config
+from ares_hpc.model.aliases import ALIASED_SHARE
 
 if TYPE_CHECKING:
     from ares_hpc.analysis.results import Results
