@@ -23,13 +23,14 @@ class Cosmology:
 
     def __init__(self, settings: CosmologySettings) -> None:
         self.settings = settings
-        self._log_stretch, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), 16385, retstep=True)
-        stretch = np.exp(self._log_stretch)
+        nodes, step = np.linspace(0, np.log1p(_LAST_REDSHIFT), 2 * 16384 + 1, retstep=True)
+        self._log_stretch, stretch = nodes[::2], np.exp(nodes)
         expansion = sum(_densities(settings, stretch))
         if np.min(expansion) <= 0:
             raise InputError("cosmology: this universe has no big bang. Check omega_m, omega_k, w and wprime.")
         slope = _HUBBLE_DISTANCE * stretch / np.sqrt(expansion)
-        self._distance = scipy.integrate.cumulative_simpson(slope, dx=step, initial=0)
+        # Simpson's rule. Importing SciPy's would take longer than reading a million galaxies.
+        self._distance = np.append(0, np.cumsum(slope[:-2:2] + 4 * slope[1::2] + slope[2::2]) * step / 3)
         # Interpolating r / ln(1 + z), not r, keeps the relative error small for the nearest galaxies too.
         self._ratio = np.concatenate([slope[:1], self._distance[1:] / self._log_stretch[1:]])
         self._ratio_steps = np.diff(self._ratio, append=self._ratio[-1])
