@@ -9,11 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5py
+
 from ares_hpc.atomic import put_in_place, writing
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
-from ares_hpc.survey.work.crew import Crew
+from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.survey.work.crew import Crew, MemoryCrew
 from ares_hpc.survey.work.parts import DamagedPart
 from ares_hpc.version import __version__
 
@@ -56,10 +59,23 @@ def prepare_survey(
         raise
     discard()
     if team.rank == 0:
-        for line in summary["lines"]:
-            log.info(line)
-        for line in summary["warnings"]:
-            log.warning(line)
+        _tell(summary)
+
+
+def project_survey(config: Config, refuse: bool = True) -> ProjectedSurvey:
+    """The projected survey that `prepare_survey` would write, made by this process alone and held in memory."""
+    from ares_hpc.survey.stages.write import fill_projected
+
+    file = h5py.File.in_memory()
+    _tell(fill_projected(_finished(config, MemoryCrew(Team(), Path()), refuse), file))
+    return ProjectedSurvey(file)
+
+
+def _tell(summary: dict[str, Any]) -> None:
+    for line in summary["lines"]:
+        log.info(line)
+    for line in summary["warnings"]:
+        log.warning(line)
 
 
 def inspect_survey(config: Config, refuse: bool = True) -> "SurveyReport":
@@ -70,18 +86,23 @@ def inspect_survey(config: Config, refuse: bool = True) -> "SurveyReport":
     return estimate(Inputs(config, refuse=refuse))
 
 
-def _project(config: Config, crew: Crew, path: Path, refuse: bool) -> dict[str, Any]:
+def _finished(config: Config, crew: Crew, refuse: bool) -> Any:
     from ares_hpc.survey.gridding.inputs import Inputs
     from ares_hpc.survey.stages.catalogues import Catalogues
     from ares_hpc.survey.stages.fiducial import Fiducial
     from ares_hpc.survey.stages.finish import Finished
     from ares_hpc.survey.stages.grid import grid_tracers
-    from ares_hpc.survey.stages.write import write_projected
 
     inputs = Inputs(config, crew.poll, refuse)
     crew.open()
     gridded = grid_tracers(Catalogues(inputs, crew))
-    finished = Finished(gridded, Fiducial(gridded, config.foregrounds))
+    return Finished(gridded, Fiducial(gridded, config.foregrounds))
+
+
+def _project(config: Config, crew: Crew, path: Path, refuse: bool) -> dict[str, Any]:
+    from ares_hpc.survey.stages.write import write_projected
+
+    finished = _finished(config, crew, refuse)
     draft = crew.folder / "draft.h5"
     summary = crew.on_root(lambda: write_projected(finished, draft))
     crew.team.on_root(lambda: _deliver(draft, path))

@@ -43,7 +43,7 @@ class ProjectedSurvey:
         version = group.attrs.get("format_version")
         if version is None or version > FORMAT_VERSION:
             raise InputError(f"{group.file.filename} is not a projected survey that this version of ares-hpc reads")
-        self._group = group
+        self.group = group
         self._tracers = [group["tracers"][str(number)] for number in range(len(group["tracers"]))]
         self.planes = range(*map(int, group.attrs["planes"]))
         self.voxel_window = bool(group.attrs["voxel_window"])
@@ -66,7 +66,7 @@ class ProjectedSurvey:
     @property
     def prior_shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Another experiment's k, sigma and n_modes, if they are the prior."""
-        shells = self._group.get("prior_shells")
+        shells = self.group.get("prior_shells")
         return None if shells is None else (shells["k"][:], shells["sigma"][:], shells["n_modes"][:])
 
     def overview(self, tracer: int) -> Overview | None:
@@ -76,17 +76,17 @@ class ProjectedSurvey:
 
     def truth_realised(self, k_low: np.ndarray, k_high: np.ndarray) -> np.ndarray | None:
         """For a mock, the mean power of the true field's own modes in each bin."""
-        return None if self.truth is None else read_realised(self._group["truth"]).average(k_low, k_high)
+        return None if self.truth is None else read_realised(self.group["truth"]).average(k_low, k_high)
 
     @property
     def truth_field(self) -> h5py.Dataset | None:
         """For a mock of up to 256³ voxels, the true density contrast."""
-        return self._group.get("truth/field")
+        return self.group.get("truth/field")
 
     @property
     def truth_parameters(self) -> dict[str, dict[str, float]]:
         """For a mock, `bias`, `mean_density` and `foreground`, each by name."""
-        return {} if self.truth is None else json.loads(self._group["truth"].attrs["parameters"])
+        return {} if self.truth is None else json.loads(self.group["truth"].attrs["parameters"])
 
 
 def _read_tracer(group: h5py.Group, planes: range) -> Tracer:

@@ -17,7 +17,7 @@ from ares_hpc.config import load_config
 from ares_hpc.errors import AresError
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.survey.prepare import prepare_survey
+from ares_hpc.survey.prepare import prepare_survey, project_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.survey.work.parts import DamagedPart, Part, new_part
 
@@ -91,6 +91,17 @@ def test_the_size_of_the_tasks_changes_only_the_rounding(tmp_path, monkeypatch, 
     for one, other in zip(*(survey.tracers for survey in surveys), strict=True):
         for name in ("voxels", "counts", "response", "variance"):
             assert np.allclose(getattr(one, name), getattr(other, name), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("gridding", ["counts", "supersampled"])
+def test_a_projection_in_memory_has_the_same_bits(tmp_path, small_tasks, gridding):
+    config = mixed(tmp_path, gridding)
+    held, written, names = project_survey(config).group, h5py.File.in_memory(fresh(config, tmp_path)), []
+    written.visit(names.append)
+    assert held.attrs["summary"] == written.attrs["summary"]
+    for name in names:
+        if isinstance(written[name], h5py.Dataset):
+            assert held[name][:].tobytes() == written[name][:].tobytes(), name
 
 
 def rewrite_counts(folder):

@@ -40,6 +40,17 @@ def write_projected(finished: Finished, draft: Path) -> dict[str, Any]:
     return layout["summary"]
 
 
+def fill_projected(finished: Finished, file: h5py.File) -> dict[str, Any]:
+    """Write the projected survey into an open file, and return its summary."""
+    summary = _lay_out(finished, file)["summary"]
+    for run in range(len(finished.gridded.runs)):
+        for number in range(len(finished.gridded.tracers)):
+            for first, columns in finished.columns(number, run):
+                for name, values in columns.items():
+                    file[f"tracers/{number}/{name}"][first : first + len(values)] = values
+    return summary
+
+
 def _copy(finished: Finished, run: int, descriptor: int, offsets: list[dict[str, int]]) -> None:
     for number, own in enumerate(offsets):
         for first, columns in finished.columns(number, run):

@@ -8,7 +8,7 @@ import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -19,7 +19,7 @@ import numpy as np
 from ares_hpc.atomic import writing
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.survey.work.parts import DamagedPart, Part, PartWriter, new_part
+from ares_hpc.survey.work.parts import DamagedPart, MemoryPart, Part, PartWriter, new_part
 
 T = TypeVar("T")
 Tasks = Mapping[str, Callable[[PartWriter], object]]
@@ -138,6 +138,17 @@ class Crew:
             for unfinished in self.folder.glob(".*.tmp"):
                 unfinished.unlink()
             return {path.name for path in self.folder.iterdir()}
+
+
+class MemoryCrew(Crew):
+    """One process, which keeps its parts in memory."""
+
+    def open(self) -> None:
+        """There is nothing to take up."""
+
+    def write(self, name: str) -> Any:
+        self._parts[name] = part = MemoryPart()  # type: ignore[assignment]
+        return nullcontext(part)
 
 
 class _Watch:

@@ -114,6 +114,25 @@ class Part:
             raise DamagedPart(f"{self._path} is damaged")
 
 
+class MemoryPart(dict[str, np.ndarray]):
+    """A part that is never written."""
+
+    put = PartWriter.put
+
+    def __init__(self) -> None:
+        self.notes: dict[str, Any] = {}
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __setitem__(self, name: str, values: np.ndarray) -> None:
+        super().__setitem__(name, np.array(values, order="C"))
+
+    def get(self, prefix: str) -> dict[str, Any]:  # type: ignore[override]
+        names = [name for name in self if name.startswith(f"{prefix}.")]
+        return json.loads(json.dumps(self.notes[prefix])) | {name[len(prefix) + 1 :]: self[name] for name in names}
+
+
 def _pieces(values: np.ndarray) -> Iterator[memoryview]:
     flat = values.reshape(-1).view(np.uint8).data
     return (flat[start : start + _PIECE_BYTES] for start in range(0, len(flat), _PIECE_BYTES))
