@@ -89,10 +89,7 @@ def linear_growth(settings: CosmologySettings, log_stretch: ArrayLike) -> tuple[
 
 
 def volume_distance(settings: CosmologySettings, redshift: float) -> float:
-    """D_V / z, where D_V = (D_M² cz / H)^⅓. Lengths that were measured at this redshift scale with it.
-
-    It needs no table, and so can follow a sampled cosmology.
-    """
+    """D_V / z, where D_V = (D_M² cz / H)^⅓. Lengths that were measured at this redshift scale with it."""
 
     def slope(z: Any) -> Any:
         return _HUBBLE_DISTANCE / np.sqrt(sum(_densities(settings, 1 + z)))

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from types import ModuleType
 
@@ -37,24 +37,28 @@ def load_theory(settings: TheorySettings, fiducial: CosmologySettings) -> Power:
         return bao_template(camb_transfer([fiducial]) if settings.template == "camb" else with_wiggles, fiducial)
     corners = [varied(fiducial, corner) for corner in settings.corners()]
     transfer = camb_transfer(corners) if settings.model == "camb" else with_wiggles
-    return linear_theory(transfer, fiducial, settings.redshift or 0.0)
+    return linear_theory(transfer, fiducial, settings.redshift or 0.0, [corner.omega_m for corner in corners])
 
 
-def linear_theory(transfer: Transfer, fiducial: CosmologySettings, redshift: float) -> Power:
+def linear_theory(transfer: Transfer, fiducial: CosmologySettings, redshift: float, matter: Sequence[float]) -> Power:
     """The linear spectrum at a redshift, as it appears in a map that was made with the fiducial distances.
 
     True lengths are q times those in the map, averaged over directions, so the map shows P(k / q) / q³. σ8 is today's.
+    Of the parameters only Ωm changes q and the growth, so both are tabulated over the range of Ωm in `matter`.
     """
-    assumed = volume_distance(fiducial, redshift)
+    nodes = np.unique(np.geomspace(min(matter), max(matter), 65))
+    backgrounds = [varied(fiducial, {"omega_m": node, "baryon_fraction": 0.5}) for node in nodes.tolist()]
+    stretches = np.array([volume_distance(each, redshift) for each in backgrounds]) / volume_distance(
+        fiducial, redshift
+    )
+    growths = np.exp([linear_growth(each, [0, math.log1p(redshift)])[0][1] for each in backgrounds])
 
     # Differences by n_s and σ8 reuse this, which is nearly all the work.
     @lru_cache(maxsize=8)
     def shape(wavenumbers: bytes, **parameters: float) -> tuple[np.ndarray, np.ndarray]:
         """ln k and P / k^n_s, at the true wavenumbers and then at those for σ8."""
-        cosmology, k, stretch, amplitude = varied(fiducial, parameters), np.frombuffer(wavenumbers), 1.0, 1.0
-        if redshift:
-            stretch = volume_distance(cosmology, redshift) / assumed
-            amplitude = math.exp(linear_growth(cosmology, [0, math.log1p(redshift)])[0][1])
+        cosmology, k = varied(fiducial, parameters), np.frombuffer(wavenumbers)
+        stretch, amplitude = (np.interp(cosmology.omega_m, nodes, table) for table in (stretches, growths))
         both = np.concatenate([k / stretch, SIGMA8_K])
         squared = transfer(both, cosmology) ** 2
         squared[: len(k)] *= amplitude**2 / stretch**3

@@ -18,7 +18,7 @@ from bench.common import write_result
 from bench.cosmology.runs import RANGES, THEORY, TRUTH, arguments, draws, sample_paper, taus, worst_tau
 
 FIDUCIAL = CosmologySettings(**PAPER_COSMOLOGY)
-POWER = linear_theory(with_wiggles, FIDUCIAL, 0.0)
+POWER = linear_theory(with_wiggles, FIDUCIAL, 0.0, RANGES["omega_m"])
 K = np.geomspace(0.004, 0.16, 100)
 
 
