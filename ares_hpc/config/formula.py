@@ -107,7 +107,8 @@ class _Formula:
             case ast.BinOp(left, operator, right):
                 kind, rest = _OPERATORS[type(operator)], [right]
                 while kind in ("+", "*", "&", "|") and isinstance(left, ast.BinOp) and left.op is operator:
-                    left, rest = left.left, [left.right, *rest]  # A long list is not deep.
+                    rest.insert(0, left.right)  # A long list is not deep.
+                    left = left.left
                 return _binary(kind, operands(left, *rest))
             case ast.Compare():
                 return self._comparison(node, depth + 1)
