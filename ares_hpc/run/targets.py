@@ -10,26 +10,23 @@ from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.files import Meter
 from ares_hpc.store.layout import ArchiveLayout
 
-FIRST_CHECK, CHECK_GROWTH = 100, 1.25
-FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
+FIRST_CHECK, CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 """Targets are checked at fixed lengths, so that where a run ends depends neither on its ranks nor on its kills.
 
-Chains that share a warm-up are checked early and often, once they have draws enough for `target_ess` at the least τ.
+The checks begin once the chains have draws enough for `target_ess` at the least τ.
 """
-PATIENCE = 5
-"""The draws per effective sample beyond which a run that has not converged has its whole verdict looked at."""
+PATIENCE, SETTLED_DRAWS = 5, 100
+"""The draws per effective sample, and per chain, after which a run that has not converged may be given up."""
 
 
 def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     """The draws per chain at which the run may end, from the furthest chain's on."""
-    checks, draws, growth = [], FIRST_CHECK, CHECK_GROWTH
-    if settings.shared:
-        draws, growth = FIRST_SHARED_CHECK, SHARED_CHECK_GROWTH
-        furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
+    checks, draws = [], FIRST_CHECK
+    furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
     while draws < settings.steps and settings.until_trusted:
         if draws >= furthest:
             checks.append(draws)
-        draws = math.ceil(draws * growth)
+        draws = math.ceil(draws * CHECK_GROWTH)
     return [*checks, settings.steps]
 
 
@@ -55,7 +52,7 @@ def targets_met(layout: ArchiveLayout, chains: dict[int, ChainFiles], draws: int
 
 def is_overdue(config: Config, draws: int) -> bool:
     """Whether a run that was left to end when it can be trusted has gone on so long that its model is suspect."""
-    enough = max(FIRST_CHECK, PATIENCE * TRUSTED_ESS / (config.sampler.chains or 1))
+    enough = max(SETTLED_DRAWS, PATIENCE * TRUSTED_ESS / (config.sampler.chains or 1))
     return config.leaves("sampler.target_ess") and draws >= enough
 
 

@@ -50,6 +50,7 @@ def test_a_run_that_does_not_converge_ends_if_its_model_does_not_fit(tmp_path, m
     caplog.set_level("INFO", "ares_hpc")
     monkeypatch.setattr(rounds, "targets_met", lambda *arguments: False)
     monkeypatch.setattr(targets, "PATIENCE", 0)
+    monkeypatch.setattr(targets, "LEAST_TAU", 0)
     sampler = {"method": "gibbs", "chains": 1, "steps": None}
     config = write_problem(tmp_path, density=3e-3, sampler=sampler, catalog={"mean_density": density})
     with stop_after(5 + 110):

@@ -144,7 +144,7 @@ def test_a_chain_whose_solve_fails_costs_no_draw_and_goes_on_in_double_precision
             raise Unconverged("no sample was made.")
         return step(sampler, state)
 
-    with mock.patch.object(Sampler, "step", failing), pytest.raises(AresError, match="chain 0 .* step 12.*double"):
+    with mock.patch.object(Sampler, "step", failing), pytest.raises(AresError, match="chain 0 .* step 12.*tolerance"):
         run_here(tiny, "output.checkpoint_seconds=1e6")
     with Archive(tiny.with_suffix(".h5")) as archive:
         assert (archive.status, archive.draws_done.tolist(), archive.field_count) == ("stopped", [5, 12], 17)

@@ -134,14 +134,14 @@ def test_a_run_stops_itself_at_the_first_check_that_meets_its_targets(tmp_path):
     config = write_problem(tmp_path, density=3e-3, sampler=sampler, output={"field_every": 50})
     whole = results(run_here(config, "output.archive=whole.h5").archive)
     power = whole["posterior/power"]
-    checks = [100, 125, 157, 197, 247, 309, 387]
+    checks = [37, 43, 50, 58, 67, 78, 90, 104, 120, 138, 159, 183, 211, 243, 280, 322, 371]
     assert np.isfinite(power).all() and power.shape[1] in checks[1:]
     with open_archive(tmp_path / "whole.h5") as opened:
         lengths = [n for n in checks if n <= power.shape[1]][-2:]
         met = [has_converged({"power": power[:, :n]}, opened.reported, None, 45, 1.1) for n in lengths]
     assert met == [False, True]
 
-    with stop_after(2 * 105 + 7):
+    with stop_after(2 * (5 + checks[0]) + 3):
         assert not run_here(config).finished
     assert_identical(run_here(config).archive, whole)
     with after_each_step(lambda count: pytest.fail("a run that has met its targets went on")):
