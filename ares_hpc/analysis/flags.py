@@ -1,13 +1,10 @@
 """Bins whose posterior says less about the universe than it seems to, however long the chains run."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ares_hpc.analysis.samples import SpectrumSamples, thinned
-from ares_hpc.config import Config
-from ares_hpc.model import aliases
 from ares_hpc.model.prior import SAFE_MODES, Prior
 
 _FEWEST_DRAWS = 100
@@ -23,11 +20,6 @@ class Flags:
     at_bound: np.ndarray
     improper: np.ndarray
     aliased: np.ndarray
-
-
-def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The bins below the first that the grid does not resolve, so that a table's rows keep their bins' numbers."""
-    return np.logical_and.accumulate(aliases.resolved_bins(config, bins))
 
 
 def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray) -> Flags:

@@ -14,12 +14,13 @@ from ares_hpc.analysis.converged import Convergence, assess, reported_entries
 from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlation_length
 from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
-from ares_hpc.analysis.flags import Flags, flag_bins, resolved_bins
+from ares_hpc.analysis.flags import Flags, flag_bins
 from ares_hpc.analysis.naming import spectrum_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import Verdict, judge
 from ares_hpc.errors import AresError, InputError
+from ares_hpc.model.aliases import resolved_bins
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior

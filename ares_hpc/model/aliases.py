@@ -32,10 +32,10 @@ def alias_shares(bins: Bins, reference: Function) -> np.ndarray:
 
 
 def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Which bins the grid resolves, by their `k` and their share of `aliasing`. The others are nuisance parameters."""
+    """The bins below the first that the grid does not resolve, by their `k` and their share of `aliasing`."""
     # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
     cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
-    return (bins["aliasing"] <= ALIASED_SHARE) & ~cut
+    return np.logical_and.accumulate((bins["aliasing"] <= ALIASED_SHARE) & ~cut)
 
 
 def may_share(config: Config, reference: Function, bins: Bins) -> np.ndarray:

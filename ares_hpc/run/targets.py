@@ -33,7 +33,7 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
 def targets_met(layout: ArchiveLayout, chains: dict[int, ChainFiles], draws: int, meter: Meter) -> bool:
     """Judge the first draws of the chains, as their logs have them, by the verdict's own rule."""
     from ares_hpc.analysis.converged import has_converged, reported_entries  # on rank 0 only, and only if needed
-    from ares_hpc.analysis.flags import resolved_bins
+    from ares_hpc.model.aliases import resolved_bins
 
     settings, parameters = layout.config.sampler, layout.parameters
     sampled = {each.name: each.sampled for each in parameters if each.sampled}

@@ -11,6 +11,7 @@ from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.stored import PRESENT, completed
 from ares_hpc.errors import InputError
 from ares_hpc.store.files import PIECE_BYTES, UNMETERED, Meter
+from ares_hpc.text import files_in
 
 _SHOWN = 20
 
@@ -52,10 +53,11 @@ def _show(value: Any) -> str:
 def _digest(path: Path, key: str, meter: Meter) -> str:
     digest = hashlib.sha256()
     try:
-        with path.open("rb") as file:
-            while piece := file.read(PIECE_BYTES):
-                digest.update(piece)
-                meter(len(piece))
+        for part in files_in(path):
+            with part.open("rb") as file:
+                while piece := file.read(PIECE_BYTES):
+                    digest.update(piece)
+                    meter(len(piece))
     except OSError as error:
         raise InputError(
             f"{key}: cannot read {path}: {error.strerror}. Relative paths start at the config's folder."

@@ -15,6 +15,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Team
 from ares_hpc.survey.work.crew import Crew
 from ares_hpc.survey.work.parts import DamagedPart
+from ares_hpc.text import files_in
 from ares_hpc.version import __version__
 
 if TYPE_CHECKING:
@@ -106,6 +107,7 @@ def _key(config: Config, checksums: Mapping[str, str] | None, refuse: bool) -> s
 def _stamp(path: Path) -> list[int]:
     """A file that cannot be read is left for its reader to report."""
     with suppress(OSError):
-        status = path.stat()
-        return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        return [
+            n for each in map(Path.stat, files_in(path)) for n in (each.st_size, each.st_mtime_ns, each.st_ctime_ns)
+        ]
     return []

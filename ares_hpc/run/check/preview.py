@@ -23,6 +23,7 @@ from ares_hpc.run.resume import as_begun, examine
 from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.problem import describe_problem, input_checksums
 from ares_hpc.survey.prepare import inspect_survey
+from ares_hpc.text import files_in
 
 logger = logging.getLogger(__name__)
 
@@ -67,8 +68,7 @@ def preview(config: Config, hardware: Hardware) -> Iterator[str]:
 
 def _size(path: Path, key: str) -> int:
     try:
-        with path.open("rb") as file:
-            return file.seek(0, os.SEEK_END)
+        return sum(part.stat().st_size for part in files_in(path))
     except OSError as error:
         raise InputError(
             f"{key}: cannot read {path}: {error.strerror}. Relative paths start at the config's folder."
