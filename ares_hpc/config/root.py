@@ -10,6 +10,7 @@ from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
 from ares_hpc.config.defaults import Default, changed, setting, unset_before, unstated
 from ares_hpc.config.limits import MAX_CATALOGS
+from ares_hpc.config.model import ModelSettings
 from ares_hpc.config.output import OutputSettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SamplerSettings
@@ -46,6 +47,7 @@ class Config:
     _: KW_ONLY
     theory: TheorySettings | None = None
     redshift_space: RedshiftSpaceSettings | None = None
+    model: ModelSettings | None = None
     revision: int = REVISION
     unstated: Mapping[str, Default] = field(default_factory=dict, compare=False, repr=False)
 
