@@ -66,7 +66,7 @@ def by_cobaya(archive):
 
 
 def main():
-    options = arguments(__doc__, steps=1000)
+    options = arguments(__doc__, steps=300)
     free, fitted = (
         sample_paper(options.folder, name, options.steps, **keys)
         for name, keys in (("free", {}), ("theory", {"theory": THEORY}))

@@ -1,51 +1,15 @@
-"""The smooth prior on 2MRS under three references, and the wiggles that it leaves in the paper's mock.
+"""The baryon wiggles that the smooth prior and free bins find in the paper's mock.
 
-ARES_DATA=FOLDER python -m bench.cosmology.smooth RUNS
+python -m bench.cosmology.smooth RUNS
 """
 
 import numpy as np
 
 from ares_hpc import open_archive
-from ares_hpc.config.box import PAPER_COSMOLOGY
-from bench.common import data_file, write_result
-from bench.cosmology.runs import arguments, draws, sample, sample_paper, taus, worst_tau
+from bench.common import write_result
+from bench.cosmology.runs import arguments, draws, sample_paper, worst_tau
 
-SMOOTH = {"prior": "smooth"}
 WIGGLE_RANGE = (0.03, 0.2)
-
-
-def twomrs(folder, factor, steps):
-    """The reference is `factor` times the default."""
-    catalog = {
-        "file": str(data_file("2MRS_group_member_catalog.dat")),
-        "columns": {"lon": 3, "lat": 2, "cz": 4, "magnitude": 5},
-        "frame": "galactic",
-        "redshift_frame": "heliocentric",
-        "z_range": [0.002, 0.067],
-        "mask": {"galactic_cut": 8},
-        "selection": {"kind": "empirical"},
-        "radial_modes": "keep",
-    }
-    cosmology = PAPER_COSMOLOGY | {"sigma8": 0.74 * factor**0.5}
-    sections = {"box": {"cells": 64, "length": 500}, "cosmology": cosmology, "spectrum": SMOOTH}
-    with open_archive(sample(folder, f"2mrs-{factor:g}", steps, catalog=[catalog], **sections)[0]) as results:
-        logs = np.log(draws(results, "power"))
-        return {
-            "draws": len(logs),
-            "k": results.k,
-            "power": np.exp(np.median(logs, axis=0)),
-            "mean_log": logs.mean(axis=0),
-            "sd_log": logs.std(axis=0),
-            "tau": taus(results)["power"],
-            "worst_tau": worst_tau(results),
-            "level_slope_roughness": draws(results, "smooth").mean(axis=0),
-        }
-
-
-def zigzag(power):
-    """How far a bin's ln P lies from the mean of its neighbours', at most, and the largest rise to the next bin."""
-    logs = np.log(power)
-    return {"largest_kink": np.abs(np.diff(logs, 2)).max() / 2, "largest_rise": np.diff(logs).max()}
 
 
 def wiggles(archive):
@@ -64,18 +28,9 @@ def wiggles(archive):
 
 
 def main():
-    options = arguments(__doc__, steps=250)
-    runs = {factor: twomrs(options.folder, factor, options.steps) for factor in (1, 10, 0.1)}
-    figures = {"2mrs": runs, "zigzag": zigzag(runs[1]["power"])}
-    figures["largest_shift_sigma"] = {
-        factor: np.abs((runs[factor]["mean_log"] - runs[1]["mean_log"]) / runs[1]["sd_log"]).max()
-        for factor in (10, 0.1)
-    }
-    priors = {"smooth": {"spectrum": SMOOTH}, "free": {}}
-    figures["wiggles"] = {
-        name: wiggles(sample_paper(options.folder, name, options.steps, **keys)[0]) for name, keys in priors.items()
-    }
-    write_result("cosmology_smooth", figures)
+    options, priors = arguments(__doc__, steps=300), {"smooth": {"spectrum": {"prior": "smooth"}}, "free": {}}
+    archives = {name: sample_paper(options.folder, name, options.steps, **keys)[0] for name, keys in priors.items()}
+    write_result("cosmology_smooth", {name: wiggles(archive) for name, archive in archives.items()})
 
 
 if __name__ == "__main__":

@@ -27,7 +27,8 @@ def write_bands(products: "Products") -> list[Path]:
     results, table = products.results, products.output
     path = table.parent / f"{table.stem}_weights{table.suffix}"
     export.require_free(results, [path], products.overwrite)
-    note = f"The posterior of the bands, under the run's {prior_words(results.config, results.bins['k_high'])}."
+    prior = prior_words(results.config, results.bins["k_high"][results.shown])
+    note = f"The posterior of the bands, under the run's {prior}."
     paths = export.write_spectrum(results, table, None, note, export.UNITS, overwrite=products.overwrite)
     k, weights = band_weights(results, results.shown)
     columns = {"k": k} | {f"bin{number}": row for number, row in zip(results.shown, weights, strict=True)}
