@@ -70,15 +70,17 @@ class Wiener:
         if self._refine(solution, right, right.copy() if guess is None else self._residual(right, solution), target):
             return solution
         if not np.isfinite(self.profile).all():
-            raise Unconverged("the model of the spectrum has no finite power at this chain's parameters.")
-        if not math.isfinite(self.space.dot(self.forward.d, self.forward.d)):
-            raise Unconverged("the counts are not finite in units of their noise: check the response and its variance.")
+            raise Unconverged("the model of the spectrum has no finite power here. Check any theory.model.")
         if self._in_double:
             double = self._in_double()
             before, finite = double.mesh.transforms, math.isfinite(self.space.dot(solution, solution))
             solution[:] = double.solve(right.astype(float), target, solution.astype(float) if finite else None)
             self.mesh.transforms += double.mesh.transforms - before
             return solution
+        if not math.isfinite(self.space.dot(data := self.forward.d, data)):
+            raise Unconverged("the counts are not finite in units of their noise. Check the response and the weights.")
+        if not math.isfinite(self.space.dot(self._excess(data, np.empty_like(data)), data)):
+            raise Unconverged("the survey's response to the field is not finite. Check the selection and the spectrum.")
         peak = 1 + self.forward.peak_weight * self.signal.peak_variance(self.monopole)
         raise Unconverged(
             f"the Wiener solve did not reach its squared residual of {target:.3g} even in double precision, so no "

@@ -1,25 +1,32 @@
 """A user's theory, against dense algebra in which every mode has the theory's own power."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import special
 from support import dense, small
+from support.marks import slow
 from support.spectra import POWER_LAW, small_model
 
-from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.box import PAPER_COSMOLOGY, CosmologySettings
+from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.theory import TheorySettings, UserFunction
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.choice import theory_spectrum
 from ares_hpc.model.theory import Theory
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.sampling.slices import sweep
+from ares_hpc.sampling.wiener import Unconverged
 from ares_hpc.theory.spectra import eisenstein_hu
 
 RANGES, K_MAX = {"amplitude": (0.2, 5.0), "tilt": (-1.0, 1.0)}, 0.15
 LOW, HIGH = np.transpose(list(RANGES.values()))
 BROKEN = POWER_LAW.replace("    return", "    assert amplitude > 1.2, 'too faint'\n    return")
+WALLED = BROKEN.replace("    return", "    return k * float('nan') if abs(tilt - 0.2) < 0.1 else")
 
 
 @functools.cache
@@ -77,12 +84,58 @@ def test_it_matches_dense_algebra_on_uneven_slabs(tmp_path):
         assert team is None or dense.worst_score(chain(spectrum_of(tmp_path), 180, team), *exact()) < 4
 
 
-def test_a_failure_that_the_trials_miss_rejects_the_path(tmp_path, caplog, monkeypatch):
+def walled(folder, monkeypatch, team=None):
+    """The small survey under a theory with a cliff and a hole, which the trials of its prior happen to miss."""
     monkeypatch.setattr("ares_hpc.model.theory.TRIALS", 0)
-    draws = small.chain(small_model(spectrum_of(tmp_path, BROKEN)), 20, warmup=10, start=1.0)
-    amplitudes = np.array([draw.values["theory"][0] for draw in draws])
-    assert amplitudes.min() >= 1.2 and len(set(amplitudes)) > 2 and any(draw.stats["diverging"] for draw in draws)
-    assert caplog.text.count("raised AssertionError in line 2: too faint") == 1
+    return small_model(spectrum_of(folder, WALLED), team)
+
+
+def score_within_walls(model, count, steps, **keys):
+    chains, _ = small.chains(model, count, steps, start=1.0, **keys)
+    draws, (points, weights) = [draw for own in chains for draw in own], exact()
+    assert not any(draw.stats["diverging"] for draw in draws)
+    found = np.array([[*d.values["theory"], np.log(d.values["power"][1] / model.bins.reference[1])] for d in draws])
+    assert len(set(found[:, 0])) > 0.7 * len(found)
+    weights = weights * ((points[:, 0] > 1.2) & (np.abs(points[:, 1] - 0.2) > 0.1))
+    return dense.worst_score(found, points, weights / weights.sum())
+
+
+@pytest.mark.parametrize(("count", "keys"), [(2, {}), slow(1, {}), slow(1, {"tuning": "own", "warmup": 40})], ids=str)
+def test_chains_move_along_a_cliff_and_over_a_hole(tmp_path, caplog, monkeypatch, count, keys):
+    assert score_within_walls(walled(tmp_path, monkeypatch), count, 240 // count, **keys) < 4
+    assert caplog.text.count("The posterior leaves out") == 1
+
+
+def test_slices_at_the_wrong_temperature_fail(tmp_path, monkeypatch):
+    def hot(potential, *arguments):
+        return sweep(lambda position: potential(position) / 3, *arguments)
+
+    monkeypatch.setattr("ares_hpc.sampling.spectrum_move.sweep", hot)
+    assert score_within_walls(walled(tmp_path, monkeypatch), 2, 60) > 4
+
+
+def test_a_chain_beside_a_wall_is_bit_identical_when_restored(tmp_path, monkeypatch):
+    _, (state,) = small.chains(walled(tmp_path, monkeypatch), 1, 1, start=1.0, warmup=12)
+    assert state.spectrum_tuning.walled.tolist() == [True, True, False]
+    first, second = (Sampler(walled(tmp_path, monkeypatch), SamplerSettings(warmup=12)) for _ in range(2))
+    restored = second.restore(0, state.step, *first.save(state))
+    np.testing.assert_array_equal(second.step(restored)[0].theta, first.step(state)[0].theta)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_slabs_that_round_differently_slide_together(tmp_path, monkeypatch):
+    with small.pair() as pair, small.rounding_differently(pair, 0.03):
+        if pair:
+            (draws,), (state,) = small.chains(walled(tmp_path, monkeypatch, pair), 1, 5, start=1.0, warmup=12)
+            first, second = pair.gather([draw.stats["solves"] for draw in draws])
+            assert first == second and state.spectrum_tuning.walled.any()
+
+
+def test_a_theory_without_a_spectrum_is_not_blamed_on_the_solver(tmp_path, monkeypatch):
+    model = walled(tmp_path, monkeypatch)
+    wiener = model.wiener(np.zeros(3) - [4, 0, 0], model.counts.start, np.zeros(2))
+    with pytest.raises(Unconverged, match="^the model of the spectrum has no finite power"):
+        wiener.solve(wiener.forward.d, 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -108,10 +161,10 @@ def test_a_function_that_fails_in_its_prior_is_refused_when_a_chain_starts(tmp_p
 
 @pytest.mark.parametrize("keys", [{}, {"binning": "log", "bins": 5}, {"shape": "flat"}])
 def test_thin_shells_hold_every_mode_close_to_the_theory(keys):
-    box, fiducial = Box((48, 40, 32), (900.0, 800.0, 700.0), (0, 0, 0)), CosmologySettings()
+    box, fiducial = Box((48, 40, 32), (900.0, 800.0, 700.0), (0, 0, 0)), CosmologySettings(**PAPER_COSMOLOGY)
     theory, reference = TheorySettings("eisenstein_hu", {"omega_m": (0.2, 0.4)}, 0.13), eisenstein_hu(fiducial, False)
     spectrum = theory_spectrum(box, theory, fiducial, SpectrumSettings(**keys), reference)
-    truth, tied = eisenstein_hu(CosmologySettings(omega_m=0.3), True), ~spectrum.prior.free
+    truth, tied = eisenstein_hu(replace(fiducial, omega_m=0.3), True), ~spectrum.prior.free
     assert np.array_equal(spectrum.binned(spectrum.shells.n_modes), spectrum.bins.n_modes)
     assert spectrum.bins.k_high[tied].max() == 0.13 == spectrum.bins.k_low[~tied].min()
     theta = np.zeros(spectrum.size)
