@@ -215,7 +215,8 @@ def _project(config: Config, opening: Opening, world: Team) -> None:
     if world.on_root(partial(folder.has_new_survey, opening.problem)):
         return None
     if opening.found.manifest and config.revision < REVISION:
-        return world.on_root(partial(_restore_survey, folder))
+        world.on_root(partial(_restore_survey, folder))
+        return
     from ares_hpc.survey.prepare import prepare_survey  # astropy and healpy, which a resumed run never needs
 
     if opening.found.manifest:

@@ -6,6 +6,7 @@ from support.runs import run_here, stop_after
 
 from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
+from ares_hpc.memory import Limit
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
 from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_fit, suggest_layout
@@ -58,7 +59,7 @@ def test_lines_of_sight_need_more_memory_and_the_quartic_term_more_again():
 
 
 def test_the_cure_for_too_little_memory_works(monkeypatch):
-    monkeypatch.setattr(machine, "memory_limit", lambda: machine.Limit(4e9, "there"))
+    monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
     with pytest.raises(InputError, match=r"only 4 GB is there.*ranks_per_chain = (\d+)") as refusal:
         require_fit(cube(512), None, ranks=4, ranks_on_node=4)
@@ -143,7 +144,7 @@ def test_sizes_read_well(size, text):
 
 
 def test_idle_ranks_count_for_their_libraries_alone(monkeypatch):
-    monkeypatch.setattr(machine, "memory_limit", lambda: machine.Limit(4e9, "there"))
+    monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
     require_fit(cube(256, chains=1), None, ranks=12, ranks_on_node=1, idle=11)
     with pytest.raises(InputError, match="63 idle"):
         require_fit(cube(256, chains=1), None, ranks=64, ranks_on_node=1, idle=63)
