@@ -112,6 +112,11 @@ def require_draws(results: Results, fewest: int) -> None:
         raise AresError(f"{results.archive.path} has {draws} draws after warm-up, and this needs {fewest} or more")
 
 
+def is_archive(path: Path, results: Results) -> bool:
+    """Results in memory have no file."""
+    return path.exists() and results.archive.path.exists() and path.samefile(results.archive.path)
+
+
 def require_free(results: Results, paths: Sequence[Path], overwrite: bool) -> None:
     """Refuse names that cannot be written, or whose files must be kept."""
     for path in paths:
@@ -121,7 +126,7 @@ def require_free(results: Results, paths: Sequence[Path], overwrite: bool) -> No
             raise InputError(f"{path}: exports are not compressed, so leave out {path.suffix}")
         if not path.parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-        if path.exists() and path.samefile(results.archive.path):
+        if is_archive(path, results):
             raise InputError(f"{path} is the archive itself: choose another name")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not an ordinary file: choose another name")

@@ -86,6 +86,16 @@ class Growth:
         places = {"f_sigma8": 0, "beta": 1 + int(first)}
         return {name: Samples(found.values[:, [place]], (found.names[place],)) for name, place in places.items()}
 
+    def by_tracer(self) -> dict[str, dict[int, Samples]]:
+        """`multipoles`, by the tracer's name and by ℓ."""
+        values, names = self.multipoles.values, np.array(self.multipoles.names)
+        return {
+            tracer: {
+                ell: Samples(values[:, own], tuple(names[own].tolist())) for ell, own in zip(DEGREES, rows, strict=True)
+            }
+            for tracer, rows in zip(self.tracers, self.shaped(np.arange(len(names))), strict=True)
+        }
+
     def shaped(self, values: np.ndarray) -> np.ndarray:
         """A summary of `multipoles`, as (tracer, ℓ, bin)."""
         return values.reshape(len(self.tracers), len(DEGREES), -1)

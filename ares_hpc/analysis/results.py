@@ -27,6 +27,8 @@ from ares_hpc.model.prior import Prior
 from ares_hpc.store.archive import Archive
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ares_hpc.analysis.bands import BandLikelihood
 
 
@@ -71,8 +73,24 @@ class Results:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def __repr__(self) -> str:
+        if not self.archive.file:
+            return f"<Results of {self.archive.path}, closed>"
+        done, names = self.draws_done, ", ".join(["power", *self._sampled])
+        return (
+            f"<Results of {self.archive.path}: {self.status}; {done.sum():,} draws of {names} in {len(done)} "
+            f"chain{'s' * (len(done) > 1)}; {self.resolved.sum()} of {len(self.k)} bins resolved>"
+        )
+
     def close(self) -> None:
         self.archive.close()
+
+    def figure(self, name: str = "spectrum", through: tuple[float, float, float] | None = None) -> "Figure":
+        """A figure of the report. The slices of the maps meet at `through`, in Mpc/h."""
+        from ares_hpc.analysis.report.figures import named_figure
+        from ares_hpc.analysis.report.subject import Subject
+
+        return named_figure(Subject(self, through), name)
 
     @cached_property
     def trimmed(self) -> "Results":
@@ -121,6 +139,13 @@ class Results:
         from ares_hpc.analysis.growth import Growth
 
         return Growth(self).by_name()
+
+    @cached_property
+    def multipoles(self) -> dict[str, dict[int, Samples]]:
+        """The draws of P_ℓ in the resolved bins, as `multipoles[tracer][ell]` for ℓ = 0, 2 and 4."""
+        from ares_hpc.analysis.growth import Growth
+
+        return Growth(self).by_tracer()
 
     @cached_property
     def effective_redshift(self) -> float:

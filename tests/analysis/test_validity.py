@@ -41,6 +41,10 @@ def archive(folder, catalogs, redshift_space=None, rate=(0.5, 0.05), length=1000
 def test_beta_is_that_of_the_first_fixed_bias(tmp_path):
     with open_archive(archive(tmp_path, [SKY | {"bias": "sample"}, SKY | {"bias": 2.0}], {})) as results:
         rate = results.parameters["large_scale_growth_rate"].values
+        _, poles = results.multipoles.values()
+        power = results.trimmed.spectrum.values
+        assert poles[0].values == pytest.approx(power * (4 + 4 * rate / 3 + rate**2 / 5))
+        assert poles[4].values == pytest.approx(power * 8 * rate**2 / 35)
         assert results.growth["beta"].values == pytest.approx(rate / 2)
         assert results.growth["f_sigma8"].values == pytest.approx(rate * results.config.cosmology.sigma8, rel=0.003)
 

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import h5py
+import matplotlib
 import numpy as np
 import pytest
 from support.pages import AWKWARD_NAME
@@ -14,6 +15,7 @@ from ares_hpc.analysis.report.posterior import contour_levels
 from ares_hpc.analysis.report.subject import NothingToShow, Subject
 from ares_hpc.analysis.report.survey import middle
 from ares_hpc.analysis.results import open_archive
+from ares_hpc.errors import InputError
 
 
 @contextmanager
@@ -33,6 +35,22 @@ def test_the_bands_hold_68_and_95_percent(tmp_path):
                 assert np.mean((ends.min() < draws) & (draws < ends.max())) == pytest.approx(share, abs=0.003)
         assert "Mpc" in top.get_ylabel() and "Mpc" in plot.figure.axes[-1].get_xlabel()
         assert np.allclose(ratio.lines[0].get_ydata() * results.bins["reference"], results.spectrum.median)
+
+
+def test_a_figure_for_a_notebook_neither_takes_nor_changes_the_users_settings(tmp_path):
+    with open_archive(noiseless_archive(tmp_path / "run.h5")) as results:
+        usual = results.figure("spectrum")._repr_png_()
+        with matplotlib.rc_context({"font.size": 30, "xtick.color": "red"}):
+            before = dict(dict.items(matplotlib.rcParams))
+            figure = results.figure("spectrum")
+            assert figure._repr_png_() == usual and usual.startswith(b"\x89PNG")
+            assert dict(dict.items(matplotlib.rcParams)) == before
+        assert np.allclose(figure.axes[0].lines[0].get_ydata(), results.trimmed.spectrum.median)
+        for name, message in (("spectra", "choose one of spectrum"), ("multipoles", "took redshifts for distances")):
+            with pytest.raises(InputError, match=message):
+                results.figure(name)
+        assert "1,000 draws of power in 2 chains" in repr(results)
+    assert "closed" in repr(results)
 
 
 def test_the_wiggles_are_the_running_median(tmp_path):

@@ -1,8 +1,9 @@
 """The list of figures, and their rendering."""
 
-import io
 from collections.abc import Callable
 from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from ares_hpc.analysis.report import (
     chains,
@@ -18,7 +19,8 @@ from ares_hpc.analysis.report import (
     survey,
     theory,
 )
-from ares_hpc.analysis.report.subject import Plot, Subject
+from ares_hpc.analysis.report.subject import NothingToShow, Plot, Subject
+from ares_hpc.errors import InputError
 
 
 class Entry(NamedTuple):
@@ -61,9 +63,20 @@ FIGURES = {
 def render(subject: Subject, name: str, kind: str = "png") -> tuple[bytes, str]:
     """A figure as the contents of a "png" or "pdf" file, and its caption. May raise `NothingToShow`."""
     if (name, kind) not in subject.rendered:
-        stream = io.BytesIO()
         with style.house_style():
             plot = FIGURES[name].draw(subject)
-            plot.figure.savefig(stream, format=kind)
-        subject.rendered[name, kind] = stream.getvalue(), plot.caption
+        subject.rendered[name, kind] = style.file_of(plot.figure, kind), plot.caption
     return subject.rendered[name, kind]
+
+
+def named_figure(subject: Subject, name: str) -> Figure:
+    """The figure that a user asks for. It keeps its look wherever it is then shown or saved."""
+    if name not in FIGURES:
+        raise InputError(f"there is no figure {name!r}: choose one of {', '.join(FIGURES)}")
+    with style.house_style():
+        try:
+            figure = FIGURES[name].draw(subject).figure
+        except NothingToShow as reason:
+            raise InputError(f"{subject.results.archive.path} has no figure {name!r}. {reason}") from None
+        figure.draw_without_rendering()  # Ticks take their style when first drawn.
+    return figure

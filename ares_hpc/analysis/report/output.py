@@ -1,11 +1,13 @@
 """Writing the page and the figures to files."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
-from ares_hpc.analysis.report.figures import FIGURES, render
+from ares_hpc.analysis.export import is_archive
+from ares_hpc.analysis.report.figures import FIGURES, named_figure, render
 from ares_hpc.analysis.report.page import build_page
+from ares_hpc.analysis.report.style import file_of
 from ares_hpc.analysis.report.subject import NothingToShow, Point, Subject
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.atomic import replacing
@@ -40,15 +42,14 @@ def report_together(team: Team, results: Results, page: Path, spectrum: Path) ->
 
     for share in team.on_all(draw):
         subject.rendered.update(share)
-    team.on_root(lambda: (_save_named(subject, "spectrum", spectrum), _save_page(subject, page)))
+    team.on_root(lambda: (_save(subject, "spectrum", spectrum), _save_page(subject, page)))
 
 
 def save_figure(run: Run, name: str, path: str | Path, *, through: Point | None = None) -> Path:
     """Save one figure of the page, such as "spectrum", as PDF or PNG by the suffix of `path`."""
-    if name not in FIGURES:
-        raise InputError(f"there is no figure {name!r}: choose one of {', '.join(FIGURES)}")
     with _opened(run, through) as subject:
-        return _save_named(subject, name, path)
+        target = _target(subject, path, FIGURE_SUFFIXES)
+        return _write(target, file_of(named_figure(subject, name), target.suffix[1:].lower()))
 
 
 def save_figures(run: Run, folder: str | Path, kind: str = "pdf", *, through: Point | None = None) -> list[Path]:
@@ -63,31 +64,15 @@ def save_figures(run: Run, folder: str | Path, kind: str = "pdf", *, through: Po
 
 @contextmanager
 def _opened(run: Run, through: Point | None) -> Iterator[Subject]:
-    if not isinstance(run, Results):
-        with open_archive(run) as results, _opened(results, through) as subject:
-            yield subject
-        return
-    for axis, value, low, side in zip("xyz", through or (), run.box.corner, run.box.length, strict=False):
-        if not low <= value <= low + side:
-            raise InputError(
-                f"the slices cannot pass through {axis} = {value:g}: "
-                f"the box of {run.archive.path} runs from {low:g} to {low + side:g} Mpc/h on that axis"
-            )
-    yield Subject(run, through)
+    with nullcontext(run) if isinstance(run, Results) else open_archive(run) as results:
+        yield Subject(results, through)
 
 
 def _save_page(subject: Subject, path: str | Path) -> Path:
     return _write(_target(subject, path, PAGE_SUFFIXES), build_page(subject).encode(errors="replace"))
 
 
-def _save_named(subject: Subject, name: str, path: str | Path) -> Path:
-    try:
-        return _save(subject, name, path)
-    except NothingToShow as reason:
-        raise InputError(f"{subject.results.archive.path} has no figure {name!r}. {reason}") from None
-
-
-def _save(subject: Subject, name: str, path: str | Path) -> Path:
+def _save(subject: Subject, name: str, path: Path) -> Path:
     target = _target(subject, path, FIGURE_SUFFIXES)
     return _write(target, render(subject, name, target.suffix[1:].lower())[0])
 
@@ -95,7 +80,7 @@ def _save(subject: Subject, name: str, path: str | Path) -> Path:
 def _target(subject: Subject, path: str | Path, suffixes: tuple[str, ...]) -> Path:
     """Insisting on the suffix keeps a slip of the hand from replacing a config or a catalogue."""
     target = Path(path)
-    if target.exists() and target.samefile(subject.results.archive.path):
+    if is_archive(target, subject.results):
         raise InputError(f"{target} is the archive itself: name another file for the output")
     if target.is_dir():
         raise InputError(f"{target} is a folder: name a file, such as {target / ('report' + suffixes[0])}")

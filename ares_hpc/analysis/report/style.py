@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,9 +66,24 @@ def house_style() -> Iterator[None]:
         yield
 
 
+class ReportFigure(Figure):
+    """A figure that a notebook shows without pyplot, which would keep it alive and choose a back end."""
+
+    def _repr_png_(self) -> bytes:
+        return file_of(self, "png", dpi=100)
+
+
+def file_of(figure: Figure, kind: str, dpi: float | None = None) -> bytes:
+    """The contents of a "png" or "pdf" file."""
+    stream = io.BytesIO()
+    with house_style():
+        figure.savefig(stream, format=kind, dpi=dpi)
+    return stream.getvalue()
+
+
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
     """A figure of the usual width, and its axes as (row, column)."""
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = ReportFigure(figsize=(WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 

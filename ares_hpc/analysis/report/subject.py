@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ares_hpc.analysis.results import Results
+from ares_hpc.errors import InputError
 from ares_hpc.survey.projected import Overview, ProjectedSurvey
 
 FEWEST_DRAWS = 20
@@ -39,6 +40,15 @@ class Subject:
     whole: Results
     through: Point | None = None
     rendered: dict[tuple[str, str], tuple[bytes, str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        box = self.whole.box
+        for axis, value, low, side in zip("xyz", self.through or (), box.corner, box.length, strict=False):
+            if not low <= value <= low + side:
+                raise InputError(
+                    f"the slices cannot pass through {axis} = {value:g}: "
+                    f"the box of {self.whole.archive.path} runs from {low:g} to {low + side:g} Mpc/h on that axis"
+                )
 
     @property
     def results(self) -> Results:
