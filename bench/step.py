@@ -35,7 +35,7 @@ def measure(cells: int) -> dict[str, Any]:
         nonlocal state
         state, draw = sampler.step(state)
         if draw.field is not None:
-            moments.add(draw.field)
+            moments.add(draw.field, model.mesh.backend)
             ffts.append(draw.stats["ffts"])
 
     for _ in range(3):

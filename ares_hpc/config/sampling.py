@@ -1,7 +1,7 @@
 """The `[sampler]` section."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -31,6 +31,7 @@ class SamplerSettings:
     steps: int = 1000
     seed: int = 1
     start: Literal["dispersed"] | float = "dispersed"
+    backend: Literal["cpu", "reference"] = field(default="cpu", metadata={"defining": False})
     precision: Literal["single", "double"] = "single"
     tolerance: float = 1e-3
     fluctuation: Literal["gaussian", "poisson"] = "gaussian"

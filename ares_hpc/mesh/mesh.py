@@ -7,16 +7,14 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
-from ducc0 import fft, misc
 
+from ares_hpc.mesh.backend import Backend
 from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.choice import REALS, load_backend
 from ares_hpc.mesh.slabs import CubeTranspose, require_slabs, split
 from ares_hpc.mesh.team import Team
 
 T = TypeVar("T")
-
-REALS: dict[str, np.dtype] = {"single": np.dtype(np.float32), "double": np.dtype(np.float64)}
 
 
 class Mesh:
@@ -24,9 +22,17 @@ class Mesh:
 
     A field has the axes (x, y, z), with x in `planes`. A spectrum, or "modes", has the axes (k_y, k_x, k_z), with
     k_y in `rows` and k_z half-complex. Transforms are unitary. `transforms` counts the 3-D transforms done so far.
+    `backend`, given by its name or as a value, does the work on voxels and modes, in arrays of the module `xp`.
     """
 
-    def __init__(self, box: Box, team: Team | None = None, precision: str = "single", threads: int = 1) -> None:
+    def __init__(
+        self,
+        box: Box,
+        team: Team | None = None,
+        precision: str = "single",
+        threads: int = 1,
+        backend: str | Backend = "cpu",
+    ) -> None:
         self.box = box
         self.team = team or Team()
         require_slabs(box, self.team.size)
@@ -37,12 +43,27 @@ class Mesh:
         self.rows = self.share(range(box.cells[1]))
         self.field_shape = (len(self.planes), *box.cells[1:])
         self.modes_shape = (len(self.rows), box.cells[0], box.cells[2] // 2 + 1)
-        self.kernels = compiled(self.real)
+        self.backend = load_backend(backend, self.real, self.team) if isinstance(backend, str) else backend
+        self.xp = self.backend.xp
         self.transforms = 0
         self._transpose = CubeTranspose(box, self.team, self.complex)
         self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
-        if threads > misc.thread_pool_size():
-            misc.resize_thread_pool(threads)
+
+    def backend_for(self, part: str) -> Backend:
+        """The back end for "multigrid" or "redshift space", whose kernels are compiled on demand. Collective."""
+        return load_backend("cpu", self.real, self.team, part) if self.backend.name == "cpu" else self.backend
+
+    def in_double(self) -> "Mesh":
+        """This mesh in double precision. Collective."""
+        return Mesh(self.box, self.team, "double", self.threads, "cpu" if self.backend.name == "cpu" else self.backend)
+
+    @property
+    def kernels(self) -> "Mesh":
+        return self
+
+    def multiply(self, flat: np.ndarray, factor: np.ndarray, scale: float) -> None:
+        """The former form of `backend.multiply`, for its last caller."""
+        self.backend.multiply(flat.view(self.complex), factor)
 
     def share(self, planes: range) -> range:
         """This rank's part of a range of planes. It is empty if there are too few to go round."""
@@ -61,20 +82,7 @@ class Mesh:
     def to_field(self, modes: np.ndarray) -> np.ndarray:
         """The real field of a spectrum, which is overwritten."""
         with self.transforming(1):
-            fft.c2c(modes, axes=(1,), forward=False, inorm=1, out=modes, nthreads=self.threads)
-            planes = self._transpose.to_planes(modes)
-            field = np.empty(self.field_shape, self.real)
-            fft.c2r(
-                planes.transpose(1, 0, 2),
-                axes=(1, 2),
-                lastsize=self.box.cells[2],
-                forward=False,
-                inorm=1,
-                out=field,
-                nthreads=self.threads,
-                allow_overwriting_input=True,
-            )
-        return field
+            return self.backend.to_field(self, modes, self._transpose.to_planes)
 
     @contextmanager
     def transforming(self, count: int) -> Iterator[None]:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.backend import Backend
+from ares_hpc.mesh.reference.backend import Reference
 
 
 @dataclass
@@ -19,7 +20,7 @@ class Moments:
     def empty(cls, shape: tuple[int, ...]) -> "Moments":
         return cls(0, np.zeros(shape), np.zeros(shape))
 
-    def add(self, field: np.ndarray) -> None:
+    def add(self, field: np.ndarray, backend: Backend | None = None) -> None:
+        """A chain passes its mesh's back end. Without one, nothing is compiled."""
         self.count += 1
-        mean, m2 = (np.reshape(array, -1, copy=False) for array in (self.mean, self.m2))
-        compiled(field.dtype).welford(field.reshape(-1), self.count, mean, m2)
+        (backend or Reference()).welford(field, self.count, self.mean, self.m2)

@@ -12,8 +12,6 @@ import time
 
 import numpy as np
 
-from ares_hpc.mesh import stencils
-from ares_hpc.mesh.jit import compiled
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.slabs import split
@@ -34,7 +32,6 @@ class Levels:
 
     def __init__(self, observed: Observed) -> None:
         self.mesh, team, (_, ny, nz) = observed.mesh, observed.mesh.team, observed.mesh.box.cells
-        self.kernels = compiled(self.mesh.real, stencils)
         parts = split(observed.planes, team.size)
         self._busy = sum(len(part) > 0 for part in parts)
         rows, depths = observed.voxels // nz % ny, observed.voxels % nz
@@ -47,13 +44,12 @@ class Levels:
         self.first = mine.start - observed.planes.start + MARGIN if team.rank and mine else 0
         stop = shape[0] if team.rank == self._busy - 1 else mine.stop - observed.planes.start + MARGIN
         own = (stop - self.first if mine else 0, *shape[1:])
-        self.grid, self.spare = (np.zeros(np.add(own, 2), self.mesh.real) for _ in range(2))
+        self.grid, self.spare = (self.mesh.xp.zeros([int(n) + 2 for n in own], self.mesh.real) for _ in range(2))
 
         planes = observed.voxels // (ny * nz) - observed.planes.start + MARGIN - self.first
         inner = planes + 1, rows - low[0] + MARGIN + 1, depths - low[1] + MARGIN + 1
         places = np.ravel_multi_index(inner, self.grid.shape)
-        runs = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-        self.runs = np.append(runs, len(places)), places[runs]
+        self.stencils = self.mesh.backend_for("multigrid").stencils(places, self.mesh.real)
         self.shapes = []
         while shape.max() > 1:
             shape = (shape + 1) // 2
@@ -61,7 +57,7 @@ class Levels:
 
     def scatter(self, vector: np.ndarray, weight: np.ndarray) -> None:
         """Put weight × vector on level 0, and the neighbouring ranks' planes into its ghost cells."""
-        self.kernels.begin(vector, weight, *self.runs, self.grid)
+        self.stencils.scatter(vector, weight, self.grid)
         team = self.mesh.team
         if self._busy > 1 and team.rank < self._busy:
             from mpi4py.MPI import PROC_NULL
@@ -74,8 +70,8 @@ class Levels:
 
     def restricted(self, grid: np.ndarray, links: np.ndarray, level: int) -> np.ndarray:
         """The seven-point sum of a level's grid, added up on the next level."""
-        coarse, team = np.zeros(self.shapes[level], self.mesh.real), self.mesh.team
-        self.kernels.restrict(grid, links, 0 if level else self.first, coarse)
+        coarse, team = self.mesh.xp.zeros(self.shapes[level], self.mesh.real), self.mesh.team
+        self.stencils.restrict(grid, links, 0 if level else self.first, coarse)
         if level == 0 and team.size > 1:
             # At most two ranks add to a cell, so the sum does not depend on MPI's order.
             began, total = time.perf_counter(), np.empty_like(coarse)
@@ -100,15 +96,15 @@ class Multigrid:
         for level in range(len(levels.shapes)):
             weight = levels.restricted(weight, own, level)
             inner = (slice(1, -1),) * 3
-            self._inverses.append(np.zeros_like(weight))
+            self._inverses.append(levels.mesh.xp.zeros_like(weight))
             self._inverses[-1][inner] = 1 / (weight[inner] + 8 ** (level + 1) * mass + 4 ** (level + 1) * prior)
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         levels = self._levels
         levels.scatter(vector, self._weight)
         correction = self._solve(levels.restricted(levels.grid, self._links[0], 0), 1)
-        levels.kernels.prolong(correction, levels.first, levels.grid, levels.spare)
-        levels.kernels.finish(levels.spare, self._links[0], self._weight, self._direct, vector, *levels.runs, out)
+        levels.stencils.prolong(correction, levels.first, levels.grid, levels.spare)
+        levels.stencils.gather(levels.spare, self._links[0], self._weight, self._direct, vector, out)
         return out
 
     def _solve(self, right: np.ndarray, level: int) -> np.ndarray:
@@ -116,7 +112,7 @@ class Multigrid:
         levels, links, inverse = self._levels, self._links[level], self._inverses[level - 1]
         first = right * inverse
         if level < len(levels.shapes):
-            levels.kernels.prolong(self._solve(levels.restricted(first, links, level), level + 1), 0, first, first)
+            levels.stencils.prolong(self._solve(levels.restricted(first, links, level), level + 1), 0, first, first)
             first[-1] = 0
-        levels.kernels.sweep(first, links, inverse, right)
+        levels.stencils.sweep(first, links, inverse, right)
         return right

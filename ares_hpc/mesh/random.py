@@ -32,12 +32,12 @@ class Streams:
 
     def normals(self, name: str, mesh: Mesh, start: int, stop: int, scale: float = 1.0) -> np.ndarray:
         """Numbers `start` to `stop` of an endless normal sequence, the same in both precisions."""
-        out = np.empty(stop - start, mesh.real)
+        out = mesh.xp.empty(stop - start, mesh.real)
 
         def fill(block: int, thread: int) -> None:
             first, last = max(start, block * BLOCK), min(stop, (block + 1) * BLOCK)
             own = out[first - start : last - start]
-            mesh.kernels.normals(self.generator(name, block), first - block * BLOCK, scale, own)
+            mesh.backend.normals(self.generator(name, block), first - block * BLOCK, scale, own)
 
         mesh.each(fill, range(start // BLOCK, -(-stop // BLOCK)))
         return out
@@ -54,5 +54,6 @@ class Streams:
         modes = parts.view(mesh.complex).reshape(mesh.modes_shape)
         generator = self.generator("self-conjugate modes")
         for plane in np.flatnonzero(mesh.box.mode_weights() == 1):
-            modes[:, :, plane] = fft.c2c(generator.standard_normal((ny, nx)), inorm=1)[rows.start : rows.stop]
+            whole = fft.c2c(generator.standard_normal((ny, nx)), inorm=1)
+            modes[:, :, plane] = mesh.xp.asarray(whole[rows.start : rows.stop])
         return modes

@@ -16,22 +16,16 @@ class Shells:
         self.index = np.empty(mesh.modes_shape, np.int32)
         for row, (k_y, k_x, k_z) in enumerate(mesh.wavevectors()):
             self.index[row] = shell_of(np.sqrt(k_x**2 + k_y**2 + k_z**2))
-        self._weights = mesh.box.mode_weights()
+        self._index, self._weights = mesh.xp.asarray(self.index), mesh.box.mode_weights()
 
     def expand(self, per_shell: np.ndarray, shape: np.ndarray) -> np.ndarray:
         """`shape` times the value of each mode's shell."""
-        out = np.empty_like(shape)
-        self.mesh.kernels.expand(per_shell, self.index.reshape(-1), shape.reshape(-1), out.reshape(-1))
-        return out
+        return self.mesh.backend.expand(per_shell, self._index, shape)
 
     def products(self, first: np.ndarray, second: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
         """Σ factor Re(conj(first) second) over the full cube's wavevectors in each shell, over all ranks."""
-        mesh, sums = self.mesh, np.zeros(self.count + 1)
-        factors = np.empty(0, mesh.real) if factor is None else factor.reshape(-1)
-        mesh.kernels.shell_products(
-            mesh.flat(first), mesh.flat(second), factors, self.index.reshape(-1), self._weights, sums
-        )
-        return mesh.team.sum(sums)
+        sums = self.mesh.backend.shell_products(first, second, factor, self._index, self._weights, self.count + 1)
+        return self.mesh.team.sum(sums)
 
     def row_sums(self, row: int, values: np.ndarray) -> np.ndarray:
         """The sum of a real quantity over each shell's wavevectors in one of this rank's rows."""

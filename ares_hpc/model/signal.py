@@ -55,6 +55,8 @@ class Signal:
         self.n_modes = np.append(bins.n_modes, mesh.box.size - 1 - bins.n_modes.sum())
         self._mean_shape = sums / np.maximum(self.n_modes, 1)
         self._peak_shape = max(mesh.team.gather(float(self.shape.max())))
+        self.shape = mesh.xp.asarray(self.shape)
+        self._unbias = None if bias is None else mesh.xp.asarray(self._unbias)
         self.aliasing = alias_shares(bins, reference) if windowed else np.zeros(len(bins))
 
     @staticmethod
@@ -83,8 +85,7 @@ class Signal:
 
     def scaled(self, modes: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """`modes`, multiplied in place by a real array of the same shape."""
-        self.mesh.kernels.multiply(self.mesh.flat(modes), factor.reshape(-1), 1.0)
-        return modes
+        return self.mesh.backend.multiply(modes, factor)
 
     def density(self, modes: np.ndarray) -> np.ndarray:
         """This rank's planes of the density contrast, without B(k). `modes` is overwritten."""

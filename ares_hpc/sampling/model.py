@@ -64,7 +64,7 @@ class Model:
     def of_survey(cls, config: Config, survey: ProjectedSurvey, team: Team, threads: int = 1) -> "Model":
         """The model of a config on its projected survey. Each rank of the team reads its own planes."""
         box = Box.of(config.box)
-        mesh = Mesh(box, team, config.sampler.precision, threads)
+        mesh = Mesh(box, team, config.sampler.precision, threads, config.sampler.backend)
         spectrum, operator = assemble(config, box, survey)
         return cls(
             mesh, survey.read(mesh.share(survey.planes)), spectrum, survey.reference, survey.scale_bias, operator
@@ -131,7 +131,7 @@ class Model:
     @cached_property
     def _double(self) -> "Model":
         """This model in double precision. It takes memory only once a solve has needed it."""
-        model = Model(Mesh(self.mesh.box, self.mesh.team, "double", self.mesh.threads), *self._recipe)
+        model = Model(self.mesh.in_double(), *self._recipe)
         model.effort = self.effort
         return model
 

@@ -21,16 +21,16 @@ def conjugate_gradients(
     Returns the squared residual before each iteration and after the last, which is above the target, or NaN, if
     `limit` iterations were not enough. Raises `Interrupted` when the team is asked to stop.
     """
-    kernels, team = space.mesh.kernels, space.mesh.team
-    history = [team.sum_or_stop(kernels.dot(residual, residual))]
+    backend, team = space.mesh.backend, space.mesh.team
+    history = [team.sum_or_stop(backend.dot(residual, residual))]
     direction, work = np.zeros_like(residual), np.empty_like(residual)
     previous = math.inf
     while history[-1] > target and len(history) <= limit:
         alignment = space.dot(precondition(residual, work), residual)
-        kernels.scale_and_add(direction, alignment / previous, work)
-        curvature = float(team.sum(kernels.add_and_dot(excess(direction, work), direction)))
+        backend.scale_and_add(direction, alignment / previous, work)
+        curvature = float(team.sum(backend.add_and_dot(excess(direction, work), direction)))
         if not (0 < curvature < math.inf and 0 < alignment < math.inf):
             return [*history, math.nan]
-        history.append(team.sum_or_stop(kernels.descend(solution, direction, residual, work, alignment / curvature)))
+        history.append(team.sum_or_stop(backend.descend(solution, direction, residual, work, alignment / curvature)))
         previous = alignment
     return history

@@ -127,8 +127,7 @@ class Wiener:
 
     def constrain(self, white: np.ndarray, modes: np.ndarray, sign: float = 1.0) -> None:
         """Add ± S Aᵀy to the field whose whitened spectrum is `white`, given `modes` = Aᵀy."""
-        flat = self.mesh.flat
-        self.mesh.kernels.add_filtered(flat(white), flat(modes), self.variance.reshape(-1), sign)
+        self.mesh.backend.add_filtered(white, modes, self.variance, sign)
 
     def coloured(self, white: np.ndarray) -> np.ndarray:
         """S^½ white: the spectrum of the field."""
@@ -176,7 +175,7 @@ class Wiener:
     def _noise_gain(self) -> float:
         """How much C raises rounding errors. They are spread over all modes, so they meet the rms of S."""
         variance = self.signal.variance(self.monopole).ravel() if self.gains else self.variance.ravel()
-        squares = float(self.mesh.team.sum(self.mesh.kernels.dot(variance, variance)))
+        squares = float(self.mesh.team.sum(self.mesh.backend.dot(variance, variance)))
         return 1 + self.forward.peak_weight * math.sqrt(2 * squares / self.mesh.box.size)
 
     def _drift(self, solution: np.ndarray, history: list[float]) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ares_hpc.mesh.fourier import Columns, Planes
+from ares_hpc.mesh.cpu.fourier import Columns, Planes
 
 LENGTHS = [*range(1, 37), 45, 48, 49, 50, 64, 96, 100, 127, 128, 210, 256, 384, 512, 1024]
 pytestmark = pytest.mark.parametrize("real", [np.float32, np.float64])

@@ -40,7 +40,7 @@ def test_moments_keep_a_small_variance_under_a_large_mean():
 
 USE_KERNELS = """
 import sys, numpy as np
-from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.cpu.jit import compiled
 vector = np.arange(4, dtype=sys.argv[1])
 dot = compiled(vector.dtype).dot
 print(dot(vector, vector), len(dot.stats.cache_hits))

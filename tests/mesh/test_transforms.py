@@ -6,8 +6,8 @@ from support.dense import wavenumbers
 from support.small import world
 
 from ares_hpc.errors import InputError
-from ares_hpc.mesh import observed as observed_module
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.cpu import observed as observed_module
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import BLOCK, Streams
@@ -15,11 +15,13 @@ from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
 
+BOTH = pytest.mark.parametrize("backend", ["cpu", "reference"])
 
-def check_random_survey(seed, team=None, precision="double", threads=1):
+
+def check_random_survey(seed, team=None, precision="double", threads=1, backend="cpu"):
     generator = np.random.default_rng(seed)
     cells = tuple(int(n) for n in generator.integers(4, 14, 3))
-    mesh = Mesh(Box(cells, tuple(generator.uniform(50, 90, 3)), (0, 0, 0)), team, precision, threads)
+    mesh = Mesh(Box(cells, tuple(generator.uniform(50, 90, 3)), (0, 0, 0)), team, precision, threads, backend)
     first = int(generator.integers(cells[0]))
     planes = range(first, int(generator.integers(first, cells[0])) + 1)
     seen = generator.random(cells) < generator.choice([0.1, 0.6, 1.0])
@@ -59,18 +61,21 @@ def check_random_survey(seed, team=None, precision="double", threads=1):
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
-@pytest.mark.parametrize(("threads", "piece_bytes"), [(1, 1), (1, 10**6), (3, 2000)])
-def test_transforms_match_numpy(precision, threads, piece_bytes, monkeypatch):
+@pytest.mark.parametrize(
+    ("threads", "piece_bytes", "backend"), [(1, 1, "cpu"), (1, 10**6, "cpu"), (3, 2000, "cpu"), (1, 1, "reference")]
+)
+def test_transforms_match_numpy(precision, threads, piece_bytes, backend, monkeypatch):
     monkeypatch.setattr(observed_module, "PIECE_BYTES", piece_bytes)
     for seed in range(25):
-        check_random_survey(seed, None, precision, threads)
+        check_random_survey(seed, None, precision, threads, backend)
 
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_transforms_match_numpy_on_uneven_and_empty_slabs(precision):
+@BOTH
+def test_transforms_match_numpy_on_uneven_and_empty_slabs(precision, backend):
     for seed in range(15):
-        check_random_survey(seed, world(), precision, threads=1 + seed % 2)
+        check_random_survey(seed, world(), precision, 1 + seed % 2, backend)
 
 
 @pytest.mark.mpi(min_size=2)
@@ -118,8 +123,9 @@ def test_slabs_without_mpi4py_fft_give_the_install_command(monkeypatch):
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_normals_are_numpys_wherever_they_start_and_stop(precision):
-    mesh, streams = Mesh(Box.cube(4, 1.0), precision=precision), Streams(1, 2, 3)
+@BOTH
+def test_normals_are_numpys_wherever_they_start_and_stop(precision, backend):
+    mesh, streams = Mesh(Box.cube(4, 1.0), precision=precision, backend=backend), Streams(1, 2, 3)
     whole = 0.5 * np.concatenate([streams.generator("noise", block).standard_normal(BLOCK) for block in range(16)])
     for start, stop in ((0, len(whole)), (7, 7), (BLOCK - 3, 2 * BLOCK + 1)):
         found = streams.normals("noise", mesh, start, stop, scale=0.5)

@@ -1,21 +1,18 @@
-"""The loops of the multigrid cycle, for `jit.compiled`. A grid has one layer of ghost cells on every side.
-
-The *seven-point sum* of a grid has the weights `links` along x, y and z and for the cell itself.
-"""
+"""The loops of `backend.Stencils`, for `jit.compiled`."""
 
 import numpy as np
 
-from ares_hpc.mesh.simd import doubled, evens, inlined, lanes, load_first, store_first, stride, swapped
+from ares_hpc.mesh.cpu.simd import doubled, evens, inlined, lanes, load_first, store_first, stride, swapped
 
 Array = np.ndarray
 
 _GRID = "{s}[:, :, ::1]"
 SIGNATURES = {
-    "begin": f"void({{v}}, {{v}}, i8[::1], i8[::1], {_GRID})",
+    "scatter": f"void({{v}}, {{v}}, i8[::1], i8[::1], {_GRID})",
     "restrict": f"void({_GRID}, {{v}}, i8, {_GRID})",
     "prolong": f"void({_GRID}, i8, {_GRID}, {_GRID})",
     "sweep": f"void({_GRID}, {{v}}, {_GRID}, {_GRID})",
-    "finish": f"void({_GRID}, {{v}}, {{v}}, {{v}}, {{v}}, i8[::1], i8[::1], {{v}})",
+    "gather": f"void({_GRID}, {{v}}, {{v}}, {{v}}, {{v}}, i8[::1], i8[::1], {{v}})",
 }
 OPTIONS = {"_nrt": False}
 
@@ -36,8 +33,8 @@ def _row(grid: Array, i: int, j: int) -> int:
     return i * stride(grid, 0) + j * stride(grid, 1) + 1
 
 
-def begin(vector: Array, weight: Array, starts: Array, places: Array, grid: Array) -> None:
-    """Put weight × vector on the runs of the grid. Run j is vector[starts[j]:starts[j + 1]], at places[j]."""
+def scatter(vector: Array, weight: Array, starts: Array, places: Array, grid: Array) -> None:
+    """Run j is vector[starts[j]:starts[j + 1]], and lies at places[j] in the grid."""
     for j in range(places.size):
         for i in range(starts[j], starts[j + 1], lanes(grid)):
             left = starts[j + 1] - i
@@ -47,7 +44,6 @@ def begin(vector: Array, weight: Array, starts: Array, places: Array, grid: Arra
 
 
 def restrict(grid: Array, links: Array, first: int, coarse: Array) -> None:
-    """Add the seven-point sum to the coarse cells, of 2³ each. `first` numbers the grid's first inner plane."""
     rows, depth, width = grid.shape[1] - 2, grid.shape[2] - 2, lanes(grid)
     for i in range(1, grid.shape[0] - 1):
         for j in range(1, rows + 1, 2):
@@ -60,7 +56,6 @@ def restrict(grid: Array, links: Array, first: int, coarse: Array) -> None:
 
 
 def prolong(coarse: Array, first: int, grid: Array, out: Array) -> None:
-    """out = grid + its coarse cell's value, in the ghost planes along x too. `first` is as for `restrict`."""
     depth = grid.shape[2] - 2
     for i in range(grid.shape[0]):
         for j in range(1, grid.shape[1] - 1):
@@ -71,17 +66,15 @@ def prolong(coarse: Array, first: int, grid: Array, out: Array) -> None:
 
 
 def sweep(grid: Array, links: Array, inverse: Array, right: Array) -> None:
-    """right = inverse × (right + the seven-point sum). `inverse` is zero in the ghost cells."""
     end = grid.size - stride(grid, 0)
     for at in range(stride(grid, 0), end, lanes(grid)):
         total = load_first(right, at, end - at) + _seven(grid, links, at, end - at)
         store_first(right, at, end - at, total * load_first(inverse, at, end - at))
 
 
-def finish(
+def gather(
     grid: Array, links: Array, weight: Array, direct: Array, vector: Array, starts: Array, places: Array, out: Array
 ) -> None:
-    """out = direct × vector − weight × the seven-point sum on the runs of the grid."""
     for j in range(places.size):
         for i in range(starts[j], starts[j + 1], lanes(grid)):
             left = starts[j + 1] - i

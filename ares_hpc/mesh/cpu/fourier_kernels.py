@@ -14,7 +14,7 @@ entries from `starts[j]` to `starts[j + 1]`, and lies at `places[j]` in its grou
 
 import numpy as np
 
-from ares_hpc.mesh.simd import (
+from ares_hpc.mesh.cpu.simd import (
     called,
     conjugate,
     doubled,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ares_hpc.mesh import fourier_kernels, simd
-from ares_hpc.mesh.jit import compiled
+from ares_hpc.mesh.cpu import fourier_kernels, simd
+from ares_hpc.mesh.cpu.jit import compiled
 from ares_hpc.mesh.slabs import aligned
 
 

@@ -11,8 +11,8 @@ If 16 divides the length, a stage of radix four reads the points and another wri
 
 import numpy as np
 
-from ares_hpc.mesh.fourier_kernels import clear, four_points, join, load_four, part, radix_four, times_i, transform
-from ares_hpc.mesh.simd import (
+from ares_hpc.mesh.cpu.fourier_kernels import clear, four_points, join, load_four, part, radix_four, times_i, transform
+from ares_hpc.mesh.cpu.simd import (
     called,
     doubled,
     inlined,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ares_hpc.mesh.fourier import final_order, radices_of, turns_of
+from ares_hpc.mesh.cpu.fourier import final_order, radices_of, turns_of
+from ares_hpc.mesh.cpu.sightline_kernels import Plan
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.mesh.sightline_kernels import Plan
 
 # A field's number, and an order m.
 Slot = tuple[int, int]

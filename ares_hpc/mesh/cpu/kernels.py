@@ -11,7 +11,7 @@ Array = np.ndarray
 # {v} is a contiguous vector in the working precision and {s} a scalar of it.
 SIGNATURES = {
     "normals": "void(NumPyRandomGeneratorType('NumPyRandomGeneratorType'), i8, f8, {v})",
-    "multiply": "void({v}, {v}, {s})",
+    "multiply": "void({v}, {v})",
     "expand": "void(f8[::1], i4[::1], {v}, {v})",
     "shell_products": "void({v}, {v}, {v}, i4[::1], f8[::1], f8[::1])",
     "add_filtered": "void({v}, {v}, {v}, {s})",
@@ -33,10 +33,10 @@ def normals(generator: np.random.Generator, skip: int, scale: float, out: Array)
             out[i] = scale * number
 
 
-def multiply(modes: Array, factor: Array, scale: float) -> None:
-    """modes *= scale * factor."""
+def multiply(modes: Array, factor: Array) -> None:
+    """modes *= factor."""
     for i in range(factor.size):
-        gain = scale * factor[i]
+        gain = factor[i]
         modes[2 * i] *= gain
         modes[2 * i + 1] *= gain
 
