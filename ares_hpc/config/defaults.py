@@ -17,6 +17,8 @@ Sections = Mapping[str, Any]
 
 DAMPED_BAO_K_MAX = 0.3
 """In h/Mpc. A template with damped wiggles holds on mildly non-linear scales too."""
+TRACERS_WARMUP = 45
+"""Several tracers in redshift space tie their biases to the growth rate, and take longer to tune."""
 _BEFORE = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
     "spectrum.prior": "inverse_gamma",
@@ -36,7 +38,7 @@ class Default(NamedTuple):
     before: Any
 
 
-def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]:
+def unstated(sections: Sections, table: Mapping[str, Any], tracers: int) -> dict[str, Default]:
     """By dotted key, the defaults of this module that apply to the `sections` which were built from a `table`."""
     given = {f"{name}.{key}" for name in sections for key, value in table.get(name, {}).items() if value is not None}
     sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
@@ -53,6 +55,11 @@ def unstated(sections: Sections, table: Mapping[str, Any]) -> dict[str, Default]
         now["sampler.warmup"] = before["sampler.warmup"] = length
     elif not (gibbs or "sampler.tuning" in given):  # Gibbs has little to tune, and needs long to burn in
         now |= {"sampler.tuning": "shared", "sampler.warmup": SHARED_WARMUP}
+    if now.get("sampler.tuning", sampler.tuning) == "shared":
+        if gibbs:
+            now["sampler.warmup"] = _BEFORE["sampler.warmup"]
+        elif tracers > 1 and "redshift_space" in sections:
+            now["sampler.warmup"] = TRACERS_WARMUP
     free = gibbs or given & {"spectrum.prior_modes", "spectrum.prior_file"}
     if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
         now["spectrum.prior"] = "smooth"

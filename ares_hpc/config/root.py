@@ -155,10 +155,10 @@ def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any
         for name, kind in _SINGLE.items()
         if name in table or name not in _OPTIONAL
     }
-    defaults = unstated(sections, table)
-    sections |= changed(sections, {key: default.now for key, default in defaults.items()})
     foregrounds = read_foregrounds(table.get("foreground", []), folder)
     catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder)
+    defaults = unstated(sections, table, len(catalogs))
+    sections |= changed(sections, {key: default.now for key, default in defaults.items()})
     return sections | {"catalogs": catalogs, "foregrounds": foregrounds, "unstated": defaults}
 
 

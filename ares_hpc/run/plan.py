@@ -25,7 +25,7 @@ def planned(config: Config, groups: int) -> Config:
     chains = sampler.chains or groups * (math.ceil(LEAST_CHAINS / groups) if config.leaves("sampler.steps") else 1)
     warmup = sampler.warmup
     if sampler.tuning == "shared" and config.leaves("sampler.warmup"):
-        warmup = math.ceil(SHARED_WARMUP * max(LEAST_CHAINS / chains, 1))
+        warmup = max(warmup, math.ceil(SHARED_WARMUP * LEAST_CHAINS / chains))
     return replace(config, sampler=replace(sampler, chains=chains, warmup=warmup))
 
 

@@ -72,11 +72,18 @@ def test_a_given_length_or_target_is_all_that_counts(keys, expected):
         ({"steps": 10, "warmup": 21}, 1, (1, "shared", 21)),
         ({"tuning": "own"}, 2, (4, "own", 100)),
         ({"method": "gibbs"}, 2, (4, "own", 100)),
+        ({"method": "gibbs", "tuning": "shared"}, 2, (4, "shared", 100)),
     ],
 )
 def test_the_chains_and_their_warm_up_follow_the_ranks(keys, groups, expected):
     sampler = planned(config(sampler=keys), groups).sampler
     assert (sampler.chains, sampler.tuning, sampler.warmup) == expected
+
+
+def test_several_tracers_in_redshift_space_get_a_longer_warm_up():
+    two = config(catalog=[{"file": "/a.txt"}, {"file": "/b.txt"}], redshift_space={}, sampler={"tuning": "shared"})
+    assert (config(redshift_space={}).sampler.warmup, planned(two, 1).sampler.warmup) == (21, 45)
+    assert two.at_revision(FIRST_REVISION).sampler.warmup == 21
 
 
 def test_the_first_revision_has_its_own_defaults_but_heeds_every_choice():

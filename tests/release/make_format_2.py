@@ -20,6 +20,8 @@ import ares_hpc
 from ares_hpc.store.archive import FORMAT_VERSION
 
 STEPS = 12
+# With solves this exact, a draw depends on the model and not on the preconditioner.
+EXACT = 'precision = "double"\ntolerance = 1e-7\n'
 BOX = """\
 [box]
 cells = [8, 7, 6]
@@ -64,7 +66,7 @@ def write_points(path, count, contrast, seed):
 
 def write_run(folder, text, stop_after=None):
     Path(folder).mkdir()
-    Path(folder, "run.toml").write_text(BOX + text)
+    Path(folder, "run.toml").write_text(BOX + text + EXACT)
     run(folder, stop_after)
 
 

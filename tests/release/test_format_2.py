@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from release.checks import assert_keeps, resume
+from release.checks import TOLERANCE, assert_keeps, resume
 from release.programs import command, stored_names
 from support.runs import stop_after
 
@@ -40,7 +40,9 @@ def test_an_archive_opens_with_the_model_that_it_had(name):
     assert command(f"summary {path}")
     with ares_hpc.open_archive(path) as results:
         assert_old_defaults(results.config, name)
-        assert_keeps(results.fields.wiener_mean(0, 11), np.load(path.with_name("wiener.npy")))
+        # Each of the two solves is good to the tolerance, in posterior standard deviations.
+        error = results.fields.wiener_mean(0, 11) - np.load(path.with_name("wiener.npy"))
+        assert np.sqrt(np.mean(error**2) / results.fields.variance.mean()) < 2 * TOLERANCE
     assert path.read_bytes() == before
 
 

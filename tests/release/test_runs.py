@@ -75,10 +75,25 @@ def test_opening_looks_for_no_file_that_the_config_names(monkeypatch):
 
 
 @methods
-@pytest.mark.parametrize("name", ["warming", "stopped", "finished"])
+@pytest.mark.parametrize("name", ["stopped", "finished"])
 def test_a_run_goes_on_to_the_draws_of_the_release(method, name):
     resume(f"{method}-{name}", steps=12)
     assert_same_draws(f"{method}-{name}/run.h5", f"{method}-whole/run.h5")
+
+
+@methods
+def test_a_run_that_was_stopped_in_warm_up_keeps_its_steps_and_finishes(method):
+    """It ends its warm-up with this release's tuning, so its later draws are its own."""
+    resume(f"{method}-warming", steps=12)
+    with (
+        ares_hpc.open_archive(f"{method}-warming/run.h5") as new,
+        ares_hpc.open_archive(f"{method}-whole/run.h5") as old,
+    ):
+        assert new.status == "finished" and new.draws_done.tolist() == [12, 12] and new.config.revision == 2
+        # Each run has at least two independent draws, so the difference of the means has an error of one width.
+        new_power, old_power = np.log(new.spectrum.values), np.log(old.spectrum.values)
+        scores = (new_power.mean(axis=0) - old_power.mean(axis=0)) / old_power.std(axis=0)
+        assert np.abs(scores).max() < 4
 
 
 def test_a_run_on_galaxies_is_extended():
@@ -139,10 +154,10 @@ def test_a_program_resumes_a_run_on_two_ranks():
     program = """
 from mpi4py import MPI
 import ares_hpc
-config = ares_hpc.load_config("collapsed-warming/run.toml", ["sampler.ranks_per_chain=2"])
+config = ares_hpc.load_config("collapsed-stopped/run.toml", ["sampler.ranks_per_chain=2"])
 outcome = ares_hpc.run_chains(config, MPI.COMM_WORLD)
 assert outcome.finished and outcome.archive.name == "run.h5" and outcome.seconds["total"] > 0
 """
     job = python("-c", program, ranks=2)
     assert job.returncode == 0, job.stderr
-    assert_same_draws("collapsed-warming/run.h5", "collapsed-whole/run.h5")
+    assert_same_draws("collapsed-stopped/run.h5", "collapsed-whole/run.h5")
