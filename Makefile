@@ -46,9 +46,9 @@ test-mpi: $(VENV)/.extra-test slabs
 	$(WITH_VENV) mpiexec -n 3 python -m pytest -q -rfEs -p no:cacheprovider --timeout-method=thread \
 		--only-mpi -m mpi $(call marked,mpi)
 
-# The longest tests, which `make test` leaves out.
+# All tests, with the longest ones that `make test` leaves out.
 test-slow:
-	PYTEST_ADDOPTS=--slow $(MAKE) test
+	PYTEST_ADDOPTS="$$PYTEST_ADDOPTS --slow" $(MAKE) test
 
 # Those of all tests that stop a job by a signal, or requeue it.
 test-signals: $(VENV)/.extra-test slabs

@@ -67,8 +67,8 @@ def last_draws(model: Model, settings: SamplerSettings) -> np.ndarray:
     sampler = Sampler(model, settings)
     states = [sampler.start(number) for number in range(RANKED_DRAWS)]
     for step in range(settings.warmup + settings.steps):
-        if step in sampler.meetings:
-            agreed = sampler.confer(step, [sampler.save(state)[0] for state in states])
+        if step in sampler.pooling_steps:
+            agreed = sampler.pool(step, [sampler.save(state)[0] for state in states])
             states = [sampler.adopt(state, agreed) for state in states]
         states, draws = zip(*map(sampler.step, states), strict=True)
     return np.array([draw.values["power"] for draw in draws])

@@ -1,7 +1,7 @@
 """Settings for all tests.
 
 Markers: `mpi` tests run inside mpiexec, on every rank (pytest-mpi). `launches` tests start mpiexec themselves.
-`slurm` tests submit jobs to a throw-away cluster. `slow` tests run only with `--slow`, and then no others do.
+`slurm` tests submit jobs to a throw-away cluster. `slow` tests run only with `--slow`, which CI gives.
 """
 
 import os
@@ -19,11 +19,11 @@ os.environ.update(OPEN_MPI_SETTINGS)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="run the tests marked slow, in place of the others")
+    parser.addoption("--slow", action="store_true", help="run the tests marked slow too")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: takes long, and checks what quicker tests check in part")
+    config.addinivalue_line("markers", "slow: takes long, so that `make test` leaves it to CI")
     config.addinivalue_line("markers", "launches: starts mpiexec itself; CI repeats it under Open MPI")
     config.addinivalue_line("markers", "signals: signals or requeues an MPI job; CI repeats it under MPICH 3.4.3")
     config.addinivalue_line("markers", "slurm: needs root and Slurm's daemons, to start a throw-away cluster")
@@ -31,11 +31,11 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     """The files with long chains go first, so that no worker is left alone with one at the end."""
-    others = {item for item in items if bool(item.get_closest_marker("slow")) != config.getoption("slow")}
-    config.hook.pytest_deselected(items=list(others))
-    items[:] = [item for item in items if item not in others]
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     if hasattr(config, "workerinput"):
-        items.sort(key=lambda item: item.path.stem not in ("test_exactness", "test_nuisance", "test_blackwell_rao"))
+        items.sort(key=lambda item: not hasattr(item.module, "assert_exact"))
 
 
 def pytest_runtest_logreport(report):

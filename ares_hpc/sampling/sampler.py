@@ -9,12 +9,12 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.random import Streams
+from ares_hpc.sampling.adaptation import adapt_nuisance, adapt_spectrum
 from ares_hpc.sampling.curvature import Deal, in_turn
 from ares_hpc.sampling.hamiltonian import Path
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import FieldDraw, Moves
-from ares_hpc.sampling.shared_warmup import SharedWarmup
-from ares_hpc.sampling.state import Arrays, Draw, State, Tuning, flatten, unflatten
+from ares_hpc.sampling.state import Arrays, Draw, State, Tuning, flatten, restored
 from ares_hpc.sampling.warmup import Warmup
 
 PATH_STATS = ("acceptance_rate", "energy_error", "diverging")
@@ -25,8 +25,8 @@ class Sampler:
 
     A run needs only `start`, `step`, `save` and `restore`, and the attributes that say what those exchange: the
     `parameters` and `stat_names` of a draw, the `mesh` of its field, and this rank's `share` of the `vector_size`
-    entries of a saved vector. Chains that share their warm-up all stop at the steps in `meetings`, to `confer` and to
-    `adopt` the result. `earlier` is what `tuning_of` gave in an earlier run, with that run's `k` and mean `power`.
+    entries of a saved vector. Chains that share their warm-up all stop at the `pooling_steps`, to `pool` their states
+    and `adopt` the result. `earlier` is what `tuning_of` gave in an earlier run, with its `k` and mean `power`.
     """
 
     def __init__(self, model: Model, settings: SamplerSettings, earlier: Arrays | None = None) -> None:
@@ -38,12 +38,13 @@ class Sampler:
         self.mesh, self.parameters = model.mesh, model.parameters
         self.share, self.vector_size = range(model.space.start, model.space.stop), model.space.total
         self.moves = Moves(model, settings)
-        self.warmup = SharedWarmup(self.moves, settings, earlier) if settings.shared else Warmup(self.moves, settings)
-        self.meetings = self.warmup.meetings
+        self.warmup = Warmup(self.moves, settings, earlier)
+        self.schedule = self.warmup.schedule
+        self.pooling_steps = self.meetings = tuple(self.schedule.updates) if settings.shared else ()
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
         if self.warmup.collapsed:
             self.stat_names += PATH_STATS
-        if self.warmup.nuisance:
+        if self.warmup.nuisance and not (self.warmup.collapsed and model.density):
             self.stat_names += tuple(f"nuisance_{name}" for name in PATH_STATS)
 
     def start(self, chain: int) -> State:
@@ -60,9 +61,9 @@ class Sampler:
         began, transforms, effort = time.perf_counter(), model.mesh.transforms, model.effort.copy()
         stats = dict.fromkeys(self.stat_names, 0.0)
 
-        if state.step < self.warmup.search_steps:
+        if state.step < len(self.schedule.search):
             drawn_at = state
-            state, field = self.warmup.search(state, streams, state.step)
+            state, field = self.warmup.search(state, streams, self.schedule.search[state.step])
         else:
             state = self.warmup.prepare(state, streams)
             if self.warmup.nuisance and not state.carries_phi:
@@ -73,7 +74,8 @@ class Sampler:
             else:
                 field = self.moves.draw_field(state, streams, keep=self._keeps(state))
                 drawn_at = state = self.moves.draw_power(state, field.sigma, streams)
-            state = self.warmup.finish_step(state)
+            if state.step in self.schedule.adapting:
+                state = self.warmup.counted(state)
 
         # Ranks on unlike processors may round differently. Rank 0's numbers keep them from drifting apart.
         theta, phi = model.mesh.team.broadcast((state.theta, state.phi))
@@ -91,17 +93,18 @@ class Sampler:
 
     def restore(self, chain: int, step: int, shared: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> State:
         vectors = {name: vector.astype(self.model.mesh.real, copy=False) for name, vector in observed.items()}
-        return unflatten(State, {**shared, **vectors, "chain": np.array(chain), "step": np.array(step)})
+        return restored(State, {**shared, **vectors, "chain": np.array(chain), "step": np.array(step)})
 
-    def confer(self, step: int, reports: Sequence[Arrays], deal: Deal = in_turn) -> dict[str, np.ndarray]:
-        """One tuning from the shared arrays that all chains saved at a meeting. Every group of ranks calls this."""
-        assert isinstance(self.warmup, SharedWarmup)
+    def pool(self, step: int, reports: Sequence[Arrays], deal: Deal = in_turn) -> dict[str, np.ndarray]:
+        """One tuning from the shared arrays that all chains saved at a pooling step. Every group of ranks calls it."""
         states = [self.restore(0, step, dict(report), {}) for report in reports]
-        streams = Streams(self.settings.seed, 0, step, "meeting/")
-        return self.mesh.team.broadcast(flatten(self.warmup.confer(states, streams, deal)))
+        streams = Streams(self.settings.seed, 0, step, "pooling/")
+        return self.mesh.team.broadcast(flatten(self.warmup.update(states, streams, deal)))
+
+    confer = pool
 
     def adopt(self, state: State, agreed: Arrays) -> State:
-        return replace(state.tuned(unflatten(Tuning, dict(agreed))), tally=self.warmup.empty_tally())
+        return self.warmup.adopt(state, restored(Tuning, agreed))
 
     def tuning_of(self, state: State) -> dict[str, np.ndarray]:
         """What a later run can start from."""
@@ -113,14 +116,14 @@ class Sampler:
     def _nuisance(self, state: State, streams: Streams, stats: dict[str, float]) -> State:
         state, path = self.moves.move_nuisance(state, streams)
         stats.update(_path_stats(path, "nuisance_"))
-        return self.warmup.learn_nuisance(state, path) if self.warmup.adapts(state) else state
+        return adapt_nuisance(state, path) if state.step in self.schedule.adapting else state
 
     def _collapsed(self, state: State, streams: Streams, stats: dict[str, float]) -> tuple[State, FieldDraw]:
         collapse, field = self.moves.collapse(state, streams, keep=self._keeps(state))
         move, start = self.moves.spectrum_move(state, collapse)
         state, path = self.moves.move_spectrum(move, start, streams)
-        stats.update(_path_stats(path) | (_path_stats(path, "nuisance_") if state.carries_phi else {}))
-        return self.warmup.learn_spectrum(state, move, start, path) if self.warmup.adapts(state) else state, field
+        stats.update(_path_stats(path))
+        return adapt_spectrum(state, move, start, path) if state.step in self.schedule.adapting else state, field
 
 
 def _path_stats(path: Path, prefix: str = "") -> dict[str, float]:

@@ -48,7 +48,7 @@ class SpectrumMove:
         self._base = self.spectrum.profile(state.theta)[0]
         self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
         self._density = model.density if state.carries_phi else None
-        # The cheap potential of a φ that rides along is a parabola. Both arrays are empty if none does.
+        # The cheap potential of a φ that moves on this path is a parabola. Both arrays are empty if none does.
         self._phi_curvature = diagonal(self.tuning.mass.matrix)[self.spectrum.size :] / HEAVINESS
         self._phi_centre = self.tuning.phi[: len(self._phi_curvature)]
 
@@ -208,8 +208,8 @@ class SpectrumMove:
     def _cheap(self, position: np.ndarray) -> float:
         places, theta = self._places(position)
         profile = self._profile(theta)
-        riding = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
-        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + riding
+        of_phi = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
+        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + of_phi
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
         places, theta = self._places(position)

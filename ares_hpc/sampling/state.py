@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from ares_hpc.sampling.hamiltonian import Mass
-from ares_hpc.sampling.surrogate import DampedSurrogate, Surrogate
+from ares_hpc.sampling.surrogate import Surrogate
 
 Arrays = Mapping[str, np.ndarray]
 _hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
@@ -25,7 +25,7 @@ class SpectrumTuning:
     `walled` marks the entries of θ whose block has failed on a path. Slices move those, and paths hold them.
     """
 
-    surrogate: DampedSurrogate | Surrogate
+    surrogate: Surrogate
     chart: dict[str, np.ndarray]
     mass: Mass
     phi: np.ndarray
@@ -113,8 +113,21 @@ def flatten(record: Any, prefix: str = "") -> dict[str, np.ndarray]:
     return arrays
 
 
-def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any:
-    """The record of this class that `flatten` took apart."""
+def restored(kind: Any, arrays: Arrays) -> Any:
+    """The state or tuning that `flatten` took apart, in this release or an earlier one.
+
+    Formats 1 and 2 may hold an isotropic surrogate without directions, whose coupling leaves out the curvature that
+    its saturation explains. With that put back, it has the gradient and curvature that it had.
+    """
+    name = "spectrum_tuning.surrogate.{}".format
+    if name("blur") in arrays and name("directions") not in arrays:
+        explained = (arrays[name("pull")] * arrays[name("saturation")] * arrays[name("blur")].T).T
+        coupling = np.ascontiguousarray(arrays[name("coupling")] + explained + explained.T)
+        arrays = {**arrays, name("coupling"): coupling, name("directions"): np.ones((1, 1))}
+    return _unflatten(kind, arrays, "")
+
+
+def _unflatten(kind: Any, arrays: Arrays, prefix: str) -> Any:
     values: dict[str, Any] = {}
     for name, hint in _hints(kind).items():
         key = prefix + name
@@ -123,9 +136,7 @@ def unflatten(kind: Any, arrays: dict[str, np.ndarray], prefix: str = "") -> Any
         if get_origin(hint) is dict:
             values[name] = {other: np.array(item) for other, item in below.items()}
         elif records and below:
-            # Of several kinds, the first whose every field is there.
-            inner = next((each for each in records if set(_hints(each)) <= set(below)), records[-1])
-            values[name] = unflatten(inner, arrays, f"{key}.")
+            values[name] = _unflatten(records[0], arrays, f"{key}.")
         elif key in arrays:
             values[name] = np.array(arrays[key]) if hint not in (int, float, bool) else hint(arrays[key])
     return kind(**values)

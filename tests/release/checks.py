@@ -27,6 +27,27 @@ def assert_keeps(found, expected, place=""):
         assert np.asarray(found).tolist() == numbers.tolist(), f"{place} was {expected}, and is {found}"
 
 
+def steps_done(path):
+    with h5py.File(path) as file:
+        return file["chains/warmup_done"][:] + file["chains/draws_done"][:]
+
+
+def assert_goes_on(path, whole, done):
+    """The archive is finished. Each chain that had `done` some steps has the release's draws up to its first new one.
+
+    That draw rests on the stored state and on the model alone. Later ones rest on today's tuning too.
+    """
+    with h5py.File(path) as file, h5py.File(whole) as expected:
+        assert file.attrs["status"] == b"finished" and done.any()
+        for name in DRAWN:
+            found, values = (
+                np.hstack([each["warmup_posterior"][name], each["posterior"][name]]) for each in (file, expected)
+            )
+            assert found.shape == values.shape and np.isfinite(found).all(), name
+            errors = np.abs(found - values) / (np.sqrt(np.mean(values**2)) if name == "foreground" else values)
+            assert all(errors[chain, : done[chain] + 1].max() <= TOLERANCE for chain in np.flatnonzero(done)), name
+
+
 def assert_same_draws(path, whole):
     """The archive is finished, and has the draws and fields of the release's undisturbed run."""
     tables = [f"{group}/{name}" for group in ("warmup_posterior", "posterior") for name in DRAWN]

@@ -69,10 +69,11 @@ def test_a_renamed_array_of_a_checkpoint_is_caught():
     # The solver's first guess and its preconditioner change no draw, so a run can lose them.
     names = [name for name in arrays if name not in ("observed/solution", "shared/tilt")]
     assert len(names) > 3
+    resume(shutil.copytree("collapsed-stopped", "intact"), steps=12)
     for number, name in enumerate(names):
         print("renaming", name)
         folder = shutil.copytree("collapsed-stopped", f"renamed-{number}")
         rename_in_checkpoint(Path(folder, *newest.parts[1:]), name, f"{name}_renamed")
         with pytest.raises(Exception):  # noqa: B017 (a refusal, a crash or other draws: any fails the test of resuming)
             resume(folder, steps=12)
-            assert_same_draws(f"{folder}/run.h5", "collapsed-whole/run.h5")
+            assert_same_draws(f"{folder}/run.h5", "intact/run.h5")

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from release.checks import DRAWN, assert_keeps, assert_same_draws, resume
+from release.checks import DRAWN, assert_goes_on, assert_keeps, assert_same_draws, resume, steps_done
 from release.programs import command, stored_names
 from support.launch import python
 
@@ -76,9 +76,14 @@ def test_opening_looks_for_no_file_that_the_config_names(monkeypatch):
 
 @methods
 @pytest.mark.parametrize("name", ["stopped", "finished"])
-def test_a_run_goes_on_to_the_draws_of_the_release(method, name):
+def test_a_run_goes_on_from_the_state_of_the_release(method, name):
+    """Gibbs has no surrogate, so it repeats all the release's draws."""
+    path, whole = f"{method}-{name}/run.h5", f"{method}-whole/run.h5"
+    done = steps_done(path)
     resume(f"{method}-{name}", steps=12)
-    assert_same_draws(f"{method}-{name}/run.h5", f"{method}-whole/run.h5")
+    assert_goes_on(path, whole, done)
+    if method == "gibbs":
+        assert_same_draws(path, whole)
 
 
 @methods
@@ -158,6 +163,7 @@ config = ares_hpc.load_config("collapsed-stopped/run.toml", ["sampler.ranks_per_
 outcome = ares_hpc.run_chains(config, MPI.COMM_WORLD)
 assert outcome.finished and outcome.archive.name == "run.h5" and outcome.seconds["total"] > 0
 """
+    done = steps_done("collapsed-stopped/run.h5")
     job = python("-c", program, ranks=2)
     assert job.returncode == 0, job.stderr
-    assert_same_draws("collapsed-stopped/run.h5", "collapsed-whole/run.h5")
+    assert_goes_on("collapsed-stopped/run.h5", "collapsed-whole/run.h5", done)

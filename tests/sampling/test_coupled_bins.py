@@ -5,13 +5,14 @@ import functools
 import numpy as np
 import pytest
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.marks import slow
 from support.paths import assert_keeps_energy_and_retraces
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.sampling import warmup
+from ares_hpc.sampling import adaptation
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey
@@ -33,18 +34,29 @@ def exact():
         likelihood = dense.log_normal_density(counts.flat[seen] - np.exp(point[-1]) * expected, matrix)
         return likelihood + dense.inverse_gamma()(point[:-1]) - point[-1] ** 2 / 2
 
-    return dense.importance_samples(log_posterior, np.zeros(len(EDGES)))
+    return Truth(*dense.importance_samples(log_posterior, np.zeros(len(EDGES))))
 
 
 def model(team=None, precision="single", **keys):
-    mesh = Mesh(small.BOX, team, precision)
+    return model_on(Mesh(small.BOX, team, precision), **keys)
+
+
+def model_on(mesh, **keys):
     tracer = small.tracer(*small.cubes(), small.MEAN_COUNT, mesh.share(PLANES), sample_density=True, **keys)
     return Model(mesh, Survey((tracer,), PLANES), SpectrumSettings(edges=EDGES), small.reference)
 
 
-def points(draws):
+def point(values):
     units = np.append(FIELD.reference, small.MEAN_COUNT / small.BOX.voxel_volume)
-    return np.log([np.append(draw.values["power"], draw.values["mean_density"]) / units for draw in draws])
+    return np.log(np.append(values["power"], values["mean_density"]) / units)
+
+
+def points(draws):
+    return [point(draw.values) for draw in draws]
+
+
+PROBLEM = Problem(model_on, point, exact)
+NARROW_DENSITY_PRIOR = Twin(truth=lambda: exact().tilted(lambda points: -199 * points[:, -1] ** 2 / 2))
 
 
 def test_the_bins_are_coupled():
@@ -55,23 +67,15 @@ def test_the_bins_are_coupled():
 
 @pytest.mark.parametrize("kicks", [False, slow(True)])
 def test_a_chain_matches_the_dense_posterior(kicks, monkeypatch):
-    monkeypatch.setattr(warmup, "UNKICKED_ACCEPTANCE", 2.0 if kicks else 0.0)
-    draws = small.chain(model(), 1200)
+    monkeypatch.setattr(adaptation, "UNKICKED_ACCEPTANCE", 2.0 if kicks else 0.0)
+    draws = assert_exact(PROBLEM, [NARROW_DENSITY_PRIOR], 0.14).draws
     assert kicks or {draw.stats["solves"] for draw in draws} == {2}
-    assert dense.worst_score(points(draws), *exact()) < 4
+    assert not any(name.startswith("nuisance_") for name in draws[0].stats)
 
 
 @pytest.mark.slow
 def test_chains_that_share_their_warm_up_match_it():
-    chains, _ = small.chains(model(), 30, 20)
-    assert dense.worst_score(np.concatenate([points(draws) for draws in chains]), *exact()) < 4
-
-
-@pytest.mark.slow
-def test_a_wrong_prior_of_the_density_fails():
-    wrong = model()
-    wrong.density._precision = np.array([200.0])
-    assert dense.worst_score(points(small.chain(wrong, 400, warmup=30)), *exact()) > 4
+    assert_exact(PROBLEM, [NARROW_DENSITY_PRIOR], 0.2, chains=30, tuning="shared", warmup=21)
 
 
 def test_a_path_that_carries_the_density_keeps_its_energy_and_retraces_itself():
@@ -93,8 +97,8 @@ def test_its_tuning_is_not_inherited_where_the_one_nuisance_parameter_is_another
     earlier = own.tuning_of(own.step(own.start(0))[0]) | {"k": own.model.bins.k, "power": FIELD.reference}
     tracer = small.tracer(*small.cubes(), small.MEAN_COUNT, PLANES, sample_bias=True)
     other = Model(Mesh(small.BOX), Survey((tracer,), PLANES), SpectrumSettings(edges=EDGES), small.reference)
-    assert Sampler(model(), settings, earlier).warmup._inherited
-    assert not Sampler(other, settings, earlier).warmup._inherited
+    assert Sampler(model(), settings, earlier).warmup.inheritance.tuning
+    assert not Sampler(other, settings, earlier).warmup.inheritance.tuning
 
 
 @pytest.mark.mpi(min_size=2)

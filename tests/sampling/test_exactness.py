@@ -1,73 +1,37 @@
-"""Both samplers against the dense posterior of a small masked survey, in Monte Carlo standard errors."""
+"""Both samplers against the dense posterior of a small masked survey, in the spectrum and in every voxel."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-from support import small
-from support.dense import standard_scores
+from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.marks import slow
 
-from ares_hpc.sampling import tuning, warmup
+from ares_hpc.sampling import adaptation, tuning
 from ares_hpc.sampling.moves import Moves
+from ares_hpc.sampling.spectrum_move import SpectrumMove
+from ares_hpc.sampling.state import flatten
+from ares_hpc.sampling.warmup import Warmup
 from ares_hpc.sampling.wiener import Power, Wiener
 
-STEPS = {"gibbs": 6000, "collapsed": 3000}
-# Limits in standard errors: for the few moments of the spectrum, for the worst of the voxels, and for their rms.
-LIMIT, VOXEL_LIMIT, VOXEL_RMS = 4.0, 5.0, 1.35
+# In posterior standard deviations. Gibbs needs several times as many draws for the same power.
+DETECT = {"gibbs": 0.11, "collapsed": 0.089}
 
 
-def scores(model, prior, method, steps=None):
-    exact, draws = small.exact(prior), small.chain(model, steps or STEPS[method], method=method)
-    theta = np.log(np.array([draw.values["power"] for draw in draws]) / exact.field.reference)
-    fields = np.concatenate(model.mesh.team.gather(np.array([draw.field for draw in draws])), axis=1)
-    (mean, variance), centre = exact.field_moments, exact.mean(exact.theta)
-    return {
-        "spectrum mean": standard_scores(theta, centre),
-        "spectrum width": standard_scores((theta - centre) ** 2, exact.variance(exact.theta)),
-        "field mean": standard_scores(fields, mean),
-        "field variance": standard_scores((fields - mean) ** 2, variance),
-    }
+def problem(prior="inverse_gamma", field=True):
+    def truth():
+        exact = small.exact(prior)
+        return Truth(exact.theta, exact.weights, sampled=False, field=exact.field_moments if field else None)
+
+    def point(values):
+        return np.log(values["power"] / small.dense_field().reference)
+
+    return Problem(partial(small.model_on, prior=prior), point, truth)
 
 
-def failures(found):
-    def passes(name, values):
-        if name.startswith("spectrum"):
-            return np.abs(values).max() < LIMIT
-        return np.abs(values).max() < VOXEL_LIMIT and np.sqrt(np.mean(values**2)) < VOXEL_RMS
-
-    return {name: np.abs(values).max() for name, values in found.items() if not passes(name, values)}
-
-
-@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys"), slow("flat")])
-@pytest.mark.parametrize("method", STEPS)
-def test_chain_matches_the_dense_posterior(method, prior):
-    assert not failures(scores(small.model(prior), prior, method))
-
-
-@pytest.mark.mpi(min_size=2)
-@pytest.mark.parametrize(
-    ("method", "prior"), [slow("gibbs", "inverse_gamma"), ("collapsed", "inverse_gamma"), slow("collapsed", "jeffreys")]
-)
-def test_chain_on_uneven_slabs_that_round_differently_matches_the_dense_posterior(method, prior):
-    with small.pair() as team, small.rounding_differently(team):
-        assert team is None or not failures(scores(small.model(prior, team), prior, method, STEPS[method] // 2))
-
-
-def test_kicked_paths_with_a_poor_surrogate_are_exact(monkeypatch):
-    fit = tuning.fit_surrogate
-
-    def poor_fit(*arguments):
-        surrogate, curvature = fit(*arguments)
-        return replace(surrogate, pull=0.6 * surrogate.pull, coupling=0 * surrogate.coupling), np.diag(curvature)
-
-    monkeypatch.setattr(tuning, "fit_surrogate", poor_fit)
-    monkeypatch.setattr(warmup, "UNKICKED_ACCEPTANCE", 2.0)
-    assert not failures(scores(small.model("jeffreys"), "jeffreys", "collapsed", 2000))
-
-
-@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys")])
-def test_five_percent_in_the_auxiliary_term_fails(prior, monkeypatch):
+def five_percent_in_the_auxiliary_term(monkeypatch):
     collapse = Moves.collapse
 
     def wrong(*arguments, **keys):
@@ -75,17 +39,81 @@ def test_five_percent_in_the_auxiliary_term_fails(prior, monkeypatch):
         return replace(right, auxiliary_power=Power(1.05 * right.auxiliary_power.terms, 0.0)), field
 
     monkeypatch.setattr(Moves, "collapse", wrong)
-    assert "spectrum mean" in failures(scores(small.model(prior), prior, "collapsed", STEPS["collapsed"] // 2))
+
+
+def no_noise_in_the_fluctuation(monkeypatch):
+    mock = Wiener.mock
+    monkeypatch.setattr(Wiener, "mock", lambda self, streams, noise=None: mock(self, streams, np.float32(0)))
+
+
+def four_modes_too_many(mesh, prior):
+    model = small.model_on(mesh, prior)
+    model.bins = replace(model.bins, n_modes=model.bins.n_modes + 4)
+    return model
+
+
+def twins(method, prior):
+    if method == "collapsed":
+        return [Twin(patch=five_percent_in_the_auxiliary_term, fails="mean")]
+    miscounted = Twin(model=partial(four_modes_too_many, prior=prior), fails="mean")
+    return [miscounted, Twin(patch=no_noise_in_the_fluctuation, fails="field variance")]
+
+
+@pytest.mark.parametrize("prior", ["inverse_gamma", slow("jeffreys"), slow("flat")])
+@pytest.mark.parametrize("method", DETECT)
+def test_chain_matches_the_dense_posterior(method, prior):
+    assert_exact(problem(prior), twins(method, prior), DETECT[method], method=method)
 
 
 @pytest.mark.slow
-def test_gibbs_with_miscounted_modes_fails():
-    model = small.model()
-    model.bins = replace(model.bins, n_modes=model.bins.n_modes + 4)
-    assert "spectrum mean" in failures(scores(model, "inverse_gamma", "gibbs", 3000))
+@pytest.mark.parametrize("method", DETECT)
+def test_the_reference_back_end_matches_the_dense_posterior(method):
+    assert_exact(problem(), twins(method, "inverse_gamma"), 1.41 * DETECT[method], backend="reference", method=method)
 
 
-def test_gibbs_without_the_noise_of_the_fluctuation_fails(monkeypatch):
-    mock = Wiener.mock
-    monkeypatch.setattr(Wiener, "mock", lambda self, streams, noise=None: mock(self, streams, np.float32(0)))
-    assert "field variance" in failures(scores(small.model(), "inverse_gamma", "gibbs", 1000))
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize(
+    ("method", "prior", "backend"),
+    [
+        slow("gibbs", "inverse_gamma", "cpu"),
+        ("collapsed", "inverse_gamma", "cpu"),
+        slow("collapsed", "jeffreys", "cpu"),
+        slow("collapsed", "inverse_gamma", "reference"),
+    ],
+)
+def test_chain_on_uneven_slabs_that_round_differently_matches_the_dense_posterior(method, prior, backend):
+    with small.pair() as team, small.rounding_differently(team):
+        if team:
+            assert_exact(problem(prior), twins(method, prior), 1.41 * DETECT[method], team, backend, method=method)
+
+
+@pytest.mark.slow
+def test_kicked_paths_with_a_poor_surrogate_are_exact(monkeypatch):
+    fit = tuning.fit_surrogate
+
+    def poor_fit(*arguments):
+        surrogate, curvature = fit(*arguments)
+        alone = np.diag(1.2 * surrogate.pull * surrogate.saturation)
+        return replace(surrogate, pull=0.6 * surrogate.pull, coupling=alone, blur=np.eye(2)), np.diag(curvature)
+
+    monkeypatch.setattr(tuning, "fit_surrogate", poor_fit)
+    monkeypatch.setattr(adaptation, "UNKICKED_ACCEPTANCE", 2.0)
+    assert_exact(problem("jeffreys"), twins("collapsed", "jeffreys"), 0.109)
+
+
+def test_paths_without_the_surrogate_are_exact(monkeypatch):
+    monkeypatch.setattr(SpectrumMove, "misleads", lambda self, point: self.tuning.steered)
+    plain = problem(field=False)
+    other_prior = Twin(truth=lambda: plain.truth().tilted(lambda theta: 2 * dense.inverse_gamma()(theta)))
+    (state,) = assert_exact(plain, [other_prior], 0.24, tuning="shared", warmup=21).states
+    assert not state.spectrum_tuning.steered
+
+
+def test_many_short_chains_that_share_a_warm_up_from_a_wrong_start_match_the_dense_posterior():
+    def no_search(monkeypatch):
+        search = Warmup.search
+        monkeypatch.setattr(Warmup, "search", lambda self, state, *rest: (state, search(self, state, *rest)[1]))
+
+    cold, keys = Twin(patch=no_search, settings={"warmup": 0}), {"tuning": "shared", "warmup": 12, "start": 1 / 30}
+    states = assert_exact(problem(field=False), [cold], 0.28, chains=24, **keys).states
+    np.testing.assert_equal(flatten(states[0].tuning), flatten(states[-1].tuning))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import dense, small
+from support import small
 from support.marks import slow
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
@@ -18,7 +18,6 @@ from ares_hpc.model.choice import binned_spectrum
 from ares_hpc.model.distortion import survey_operator
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
-from ares_hpc.sampling.spectrum_move import SpectrumMove
 from ares_hpc.sampling.wiener import Unconverged
 from ares_hpc.survey.data import Survey
 
@@ -42,15 +41,6 @@ def model(mean_count, team=None, **keys):
 def test_chains_move(sample_density, count, keys):
     for draws in small.chains(model(1e5, sample_density=sample_density), count, 12, **keys)[0]:
         assert np.mean([draw.stats["acceptance_rate"] for draw in draws]) > 0.4
-
-
-def test_paths_without_the_surrogate_match_the_dense_posterior(monkeypatch):
-    monkeypatch.setattr(SpectrumMove, "misleads", lambda self, point: self.tuning.steered)
-    (draws,), (state,) = small.chains(small.model(), 1, 400)
-    assert not state.spectrum_tuning.steered
-    exact = small.exact()
-    theta = np.log([draw.values["power"] for draw in draws] / exact.field.reference) - exact.mean(exact.theta)
-    assert np.abs(dense.standard_scores(np.hstack([theta, theta**2 - exact.variance(exact.theta)]), 0)).max() < 4
 
 
 def solved(own):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.marks import slow
 
 from ares_hpc.config.sampling import SamplerSettings
@@ -73,16 +74,18 @@ class Case:
 
     @functools.cached_property
     def exact(self):
-        """Importance samples of the dense posterior, and their weights."""
         low, high = small.PRIORS[self.prior][2]
 
         def allowed(points):
             return np.all((points[:, :2] > low) & (points[:, :2] < high), axis=1)
 
-        return dense.importance_samples(self.log_posterior, np.zeros(self.size), allowed)
+        return Truth(*dense.importance_samples(self.log_posterior, np.zeros(self.size), allowed))
 
     def model(self, team=None, precision="single"):
-        mesh, (counts, response, _) = Mesh(small.BOX, team, precision), catalogues()
+        return self.model_on(Mesh(small.BOX, team, precision))
+
+    def model_on(self, mesh):
+        counts, response, _ = catalogues()
         foregrounds = (Foreground("dust", 0.0, ALPHA_WIDTH),) if self.tracers > 1 else ()
         tracers = tuple(
             small.tracer(
@@ -96,19 +99,14 @@ class Case:
         settings = SpectrumSettings(edges=small.EDGES, **small.PRIORS[self.prior][0])
         return Model(mesh, Survey(tracers, PLANES, foregrounds), settings, small.reference)
 
-    def point(self, draw):
-        density = draw.values["mean_density"] * small.BOX.voxel_volume / MEAN_COUNTS[: self.tracers]
+    def point(self, values):
+        density = values["mean_density"] * small.BOX.voxel_volume / MEAN_COUNTS[: self.tracers]
         ratios = (
-            draw.values["power"] / small.dense_field().reference,
+            values["power"] / small.dense_field().reference,
             density[list(self.densities)],
-            draw.values.get("bias", [])[1:],
+            values.get("bias", [])[1:],
         )
-        return np.append(np.log(np.concatenate(ratios)), draw.values.get("foreground", []))
-
-    def worst_score(self, method, steps):
-        """Over the means and variances of all parameters, with the errors of both sides."""
-        found = np.array([self.point(draw) for draw in small.chain(self.model(), steps, method=method)])
-        return dense.worst_score(found, *self.exact)
+        return np.append(np.log(np.concatenate(ratios)), values.get("foreground", []))
 
 
 ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
@@ -116,6 +114,11 @@ ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
     Case("jeffreys", 3, (0, 2)),
     Case("jeffreys", 1, (0,)),
 )
+
+
+def a_fluctuation_that_is_too_small(monkeypatch):
+    right = NuisanceMove._fluctuation
+    monkeypatch.setattr(NuisanceMove, "_fluctuation", lambda *arguments: [0.85 * part for part in right(*arguments)])
 
 
 @pytest.mark.parametrize(
@@ -129,14 +132,11 @@ ALL_UNKNOWN, ONE_GIVEN, ONE_TRACER = (
     ids=str,
 )
 def test_chain_matches_the_dense_posterior(case, method):
-    assert case.worst_score(method, 1200) < 4
-
-
-@pytest.mark.slow
-def test_a_fluctuation_that_is_too_small_fails(monkeypatch):
-    right = NuisanceMove._fluctuation
-    monkeypatch.setattr(NuisanceMove, "_fluctuation", lambda *arguments: [0.85 * part for part in right(*arguments)])
-    assert ALL_UNKNOWN.worst_score("collapsed", 600) > 4
+    """One tracer's move has no fluctuation, so its twin has a prior of the density that is ten times too narrow."""
+    narrow = Twin(truth=lambda: case.exact.tilted(lambda points: -99 * points[:, 2] ** 2 / 2))
+    twin = Twin(patch=a_fluctuation_that_is_too_small) if case.tracers > 1 else narrow
+    detect = 0.14 if method == "collapsed" else 0.25
+    assert_exact(Problem(case.model_on, case.point, lambda: case.exact), [twin], detect, method=method)
 
 
 def test_gradient_is_that_of_the_potential():
@@ -168,7 +168,7 @@ def test_values_and_parameters_are_inverses():
 def test_slabs_give_the_chain_of_one_rank():
     with small.pair() as pair, small.rounding_differently(pair):
         alone, together = (small.chain(ALL_UNKNOWN.model(team), 10, warmup=6)[-1] for team in (None, pair))
-    np.testing.assert_allclose(ALL_UNKNOWN.point(together), ALL_UNKNOWN.point(alone), atol=2e-3)
+    np.testing.assert_allclose(ALL_UNKNOWN.point(together.values), ALL_UNKNOWN.point(alone.values), atol=2e-3)
 
 
 @pytest.mark.mpi(min_size=2)

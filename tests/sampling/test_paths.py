@@ -11,10 +11,10 @@ from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.free_bins import PowerChart
 from ares_hpc.sampling import tuning
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.state import Tuning, flatten, restored
 from ares_hpc.survey.data import Survey
 
 FINE = {"edges": None, "binning": "linear", "bin_width": 0.02}
-forms = pytest.mark.parametrize("damped", [False, True])
 
 
 def misfit(model, theta):
@@ -22,9 +22,9 @@ def misfit(model, theta):
     return wiener.forward.d @ wiener.solve(wiener.forward.d, 1e-16) / 2
 
 
-def fitted(model, damped=False):
+def fitted(model):
     wiener = model.wiener(np.zeros(model.spectrum.size), model.counts.start, np.zeros(2))
-    return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), 100.0, damped=damped)[0]
+    return tuning.fit_surrogate(model, wiener, wiener.solve(wiener.forward.d, 1e-16), 100.0)[0]
 
 
 def differences(function, point, step=1e-5):
@@ -37,9 +37,8 @@ def coupled_bins(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("coupled_bins")
-@forms
-def test_the_surrogate_has_one_value_gradient_and_profile(damped):
-    cheap, generator = fitted(small.model(precision="double", **FINE), damped), np.random.default_rng(0)
+def test_the_surrogate_has_one_value_gradient_and_profile():
+    cheap, generator = fitted(small.model(precision="double", **FINE)), np.random.default_rng(0)
     theta, values = generator.normal(size=len(cheap.pull)), 3 * generator.normal(size=4)
     numerical = differences(lambda theta: cheap.value(theta[None]), theta)
     np.testing.assert_allclose(cheap.gradient(theta[None])[0], numerical, atol=1e-6)
@@ -49,10 +48,9 @@ def test_the_surrogate_has_one_value_gradient_and_profile(damped):
         np.testing.assert_allclose(cheap.along(theta[None], number, values), changes, atol=1e-9)
 
 
-@forms
-def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order(damped):
+def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order():
     model = small.model(precision="double", **FINE)
-    cheap, centre = fitted(model, damped), misfit(model, np.zeros(len(model.bins)))
+    cheap, centre = fitted(model), misfit(model, np.zeros(len(model.bins)))
     directions = np.random.default_rng(1).normal(size=(10, len(model.bins)))
     far, near = (
         np.linalg.norm([cheap.value(theta[None]) - misfit(model, theta) + centre for theta in size * directions])
@@ -61,14 +59,27 @@ def test_the_surrogate_matches_the_misfit_of_a_masked_survey_to_second_order(dam
     assert near < far / 10**2.5
 
 
-@forms
-def test_the_surrogate_is_exact_for_a_uniform_survey(damped):
+@pytest.mark.usefixtures("coupled_bins")
+def test_the_surrogate_is_exact_for_a_uniform_survey():
     response = np.ones(small.BOX.cells)
     survey = Survey((small.tracer(small.cubes()[0], response, small.MEAN_COUNT, range(8)),), range(8))
     settings = SpectrumSettings(edges=small.EDGES, shape="flat")
     model, theta = Model(Mesh(small.BOX, precision="double"), survey, settings, small.reference), np.array([3.0, -2.0])
     change = misfit(model, theta) - misfit(model, 0 * theta)
-    assert fitted(model, damped).value(theta[None]) == pytest.approx(change, rel=1e-4)
+    assert fitted(model).value(theta[None]) == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.usefixtures("coupled_bins")
+def test_a_stored_surrogate_without_directions_keeps_its_curvature():
+    """Formats 1 and 2 stored K of −pᵀt + ½ tᵀK t, with t = δ / (1 + f B δ). Its Hessian is K + p f B + (p f B)ᵀ."""
+    _, (state,) = small.chains(small.model(**FINE), 1, 1, warmup=0)
+    cheap, stored = state.spectrum_tuning.surrogate, flatten(state.tuning)
+    weights = cheap.pull * cheap.saturation
+    explained = np.diag(weights) @ cheap.blur if cheap.blur.ndim == 2 else weights
+    stored["spectrum_tuning.surrogate.coupling"] = cheap.coupling - explained - explained.T
+    del stored["spectrum_tuning.surrogate.directions"]
+    found, profile = restored(Tuning, stored).spectrum_tuning.surrogate, state.theta[None]
+    np.testing.assert_allclose(found.gradient(profile), cheap.gradient(profile), rtol=1e-9)
 
 
 @pytest.mark.parametrize("hexadecapole", [False, True])

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 
 from ares_hpc.config.spectrum import SpectrumSettings
-from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Survey
 
@@ -48,11 +48,11 @@ def exact():
         prior = dense.inverse_gamma()(point[:2]) - point[2:] @ point[2:] / 2
         return dense.log_normal_density(counts[response > 0] - mean, matrix) + prior
 
-    return dense.importance_samples(log_posterior, np.zeros(4), sizes=(500, 3000))
+    return Truth(*dense.importance_samples(log_posterior, np.zeros(4), sizes=(500, 3000)))
 
 
-def score(steps, team=None, step=STEP, regions=True):
-    mesh, (counts, response) = Mesh(small.BOX, team), catalogues()
+def model(mesh, step=STEP, regions=True):
+    counts, response = catalogues()
     first, second = (
         small.tracer(
             counts[n], response[n], MEAN_COUNTS[n], mesh.share(PLANES), str(n), radial_step=step, **{key: True}
@@ -61,24 +61,25 @@ def score(steps, team=None, step=STEP, regions=True):
     )
     if regions:
         first = replace(first, regions=REGIONS.flat[first.voxels], region_count=2)
-    model = Model(mesh, Survey((first, second), PLANES), SpectrumSettings(edges=small.EDGES), small.reference)
-    scales = [*model.bins.reference, MEAN_COUNTS[0] / small.BOX.voxel_volume, 1]
-    values = [draw.values for draw in small.chain(model, steps, warmup=50)]
-    found = [[*each["power"], each["mean_density"][0], each["bias"][1]] for each in values]
-    return dense.worst_score(np.log(np.divide(found, scales)), *exact())
+    return Model(mesh, Survey((first, second), PLANES), SpectrumSettings(edges=small.EDGES), small.reference)
+
+
+def point(values):
+    scales = [*small.dense_field().reference, MEAN_COUNTS[0] / small.BOX.voxel_volume, 1]
+    return np.log(np.divide([*values["power"], values["mean_density"][0], values["bias"][1]], scales))
+
+
+PROBLEM = Problem(model, point, exact)
+MODES_KEPT, ONE_REGION = (Twin(functools.partial(model, **keys)) for keys in ({"step": 0.0}, {"regions": False}))
 
 
 def test_chain_matches_the_dense_posterior():
-    assert score(300) < 4
-
-
-@pytest.mark.parametrize("keys", [{"step": 0.0}, {"regions": False}], ids=str)
-def test_keeping_radial_modes_fails(keys):
-    assert score(30, **keys) > 4
+    assert_exact(PROBLEM, [MODES_KEPT, ONE_REGION], 0.23, warmup=50)
 
 
 @pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_chain_on_uneven_slabs_matches_the_dense_posterior():
     with small.pair() as team:
-        assert team is None or score(120, team) < 4
+        if team:
+            assert_exact(PROBLEM, [ONE_REGION], 0.36, team, warmup=50)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.spectra import small_model
 
 from ares_hpc.config.spectrum import SpectrumSettings
@@ -48,36 +49,35 @@ def exact():
     )
     generator = np.random.default_rng(1)
     roughness = [generator.choice(grid, p=prior(theta) / prior(theta).sum()) for theta in points]
-    return np.column_stack([points, roughness]), weights
+    return Truth(np.column_stack([points, roughness]), weights)
 
 
-def score(steps, team=None):
-    model = small_model(
-        binned_spectrum(small.BOX, SpectrumSettings(edges=EDGES, prior="smooth"), small.reference), team
-    )
-    draws = [draw.values for draw in small.chain(model, steps, warmup=40)]
-    found = np.log([[*(draw["power"] / model.bins.reference), draw["smooth"][2]] for draw in draws])
-    return dense.worst_score(found, *exact())
+def problem():
+    spectrum = binned_spectrum(small.BOX, SpectrumSettings(edges=EDGES, prior="smooth"), small.reference)
+
+    def point(values):
+        return np.log([*(values["power"] / spectrum.bins.reference), values["smooth"][2]])
+
+    return Problem(functools.partial(small_model, spectrum), point, exact)
 
 
-def test_it_matches_dense_algebra():
-    assert score(360) < 4
-
-
-@pytest.mark.slow
-def test_a_chart_without_its_volume_fails(monkeypatch):
+def a_chart_without_its_volume(monkeypatch):
     place = smooth.SmoothChart.place
     monkeypatch.setattr(
         smooth.SmoothChart, "place", lambda *arguments: place(*arguments)._replace(log_volume=0, volume_gradient=0)
     )
-    assert score(120) > 4
+
+
+def test_it_matches_dense_algebra():
+    assert_exact(problem(), [Twin(patch=a_chart_without_its_volume)], 0.25, warmup=40)
 
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.slow
 def test_it_matches_dense_algebra_on_uneven_slabs():
     with small.pair() as team:
-        assert team is None or score(180, team) < 4
+        if team:
+            assert_exact(problem(), [Twin(patch=a_chart_without_its_volume)], 0.36, team, warmup=40)
 
 
 def test_the_potential_is_the_stated_prior_and_the_level_and_slope_are_its_line():

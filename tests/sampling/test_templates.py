@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 import pytest
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.surveys import config_for, project, thinned, uniform_points, write_points
 
 from ares_hpc.config.spectrum import SpectrumSettings
@@ -84,8 +85,7 @@ FOREGROUNDS = Foreground("depth", 0, 1.2, 24), Foreground("stars", 0, 1e-3, 900)
 WIDTHS, PLANES = np.array([each.width for each in FOREGROUNDS]), range(2, 7)
 
 
-def model(foregrounds=FOREGROUNDS, team=None):
-    mesh = Mesh(small.BOX, team)
+def model(mesh, foregrounds=FOREGROUNDS):
     tracer = small.tracer(*small.cubes(), small.MEAN_COUNT, mesh.share(PLANES), templates=TEMPLATES)
     return Model(mesh, Survey((tracer,), PLANES, foregrounds), SpectrumSettings(edges=small.EDGES), small.reference)
 
@@ -104,25 +104,22 @@ def exact():
         prior = dense.inverse_gamma()(point[:2]) - point[2:] @ point[2:] / 2
         return dense.log_normal_density(counts.flat[seen] - mean, matrix) + prior
 
-    return dense.importance_samples(log_posterior, np.zeros(5), sizes=(500, 3000))
+    return Truth(*dense.importance_samples(log_posterior, np.zeros(5), sizes=(500, 3000)))
 
 
-def points(chains):
-    theta = np.log(values(chains, "power") / small.dense_field().reference)
-    return np.hstack([theta, values(chains, "foreground") / WIDTHS])
+def point(values):
+    return np.append(np.log(values["power"] / small.dense_field().reference), values["foreground"] / WIDTHS)
 
 
 def test_exactly_collinear_templates_match_the_dense_posterior():
-    assert dense.worst_score(points(small.chains(model(), 2, 240)[0]), *exact()) < 4
-
-
-def test_a_prior_that_is_too_wide_fails():
     wide = tuple(replace(each, width=2 * each.width) for each in FOREGROUNDS)
-    assert dense.worst_score(points(small.chains(model(wide), 2, 90)[0]), *exact()) > 4
+    twin = Twin(functools.partial(model, foregrounds=wide))
+    assert_exact(Problem(model, point, exact), [twin], 0.22, chains=2, tuning="shared", warmup=21)
 
 
 def test_the_templates_of_a_stored_run_keep_a_factor_each():
-    counts, alpha = model(tuple(replace(each, pivot=None) for each in FOREGROUNDS)).counts, np.array([0.01, 2e-4, 0.1])
+    stored = tuple(replace(each, pivot=None) for each in FOREGROUNDS)
+    counts, alpha = model(Mesh(small.BOX), stored).counts, np.array([0.01, 2e-4, 0.1])
     (fit,) = counts.fits(alpha)
     factors = [1 - own * template for own, template in zip(alpha, fit.tracer.templates.values(), strict=True)]
     np.testing.assert_allclose(fit.mean, small.MEAN_COUNT * fit.tracer.response * np.prod(factors, axis=0))
@@ -133,5 +130,6 @@ def test_the_templates_of_a_stored_run_keep_a_factor_each():
 @pytest.mark.mpi(min_size=2)
 def test_slabs_that_round_differently_give_the_chain_of_one_rank():
     with small.pair() as pair, small.rounding_differently(pair):
-        alone, together = (small.chains(model(team=team), 1, 4, warmup=6)[0] for team in (None, pair))
-    np.testing.assert_allclose(points(together), points(alone), atol=5e-3)
+        alone, together = (small.chains(model(Mesh(small.BOX, team)), 1, 4, warmup=6) for team in (None, pair))
+    found, expected = ([point(draw.values) for draw in chains[0]] for chains, _ in (together, alone))
+    np.testing.assert_allclose(found, expected, atol=5e-3)

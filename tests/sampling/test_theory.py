@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special
 from support import dense, small
+from support.exactness import Problem, Truth, Twin, assert_exact
 from support.marks import slow
 from support.spectra import POWER_LAW, small_model
 
@@ -16,6 +17,7 @@ from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.theory import TheorySettings, UserFunction
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.choice import theory_spectrum
 from ares_hpc.model.theory import Theory
 from ares_hpc.sampling.sampler import Sampler
@@ -50,7 +52,7 @@ def exact():
         return dense.log_normal_density(counts.flat[seen] / expected - 1, matrix) + prior
 
     points, weights = dense.importance_samples(log_posterior, np.zeros(3), sizes=(500, 3000))
-    return parameters(points), weights
+    return Truth(parameters(points), weights)
 
 
 def spectrum_of(folder, text=POWER_LAW, **keys):
@@ -61,57 +63,61 @@ def spectrum_of(folder, text=POWER_LAW, **keys):
     )
 
 
-def chain(spectrum, steps, team=None):
-    draws = [draw.values for draw in small.chain(small_model(spectrum, team), steps, warmup=40)]
-    return np.array([[*draw["theory"], np.log(draw["power"][1] / spectrum.bins.reference[1])] for draw in draws])
+def problem(spectrum):
+    def point(values):
+        return [*values["theory"], np.log(values["power"][1] / spectrum.bins.reference[1])]
+
+    return Problem(functools.partial(small_model, spectrum), point, exact)
+
+
+def a_prior_that_is_flat_in_the_logit(monkeypatch):
+    monkeypatch.setattr(Theory, "potential", lambda self, theta: 0.0)
+    monkeypatch.setattr(Theory, "gradient", lambda self, theta: 0 * theta)
 
 
 def test_it_matches_dense_algebra(tmp_path):
-    assert dense.worst_score(chain(spectrum_of(tmp_path), 360), *exact()) < 4
-
-
-@pytest.mark.slow
-def test_a_prior_that_is_flat_in_the_logit_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(Theory, "potential", lambda self, theta: 0.0)
-    monkeypatch.setattr(Theory, "gradient", lambda self, theta: 0 * theta)
-    assert dense.worst_score(chain(spectrum_of(tmp_path), 90), *exact()) > 4
+    assert_exact(problem(spectrum_of(tmp_path)), [Twin(patch=a_prior_that_is_flat_in_the_logit)], 0.25, warmup=40)
 
 
 @pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_it_matches_dense_algebra_on_uneven_slabs(tmp_path):
     with small.pair() as team:
-        assert team is None or dense.worst_score(chain(spectrum_of(tmp_path), 180, team), *exact()) < 4
+        if team:
+            twin = Twin(patch=a_prior_that_is_flat_in_the_logit)
+            assert_exact(problem(spectrum_of(tmp_path)), [twin], 0.36, team, warmup=40)
 
 
-def walled(folder, monkeypatch, team=None):
+def walled(folder, monkeypatch, mesh=None):
     """The small survey under a theory with a cliff and a hole, which the trials of its prior happen to miss."""
     monkeypatch.setattr("ares_hpc.model.theory.TRIALS", 0)
-    return small_model(spectrum_of(folder, WALLED), team)
+    return small_model(spectrum_of(folder, WALLED), mesh)
 
 
-def score_within_walls(model, count, steps, **keys):
-    chains, _ = small.chains(model, count, steps, start=1.0, **keys)
-    draws, (points, weights) = [draw for own in chains for draw in own], exact()
-    assert not any(draw.stats["diverging"] for draw in draws)
-    found = np.array([[*d.values["theory"], np.log(d.values["power"][1] / model.bins.reference[1])] for d in draws])
-    assert len(set(found[:, 0])) > 0.7 * len(found)
-    weights = weights * ((points[:, 0] > 1.2) & (np.abs(points[:, 1] - 0.2) > 0.1))
-    return dense.worst_score(found, points, weights / weights.sum())
+def within_walls():
+    return exact().tilted(
+        lambda points: np.where((points[:, 0] > 1.2) & (np.abs(points[:, 1] - 0.2) > 0.1), 0, -np.inf)
+    )
 
 
-@pytest.mark.parametrize(("count", "keys"), [(2, {}), slow(1, {}), slow(1, {"tuning": "own", "warmup": 40})], ids=str)
-def test_chains_move_along_a_cliff_and_over_a_hole(tmp_path, caplog, monkeypatch, count, keys):
-    assert score_within_walls(walled(tmp_path, monkeypatch), count, 240 // count, **keys) < 4
-    assert caplog.text.count("The posterior leaves out") == 1
-
-
-def test_slices_at_the_wrong_temperature_fail(tmp_path, monkeypatch):
+def slices_at_the_wrong_temperature(monkeypatch):
     def hot(potential, *arguments):
         return sweep(lambda position: potential(position) / 3, *arguments)
 
     monkeypatch.setattr("ares_hpc.sampling.spectrum_move.sweep", hot)
-    assert score_within_walls(walled(tmp_path, monkeypatch), 2, 60) > 4
+
+
+@pytest.mark.parametrize(
+    ("count", "tuning", "warmup"), [(2, "shared", 21), slow(1, "shared", 21), slow(1, "own", 40)], ids=str
+)
+def test_chains_move_along_a_cliff_and_over_a_hole(tmp_path, caplog, monkeypatch, count, tuning, warmup):
+    monkeypatch.setattr("ares_hpc.model.theory.TRIALS", 0)
+    walls = replace(problem(spectrum_of(tmp_path, WALLED)), truth=within_walls)
+    twin, keys = Twin(patch=slices_at_the_wrong_temperature), {"start": 1.0, "tuning": tuning, "warmup": warmup}
+    draws = assert_exact(walls, [twin], 0.316, chains=count, **keys).draws
+    assert not any(draw.stats["diverging"] for draw in draws)
+    assert len({draw.values["theory"][0] for draw in draws}) > 0.7 * len(draws)
+    assert caplog.text.count("The posterior leaves out") == 1
 
 
 def test_a_chain_beside_a_wall_is_bit_identical_when_restored(tmp_path, monkeypatch):
@@ -126,7 +132,9 @@ def test_a_chain_beside_a_wall_is_bit_identical_when_restored(tmp_path, monkeypa
 def test_slabs_that_round_differently_slide_together(tmp_path, monkeypatch):
     with small.pair() as pair, small.rounding_differently(pair, 0.03):
         if pair:
-            (draws,), (state,) = small.chains(walled(tmp_path, monkeypatch, pair), 1, 5, start=1.0, warmup=12)
+            (draws,), (state,) = small.chains(
+                walled(tmp_path, monkeypatch, Mesh(small.BOX, pair)), 1, 5, start=1.0, warmup=12
+            )
             first, second = pair.gather([draw.stats["solves"] for draw in draws])
             assert first == second and state.spectrum_tuning.walled.any()
 

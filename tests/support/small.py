@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import itertools
 import math
 from contextlib import contextmanager
 
@@ -71,32 +72,37 @@ def tracer(counts, response, mean_count, planes, name="galaxies", templates=None
 
 
 def model(prior="inverse_gamma", team=None, precision="single", threads=1, planes=range(2, 7), **keys):
-    mesh = Mesh(BOX, team, precision, threads)
+    return model_on(Mesh(BOX, team, precision, threads), prior, planes, **keys)
+
+
+def model_on(mesh, prior="inverse_gamma", planes=range(2, 7), **keys):
     survey = Survey((tracer(*cubes(), MEAN_COUNT, mesh.share(planes)),), planes)
     return Model(mesh, survey, SpectrumSettings(**{"edges": EDGES, **PRIORS[prior][0], **keys}), reference)
 
 
+def kept_steps(model, count, earlier=None, **keys):
+    """The draws and states of some chains at every step after their warm-up."""
+    sampler = Sampler(model, SamplerSettings(**keys), earlier)
+    states = [sampler.start(number) for number in range(count)]
+    for step in itertools.count():
+        if step in sampler.pooling_steps:
+            agreed = sampler.pool(step, [sampler.save(state)[0] for state in states])
+            states = [sampler.adopt(state, agreed) for state in states]
+        states, draws = zip(*map(sampler.step, states), strict=True)
+        if step >= sampler.settings.warmup:
+            yield draws, states
+
+
 def chain(model, steps, **keys):
     """The kept draws of one chain."""
-    sampler = Sampler(model, SamplerSettings(steps=steps, **keys))
-    state, draws = sampler.start(0), []
-    for _ in range(sampler.settings.warmup + steps):
-        state, draw = sampler.step(state)
-        draws.append(draw)
-    return draws[sampler.settings.warmup :]
+    return [draw for (draw,), _ in itertools.islice(kept_steps(model, 1, **keys), steps)]
 
 
 def chains(model, count, steps, earlier=None, **keys):
     """The kept draws of chains that share a warm-up, as (chain, draw), and their last states."""
-    sampler = Sampler(model, SamplerSettings(steps=steps, **{"tuning": "shared", "warmup": 21} | keys), earlier)
-    states, draws = [sampler.start(number) for number in range(count)], []
-    for step in range(sampler.settings.warmup + steps):
-        if step in sampler.meetings:
-            agreed = sampler.confer(step, [sampler.save(state)[0] for state in states])
-            states = [sampler.adopt(state, agreed) for state in states]
-        states, latest = zip(*map(sampler.step, states), strict=True)
-        draws.append(latest)
-    return list(zip(*draws[sampler.settings.warmup :], strict=True)), states
+    kept = kept_steps(model, count, earlier, **{"tuning": "shared", "warmup": 21} | keys)
+    draws, states = zip(*itertools.islice(kept, steps), strict=True)
+    return list(zip(*draws, strict=True)), states[-1]
 
 
 def world():

@@ -1,4 +1,6 @@
-"""Chains that share one warm-up, or take it from an earlier run."""
+"""The schedule of warm-up, and chains that follow it alone, share it, or take it from an earlier run."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,30 +8,26 @@ from support import small
 
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.sampling.schedule import build_schedule
 from ares_hpc.sampling.state import flatten
 
 
-def log_power(draws):
-    return np.log([[draw.values["power"] for draw in chain] for chain in draws] / small.exact().field.reference)
+@pytest.mark.parametrize(
+    ("steps", "updates"), [(2, []), (3, [1, 2]), (12, [4, 8, 11]), (21, [7, 14, 20]), (100, [8, 54, 99])]
+)
+@pytest.mark.parametrize("rounds", [4, 8, 16])
+def test_a_schedule_has_the_updates_that_stored_runs_name_and_each_round_once(steps, updates, rounds):
+    schedule = build_schedule(steps, rounds)
+    assert list(schedule.updates) == updates and all(schedule.search)
+    assert not updates or [number for step in schedule.search for number in step] == list(range(schedule.rounds))
 
 
-def worst_score(draws):
-    """Chains are independent given their tuning, so their means give the standard error."""
-    exact, theta = small.exact(), log_power(draws)
-    centre = exact.mean(exact.theta)
-    means = np.concatenate([theta - centre, (theta - centre) ** 2 - exact.variance(exact.theta)], axis=-1).mean(axis=1)
-    return np.abs(means.mean(axis=0) / means.std(axis=0, ddof=1)).max() * np.sqrt(len(means))
-
-
-def test_many_short_chains_from_a_wrong_start_match_the_dense_posterior():
-    draws, states = small.chains(small.model(), 24, 12, start=1 / 30, warmup=12)
-    assert worst_score(draws) < 4
-    first, last = (flatten(state.tuning) for state in (states[0], states[-1]))
-    assert all(np.array_equal(first[name], last[name]) for name in first)
-
-
-def test_without_a_warm_up_they_fail():
-    assert worst_score(small.chains(small.model(), 24, 2, start=1 / 30, warmup=0)[0]) > 4
+@pytest.mark.parametrize("step", [8, 12, 54, 99])
+def test_a_chain_that_was_stopped_in_a_longer_search_goes_on(step):
+    """The released warm-up searched for up to 16 steps, so its checkpoints may lack a tuning where today's have one."""
+    sampler = Sampler(small.model(), SamplerSettings(warmup=100))
+    state, draw = sampler.step(replace(sampler.step(sampler.start(0))[0], step=step))
+    assert state.spectrum_tuning and not draw.stats["diverging"]
 
 
 @pytest.mark.parametrize("method", ["collapsed", "gibbs"])
