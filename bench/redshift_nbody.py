@@ -91,10 +91,10 @@ def direct(position: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def multipoles(folder: Path) -> dict[str, Any]:
-    edges = np.array([edge for edge in nbody.EDGES if edge <= COMPARED[1]])
-    count, (theirs, mixing) = len(edges) - 1, direct(distorted_box(2), edges)
     with open_archive(periodic_run(folder, 2, hexadecapole=True)) as results:
+        count = min(sum(edge <= COMPARED[1] for edge in nbody.EDGES[1:]), len(results.trimmed.k))
         k, values = results.k[:count], Growth(results).multipoles.values
+    theirs, mixing = direct(distorted_box(2), np.array(nbody.EDGES[: count + 1]))
     draws = np.einsum("aib,nbi->nai", mixing, values.reshape(len(values), len(DEGREES), -1)[:, :, :count])
     mean, std = draws.mean(axis=0), draws.std(axis=0)
     deviation = (mean - theirs) / std

@@ -111,7 +111,7 @@ def sdss(folder: Path, options: argparse.Namespace) -> dict[str, Any]:
         sections["cosmology"] = PAPER_COSMOLOGY
         (folder / f"{name}.toml").write_text(to_toml(sections))
         with sample(folder / f"{name}.toml", folder, options) as results:
-            found, matrix = {} if keys else growth_figures(results), window_matrix(survey, randoms, results)
+            found, matrix = {} if keys else growth_figures(results), window_matrix(survey, randoms, results.trimmed)
             draws = np.tensordot(Growth(results).multipoles.values, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
         for row, (ell, estimate) in enumerate(theirs.items()):
             mean, std = draws[:, row].mean(axis=0), draws[:, row].std(axis=0)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from arviz_stats.base import array_stats
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ares_hpc.analysis.samples import SpectrumSamples, independent_draws
+from ares_hpc.analysis.effective_size import arviz, independent_draws
+from ares_hpc.analysis.samples import SpectrumSamples
 from ares_hpc.errors import AresError
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.prior import Prior, name_bins
@@ -173,7 +173,7 @@ def _require_spread(mixture: BlackwellRao, log_weights: np.ndarray) -> None:
             f"{FEWEST_EFFECTIVE_DRAWS} are needed. {cure}"
         )
     if mixture.weights.max() * count > 10:
-        shape = float(array_stats.pareto_khat(count * mixture.weights[None], r_eff=1.0, tail="right"))
+        shape = float(arviz().pareto_khat(count * mixture.weights[None], r_eff=1.0, tail="right"))
         if shape > HEAVY_TAIL:
             raise AresError(
                 f"the change of prior is refused: its weights have so heavy a tail (Pareto shape {shape:.2f}, above "

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ares_hpc.analysis.convergence import MANY_CHAINS, Diagnostics, Labels, diagnose_all
+from ares_hpc.analysis.convergence import MANY_CHAINS, Diagnostics, Labels, diagnose
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.analysis.short_chains import normal_scores
 from ares_hpc.analysis.traces import Traces
@@ -61,7 +61,7 @@ def assess(
     traces: Mapping[str, Traces], reported: Mapping[str, np.ndarray], superchains: Labels | None = None
 ) -> Convergence:
     """`traces` has the sampled entries of each parameter."""
-    diagnostics = diagnose_all(traces, superchains, reported)
+    diagnostics = diagnose(traces, superchains, reported)
     judged = dict(diagnostics)
     for name, found in diagnostics.items():
         # A parameter that never moves has no correlation to measure, so it counts in full.

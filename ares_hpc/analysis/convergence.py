@@ -1,13 +1,14 @@
 """R-hat, effective sample sizes and Monte Carlo errors from ArviZ, and the paper's measures of mixing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import fft, special
 
 from ares_hpc.analysis import short_chains
+from ares_hpc.analysis.effective_size import arviz, effective_size, pooled_effective_size
 from ares_hpc.analysis.traces import Traces
 
 ROUGH_RHAT = 1.1
@@ -20,7 +21,7 @@ SHORT_DRAWS, SHORT_SHARED_DRAWS = 200, 1000
 _DIRECT_DRAWS = 50_000
 _REDUCED_DRAWS = 12_000
 _FEWEST_BLOCKS = 500
-_SCORES = np.linspace(-3.2, 3.2, 17)
+_SCORES, _TAILS = np.linspace(-3.2, 3.2, 17), (0.05, 0.95)
 
 Labels = Sequence[int] | np.ndarray
 
@@ -49,6 +50,11 @@ class Diagnostics:
         """The lower of the two effective sample sizes."""
         return np.minimum(self.ess_bulk, self.ess_tail)
 
+    @property
+    def tau(self) -> np.ndarray:
+        """The autocorrelation time: the steps for one effective sample of the bulk."""
+        return self.chains * self.length / self.ess_bulk
+
     def first(self, count: int) -> "Diagnostics":
         """Those of the first entries."""
         return replace(self, **{name: each[:count] for name, each in vars(self).items() if np.ndim(each)})  # type: ignore[arg-type]
@@ -62,12 +68,7 @@ class Diagnostics:
         return (self.ess >= (ess or 0)) & (self.rhat <= self.rhat_limit(rhat or np.inf)) & (self.drift <= 1)
 
 
-def diagnose(traces: Traces, superchains: Labels | None = None) -> Diagnostics:
-    """The diagnostics of every parameter, on the chains' common length."""
-    return diagnose_all({"": traces}, superchains)[""]
-
-
-def diagnose_all(
+def diagnose(
     traces: Mapping[str, Traces], superchains: Labels | None = None, reported: Mapping[str, np.ndarray] | None = None
 ) -> dict[str, Diagnostics]:
     """For all parameters of one run. Chains with equal labels in `superchains` began at one point.
@@ -110,86 +111,59 @@ def correlation_length(correlation: np.ndarray) -> np.ndarray:
     return np.where(correlation < DECORRELATED, lags, np.inf).min(axis=0, initial=np.inf)
 
 
-def _are_short(traces: Traces, length: int, superchains: Labels | None) -> bool:
-    longest = SHORT_DRAWS if superchains is None else SHORT_SHARED_DRAWS
-    return bool(np.count_nonzero(traces.lengths >= length) >= MANY_CHAINS and length < longest)
-
-
 def _diagnose(traces: Traces, superchains: Labels | None, count: int, reported: np.ndarray) -> Diagnostics:
     """`count` is the number of parameters that the whole run is judged on."""
-    table, length = np.full((4, len(traces.values)), np.nan), traces.common_length()
-    if not length or not table.size:
-        return Diagnostics(table[0], table[1], table[2], table[3], 0, 0)
-    if _are_short(traces, length, superchains):
-        return _diagnose_short(traces, length, superchains, count, reported)
-    for parameter in range(len(traces.values)):
-        table[:, parameter] = _diagnose_one(traces.rectangle(parameter, length))
-    return Diagnostics(table[0], table[1], table[2], table[3], int((traces.lengths >= length).sum()), length)
-
-
-def _diagnose_short(
-    traces: Traces, length: int, superchains: Labels | None, count: int, reported: np.ndarray
-) -> Diagnostics:
-    """Without two superchains to compare, each chain stands for one."""
+    length, size = traces.common_length(), len(traces.values)
+    if not length or not size:
+        return _of_table(np.full((4, size), np.nan), 0, 0)
     used = np.flatnonzero(traces.lengths >= length)
+    short = len(used) >= MANY_CHAINS and length < (SHORT_DRAWS if superchains is None else SHORT_SHARED_DRAWS)
     groups = np.unique(used if superchains is None else np.asarray(superchains)[used], return_inverse=True)[1]
-    groups = groups if groups.any() else np.arange(len(used))
-    table = np.tile([[np.inf], [1.0], [1.0], [np.inf]], len(traces.values))
-    changed = np.zeros((len(traces.values), 2, len(used)))
-    for parameter in range(len(traces.values)):
+    groups = groups if groups.any() else np.arange(len(used))  # Without two superchains, each chain stands for one.
+    table, changed = np.tile([[np.inf], [1.0], [1.0], [np.inf]], size), np.zeros((size, 2, len(used)))
+    for parameter in range(size):
         draws = traces.rectangle(parameter, length)
-        if np.isfinite(draws).all() and not (draws == draws[:, :1]).all():
+        if not np.isfinite(draws).all() or (draws == draws[:, :1]).all():
+            continue
+        if short:
             scores = short_chains.normal_scores(draws)
-            tails = (draws <= end for end in np.quantile(draws, [0.05, 0.95]))
-            table[:, parameter] = (
+            rhat, changed[parameter] = (
                 max(short_chains.nested_rhat(each, groups) for each in scores),
-                short_chains.effective_size(scores[0]),
-                min(map(short_chains.effective_size, tails)),
-                draws.std() / np.sqrt(short_chains.effective_size(draws)),
+                short_chains.changes(scores),
             )
-            changed[parameter] = short_chains.changes(scores)
-    drift = short_chains.drift(changed, count).max(axis=1)
+            table[:, parameter] = rhat, *_sizes(draws, scores[0], np.quantile(draws, _TAILS), pooled_effective_size)
+        else:
+            table[:, parameter] = _diagnose_long(draws)
+    found = _of_table(table, len(used), length)
+    if not short:
+        return found
+    drift, number = short_chains.drift(changed, count).max(axis=1), int(groups.max()) + 1
     if reported.any():  # A drift too slight to show in any one entry may show in their mean.
         drift[reported] = np.maximum(drift[reported], short_chains.drift(changed[reported].mean(axis=0), count).max())
-    number = int(groups.max()) + 1
-    allowance = short_chains.allowance(number, count)
-    return Diagnostics(table[0], table[1], table[2], table[3], len(used), length, number, allowance, drift)
+    return replace(found, superchains=number, allowance=short_chains.allowance(number, count), drift=drift)
 
 
-def _diagnose_one(draws: np.ndarray) -> tuple[float, float, float, float]:
-    """R-hat, bulk ESS, tail ESS and the error of the mean, from (chain, draw)."""
-    if not np.isfinite(draws).all() or (draws == draws[:, :1]).all():
-        return np.inf, 1.0, 1.0, np.inf
-    block = min(draws.size // _REDUCED_DRAWS, draws.shape[1] // _FEWEST_BLOCKS)
-    if draws.size > _DIRECT_DRAWS and block > 1:
-        return _diagnose_long(draws, block)
-    # ArviZ takes a series that spans less than 1e-15 for a constant.
-    scale = draws.std()
-    return (
-        _rhat(draws),
-        float(_arviz().ess(draws, method="bulk")),
-        float(_arviz().ess(draws, method="tail", prob=(0.05, 0.95))),
-        float(_arviz().mcse(draws / scale, method="mean")) * scale,
-    )
+def _of_table(table: np.ndarray, chains: int, length: int) -> Diagnostics:
+    return Diagnostics(table[0], table[1], table[2], table[3], chains, length)
 
 
-def _diagnose_long(draws: np.ndarray, block: int) -> tuple[float, float, float, float]:
-    """The same figures without ranking every draw: R-hat and quantiles from thinned chains, ESS from block means."""
+def _diagnose_long(draws: np.ndarray) -> tuple[float, ...]:
+    """Very long chains are not ranked whole: R-hat and the quantiles come from thinned chains."""
+    block = max(min(draws.size // _REDUCED_DRAWS, draws.shape[1] // _FEWEST_BLOCKS) * (draws.size > _DIRECT_DRAWS), 1)
     thinned = draws[:, ::block]
-    *knots, low, high = np.quantile(thinned, [*special.ndtr(_SCORES), 0.05, 0.95])
-    bulk = _blocked_ess(np.interp(draws, knots, _SCORES), block)
-    tail = min(_blocked_ess(draws <= low, block), _blocked_ess(draws <= high, block))
-    scale = draws.std()
-    return _rhat(thinned), bulk, tail, scale / np.sqrt(_blocked_ess(draws / scale, block))
+    *knots, low, high = np.quantile(thinned, [*special.ndtr(_SCORES), *_TAILS])
+    if block > 1:
+        scores = np.interp(draws, knots, _SCORES)
+    else:  # ArviZ splits each chain in two, without the middle draw of an odd length.
+        scores = short_chains.rank_scores(np.delete(draws, [draws.shape[1] // 2] * (draws.shape[1] % 2), axis=1))
+    return _rhat(thinned), *_sizes(draws, scores, (low, high), partial(effective_size, block=block))
 
 
-def _blocked_ess(series: np.ndarray, block: int) -> float:
-    """Block means have the same mean as the series, with the same error: variance over ESS is the same for both."""
-    blocks = series[:, : series.shape[1] // block * block].reshape(len(series), -1, block).mean(axis=2)
-    if np.ptp(blocks) == 0:
-        return 1.0
-    variance = np.square(series - blocks.mean()).mean()
-    return float(_arviz().ess(blocks, method="mean") * variance / blocks.var())
+def _sizes(
+    draws: np.ndarray, scores: np.ndarray, tails: Iterable[float], size: Callable[[np.ndarray], float]
+) -> tuple[float, float, float]:
+    """The effective sample sizes of the bulk and of the tails, and the error of the mean."""
+    return size(scores), min(size(draws <= end) for end in tails), draws.std(ddof=1) / np.sqrt(size(draws))
 
 
 def _rhat(draws: np.ndarray) -> float:
@@ -197,11 +171,4 @@ def _rhat(draws: np.ndarray) -> float:
     if len(draws) == 1:
         draws = draws[0, draws.size % 2 :].reshape(2, -1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.nan_to_num(_arviz().rhat(draws), nan=np.inf, posinf=np.inf))
-
-
-def _arviz() -> Any:
-    """Its import takes a second or two, for which all ranks would wait. Many short chains are judged without it."""
-    from arviz_stats.base import array_stats
-
-    return array_stats
+        return float(np.nan_to_num(arviz().rhat(draws), nan=np.inf, posinf=np.inf))

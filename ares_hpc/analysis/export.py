@@ -7,55 +7,62 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, SpectrumSamples
+from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, Samples, SpectrumSamples
 from ares_hpc.atomic import replacing
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.parameters import BIN_AXIS, SURVEY_AXES, THEORY_AXIS
 from ares_hpc.version import __version__
 
 UNITS = "k is in h/Mpc, and power in (Mpc/h)^3."
+COVARIANCE = "Covariance, in the order of the table's rows."
 _NUMBER = "%.10g"
 
 Map = tuple[str, np.ndarray, str]
+Columns = Mapping[str, ArrayLike] | np.ndarray
+Text = tuple[Columns, Sequence[str]]
+"""Named columns or a matrix, and comments."""
 
 
 def write_table(
-    results: Results, path: str | Path, columns: Mapping[str, ArrayLike], *notes: str, overwrite: bool = False
+    results: Results, path: str | Path, columns: Columns, *notes: str, overwrite: bool = False, **beside: Text
 ) -> list[Path]:
-    """Named columns of numbers, under comment lines that give their source and the verdict."""
-    with _new_files(results, [Path(path)], overwrite) as (file,):
-        _save(file, np.column_stack(list(columns.values())), [*_provenance(results), *notes, " ".join(columns)])
-    return [Path(path)]
+    """Numbers under comment lines that give their source and the verdict. Each `beside` goes to `NAME_key`."""
+    table = Path(path)
+    texts = {table: (columns, notes)} | {
+        table.parent / f"{table.stem}_{key}{table.suffix}": text for key, text in beside.items()
+    }
+    with new_files(results, list(texts), overwrite) as files:
+        for file, (numbers, comments) in zip(files, texts.values(), strict=True):
+            if isinstance(numbers, Mapping):
+                numbers, comments = np.column_stack(list(numbers.values())), [*comments, " ".join(numbers)]
+            np.savetxt(file, numbers, _NUMBER, header="\n".join([*_provenance(results), *comments]), encoding="utf-8")
+    return list(texts)
 
 
-def write_matrix(
-    results: Results, path: str | Path, matrix: np.ndarray, *notes: str, overwrite: bool = False
-) -> list[Path]:
-    with _new_files(results, [Path(path)], overwrite) as (file,):
-        _save(file, matrix, [*_provenance(results), *notes])
-    return [Path(path)]
+def estimates(samples: Samples) -> dict[str, np.ndarray]:
+    values = samples.mean, samples.std, samples.median, *samples.interval()
+    return dict(zip(("mean", "sd", "median", "low68", "high68"), values, strict=True))
 
 
 def write_spectrum(
-    results: Results, path: str | Path, samples: SpectrumSamples | None = None, *notes: str, overwrite: bool = False
+    results: Results,
+    path: str | Path,
+    samples: SpectrumSamples | None = None,
+    *notes: str,
+    overwrite: bool = False,
+    **beside: Text,
 ) -> list[Path]:
     """A table of the resolved bins' spectrum, or of other `samples` over them, and beside it `NAME_covariance`."""
     require_draws(results, 2)
-    results = results.trimmed
+    results, notes = results.trimmed, notes or (UNITS,)
     samples = results.spectrum if samples is None else samples
-    table = Path(path)
-    paths = [table, table.parent / f"{table.stem}_covariance{table.suffix}"]
-    with _new_files(results, paths, overwrite) as (first, second):
-        columns = {name: results.bins[name] for name in ("k", "k_low", "k_high", "n_modes")}
-        columns |= {"mean": samples.mean, "sd": samples.std, "median": samples.median, "mode": samples.mode}
-        for label, level in (("68", ONE_SIGMA), ("95", TWO_SIGMA)):
-            columns[f"low{label}"], columns[f"high{label}"] = samples.interval(level)
-        header = [*_provenance(results), *(notes or [UNITS])]
-        _save(first, np.column_stack(list(columns.values())), [*header, " ".join(columns)])
-        _save(second, samples.covariance, [*header, "Covariance between the bins, in the order of the table's rows."])
-    return paths
+    covariance = samples.covariance, [*notes, COVARIANCE]
+    columns = {name: results.bins[name] for name in ("k", "k_low", "k_high", "n_modes")}
+    columns |= {"mean": samples.mean, "sd": samples.std, "median": samples.median, "mode": samples.mode}
+    for label, level in (("68", ONE_SIGMA), ("95", TWO_SIGMA)):
+        columns[f"low{label}"], columns[f"high{label}"] = samples.interval(level)
+    return write_table(results, path, columns, *notes, overwrite=overwrite, covariance=covariance, **beside)
 
 
 def write_shells(results: Results, path: str | Path, overwrite: bool = False) -> list[Path]:
@@ -78,13 +85,13 @@ def write_getdist(results: Results, root: str | Path, overwrite: bool = False) -
     strays = [path for path in root.parent.glob("*.txt") if _is_chain(path, root) and path not in paths]
     if strays:
         raise InputError(f"GetDist would read {strays[0]} as one more chain: remove it, or choose another root")
-    with _new_files(results, paths, overwrite) as (names, ranges, *files):
+    with new_files(results, paths, overwrite) as (names, ranges, *files):
         parameters = _distinct(_getdist_parameters(results))
         names.write_text("".join(f"{name}\t{label}\n" for name, label, _ in parameters), encoding="utf-8")
         ranges.write_text("".join(f"{name} {bounds}\n" for name, _, bounds in parameters), encoding="utf-8")
         for chain, file in zip(chains, files, strict=True):
             draws = [results.traces(name)[chain] for name in ("power", *results.parameters)]
-            _save(file, np.hstack([np.broadcast_to([1.0, 0.0], (len(draws[0]), 2)), *draws]), [])
+            np.savetxt(file, np.hstack([np.broadcast_to([1.0, 0.0], (len(draws[0]), 2)), *draws]), _NUMBER)
     return paths
 
 
@@ -95,7 +102,7 @@ def write_maps(results: Results, path: str | Path, maps: Iterable[Map], overwrit
     """
     from astropy.io import fits
 
-    with _new_files(results, [Path(path)], overwrite) as (file,):
+    with new_files(results, [Path(path)], overwrite) as (file,):
         for name, cube, unit in maps:
             if cube.shape != results.box.cells:
                 raise InputError(f"the map {name} has the shape {cube.shape}, and the box {results.box.cells}")
@@ -135,21 +142,17 @@ def require_free(results: Results, paths: Sequence[Path], overwrite: bool) -> No
 
 
 @contextmanager
-def _new_files(results: Results, paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
+def new_files(results: Results, paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     """Temporary names, which replace `paths` only once all are written."""
     require_free(results, paths, overwrite)
     with ExitStack() as stack:
         yield [stack.enter_context(replacing(path)) for path in paths]
 
 
-def _save(path: Path, rows: np.ndarray, comments: Sequence[str]) -> None:
-    np.savetxt(path, rows, _NUMBER, header="\n".join(comments), encoding="utf-8")
-
-
 def _provenance(results: Results) -> list[str]:
     source = f"ares-hpc {__version__}: {results.draws_done.sum()} draws from {results.archive.path.name!r}."
     monopole = ["The run took redshifts for distances, so its spectrum is the redshift-space monopole."]
-    return [source, results.verdict.headline, *monopole * ignored_redshift_space(results.config)]
+    return [source, results.verdict.headline, *monopole * results.run.distorted]
 
 
 def _is_chain(path: Path, root: Path) -> bool:
@@ -159,7 +162,7 @@ def _is_chain(path: Path, root: Path) -> bool:
 
 def _getdist_parameters(results: Results) -> Iterator[tuple[str, str, str]]:
     """Name, LaTeX label and bounds. Entries that are free text go by number, with the text in a comment."""
-    symbol = "P_0^s" if ignored_redshift_space(results.config) else "P"
+    symbol = "P_0^s" if results.run.distorted else "P"
     lows, highs = np.broadcast_arrays(results.spectrum.low, results.spectrum.high, results.k)[:2]
     for index, (k, low, high) in enumerate(zip(results.k, lows, highs, strict=True)):
         yield f"P{index}", f"{symbol}({k:.4g})", _bounds(low, high)
@@ -208,7 +211,7 @@ def _coordinates(results: Results) -> Iterator[tuple[str, object]]:
             cards |= {"CUNIT": unit} if key else {}
             yield from ((f"{card}{axis + 1}{key}", value) for card, value in cards.items())
     yield "CREATOR", f"ares-hpc {__version__}"
-    if not results.config.box.periodic:
+    if not results.run.periodic:
         yield "COMMENT", "The observer is at the origin; x points to RA 0, and z to Dec +90."
-    if ignored_redshift_space(results.config):
+    if results.run.distorted:
         yield "COMMENT", "The run took redshifts for distances: the field is in redshift space."

@@ -13,7 +13,6 @@ from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples, thinned
 from ares_hpc.analysis.tables import Column, Listing, estimates
 from ares_hpc.errors import InputError
-from ares_hpc.theory.spectra import eisenstein_hu
 
 DEGREES = (0, 2, 4)
 LINEAR_K = 0.15
@@ -24,17 +23,17 @@ _MOST_DRAWS = 20_000
 def sigma8(results: Results, power: np.ndarray) -> np.ndarray:
     """σ8 of the cosmology's linear spectrum, once it is scaled to each draw (..., bin) of the power on large scales."""
     results = results.trimmed
-    k, cosmology = results.k, results.config.cosmology
+    k, run = results.k, results.run
     weights = results.bins["effective_modes"] * (k <= max(LINEAR_K, k[min(2, len(k) - 1)]))
-    ratio = power[..., : len(k)] / results.binning.average(eisenstein_hu(cosmology, wiggles=True))
-    return cosmology.sigma8 * np.sqrt(ratio @ weights / weights.sum())
+    ratio = power[..., : len(k)] / results.binning.average(run.linear())
+    return run.cosmology.settings.sigma8 * np.sqrt(ratio @ weights / weights.sum())
 
 
 class Growth:
     """Up to 20,000 evenly spaced draws of a run with `[redshift_space]`. `redshift` is the effective one."""
 
     def __init__(self, results: Results) -> None:
-        if results.config.redshift_space is None:
+        if not results.run.redshift_space:
             raise InputError(
                 f"{results.archive.path} took redshifts for distances, so it has no multipoles and no growth rate: "
                 "add a [redshift_space] section to its config, and run it into a new archive"
@@ -42,8 +41,7 @@ class Growth:
         if not results.draws_done.any():
             raise InputError(f"{results.archive.path} has no draws after warm-up yet")
         self._results, self._names = results.trimmed, results.archive.names
-        self.tracers = tuple(catalog.name for catalog in results.config.catalogs)
-        self.redshift = results.effective_redshift
+        self.tracers, self.redshift = results.run.tracers, results.run.redshift
 
     @cached_property
     def multipoles(self) -> Samples:
@@ -82,8 +80,7 @@ class Growth:
     def by_name(self) -> dict[str, Samples]:
         """fσ8, and β of the first tracer with a fixed bias."""
         found = self.required_large_scales()
-        first = np.argmax([catalog.bias != "sample" for catalog in self._results.config.catalogs])
-        places = {"f_sigma8": 0, "beta": 1 + int(first)}
+        places = {"f_sigma8": 0, "beta": 1 + self._results.run.anchor}
         return {name: Samples(found.values[:, [place]], (found.names[place],)) for name, place in places.items()}
 
     def by_tracer(self) -> dict[str, dict[int, Samples]]:
@@ -109,9 +106,7 @@ class Growth:
     @cached_property
     def _biases(self) -> np.ndarray:
         """As (draw, tracer), with one row if none is sampled."""
-        if "bias" in self._names:
-            return self._draws("bias")
-        return np.array([[catalog.bias for catalog in self._results.config.catalogs]], dtype=float)
+        return self._draws("bias") if "bias" in self._names else self._results.run.biases[None]
 
     def _draws(self, name: str) -> np.ndarray:
         return thinned(self._results.samples(name).values, _MOST_DRAWS)
@@ -119,7 +114,7 @@ class Growth:
 
 def growth_tables(results: Results) -> list[Listing]:
     """fσ8 and β, and each tracer's multipoles."""
-    if results.config.redshift_space is None:
+    if not results.run.redshift_space:
         return []
     growth, k, tables = Growth(results), results.trimmed.k, []
     epoch = f"at z = {growth.redshift:.3g}"

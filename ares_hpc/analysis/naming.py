@@ -14,10 +14,6 @@ def ignored_redshift_space(config: Config) -> bool:
     return config.redshift_space is None and any(meaning_of_name(name).has_peculiar_velocity for name in redshifts)
 
 
-def spectrum_name(config: Config) -> str:
-    return "redshift-space monopole" if ignored_redshift_space(config) else "power spectrum"
-
-
 def entry_name(parameter: Parameter, place: int) -> str:
     """Such as "mean density of bright", "growth rate in bin 3" or "theory sigma8"."""
     name, entry = parameter.name.replace("_", " "), parameter.entries[place]
@@ -28,9 +24,9 @@ def entry_name(parameter: Parameter, place: int) -> str:
     return f"{name} {'in bin' if parameter.axis == BIN_AXIS else 'of'} {entry}"
 
 
-def prior_words(config: Config, k_high: Collection[float], name: str | None = None) -> str:
-    """What is assumed of the bins with these upper edges. `name` is another spelling of `spectrum.prior`."""
-    prior, theory = f"{name or config.spectrum.prior} prior", config.theory
+def prior_words(config: Config, k_high: Collection[float]) -> str:
+    """What is assumed of the bins with these upper edges."""
+    prior, theory = f"{config.spectrum.prior} prior", config.theory
     if theory is None:
         return prior
     if theory.bins_below(k_high) == len(k_high):

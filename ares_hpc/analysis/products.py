@@ -2,7 +2,7 @@
 
 import logging
 import runpy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from ares_hpc.analysis import export
+from ares_hpc.analysis.bands.likelihood import band_weights
 from ares_hpc.analysis.blackwell_rao import BlackwellRao
 from ares_hpc.analysis.export import UNITS, Map
 from ares_hpc.analysis.fields import AXES, Estimate
-from ares_hpc.analysis.naming import entry_name, ignored_redshift_space
+from ares_hpc.analysis.growth import DEGREES, Growth
+from ares_hpc.analysis.naming import entry_name
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.samples import MEDIAN_WINDOW
+from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.model.prior import name_bins
@@ -40,6 +42,28 @@ class Products:
             notes.append(f"Running median over {running_median:g} in ln k.")
         return export.write_spectrum(self.trimmed, self.output, samples, *notes, UNITS, overwrite=self.overwrite)
 
+    def bands(self) -> list[Path]:
+        results = self.trimmed
+        k, rows = band_weights(self.results, self.results.shown)
+        use = "A theory's band power is the sum of P(k) times that bin's column. The survey's window is already undone."
+        weights = {"k": k, **_by_bin("bin", rows.T)}, [use, UNITS]
+        note = f"The posterior of the bands, under the run's {results.run.prior}."
+        return export.write_spectrum(results, self.output, None, note, UNITS, overwrite=self.overwrite, weights=weights)
+
+    def multipoles(self) -> list[Path]:
+        """A row for each tracer, ℓ and bin."""
+        results, growth = self.trimmed, Growth(self.results)
+        tracer, degree, index = np.indices((len(growth.tracers), len(DEGREES), len(results.k))).reshape(3, -1)
+        columns = {"tracer": tracer + 1, "ell": np.array(DEGREES)[degree]}
+        columns |= {name: results.bins[name][index] for name in ("k", "k_low", "k_high")}
+        notes = ["Multipoles without window or shot noise.", *filter(None, [growth.caveat]), UNITS]
+        return self._at_redshift(growth.multipoles, columns, *_numbered("Tracer", growth.tracers), *notes)
+
+    def growth(self) -> list[Path]:
+        found = Growth(self.results).required_large_scales()
+        columns = {"parameter": np.arange(len(found.names)) + 1}
+        return self._at_redshift(found, columns, *_numbered("Parameter", found.names))
+
     def wiggles(self, running_median: float | None) -> list[Path]:
         width = MEDIAN_WINDOW if running_median is None else running_median
         note = f"Power over the spectrum without wiggles, as a running median over {width:g} in ln k; k is in h/Mpc."
@@ -49,19 +73,18 @@ class Products:
 
     def correlation(self) -> list[Path]:
         export.require_draws(self.trimmed, 2)
-        matrix, note = self.trimmed.spectrum.correlation, "Correlation between the power of the bins."
-        return export.write_matrix(self.trimmed, self.output, matrix, note, overwrite=self.overwrite)
+        return self._table(self.trimmed.spectrum.correlation, "Correlation between the power of the bins.")
 
     def marginal(self, first: int, second: int | None) -> list[Path]:
         spectrum = self.trimmed.spectrum
         self.trimmed.choose_bins([first] if second is None else [first, second])
         if second is None:
-            return self.write_table(dict(zip((f"P{first}", "density"), spectrum.marginal(first), strict=True)), UNITS)
+            return self._table(dict(zip((f"P{first}", "density"), spectrum.marginal(first), strict=True)), UNITS)
         if first == second:
             raise InputError("a joint marginal needs two different bins")
         x, y, density = spectrum.joint(first, second)
         columns = {f"P{first}": np.repeat(x, len(y)), f"P{second}": np.tile(y, len(x)), "density": density.ravel()}
-        return self.write_table(columns, UNITS)
+        return self._table(columns, UNITS)
 
     def blackwell_rao(self, density: int | None, **prior: Any) -> list[Path]:
         changed, notes = self._changed(**prior)
@@ -75,7 +98,7 @@ class Products:
             draws = mixture.sample(1000).values[:, density]
             power = np.geomspace(draws.min(), draws.max(), 256)
             columns = {f"P{density}": power, "density": mixture.density(density, power)}
-        return self.write_table(columns, "Blackwell-Rao estimate.", *notes, UNITS)
+        return self._table(columns, "Blackwell-Rao estimate.", *notes, UNITS)
 
     def likelihood(self, theories: Sequence[Path], bins: Iterable[int] | None, **reading: Any) -> list[Path]:
         """The tables are read as a reference spectrum is, with the keys in `reading`."""
@@ -90,10 +113,8 @@ class Products:
             "log_likelihood": np.array([item.value for item in found]),
             "error": np.array([item.error for item in found]),
         }
-        names = [f"Theory {number}: {str(path)!r}" for number, path in enumerate(theories, 1)]
-        return self.write_table(
-            columns, *names, f"ln L is {'relative to theory 1' if baseline else 'up to a constant'}."
-        )
+        note = f"ln L is {'relative to theory 1' if baseline else 'up to a constant'}."
+        return self._table(columns, *_numbered("Theory", [repr(str(path)) for path in theories]), note)
 
     def parameters(self) -> list[Path]:
         export.require_draws(self.trimmed, 2)
@@ -106,10 +127,9 @@ class Products:
                 entry_name(parameter, place) + f", in {parameter.unit}" * bool(parameter.unit)
                 for place in parameter.sampled
             ]
-            rows.append([samples.mean, samples.std, samples.median, *samples.interval(), found.rhat, found.ess])
-        columns = dict(zip(("mean", "sd", "median", "low68", "high68", "rhat", "ess"), np.hstack(rows), strict=True))
-        notes = [f"Parameter {number}: {name}" for number, name in enumerate(names, 1)]
-        return self.write_table({"parameter": np.arange(1, len(names) + 1), **columns}, *notes)
+            rows.append(export.estimates(samples) | {"rhat": found.rhat, "ess": found.ess})
+        columns = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
+        return self._table({"parameter": np.arange(len(names)) + 1, **columns}, *_numbered("Parameter", names))
 
     def shells(self) -> list[Path]:
         return export.write_shells(self.trimmed, self.output, self.overwrite)
@@ -121,40 +141,45 @@ class Products:
         results, power = self.trimmed, self.trimmed.diagnostics["power"]
         columns = {"k": results.k} | {name: getattr(power, name) for name in ("rhat", "ess_bulk", "ess_tail", "mcse")}
         columns |= {"correlation_length": results.correlation_length, "untrusted": results.verdict.untrusted}
-        return self.write_table(columns | vars(results.flags), UNITS)
+        return self._table(columns | vars(results.flags), UNITS)
 
     def autocorrelation(self) -> list[Path]:
         export.require_draws(self.trimmed, 2)
         correlation = self.trimmed.autocorrelation
-        return self.write_table({"lag": np.arange(len(correlation)), **_by_bin("C", correlation)})
+        return self._table({"lag": np.arange(len(correlation)), **_by_bin("C", correlation)})
 
     def drift(self) -> list[Path]:
         drift = self.trimmed.drift()
         which, step = np.nonzero(~np.isnan(drift[..., 0]))
         target = "truth" if "truth" in self.trimmed.bins else "median" if len(self.trimmed.spectrum) else "reference"
         note = f"Power over the {target}, minus 1. Steps count from the start of warm-up."
-        return self.write_table({"chain": which, "step": step, **_by_bin("xi", drift[which, step])}, note)
+        return self._table({"chain": which, "step": step, **_by_bin("xi", drift[which, step])}, note)
 
     def maps(self) -> list[Path]:
-        return self.write_maps(
+        return self._maps(
             (name, getattr(self.results.fields, name), "") for name in ("mean", "variance", "signal_to_noise")
         )
 
     def wiener(self, sample: int) -> list[Path]:
         mean, fluctuation = self.results.fields.wiener(sample)
-        return self.write_maps([("wiener_mean", mean, ""), ("fluctuation", fluctuation, "")])
+        return self._maps([("wiener_mean", mean, ""), ("fluctuation", fluctuation, "")])
 
     def potential(self, sample: int | None, redshift: float) -> list[Path]:
         function = partial(self.results.fields.potential_of, redshift=redshift)
-        return self.write_maps(self._of_samples("potential", function, "km2 s-2", sample))
+        return self._maps(self._of_samples("potential", function, "km2 s-2", sample))
 
     def velocity(self, sample: int | None, redshift: float) -> list[Path]:
-        if ignored_redshift_space(self.results.config):
+        if self.results.run.distorted:
             log.warning("the run took redshifts for distances, so these velocities are too large: add [redshift_space]")
         functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
-        return self.write_maps(
+        return self._maps(
             chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)
         )
+
+    def cubes(self, **options: Any) -> list[Path]:
+        from ares_hpc.analysis.velocities.cube_files import write_cubes
+
+        return write_cubes(self.results, self.output, self.overwrite, **options)
 
     def apply(self, script: Path, function: str) -> list[Path]:
         if not script.is_file():
@@ -164,9 +189,15 @@ class Products:
             raise InputError(f"{script} defines no function {function!r}")
         estimate = self.results.fields.apply(found)
         if estimate.mean.shape == self.results.box.cells:
-            return self.write_maps(_estimate_maps("", estimate, ""))
+            return self._maps(_estimate_maps("", estimate, ""))
         note = f"{function!r} over {estimate.count} field samples; shape {estimate.mean.shape}, in C order."
-        return self.write_table({"mean": estimate.mean.ravel(), "sd": estimate.std.ravel()}, note)
+        return self._table({"mean": estimate.mean.ravel(), "sd": estimate.std.ravel()}, note)
+
+    def _at_redshift(self, samples: Samples, labels: dict[str, np.ndarray], *notes: str) -> list[Path]:
+        export.require_draws(self.results, 2)
+        notes = f"Effective redshift: {self.results.run.redshift:.5g}", *notes
+        covariance = samples.covariance, [*notes, export.COVARIANCE]
+        return self._table(labels | export.estimates(samples), *notes, covariance=covariance)
 
     def _changed(
         self, prior: str | None, bins: Iterable[int] | None, **keys: Any
@@ -197,10 +228,10 @@ class Products:
         else:
             yield name, function(fields.sample(sample)), unit
 
-    def write_table(self, columns: Mapping[str, np.ndarray], *notes: str) -> list[Path]:
-        return export.write_table(self.results, self.output, columns, *notes, overwrite=self.overwrite)
+    def _table(self, columns: export.Columns, *notes: str, **beside: export.Text) -> list[Path]:
+        return export.write_table(self.results, self.output, columns, *notes, overwrite=self.overwrite, **beside)
 
-    def write_maps(self, maps: Iterable[Map]) -> list[Path]:
+    def _maps(self, maps: Iterable[Map]) -> list[Path]:
         return export.write_maps(self.results, self.output, maps, self.overwrite)
 
 
@@ -208,6 +239,10 @@ def _estimate_maps(prefix: str, estimate: Estimate, unit: str) -> Iterator[Map]:
     """The variance gives way to its root, to spare a cube."""
     yield f"{prefix}mean", estimate.mean, unit
     yield f"{prefix}std", np.sqrt(estimate.variance, out=estimate.variance), unit
+
+
+def _numbered(kind: str, names: Iterable[str]) -> list[str]:
+    return [f"{kind} {number}: {name}" for number, name in enumerate(names, 1)]
 
 
 def _by_bin(symbol: str, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -12,10 +12,10 @@ from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_fr
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
 from ares_hpc.analysis.converged import Convergence, assess, reported_entries
 from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlation_length
+from ares_hpc.analysis.description import Description
 from ares_hpc.analysis.fields import Fields
 from ares_hpc.analysis.fit import FitChecks, check_fit
 from ares_hpc.analysis.flags import Flags, flag_bins
-from ares_hpc.analysis.naming import spectrum_name
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, thinned
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import Verdict, judge
@@ -43,7 +43,7 @@ class Results:
     `bins` holds the archive's arrays over bins, `k` among them. Wavenumbers are in h/Mpc and power in (Mpc/h)³.
     The bins that the grid has not `resolved` are nuisance parameters: they are kept here, and left out of `trimmed`,
     which has only the bins `shown`. `described` describes each parameter, and `reported` marks those of its sampled
-    entries that are results.
+    entries that are results. `run` says what was modelled.
     """
 
     _BEYOND = ""
@@ -54,14 +54,14 @@ class Results:
         self.status, self.draws_done = archive.status, archive.draws_done
         self.bins = {name: values[:count] for name, values in archive.spectrum.items()}
         self.k, self.k_edges = self.bins["k"], np.column_stack([self.bins["k_low"], self.bins["k_high"]])
-        self.spectrum_name, self.resolved = spectrum_name(self.config), resolved_bins(self.config, self.bins)
+        self.run, self.resolved = Description(archive, self.bins["k_high"]), resolved_bins(self.config, self.bins)
         self.described = {name: _in_first_bins(each, count) for name, each in archive.parameters.items()}
         # With no bin resolved the verdict fails, and all are reported.
         self.reported = reported_entries(self.described.values(), self.resolved | ~self.resolved.any())
         self.shown = np.flatnonzero(self.reported["power"])
         self.fields = Fields(archive)
         self.binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
-        self._prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
+        self.prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
         axes = [each.axis for each in self.described.values()]
         ordered = sorted(self.described.values(), key=lambda each: (axes.index(each.axis), each.name))
         self._sampled = {each.name: np.array(each.sampled) for each in ordered if each.sampled and each.name != "power"}
@@ -113,7 +113,7 @@ class Results:
     @cached_property
     def spectrum(self) -> SpectrumSamples:
         """The draws of the power, all chains pooled."""
-        return spectrum_samples(self.traces().values.T, self.binning, self._prior)
+        return spectrum_samples(self.traces().values.T, self.binning, self.prior)
 
     @cached_property
     def parameters(self) -> dict[str, Samples]:
@@ -147,14 +147,9 @@ class Results:
 
         return Growth(self).by_tracer()
 
-    @cached_property
+    @property
     def effective_redshift(self) -> float:
-        """The redshift at which the spectrum and the growth rate hold. It is 0 in a periodic box."""
-        if "effective_redshift" in self.archive.names and self.draws_done.any():
-            return float(np.nanmax(self.archive.draws("effective_redshift")))
-        from ares_hpc.model.assembly import run_redshift
-
-        return run_redshift(self.config, self.box, self.archive.survey)
+        return self.run.redshift
 
     def wiggles(self, width: float = MEDIAN_WINDOW) -> SpectrumSamples:
         """The running median of the power over the spectrum without baryon wiggles. A width of 0 leaves it raw."""
@@ -171,7 +166,7 @@ class Results:
 
     @cached_property
     def flags(self) -> Flags:
-        return flag_bins(self.spectrum, self._prior, self.bins["effective_modes"], self.resolved)
+        return flag_bins(self.spectrum, self.prior, self.bins["effective_modes"], self.resolved)
 
     @cached_property
     def fit(self) -> FitChecks:
@@ -210,21 +205,21 @@ class Results:
 
     def cost(self, name: str = "seconds") -> tuple[float, float]:
         """The "seconds" or "ffts" of a kept step, and of an effective sample of the worst bin; NaN if unknown."""
-        steps, power = self.draws_done.sum(), self.diagnostics["power"]
+        steps = self.draws_done.sum()
         per_step = float(np.nansum(self.stats(name)) / steps) if steps else np.nan
-        return per_step, float(per_step * power.chains * power.length / power.ess_bulk.min())
+        return per_step, float(per_step * self.diagnostics["power"].tau.max())
 
     @cached_property
     def blackwell_rao(self) -> BlackwellRao:
         """The mixture over the shell sums of up to 50,000 evenly spaced draws."""
         if not self.draws_done.any():
             raise AresError(f"{self.archive.path} has no draws after warm-up yet")
-        free = self._prior.free
+        free = self.prior.free
         if not free.any():
-            require_free(self.binning, self._prior, np.arange(len(free)))
+            require_free(self.binning, self.prior, np.arange(len(free)))
         power = None if free.all() else thinned(self.spectrum.values, MOST_DRAWS)
         sigma = np.asfortranarray(thinned(self._all_entries("sigma").values.T, MOST_DRAWS))
-        return BlackwellRao(self.binning, self._prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
+        return BlackwellRao(self.binning, self.prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
 
     def with_prior(self, prior: str, bins: Iterable[int] | None = None, **keys: float | str | Path) -> BlackwellRao:
         """The posterior had the run used another prior, in these or all free bins. Raises `AresError` if it cannot.
@@ -235,11 +230,11 @@ class Results:
             raise InputError(f"{unknown[0]} is not one of prior_range, prior_alpha, prior_modes and prior_file")
         if prior == "smooth":
             raise InputError('a finished run cannot be given prior = "smooth": run again with it')
-        chosen = self.choose_bins(self._prior.free if bins is None and self._prior.free.any() else bins)
-        require_free(self.binning, self._prior, chosen)
-        new = other_prior(self._prior, self.binning, chosen, {"prior": prior, **keys})
+        chosen = self.choose_bins(self.prior.free if bins is None and self.prior.free.any() else bins)
+        require_free(self.binning, self.prior, chosen)
+        new = other_prior(self.prior, self.binning, chosen, {"prior": prior, **keys})
         mixture = self.blackwell_rao
-        require_covered(self._prior, new, self.binning, self.spectrum, self.bins["effective_modes"])
+        require_covered(self.prior, new, self.binning, self.spectrum, self.bins["effective_modes"])
         return mixture.reweighted(new)
 
     def likelihood(self, bins: Iterable[int] | None = None) -> "BandLikelihood":
@@ -250,7 +245,7 @@ class Results:
 
     def shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k, sigma and n_modes of the inverse gamma that matches each bin's posterior: a prior for another run."""
-        require_free(self.binning, self._prior, np.arange(len(self.k)))
+        require_free(self.binning, self.prior, np.arange(len(self.k)))
         return self.k, *matched_shells(self.spectrum)
 
     def choose_bins(self, bins: Iterable[int] | None) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ares_hpc.analysis import density
-from ares_hpc.analysis.short_chains import effective_size
+from ares_hpc.analysis.effective_size import independent_draws
 from ares_hpc.errors import AresError, InputError
 
 ONE_SIGMA = 0.6827
@@ -185,11 +185,6 @@ class SpectrumSamples(Samples):
 def thinned(values: np.ndarray, most: int) -> np.ndarray:
     """At most so many rows, evenly spaced."""
     return values[:: max(1, -(-len(values) // most))]
-
-
-def independent_draws(values: np.ndarray) -> float:
-    """The effective sample size of pooled draws, as of one chain."""
-    return min(len(values), effective_size(values[None]))
 
 
 def _median_of_rows(rows: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ shows as a drift along the draws instead. Arrays of draws are (chain, draw).
 """
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 FALSE_ALARM = 0.01
 """The chance that a converged run fails the nested R-hat, or the test of drift, in any of its parameters."""
@@ -19,11 +19,11 @@ _USUAL_PARTS = 8
 
 def normal_scores(draws: np.ndarray) -> np.ndarray:
     """The scores of the draws' ranks, and of the ranks of their distances from the median, as (2, chain, draw)."""
-    return np.array([_scores(draws), _scores(np.abs(draws - np.median(draws)))])
+    return np.array([rank_scores(draws), rank_scores(np.abs(draws - np.median(draws)))])
 
 
 def nested_rhat(draws: np.ndarray, superchains: np.ndarray) -> float:
-    """`superchains` numbers each chain's from 0 without gaps. They may differ in size."""
+    """`superchains` numbers each chain's from 0 without gaps. They may differ in size, which ArviZ refuses."""
     sizes, means = np.bincount(superchains), draws.mean(axis=1)
     centres = np.bincount(superchains, means) / sizes
     between = np.sum(sizes * (centres - means.mean()) ** 2) / sizes.mean() / (len(sizes) - 1)
@@ -42,21 +42,6 @@ def allowance(superchains: int, parameters: int) -> float:
     return max(float(special.chdtri(freedom, FALSE_ALARM / parameters)) / freedom * superchains / _USUAL_PARTS, 1.0)
 
 
-def effective_size(draws: np.ndarray) -> float:
-    """The variance of the draws over that of their mean.
-
-    The autocovariance is taken about the mean of all chains, which leaves it unbiased however short they are. It is
-    summed with Geyer's initial monotone sequence, and a chain that keeps apart keeps it positive to the last lag.
-    """
-    length, deviations = draws.shape[1], draws - draws.mean()
-    products = fft.irfft((np.abs(fft.rfft(deviations, 2 * length)) ** 2).sum(axis=0))[:length]
-    if not products[0] > 0:
-        return 1.0
-    pairs = np.append(products / products[0], [0] * (length % 2)).reshape(-1, 2).sum(axis=1)
-    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-    return float(draws.size / max(time, 1 / np.log10(draws.size)))
-
-
 def changes(scores: np.ndarray) -> np.ndarray:
     """Each chain's mean over its first quarter, less that over its last half. The last axis is the draws."""
     length = scores.shape[-1]
@@ -72,7 +57,7 @@ def drift(changed: np.ndarray, parameters: int) -> np.ndarray:
     return np.abs(changed.mean(axis=-1)) / np.maximum(limit, HARMLESS_DRIFT)
 
 
-def _scores(draws: np.ndarray) -> np.ndarray:
+def rank_scores(draws: np.ndarray) -> np.ndarray:
     """Equal draws share their mean rank. Importing SciPy's ranks would take longer than all of a run's verdicts."""
     _, which, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2

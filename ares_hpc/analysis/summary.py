@@ -5,7 +5,6 @@ import textwrap
 import numpy as np
 
 from ares_hpc.analysis.contents import TABLES
-from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.tables import Listing, unresolved_words
 
@@ -27,11 +26,10 @@ def summarise(results: Results) -> str:
 def _progress(results: Results) -> list[str]:
     sampler, done, box = results.config.sampler, results.draws_done, results.box
     planned = f"{'at most ' * sampler.until_trusted}{sampler.steps:,}"
-    prior = prior_words(results.config, results.trimmed.bins["k_high"])
     lines = [
         f"{results.archive.path}: {_STATUS.get(results.status, results.status)}",
         f"Box: {' x '.join(map(str, box.cells))} voxels, {' x '.join(f'{side:g}' for side in box.length)} Mpc/h; "
-        f"{len(results.k):,} bins; {prior}; {sampler.method} sampler",
+        f"{len(results.k):,} bins; {results.trimmed.run.prior}; {sampler.method} sampler",
         f"Progress: {len(done):,} chain{'s' * (len(done) > 1)}, with {_span(results.archive.warmup_done)} of "
         f"{sampler.warmup:,} warm-up steps and {_span(done)} of {planned} draws each; {done.sum():,} in all",
     ]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ares_hpc.analysis.convergence import Diagnostics
-from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import Samples
 from ares_hpc.model.parameters import BIN_AXIS
@@ -52,9 +51,9 @@ def spectrum_tables(results: Results) -> list[Listing]:
         "flags": marks,
     }
     legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
-    title = f"{results.spectrum_name.capitalize()}: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
+    title = f"{results.run.spectrum_name.capitalize()}: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
     notes = [f"Flags: {legend}."] * bool(legend)
-    notes += ["A [redshift_space] section gives the real-space spectrum."] * ignored_redshift_space(results.config)
+    notes += ["A [redshift_space] section gives the real-space spectrum."] * results.run.distorted
     return [Listing(title, columns, " ".join(notes))]
 
 

@@ -8,7 +8,8 @@ small-scale dispersion. With or without TABLE, the velocity of the Local Group a
 import argparse
 from pathlib import Path
 
-from ares_hpc.cli.velocities import add_table_options, table_keys
+from ares_hpc.cli.options import column
+from ares_hpc.cli.velocities import LINEAR_HELP, add_table_options, table_keys
 
 _MEASURES = {
     "--modulus": "the distance modulus",
@@ -24,14 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace a file that exists")
     measure = parser.add_mutually_exclusive_group()
     for option, text in _MEASURES.items():
-        measure.add_argument(option, type=_column, metavar="COLUMN", help=f"{text}, by name or by number from 1")
-    parser.add_argument("--error", "--modulus-error", type=_column, metavar="COLUMN", help="its error, in its unit")
+        measure.add_argument(option, type=column, metavar="COLUMN", help=f"{text}, by name or by number from 1")
+    parser.add_argument("--error", "--modulus-error", type=column, metavar="COLUMN", help="its error, in its unit")
     text = "fit only these redshifts (default: from 0.005)"
     parser.add_argument("--z-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help=text)
     parser.add_argument("--radii", type=float, nargs="+", metavar="R", help="of the bulk flow's spheres, in Mpc/h")
-    parser.add_argument(
-        "--linear", action="store_true", help="assume linear theory on all scales, as in a Gaussian mock"
-    )
+    parser.add_argument("--linear", action="store_true", help=LINEAR_HELP)
     add_table_options(parser)
 
 
@@ -43,7 +42,3 @@ def execute(args: argparse.Namespace) -> int:
     with open_archive(args.archive) as results:
         report_flow(results, **options | {"keys": table_keys(args.keys)})
     return 0
-
-
-def _column(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text

@@ -8,6 +8,7 @@ import logging
 from pathlib import Path
 
 from ares_hpc.cli.velocities import add_table_options, table_keys
+from ares_hpc.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config.limits import MAX_CELLS
-    from ares_hpc.errors import InputError
     from ares_hpc.inputs.draft import Draft
 
     if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
@@ -70,7 +70,6 @@ def _cosmology(text: str) -> dict[str, float]:
 def _paths(names: list[str]) -> list[Path]:
     """Absolute paths. A pattern that the shell left alone is expanded as in a config."""
     from ares_hpc.config.schema import matching
-    from ares_hpc.errors import InputError
 
     paths = []
     for name in names:
@@ -81,7 +80,6 @@ def _paths(names: list[str]) -> list[Path]:
 
 
 def _check_free(path: Path, inputs: list[Path], overwrite: bool) -> None:
-    from ares_hpc.errors import InputError
 
     if path.resolve() in inputs:
         raise InputError(f"{path} is one of the files to be read. Choose another name with -o.")

@@ -70,15 +70,10 @@ def _write_gaussian(args: argparse.Namespace) -> Path:
 def _write_lognormal(args: argparse.Namespace) -> Path:
     from ares_hpc.mock.lognormal import write_lognormal_mock
 
-    options = {"densities": args.density, "biases": args.bias, "refine": args.refine, "nonlinear": args.nonlinear}
+    options = {name: getattr(args, name) for name in ("refine", "nonlinear", "foreground", "growth_rate", "seed")}
+    options |= {"densities": args.density, "biases": args.bias, "overwrite": args.overwrite}
     given = {name: value for name, value in options.items() if value is not None}
-    common = {
-        "foreground": args.foreground,
-        "growth_rate": args.growth_rate,
-        "seed": args.seed,
-        "overwrite": args.overwrite,
-    }
-    return write_lognormal_mock(args.folder, args.cells, args.length, **common, **given)
+    return write_lognormal_mock(args.folder, args.cells, args.length, **given)
 
 
 def _numbers(text: str) -> list[float]:

@@ -14,6 +14,13 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def column(text: str) -> str | int:
+    """An argument type: a column's name, or its number from 1."""
+    if text.lstrip("+-").isdecimal() and int(text) < 1:
+        raise argparse.ArgumentTypeError("columns are numbered from 1")
+    return int(text) if text.isdecimal() else text
+
+
 def count(text: str) -> int:
     """An argument type: a whole number from 1 to a million."""
     if not (text.isdecimal() and 1 <= int(text) <= 10**6):

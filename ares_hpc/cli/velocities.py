@@ -10,6 +10,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+LINEAR_HELP = "assume linear theory on all scales, as in a Gaussian mock"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("archive", type=Path, metavar="ARCHIVE", help="the HDF5 file of a finished or live run")
@@ -39,9 +41,7 @@ def add_field_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--flow", type=Path, metavar="FILE", help="use a fit that `ares-hpc flow -o FILE` wrote")
     group.add_argument("--beta", type=float, help="use exactly this β, which is f over the bias of the run's field")
     group.add_argument("--dispersion", type=float, metavar="KM/S", help="of the objects' small-scale motions")
-    group.add_argument(
-        "--linear", action="store_true", help="assume linear theory on all scales, as in a Gaussian mock"
-    )
+    group.add_argument("--linear", action="store_true", help=LINEAR_HELP)
 
 
 def add_cube_options(parser: argparse.ArgumentParser) -> None:

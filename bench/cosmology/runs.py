@@ -65,7 +65,7 @@ def draws(results, name):
 
 def taus(results):
     """The steps for one effective sample of each entry of each parameter."""
-    return {name: results.draws_done.sum() / found.ess_bulk for name, found in results.diagnostics.items()}
+    return {name: found.tau for name, found in results.diagnostics.items()}
 
 
 def worst_tau(results):

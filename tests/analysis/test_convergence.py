@@ -10,7 +10,7 @@ from ares_hpc.analysis.traces import Traces
 
 
 def diagnose(draws):
-    return convergence.diagnose(Traces.from_padded(draws))
+    return convergence.diagnose({"x": Traces.from_padded(draws)})["x"]
 
 
 def from_arviz(draws):
@@ -23,9 +23,11 @@ def from_arviz(draws):
     )
 
 
-def test_diagnostics_are_those_of_arviz():
-    draws = np.exp(autoregressive((3, 500, 4), 0.7, seed=1))
+@pytest.mark.parametrize("length", [500, 101])
+def test_diagnostics_are_those_of_arviz(length):
+    draws = np.exp(autoregressive((3, length, 4), 0.7, seed=1))
     found = diagnose(draws)
+    np.testing.assert_allclose(found.tau, 3 * length / from_arviz(draws)[1])
     np.testing.assert_allclose([found.rhat, found.ess_bulk, found.ess_tail, found.mcse], from_arviz(draws))
 
 

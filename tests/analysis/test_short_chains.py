@@ -11,6 +11,7 @@ from support.posteriors import autoregressive, problem
 from ares_hpc import open_archive
 from ares_hpc.analysis import convergence, short_chains
 from ares_hpc.analysis.converged import has_converged
+from ares_hpc.analysis.effective_size import pooled_effective_size
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.config import Config
 
@@ -18,7 +19,7 @@ SUPERCHAINS = np.arange(64) % 8
 
 
 def diagnose(draws, superchains=SUPERCHAINS):
-    return convergence.diagnose(Traces.from_padded(draws), superchains)
+    return convergence.diagnose({"x": Traces.from_padded(draws)}, superchains)["x"]
 
 
 def test_nested_rhat_is_that_of_arviz():
@@ -48,7 +49,7 @@ print(done, {"arviz_stats", "scipy.stats"} & {*sys.modules})
 def test_the_effective_size_gives_the_true_error_of_the_mean(length, rho):
     lags = np.arange(1, length)
     exact = 64 * length / (1 + 2 * np.sum((1 - lags / length) * rho**lags))
-    found = [short_chains.effective_size(each) for each in autoregressive((64, length, 200), rho, 2).transpose(2, 0, 1)]
+    found = [pooled_effective_size(each) for each in autoregressive((64, length, 200), rho, 2).transpose(2, 0, 1)]
     assert 0.9 < np.mean(found) / exact < 1.08 and np.std(found) < 0.2 * exact
 
 

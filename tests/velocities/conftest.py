@@ -5,14 +5,25 @@ from support.flows import Universe
 from ares_hpc import open_archive
 
 
-@pytest.fixture(scope="session")
-def universe():
+def _universe():
     return Universe(np.random.default_rng(3))
 
 
 @pytest.fixture(scope="session")
-def archive(universe, tmp_path_factory):
-    return universe.archive(tmp_path_factory.mktemp("velocities") / "run.h5")
+def universe():
+    """`universe(seed)` has the waves of `archive`, and draws its galaxies and noise from a generator of its own."""
+
+    def seeded(seed):
+        own = _universe()
+        own.rng = np.random.default_rng(seed)
+        return own
+
+    return seeded
+
+
+@pytest.fixture(scope="session")
+def archive(tmp_path_factory):
+    return _universe().archive(tmp_path_factory.mktemp("velocities") / "run.h5")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,5 @@
 """`velocities`, `flow`, `export cubes` and the report's figure, as a user meets them."""
 
-import copy
 import csv
 import json
 import sys
@@ -123,6 +122,7 @@ def test_a_run_without_field_samples_gets_the_cure(run, tmp_path):
 
 
 def test_a_fit_goes_from_flow_to_velocities(run, tmp_path, universe):
+    universe = universe(4)
     towards, distance, velocity = universe.galaxies(300, 110.0)
     z = observed_redshift(distance, velocity)
     modulus = 5 * np.log10((1 + z) * distance / 0.68) + 25 + universe.rng.normal(0, 0.1, len(z))
@@ -135,7 +135,7 @@ def test_a_fit_goes_from_flow_to_velocities(run, tmp_path, universe):
 
 
 def test_every_measure_of_distance_gives_one_fit(run, tmp_path, universe):
-    universe = copy.deepcopy(universe)  # Its generator is shared with other tests.
+    universe = universe(5)
     towards, distance, velocity = universe.galaxies(100, 110.0)
     z = observed_redshift(distance, velocity)
     measured = distance * 10 ** universe.rng.normal(0, 0.02, len(z))

@@ -27,7 +27,7 @@ def measure(universe, count, dispersion=150.0):
 
 @pytest.fixture(scope="module")
 def fitted(universe, results):
-    objects, modulus, velocity = measure(universe, 2000)
+    objects, modulus, velocity = measure(universe(1), 2000)
     return objects, velocity, fit_flow(results, objects, modulus, ERROR, linear=True)
 
 
@@ -75,7 +75,7 @@ def test_a_fit_belongs_to_its_run(fitted, tmp_path):
 
 
 def test_scores_are_the_gradient(universe, results):
-    objects, modulus, _ = measure(universe, 200)
+    objects, modulus, _ = measure(universe(2), 200)
     lines = Lines(VelocityField(results, beta=1.0), objects.direction, COSMOLOGY.distance(objects.z), keep=False)
     moduli = Moduli(lines, objects.z, modulus, np.full(len(modulus), ERROR), PRIOR_MEAN)
     steps = np.diag([0.01, 5, 5, 5, 0.002, 0.01, 0.01, 0.01])
@@ -84,7 +84,7 @@ def test_scores_are_the_gradient(universe, results):
 
 
 def test_what_is_no_modulus_is_refused(universe, results):
-    objects, modulus, _ = measure(universe, 100)
+    objects, modulus, _ = measure(universe(3), 100)
     with pytest.raises(InputError, match="Give m − M"):
         fit_flow(results, objects, modulus - 19.3, ERROR)
     with pytest.raises(InputError, match="A fit needs 20"):

@@ -45,7 +45,7 @@ class Bands(Likelihood):  # type: ignore[misc]
                 raise AresError("give the likelihood the option `archive`, the HDF5 file of an ares-hpc run")
             with open_archive(Path(self.archive).expanduser()) as results:
                 self.bands = BandLikelihood(results, bins_between(results, float(self.k_min), float(self.k_max)))
-                self._z = results.effective_redshift if self.redshift is None else float(self.redshift)
+                self._z = results.run.redshift if self.redshift is None else float(self.redshift)
                 self._assumed = volume_distance(results.config.cosmology, self._z)
         except AresError as error:
             raise LoggedError(self.log, "%s", error) from None

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ares_hpc.analysis.bands.form import BLOCKS, Draws, fit_form
-from ares_hpc.analysis.bands.weights import band_weights
+from ares_hpc.analysis.blackwell_rao import select
 from ares_hpc.analysis.results import Results, open_archive
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.model.growth import RATE_PRIOR
 from ares_hpc.model.parameters import BIN_AXIS, SHAPE_AXES, THEORY_AXIS
-from ares_hpc.model.prior import Prior
 from ares_hpc.model.smooth import SmoothBins
 
 logger = logging.getLogger(__name__)
@@ -137,6 +136,15 @@ class BandLikelihood:
         return np.logaddexp.reduce(logs) + log_growth - self._zero
 
 
+def band_weights(results: Results, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rising wavenumbers, and the weights (bin, k) that average a spectrum there over each chosen bin's modes."""
+    bins = results.binning
+    shells = bins.thin(chosen[-1] + 1, np.ones_like)
+    weights = (bins.index(shells.k) == chosen[:, None]) * shells.n_modes
+    used = weights.any(axis=0)
+    return shells.k[used], weights[:, used] / weights.sum(axis=1, keepdims=True)
+
+
 def bins_between(results: Results, k_min: float, k_max: float) -> np.ndarray:
     """The resolved bins whose mean k lies in this range."""
     k = results.k[results.shown]
@@ -148,12 +156,8 @@ def bins_between(results: Results, k_min: float, k_max: float) -> np.ndarray:
     return results.shown[inside]
 
 
-def _theory_bins(results: Results) -> int:
-    return results.config.theory.bins_below(results.bins["k_high"]) if results.config.theory else 0
-
-
 def _usable_bins(results: Results, bins: Iterable[int] | None) -> np.ndarray:
-    path, first = results.archive.path, _theory_bins(results)
+    path, first = results.archive.path, results.run.theory_bins
     chosen = results.shown[results.shown >= first] if bins is None else results.choose_bins(bins)
     if not results.resolved[chosen].all():
         raise InputError(
@@ -185,12 +189,11 @@ def _with_prior_scores(results: Results, chosen: np.ndarray) -> tuple[Draws, np.
     bins, power = results.bins, _draws(results, "power")
     theta, power = np.log(power / bins["reference"]), power[:, chosen]
     if results.config.spectrum.prior == "smooth":
-        first = _theory_bins(results)
+        first = results.run.theory_bins
         points = np.column_stack([theta[:, first:], np.log(_draws(results, "smooth")[:, -1])])
         score = -np.apply_along_axis(SmoothBins(results.k[first:]).gradient, 1, points)[:, chosen - first]
         return Draws(theta[:, chosen], power, power, power, score), 0 * score
-    prior = Prior(*(bins[f"prior_{name}"][chosen] for name in ("exponent", "sigma", "low", "high")))
-    free, theta = FreeBins(prior, bins["reference"][chosen]), theta[:, chosen]
+    free, theta = FreeBins(select(results.prior, chosen), bins["reference"][chosen]), theta[:, chosen]
     eta, score = free.eta(theta), -free.gradient(theta)
     _, tangent, change = free.from_eta(eta)
     slope = power * tangent

@@ -6,14 +6,12 @@ import numpy as np
 import tomli_w
 
 from ares_hpc.analysis.contents import TABLES
-from ares_hpc.analysis.naming import prior_words
 from ares_hpc.analysis.report.markup import Html, bullets, folded, table, tag, tiles
 from ares_hpc.analysis.report.subject import FEWEST_DRAWS, Subject
 from ares_hpc.analysis.tables import unresolved_words
 from ares_hpc.analysis.verdict import rounded_up
 
 _MOST_ROWS = 500
-_PRIORS = {"inverse_gamma": "inverse-gamma", "jeffreys": "Jeffreys", "flat": "flat", "power_law": "power-law"}
 _UNFINISHED = {
     "running": "The run is still going, or was killed. This page shows what it had written.",
     "stopped": "The run stopped early. The command that started it resumes it.",
@@ -26,10 +24,8 @@ def subtitle(subject: Subject) -> str:
         f"{sides[0]:g}³" if len(set(sides)) == 1 else " × ".join(f"{side:g}" for side in sides)
         for sides in (results.box.cells, results.box.length)
     )
-    prior = prior_words(results.config, results.trimmed.bins["k_high"], _PRIORS.get(results.config.spectrum.prior))
-    method = "Gibbs" if results.config.sampler.method == "gibbs" else results.config.sampler.method
-    parts = [f"{cells} voxels in {length} (Mpc/h)³", _counted(len(results.k), "bin")]
-    return " · ".join([*parts, prior, f"{method} sampler"])
+    bins, sampler = f"{len(results.k):,} bin{'s' * (len(results.k) > 1)}", f"{results.config.sampler.method} sampler"
+    return " · ".join([f"{cells} voxels in {length} (Mpc/h)³", bins, subject.results.run.prior, sampler])
 
 
 def verdict(subject: Subject) -> list[Html]:
@@ -114,7 +110,3 @@ def _duration(seconds: float) -> str:
         return _number(seconds)
     unit, size = next((pair for pair in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= pair[1]), ("ms", 1e-3))
     return f"{seconds / size:{',.0f' if seconds >= 100 * size else '.3g'}} {unit}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -15,7 +15,7 @@ _PATCHES, _JOINT = 16, (8, 8)
 
 
 def residuals(subject: Subject) -> Plot:
-    if subject.survey is None or subject.results.config.box.periodic:
+    if subject.survey is None or subject.results.run.periodic:
         raise NotApplicable("The archive holds no survey seen by an observer.")
     subject.require_draws()
     every = subject.results.fit.residuals

@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib import colors
 
-from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.subject import NotApplicable, NothingToShow, Plot, Subject
 from ares_hpc.analysis.report.survey import middle
@@ -18,9 +17,9 @@ _PIXELS, _ARROWS_EVERY = 203, 7
 
 def flow(subject: Subject) -> Plot:
     results, box = subject.whole, subject.results.box
-    if len(results.fields) < 2 or results.config.box.periodic or box.size > _MOST_VOXELS:
+    if len(results.fields) < 2 or results.run.periodic or box.size > _MOST_VOXELS:
         raise NotApplicable("It needs a survey of up to 256³ voxels, with field samples.")
-    if ignored_redshift_space(results.config):
+    if results.run.distorted:
         raise NotApplicable("The run took redshifts for distances, so its field gives wrong velocities.")
     subject.require_draws()
     try:

@@ -40,7 +40,7 @@ def density(subject: Subject) -> Plot:
         maps["true δ"] = _planes(partial(_plane_of, subject.survey.truth_field.__getitem__), voxel)
     norm = _about_zero([plane for planes in maps.values() for plane in planes])
     rows = [_Row(label, planes, "RdBu_r", norm) for label, planes in maps.items()]
-    if not subject.results.config.box.periodic:
+    if not subject.results.run.periodic:
         caption += " The cross is the observer, projected onto each slice."
     return Plot(_draw(subject, voxel, rows), caption)
 
@@ -103,7 +103,7 @@ def _draw(subject: Subject, voxel: list[int], rows: list[_Row]) -> Figure:
         for axes, plane, (x, y), shape in zip(panels, row.planes, sides, shapes, strict=True):
             extent = [box.corner[axis] + end * box.length[axis] for axis in (x, y) for end in (0, 1)]
             image = axes.imshow(plane.T, row.palette, row.norm, extent=extent, aspect="auto")
-            if not subject.results.config.box.periodic:
+            if not subject.results.run.periodic:
                 halo = [patheffects.withStroke(linewidth=2, foreground="white")]
                 axes.plot(0, 0, "+", color=style.INK, ms=7, mew=0.9, path_effects=halo, scalex=False, scaley=False)
             axes.set(box_aspect=1 / shape, ylabel=f"${AXES[y]}$  [Mpc/$h$]")

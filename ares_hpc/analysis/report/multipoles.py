@@ -10,7 +10,7 @@ _COLOURS = (style.BLUE, style.ORANGE, style.GREEN)
 
 def multipoles(subject: Subject) -> Plot:
     results = subject.results
-    if results.config.redshift_space is None:
+    if not results.run.redshift_space:
         raise NotApplicable("The run took redshifts for distances.")
     subject.require_draws()
     growth, k = Growth(results), results.k

@@ -29,7 +29,7 @@ def build_page(subject: Subject) -> str:
     )
     header = tag(
         "header",
-        tag("p", f"{subject.results.spectrum_name.capitalize()} and density field", class_="kicker"),
+        tag("p", f"{subject.results.run.spectrum_name.capitalize()} and density field", class_="kicker"),
         tag("h1", archive.path.name),
         tag("p", facts.subtitle(subject)),
     )

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from ares_hpc.analysis.report import style
 from ares_hpc.analysis.report.subject import FEWEST_DRAWS, NotApplicable, Plot, Subject
 from ares_hpc.analysis.samples import MEDIAN_WINDOW, ONE_SIGMA, TWO_SIGMA, SpectrumSamples
-from ares_hpc.theory.spectra import eisenstein_hu
 
 WIGGLE_RANGE = (0.03, 0.35)
 """Where baryon wiggles can be seen, in h/Mpc."""
@@ -28,7 +27,7 @@ def spectrum(subject: Subject) -> Plot:
     flags = _flagged(subject)
     figure = _spectrum_and_ratio(subject, subject.results.spectrum, curves, flags)
     caption = (
-        f"The {subject.results.spectrum_name}: the posterior median of each bin, with "
+        f"The {subject.results.run.spectrum_name}: the posterior median of each bin, with "
         "the bands that hold 68% (1σ) and 95% (2σ) of its draws. "
         f"Below, the same divided by the {'true spectrum' if subject.truth is not None else 'reference'}."
     )
@@ -60,8 +59,7 @@ def wiggles(subject: Subject) -> Plot:
     smooth = results.bins["no_wiggle"]
     curves = {name: curve / smooth for name, curve in _comparisons(subject).items() if name != "reference"}
     if not curves:
-        wiggly, plain = (eisenstein_hu(results.config.cosmology, wiggles=choice) for choice in (True, False))
-        curves = {"linear theory": wiggly(results.k) / plain(results.k)}
+        curves = {"linear theory": results.run.linear()(results.k) / results.run.linear(wiggles=False)(results.k)}
     curves = {name: _smoothed(subject, curve) for name, curve in curves.items()}
     samples = results.wiggles()
 

@@ -111,7 +111,7 @@ def heading(parameter: Parameter, separator: str = "  ") -> str:
 
 
 def power_label(results: Results) -> str:
-    return f"{results.spectrum_name} $P(k)$  {POWER_UNIT}"
+    return f"{results.run.spectrum_name} $P(k)$  {POWER_UNIT}"
 
 
 def at_k(k: float) -> str:

@@ -22,11 +22,10 @@ def band_estimates(results: Results) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fitted_theory(subject: Subject) -> Plot:
-    results, theory = subject.results, subject.results.config.theory
-    if theory is None:
+    results, count = subject.results, subject.results.run.theory_bins
+    if not count:
         raise NotApplicable("The run has no theory.")
     subject.require_draws()
-    count = theory.bins_below(results.bins["k_high"])
     k, spectrum, tied = results.k, results.spectrum, slice(0, count)
     factor, error = band_estimates(results)
     shown = np.flatnonzero(results.bins["effective_modes"][tied] > FEWEST_MODES)

@@ -8,7 +8,6 @@ from ares_hpc.analysis import growth
 from ares_hpc.analysis.results import Results
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
-from ares_hpc.theory.spectra import eisenstein_hu
 
 COSMOLOGY_ERROR = 0.12
 """The relative error given to the cosmology's fσ8. It spans the values of the CMB and of published flows."""
@@ -25,38 +24,22 @@ class Amplitude(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def run_redshift(results: Results, cosmology: Cosmology) -> float:
-    """The redshift at which the run's field and growth rate hold."""
-    archive = results.archive
-    if "effective_redshift" in archive.names:
-        return float(np.nanmax(archive.draws("effective_redshift")))
-    if results.config.box.periodic or archive.survey is None:
-        return 0.0
-    from ares_hpc.model.assembly import effective_redshift
-
-    return effective_redshift(results.box, archive.survey, cosmology)
-
-
-def linear_sigma8(
-    results: Results, cosmology: Cosmology, redshift: float, origins: np.ndarray, evolved: bool
-) -> np.ndarray:
+def linear_sigma8(results: Results, redshift: float, origins: np.ndarray, evolved: bool) -> np.ndarray:
     """Of the draws at (chain, draw). If the field has `evolved`, its nonlinear growth is taken out first."""
-    linear = _growth(cosmology, redshift) ** 2 * eisenstein_hu(cosmology.settings, wiggles=False)(results.k)
+    linear = _growth(results.run.cosmology, redshift) ** 2 * results.run.linear(wiggles=False)(results.k)
     excess = evolved * NONLINEAR_GROWTH * results.k**3 * linear / (2 * np.pi**2)
     return growth.sigma8(results, results.archive.draws("power")[tuple(origins.T)] / (1 + excess))
 
 
-def amplitude_of_run(
-    results: Results, cosmology: Cosmology, redshift: float, sigma8: np.ndarray, origins: np.ndarray
-) -> Amplitude:
+def amplitude_of_run(results: Results, redshift: float, sigma8: np.ndarray, origins: np.ndarray) -> Amplitude:
     """A positive growth rate from the config. Otherwise the cosmology's fσ8, combined with the run's if it has one.
 
     The velocities depend on fσ8 and on the field over its own σ8, so the bias of the galaxies cancels.
     """
-    distortions, settings = results.config.redshift_space, cosmology.settings
-    if distortions and distortions.growth_rate != "sample" and distortions.growth_rate > 0:
-        return Amplitude(np.full(len(sigma8), distortions.growth_rate), 0.0, "the run's given growth rate")
-    value = float(cosmology.growth_rate(redshift) * _growth(cosmology, redshift) * settings.sigma8)
+    cosmology, given = results.run.cosmology, results.run.growth_rate
+    if given and given > 0:
+        return Amplitude(np.full(len(sigma8), given), 0.0, "the run's given growth rate")
+    value = float(cosmology.growth_rate(redshift) * _growth(cosmology, redshift) * cosmology.settings.sigma8)
     error, source, doubts = COSMOLOGY_ERROR * value, "the cosmology", []
     if "large_scale_growth_rate" in results.parameters:
         draws = results.archive.draws("large_scale_growth_rate")[tuple(origins.T)][:, 0] * sigma8

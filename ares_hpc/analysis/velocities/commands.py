@@ -21,7 +21,6 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.objects import Objects, read_objects
 from ares_hpc.inputs.table import Table
 from ares_hpc.inputs.table.extended import write_extended
-from ares_hpc.theory.cosmology import Cosmology
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +88,7 @@ def report_flow(
         if objects.z is None:
             raise InputError(f"{table}: a flow is fitted to redshifts. Name their column with --set columns.z=NAME.")
         given = {"modulus": modulus, "log ratio": log_ratio, "distance": distance}
-        moduli, errors = read_moduli(opened, objects.z, Cosmology(results.config.cosmology), given, error)
+        moduli, errors = read_moduli(opened, objects.z, results.run.cosmology, given, error)
         flow = fit_flow(results, objects, moduli, errors, (low, high), linear)
         print("\n".join(_fit_lines(flow, results.config.cosmology.h)))
         if output:

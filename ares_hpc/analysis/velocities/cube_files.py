@@ -1,16 +1,14 @@
 """`ares-hpc export ARCHIVE cubes`: one FITS file, or four NumPy files."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ares_hpc.analysis.export import require_free
-from ares_hpc.analysis.products import Products
+from ares_hpc.analysis.export import new_files, require_free
+from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.commands import open_field
 from ares_hpc.analysis.velocities.cubes import Cubes, cubes
-from ares_hpc.atomic import replacing
 from ares_hpc.errors import InputError
 from ares_hpc.version import __version__
 
@@ -21,7 +19,9 @@ _ARRAYS = ("density", "density_error", "velocity", "velocity_error")
 
 
 def write_cubes(
-    products: Products,
+    results: Results,
+    root: Path,
+    overwrite: bool,
     preset: str | None,
     axes: str | None,
     points: int | None,
@@ -33,16 +33,15 @@ def write_cubes(
     grid = {name: value for name, value in grid.items() if value is not None}
     if preset and (grid or options["flow"] or options["beta"] is not None):
         raise InputError("a preset fixes the axes, the points, the half-width, β and the flow: give it, or them")
-    root, as_fits = products.output, products.output.suffix.lower() in (".fits", ".fit")
+    as_fits = root.suffix.lower() in (".fits", ".fit")
     paths = [root] if as_fits else [root.with_name(f"{root.name.removesuffix('.npy')}_{name}.npy") for name in _ARRAYS]
-    require_free(products.results, paths, products.overwrite)
-    field = open_field(products.results, **options | ({"beta": CARRICK_BETA} if preset else {}))
+    require_free(results, paths, overwrite)
+    field = open_field(results, **options | ({"beta": CARRICK_BETA} if preset else {}))
     found, description = cubes(field, **(PRESETS[preset] if preset else grid)), field.description  # type: ignore[arg-type]
     if preset:
         found.velocity[...] += np.reshape(CARRICK_FLOW, (3, 1, 1, 1))
         description += f" The external flow {CARRICK_FLOW} km/s of Carrick et al. (2015) is added."
-    with ExitStack() as stack:
-        names = [stack.enter_context(replacing(path)) for path in paths]
+    with new_files(results, paths, overwrite) as names:
         if as_fits:
             _write_fits(names[0], found, description)
         for name, array in () if as_fits else zip(names, _ARRAYS, strict=True):

@@ -10,16 +10,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ares_hpc.analysis.flows import HUBBLE
-from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.velocities.amplitude import Amplitude, amplitude_of_run, linear_sigma8, run_redshift
+from ares_hpc.analysis.velocities.amplitude import Amplitude, amplitude_of_run, linear_sigma8
 from ares_hpc.analysis.velocities.flow import Flow
 from ares_hpc.analysis.velocities.grid import Grid
 from ares_hpc.analysis.velocities.unsampled import WAVENUMBERS, Motions
 from ares_hpc.errors import InputError
-from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
-from ares_hpc.theory.spectra import eisenstein_hu
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +55,7 @@ class VelocityField:
             raise InputError("a fitted flow has its own β: give one of the two")
         if not (beta is None or 0 < beta <= 10) or not (dispersion is None or 0 <= dispersion <= 2000):
             raise InputError("β must be above 0 and at most 10, and the dispersion from 0 to 2000 km/s")
-        if ignored_redshift_space(results.config):
+        if results.run.distorted:
             raise InputError(
                 f"{results.archive.path} took redshifts for distances, so its field is distorted by the velocities "
                 "that are sought: add [redshift_space] to its config, and run it into a new archive"
@@ -67,21 +64,19 @@ class VelocityField:
         self._indices, self.origins = self._choose_samples(most_samples)
         if flow and self.fingerprint != flow.fingerprint:
             raise self._other_run()
-        self.cosmology = Cosmology(results.config.cosmology)
-        self.redshift = run_redshift(results, self.cosmology)
-        spectrum = eisenstein_hu(results.config.cosmology, wiggles=True)
-        self.sigma8 = linear_sigma8(results, self.cosmology, self.redshift, self.origins, not self.linear)
+        self.cosmology, self.redshift = results.run.cosmology, results.run.redshift
+        self.sigma8 = linear_sigma8(results, self.redshift, self.origins, not self.linear)
         self.amplitude = self._amplitude(beta)
         self.f_sigma8 = float(np.mean(self.amplitude.beta * self.sigma8))
 
-        self.carried, self.carrier_scale = not self.linear and bool(results.config.redshift_space), CARRIER_SCALE
+        self.carried, self.carrier_scale = not self.linear and results.run.redshift_space, CARRIER_SCALE
 
         k, box, survey = WAVENUMBERS, results.box, results.archive.survey
         damped = np.exp(-k * (0 if self.linear else DAMPING))
         unaliased = 1 - np.interp(k, results.k, results.bins["aliasing"])
         self.grid = Grid(box, k, damped * unaliased, survey is not None and survey.voxel_window)
-        rate = HUBBLE * self.f_sigma8 / results.config.cosmology.sigma8
-        power = rate**2 * spectrum(k) * k * math.log(k[1] / k[0]) / (6 * math.pi**2)
+        rate = HUBBLE * self.f_sigma8 / self.cosmology.settings.sigma8
+        power = rate**2 * results.run.linear()(k) * k * math.log(k[1] / k[0]) / (6 * math.pi**2)
         long = k < _LONG_WAVES * 2 * math.pi / math.prod(box.length) ** (1 / 3)
         held = ~long * unaliased * _share_on_grid(k, box.spacing)
         self.long_waves = Motions(power * long)
@@ -151,13 +146,13 @@ class VelocityField:
 
     @cached_property
     def _evolution(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        config, z = self.results.config, np.expm1(np.linspace(0, 3, 600))
+        run, z = self.results.run, np.expm1(np.linspace(0, 3, 600))
         distance, expansion = self.cosmology.distance(z), self.cosmology.hubble(z) / (HUBBLE * (1 + z))
-        if config.box.periodic:
+        if run.periodic:
             expansion = np.full_like(z, np.interp(self.redshift, z, expansion))
             return distance, expansion, expansion
         growing = expansion * LightCone(self.cosmology, self.redshift).flow(distance)
-        return distance, growing if config.redshift_space and config.redshift_space.light_cone else expansion, growing
+        return distance, growing if run.light_cone else expansion, growing
 
     def _choose_samples(self, most: int | None) -> tuple[list[int], np.ndarray]:
         """The index and the (chain, draw) of the samples. With a flow, they are those that it was fitted to."""
@@ -184,7 +179,7 @@ class VelocityField:
             return Amplitude(self.flow.beta_by_sample, math.sqrt(self.shared_covariance[0, 0]), "measured distances")
         if beta is not None:
             return Amplitude(np.full(len(self), beta), 0.0, "the given beta")
-        return amplitude_of_run(self.results, self.cosmology, self.redshift, self.sigma8, self.origins)
+        return amplitude_of_run(self.results, self.redshift, self.sigma8, self.origins)
 
 
 def field_of(source: VelocityField | Results) -> VelocityField:

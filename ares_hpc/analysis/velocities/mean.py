@@ -21,8 +21,7 @@ class Mean:
         modes = grid.modes(moving, spline=True)
         self._velocity = grid.velocity(modes)
         self._carrier = grid.velocity(grid.smoothed(modes, field.carrier_scale)) if field.carried else None
-        catalogs = field.results.config.catalogs
-        self._bias = next((float(each.bias) for each in catalogs if each.bias != "sample"), 1.0)
+        self._bias = field.results.run.fixed_bias
 
     def carrier(
         self, direction: np.ndarray, distance: np.ndarray, beta: float = 1.0, external: np.ndarray | None = None
