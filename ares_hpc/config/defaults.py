@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ares_hpc.config.box import PAPER_COSMOLOGY, BoxSettings
-from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
+from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, OWN_WARMUP, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 
 Sections = Mapping[str, Any]
@@ -19,11 +19,10 @@ DAMPED_BAO_K_MAX = 0.3
 """In h/Mpc. A template with damped wiggles holds on mildly non-linear scales too."""
 TRACERS_WARMUP = 45
 """Several tracers in redshift space tie their biases to the growth rate, and take longer to tune."""
-_BEFORE = {
+_BEFORE: dict[str, Any] = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
     "spectrum.prior": "inverse_gamma",
     "sampler.tuning": "own",
-    "sampler.warmup": 100,
     "sampler.steps": 1000,
     "sampler.target_ess": None,
     "sampler.target_rhat": None,
@@ -42,27 +41,20 @@ def unstated(sections: Sections, table: Mapping[str, Any], tracers: int) -> dict
     """By dotted key, the defaults of this module that apply to the `sections` which were built from a `table`."""
     given = {f"{name}.{key}" for name in sections for key, value in table.get(name, {}).items() if value is not None}
     sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
-    now: dict[str, Any] = {"sampler.steps": MOST_DRAWS}
-    before = dict(_BEFORE)
+    tuning = sampler.tuning if gibbs or "sampler.tuning" in given else "shared"  # Gibbs has little to tune
+    before = _BEFORE | {"sampler.warmup": _warmup(sampler.tuning)}
+    now: dict[str, Any] = {"sampler.tuning": tuning, "sampler.warmup": _warmup(tuning), "sampler.steps": MOST_DRAWS}
+    if tuning == "shared" and (gibbs or (tracers > 1 and "redshift_space" in sections)):
+        now["sampler.warmup"] = OWN_WARMUP if gibbs else TRACERS_WARMUP
+    if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
+        now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
+    free = gibbs or given & {"spectrum.prior_modes", "spectrum.prior_file"}
+    if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
+        now["spectrum.prior"] = "smooth"
     if theory := sections.get("theory"):
         before |= {f"theory.{key}": value for key, value in unset_before("theory", {"model": theory.model}).items()}
         if theory.model == "bao" and "damping" in theory.parameters:
             now["theory.k_max"] = DAMPED_BAO_K_MAX
-    if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
-        now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
-    if sampler.shared:
-        length = CONTINUED_WARMUP if isinstance(sampler.tuning, Path) else SHARED_WARMUP
-        now["sampler.warmup"] = before["sampler.warmup"] = length
-    elif not (gibbs or "sampler.tuning" in given):  # Gibbs has little to tune, and needs long to burn in
-        now |= {"sampler.tuning": "shared", "sampler.warmup": SHARED_WARMUP}
-    if now.get("sampler.tuning", sampler.tuning) == "shared":
-        if gibbs:
-            now["sampler.warmup"] = _BEFORE["sampler.warmup"]
-        elif tracers > 1 and "redshift_space" in sections:
-            now["sampler.warmup"] = TRACERS_WARMUP
-    free = gibbs or given & {"spectrum.prior_modes", "spectrum.prior_file"}
-    if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
-        now["spectrum.prior"] = "smooth"
     return {
         key: Default(now.get(key, setting(sections, key)), value) for key, value in before.items() if key not in given
     }
@@ -93,6 +85,10 @@ def unset_before(section: str, table: Mapping[str, Any]) -> dict[str, Any]:
         meant = {"k_max": None, "redshift": 0.0}
         meant |= {"template": "eisenstein_hu"} if table.get("model") == "bao" else {}
     return {key: value for key, value in meant.items() if key not in table}
+
+
+def _warmup(tuning: str | Path) -> int:
+    return CONTINUED_WARMUP if isinstance(tuning, Path) else SHARED_WARMUP if tuning == "shared" else OWN_WARMUP
 
 
 def _most_bins(spectrum: SpectrumSettings, box: BoxSettings) -> float:

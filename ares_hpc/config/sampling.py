@@ -8,8 +8,8 @@ from typing import Literal
 from ares_hpc.config.checks import above, require, within
 from ares_hpc.config.limits import MAX_CHAINS, MAX_STEPS
 
-# The default lengths of a warm-up that the chains share, and of one that starts from an earlier run's.
-SHARED_WARMUP, CONTINUED_WARMUP = 21, 12
+# The default lengths of a chain's own warm-up, of a shared one, and of one that starts from an earlier run's.
+OWN_WARMUP, SHARED_WARMUP, CONTINUED_WARMUP = 100, 21, 12
 SUPERCHAINS = 8
 MAX_THREADS = 1024
 # What the verdict asks of every parameter.
@@ -27,7 +27,7 @@ class SamplerSettings:
     first_chain: int = 0
     ranks_per_chain: int = 1
     threads: int = 1
-    warmup: int = 100
+    warmup: int = OWN_WARMUP
     steps: int = 1000
     seed: int = 1
     start: Literal["dispersed"] | float = "dispersed"

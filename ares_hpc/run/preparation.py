@@ -213,7 +213,7 @@ def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[Surv
 def _project(config: Config, opening: Opening, world: Team) -> None:
     folder = opening.folder
     if world.on_root(partial(folder.has_new_survey, opening.problem)):
-        return None
+        return
     if opening.found.manifest and config.revision < REVISION:
         world.on_root(partial(_restore_survey, folder))
         return
