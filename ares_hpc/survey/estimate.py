@@ -1,23 +1,20 @@
-"""The size of a survey from a sample of its planes, for a quick check."""
+"""The size of a survey for a quick check: the projection's own steps on a sample of planes, scaled to the box."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.fit import VoxelSums
-from ares_hpc.survey.gridding.inputs import Inputs, nothing_observed
-from ares_hpc.survey.gridding.ledger import Ledger
-from ares_hpc.survey.gridding.projectors import GroupProjector, tracer_groups
-from ares_hpc.survey.gridding.ready import ReadyGrid, grid_ledger
+from ares_hpc.survey.geometry import observe
+from ares_hpc.survey.gridding.inputs import Inputs
+from ares_hpc.survey.gridding.log import TracerLog
+from ares_hpc.survey.gridding.ready import GridSums, ReadyGrid, check_grid
+from ares_hpc.survey.gridding.voxels import Grid
+from ares_hpc.survey.summary import record, summarise
+from ares_hpc.survey.workers import Workers
 from ares_hpc.theory.spectra import Spectrum
-
-if TYPE_CHECKING:
-    from ares_hpc.survey.gridding.sample import Sample
-    from ares_hpc.survey.randoms.sums import RandomSums
 
 MAX_CELLS = 256
 """A mask is projected onto at most this many cells a side, and the result is scaled."""
@@ -47,9 +44,9 @@ class SurveyReport:
 
 @dataclass(frozen=True)
 class _Size:
-    """A tracer's ledger, voxels, best λ and planes, and its flat indices on some planes of the coarse box."""
+    """A tracer's log, voxels, best λ and planes, and its flat indices on some planes of the coarse box."""
 
-    ledger: Ledger
+    log: TracerLog
     voxels: int
     mean_count: float
     planes: range
@@ -62,24 +59,19 @@ def estimate(inputs: Inputs) -> SurveyReport:
     box, catalogs = inputs.box, inputs.config.catalogs
     nx, ny, nz = (min(cells, MAX_CELLS) for cells in box.cells)
     coarse = Box((nx, ny, nz), box.length, box.corner)
-    samples = {number: _load(inputs, settings) for number, settings in enumerate(catalogs) if settings.file}
-    by_number = {
-        number: _grid_size(inputs, settings, coarse) for number, settings in enumerate(catalogs) if settings.grid
-    }
-    for group in tracer_groups(inputs.config):
-        if group[0] in samples:
-            by_number |= zip(group, _sample_sizes(inputs, [samples[number] for number in group], coarse), strict=True)
+    by_number = {number: _grid_size(inputs, each, coarse) for number, each in enumerate(catalogs) if each.grid}
+    by_number.update(_catalogue_sizes(inputs, coarse) if inputs.has_points else ())
     sizes = [by_number[number] for number in range(len(catalogs))]
     for settings, size in zip(catalogs, sizes, strict=True):
-        inputs.record(settings, size.ledger, size.voxels, size.mean_count)
+        record(inputs, settings, size.log, size.voxels, size.mean_count)
     total = sum(size.voxels for size in sizes)
     voxels = np.concatenate([size.compared for size in sizes])
     distinct = len(np.unique(voxels)) / len(voxels) if len(voxels) else 1
     observed = min(max(round(total * distinct), *(size.voxels for size in sizes)), box.size)
     planes = range(min(size.planes.start for size in sizes), max(size.planes.stop for size in sizes))
-    corners = np.array([size.ledger.figures.get("extent", np.full((2, 3), np.nan)) for size in sizes])
+    corners = np.array([size.log.figures.get("extent", np.full((2, 3), np.nan)) for size in sizes])
     extent = None if np.isnan(corners).any() else np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
-    summary = inputs.summary([size.ledger for size in sizes])
+    summary = summarise(inputs, [size.log for size in sizes])
     return SurveyReport(
         summary["lines"], summary["warnings"], observed, total, planes, extent, inputs.reference, inputs.prior_shells
     )
@@ -90,71 +82,48 @@ def _spread(planes: range, count: int = _PLANES) -> list[int]:
     return [planes[int((number + 0.5) * len(planes) / count)] for number in range(count)]
 
 
-def _load(inputs: Inputs, settings: CatalogSettings) -> "Sample":
-    from ares_hpc.survey.gridding.load import load_sample
-    from ares_hpc.survey.gridding.matching import check_sample, with_randoms
-
-    loaded = load_sample(inputs, settings)
-    sums = _random_sums(inputs, settings) if settings.randoms else None
-    sample = with_randoms(inputs, loaded.sample, loaded.galaxies, sums) if sums else loaded.sample
-    if sample.view:
-        check_sample(inputs, sample, loaded.galaxies, sums.subsample if sums else None)
-    return sample
-
-
-def _random_sums(inputs: Inputs, settings: CatalogSettings) -> "RandomSums":
-    from ares_hpc.inputs.randoms import Randoms
-    from ares_hpc.survey.randoms.sums import RandomSums
-
-    sums = RandomSums(inputs.box, randoms := Randoms(settings, inputs.reader))
-    for piece in randoms.pieces:
-        sums.read(piece)
-    return sums
+def _single(planes: list[int]) -> tuple[range, ...]:
+    return tuple(range(plane, plane + 1) for plane in planes)
 
 
 def _grid_size(inputs: Inputs, settings: CatalogSettings, coarse: Box) -> _Size:
-    box, sums = inputs.box, VoxelSums(inputs.box)
-    grid, every = ReadyGrid(box, settings, ()), range(box.cells[0])
-    chosen = _spread(every, MAX_GRID_VOXELS // box.plane_size)
-    runs = [every] if len(chosen) == len(every) else [range(plane, plane + 1) for plane in chosen]
-    compared, indices, stray = _spread(range(coarse.cells[0])), [np.empty(0, int)], 0
-    used: list[int] = []
-    for plane, (voxels, strays) in zip(chosen, (each for run in runs for each in grid.planes(run)), strict=True):
-        sums.add(voxels.index, voxels.counts, voxels.response)
-        stray, used = stray + strays, used + [plane] * bool(len(voxels.index))
-        if plane * coarse.cells[0] // box.cells[0] in compared:
-            place = np.column_stack(np.unravel_index(voxels.index, box.cells)) * coarse.cells // box.cells
-            indices.append(np.unique(np.ravel_multi_index(tuple(place.T), coarse.cells)))
-    if not used:
-        raise nothing_observed(settings)
-    ledger, (counts, response, count) = grid_ledger(settings, stray), sums.table.sum(axis=1)
-    ledger.figures["estimated"] = len(chosen) < len(every)
-    inputs.mean_count(settings, counts / response)
-    if not inputs.config.box.periodic:
-        inputs.check_fit(settings, *sums.points(), ledger)
-    planes, size = range(used[0], used[-1] + 1), round(count * len(every) / len(chosen))
-    return _Size(ledger, size, counts / response, planes, np.unique(np.concatenate(indices)))
+    box, ready = inputs.box, ReadyGrid(inputs.box, settings, ())
+    chosen, compared = _spread(range(box.cells[0]), MAX_GRID_VOXELS // box.plane_size), _spread(range(coarse.cells[0]))
+    share, sizes, sums, indices = len(chosen) / box.cells[0], np.zeros(box.cells[0], int), [], []
+    for planes in inputs.grid.blocks if share == 1 else _single(chosen):
+        voxels, counts, stray = ready.read(planes)
+        sums.append(GridSums.of(box, voxels, counts, stray))
+        plane = voxels.index // box.plane_size
+        sizes += np.bincount(plane, minlength=len(sizes))
+        index = voxels.index[np.isin(plane * coarse.cells[0] // box.cells[0], compared)]
+        place = np.column_stack(np.unravel_index(index, box.cells)) * coarse.cells // box.cells
+        indices.append(np.unique(np.ravel_multi_index(tuple(place.T), coarse.cells)))
+    (log, best), used = check_grid(inputs, settings, sums), np.flatnonzero(sizes)
+    log.figures["estimated"] = share < 1
+    return _Size(log, round(sizes.sum() / share), best, range(used[0], used[-1] + 1), np.unique(np.hstack(indices)))
 
 
-def _sample_sizes(inputs: Inputs, samples: "Sequence[Sample]", coarse: Box) -> list[_Size]:
-    box, projector, every = inputs.box, GroupProjector(inputs, samples, coarse), range(coarse.cells[0])
-    start, last = (next(filter(projector.reaches, order(every)), 0) for order in (iter, reversed))
-    chosen, compared = _spread(range(start, last + 1)), _spread(every)
-    scale = (last + 1 - start) / len(chosen) * box.size / coarse.size
-    voxels = np.zeros(len(samples))
-    indices: list[list[np.ndarray]] = [[] for _ in samples]
-    for plane in sorted({*chosen, *compared}):
-        for number, (places, means) in enumerate(projector.plane(plane)):
-            keep = means[0] > samples[number].floor
-            if plane in compared:
-                indices[number].append(places[keep] + plane * coarse.plane_size)
-            if plane in chosen:
-                voxels[number] += np.count_nonzero(keep) * scale
-    planes, sizes = range(start * box.cells[0] // len(every), -(-(last + 1) * box.cells[0] // len(every))), []
-    for sample, count, index in zip(samples, voxels, indices, strict=True):
-        sample.ledger.figures["estimated"] = True
-        figures = sample.ledger.as_dict()
-        mean_count = sample.view.mean_count if sample.view else figures["galaxies"] / box.size
-        mean_count *= figures.get("weight_sum", figures["galaxies"]) / figures["galaxies"]
-        sizes.append(_Size(sample.ledger, max(round(count), 1), mean_count, planes, np.concatenate(index)))
-    return sizes
+def _catalogue_sizes(inputs: Inputs, coarse: Box) -> Iterator[tuple[int, _Size]]:
+    from ares_hpc.survey.catalogues import read_catalogues
+    from ares_hpc.survey.gridding.projectors import GroupProjector, catalogue_groups
+
+    box, workers, every = inputs.box, Workers(), range(coarse.cells[0])
+    # A grid without blocks keeps no points.
+    catalogues = read_catalogues(inputs, replace(inputs.grid, blocks=()), workers)
+    for group in catalogue_groups(inputs.config):
+        samples = {number: catalogues[number].sample for number in group}
+        projector = GroupProjector(inputs, samples, coarse)
+        start, last = (next(filter(projector.reaches, order), 0) for order in (every, every[::-1]))
+        chosen, compared = _spread(range(start, last + 1)), _spread(every)
+        templates = [len(inputs.config.catalogs[number].foregrounds) for number in group]
+        floors = [sample.floor for sample in samples.values()]
+        observed = observe(Grid(coarse, 1, _single(list(every))), workers, projector.plane, templates, floors)
+        index = {plane: [each.index for each in observed(plane)] for plane in {*chosen, *compared}}
+        scale = (last + 1 - start) / len(chosen) * box.size / coarse.size
+        planes = range(start * box.cells[0] // len(every), -(-(last + 1) * box.cells[0] // len(every)))
+        for row, (number, sample) in enumerate(samples.items()):
+            sample.log.figures["estimated"] = True
+            figures, voxels = sample.log.as_dict(), round(scale * sum(len(index[plane][row]) for plane in chosen))
+            best = sample.view.mean_count if sample.view else figures["galaxies"] / box.size
+            best *= figures.get("weight_sum", figures["galaxies"]) / figures["galaxies"]
+            yield number, _Size(sample.log, max(voxels, 1), best, planes, np.hstack([index[x][row] for x in compared]))

@@ -1,4 +1,22 @@
-"""Reading a projected survey: all that a run needs of its inputs. See `projected_format` for the layout."""
+"""Reading a projected survey, which is all that a run needs of its inputs. Its layout in HDF5 is:
+
+
+    attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON)
+    reference/ no_wiggle/ scale_bias/      k, power
+    sub_voxel/spectrum/* sub_voxel/edges/*  k, power
+    prior_shells/        k, sigma, n_modes
+    truth/               see `truth.py`
+    tracers/0/ ...       attributes: name, mean_count, bias, sample_density, sample_bias, templates (JSON),
+                         radial_step*, region_count*
+        voxels, counts, response, variance, template_0 ..., regions*      over the observed voxels, ascending
+        raw_counts*      the same, where `counts` is corrected for the noise of randoms
+        first            where the voxels of each plane start, and after the last plane their number
+        overview/        r, selection, galaxies, expected; lon, lat, mask
+        selection_slope/ r, slope*
+
+What has a star may be absent. Every dataset has dimension scales, so that netCDF readers open the archive that holds
+a copy of this group.
+"""
 
 import json
 from dataclasses import dataclass
@@ -9,10 +27,11 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.survey.data import Foreground, SubVoxel, Survey, Tracer
-from ares_hpc.survey.projected_format import FORMAT_VERSION
 from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
+
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -62,6 +81,12 @@ class ProjectedSurvey:
         """The tracers on a run of planes, which may be empty."""
         tracers = tuple(_read_tracer(tracer, planes) for tracer in self._tracers)
         return Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel)
+
+    def raw_counts(self, tracer: int) -> np.ndarray | None:
+        """The galaxies' summed weights on all of a tracer's voxels. Beside randoms, earlier releases kept none."""
+        group = self._tracers[tracer]
+        name = "raw_counts" if "randoms" in self.summary["tracers"][tracer] else "counts"
+        return group[name][:] if name in group else None
 
     @property
     def prior_shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:

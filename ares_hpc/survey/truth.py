@@ -59,9 +59,9 @@ def read_realised(group: h5py.Group) -> RealisedPower:
     return RealisedPower(*(group["realised"][name][:] for name in ("k", "n_modes", "power")))
 
 
-def find_truth(data_file: Path) -> Path | None:
-    """The truth file that a mock's grid or catalogue names, if it is still there."""
-    if not h5py.is_hdf5(data_file):
+def find_truth(data_file: object) -> Path | None:
+    """The truth file that a mock's grid or catalogue names, if it is still there. A table in memory names none."""
+    if not isinstance(data_file, Path) or not h5py.is_hdf5(data_file):
         return None
     with h5py.File(data_file, "r", locking=False) as file:
         name = file.attrs.get(ATTRIBUTE)

@@ -38,9 +38,9 @@ class _Found(Exception):
 
 
 class _UntilChecked(Inputs):
-    def check_fit(self, settings, galaxies, response, ledger, *more) -> None:
-        super().check_fit(settings, galaxies, response, ledger, *more)
-        raise _Found(ledger.figures["fit"])
+    def check_fit(self, settings, galaxies, response, log, *more) -> None:
+        super().check_fit(settings, galaxies, response, log, *more)
+        raise _Found(log.figures["fit"])
 
 
 def finding(path: Path) -> dict:

@@ -1,9 +1,9 @@
-"""The projection is the same for any team and any stops, and never uses a part of other inputs."""
+"""The projection is the same in memory and for any team, and a stop or an error leaves nothing behind."""
 
 import errno
 import json
 import os
-from pathlib import Path
+from itertools import count
 
 import h5py
 import healpy
@@ -19,14 +19,13 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.survey.prepare import prepare_survey, project_survey
 from ares_hpc.survey.projected import ProjectedSurvey
-from ares_hpc.survey.work.parts import DamagedPart, Part, new_part
+from ares_hpc.survey.workers import Workers
 
 BOX = Box((7, 6, 5), (280.0, 270.0, 260.0), (200.0, -130.0, -125.0))
 SMALL_TASKS = {
     "ares_hpc.survey.gridding.voxels._FEWEST_VOXELS": 60,
     "ares_hpc.survey.gridding.supersampled._STRIP_VALUES": 200,
     "ares_hpc.survey.gridding.response._POINT_BUDGET": 1e4,
-    "ares_hpc.survey.stages.gridded._VOXELS_PER_TASK": 150,
     "ares_hpc.survey.randoms.sums._BATCH": 1,
 }
 
@@ -50,35 +49,9 @@ def mixed(folder, gridding="counts"):
     return config_for(BOX, *catalogs, foreground=[{"file": str(folder / "dust.fits")}], gridding=gridding)
 
 
-def parts_of(path):
-    return {part.name for part in Path(f"{path}.parts").glob("*/[!.]*")}
-
-
-def attempt(config, path, parts):
-    """Project until so many parts are new. True if that finished it."""
-    before = len(parts_of(path))
-    try:
-        prepare_survey(config, Team(should_stop=lambda: len(parts_of(path)) >= before + parts), path)
-    except Interrupted:
-        assert not path.exists()
-    return path.exists()
-
-
 def fresh(config, folder):
     prepare_survey(config, Team(), folder / "fresh.h5")
     return (folder / "fresh.h5").read_bytes()
-
-
-@pytest.mark.parametrize("gridding", ["counts", "supersampled"])
-def test_short_jobs_finish_with_the_same_bytes(tmp_path, small_tasks, gridding):
-    config, path, stages = mixed(tmp_path, gridding), tmp_path / "stopped.h5", set()
-    for _ in range(40):
-        if attempt(config, path, parts=1 if any(name.startswith("totals") for name in parts_of(path)) else 4):
-            break
-        stages |= {name.split("-")[0] for name in parts_of(path)}
-    assert {"randoms", "galaxies", "sample", "fit", "voxels", "moments", "totals", "noise", "layout"} <= stages
-    assert path.read_bytes() == fresh(config, tmp_path)
-    assert not list(tmp_path.glob("*.parts"))
 
 
 @pytest.mark.parametrize("gridding", ["counts", "supersampled"])
@@ -104,59 +77,46 @@ def test_a_projection_in_memory_has_the_same_bits(tmp_path, small_tasks, griddin
             assert held[name][:].tobytes() == written[name][:].tobytes(), name
 
 
-def rewrite_counts(folder):
-    with h5py.File(folder / "survey.h5", "r+") as file:
-        file["counts"][3] = file["counts"][3] * 1.01
-
-
-@pytest.mark.parametrize("change", ["file", "setting", "damage", "loss", "sampler"])
-def test_parts_are_taken_up_only_if_they_are_sound(tmp_path, small_tasks, caplog, change):
-    source, path = write_problem(tmp_path), tmp_path / "stopped.h5"
-    assert not attempt(load_config(source), path, parts=3)
-    (part,) = tmp_path.glob("*.parts/*/voxels-0-1")
-    overrides = {"setting": ["catalog.bias=1.7"], "sampler": ["sampler.seed=5"]}.get(change, [])
-    if change == "file":
-        rewrite_counts(tmp_path)
-    elif change == "damage":
-        part.write_bytes(bytes(64) + part.read_bytes()[64:])
-    elif change == "loss":
-        part.unlink()
-    config = load_config(source, overrides)
-    assert not attempt(config, path, parts=0 if change == "sampler" else -2)
-    assert part.exists() == (change in ("damage", "sampler"))
-    prepare_survey(config, Team(), path)
+def test_a_stop_at_any_point_leaves_nothing(tmp_path, small_tasks):
+    config, path = load_config(write_problem(tmp_path)), tmp_path / "out" / "stopped.h5"
+    for allowed in count(0, 3):
+        polls = count()
+        try:
+            prepare_survey(config, Team(should_stop=lambda polls=polls, most=allowed: next(polls) >= most), path)
+            break
+        except Interrupted:
+            assert not list(path.parent.glob("*"))
+    assert allowed > 20 and list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == fresh(config, tmp_path)
-    assert ("starts again" in caplog.text) == (change == "damage")
 
 
-def test_a_full_disk_keeps_what_is_done(tmp_path, small_tasks, monkeypatch):
-    config, path = load_config(write_problem(tmp_path)), tmp_path / "full.h5"
-    attempt(config, path, parts=2)
+def test_a_large_value_is_stored_in_pieces_between_which_it_can_stop(tmp_path):
+    scratch, values = tmp_path / "0", np.arange(2.0**21).reshape(2, -1).T
+    workers = Workers(Team(should_stop=lambda: scratch.exists() and scratch.stat().st_size > 2**20), tmp_path)
+    with pytest.raises(Interrupted):
+        workers.once(lambda: workers.store(values))
+    assert scratch.stat().st_size < values.nbytes / 3
+    fetch = workers.store(values)
+    assert np.array_equal(fetch(), values)
+    os.truncate(scratch, values.nbytes)
+    with pytest.raises(AresError, match="cannot read back"):
+        fetch()
+
+
+def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, monkeypatch):
+    config = load_config(write_problem(tmp_path))
 
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with monkeypatch.context() as patch, pytest.raises(AresError, match="full.h5.*the disk is full"):
-        patch.setattr(os, "fsync", full)
-        prepare_survey(config, Team(), path)
-    assert len(parts_of(path)) == 2 and not path.exists()
-
-
-def test_any_damage_to_a_part_is_noticed(tmp_path):
-    path, values = tmp_path / "part", np.arange(12.0).reshape(3, 4).T
-    with new_part(path, lambda: None) as part:
-        part.put("table", {"values": values, "empty": np.empty((0, 3)), "far": np.inf})
-    whole, read = path.read_bytes(), Part(path, lambda: None).get("table")
-    assert np.array_equal(read["values"], values) and read["empty"].shape == (0, 3) and read["far"] == np.inf
-    for at in range(len(whole)):
-        for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x81]) + whole[at + 1 :]):
-            path.write_bytes(damaged)
-            with pytest.raises(DamagedPart):
-                Part(path, lambda: None).get("table")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(AresError, match="full.h5.*the disk is full"):
+        prepare_survey(config, Team(), tmp_path / "full.h5")
+    assert not list(tmp_path.glob("*full.h5*"))
 
 
 ON_A_TEAM = """
-import glob, json, sys, time
+import itertools, json, sys, time
 from pathlib import Path
 from unittest.mock import patch
 from mpi4py import MPI
@@ -164,7 +124,7 @@ from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.survey.prepare import prepare_survey
-from ares_hpc.survey.work.crew import Crew
+from ares_hpc.survey.workers import Workers
 
 team, folder = Team(MPI.COMM_WORLD), Path(sys.argv[1])
 job = json.loads((folder / "job.json").read_text())
@@ -174,49 +134,31 @@ for name, value in job["patches"].items():
     patch(name, value).start()
 
 # One rank's stop, or its error, ends the endless tasks of the others.
-def endless(part):
+def endless():
     while True:
-        crew.poll()
+        workers.poll()
         time.sleep(0.001)
 
-def faulty(part):
+def faulty():
     raise InputError("bad")
 
 for stop, last, expected in ((True, endless, Interrupted), (False, faulty, InputError)):
-    crew = Crew(Team(team.comm, lambda: stop and team.rank == 2), folder / "crew" / "key")
-    if team.rank == 0:
-        crew.folder.mkdir(parents=True, exist_ok=True)
-    team.meet()
+    workers = Workers(Team(team.comm, lambda: stop and team.rank == 2))
     try:
-        crew.make({"a": endless, "b": endless, "c": last})
+        workers.map(lambda task: task(), [endless, endless, last])
     except expected:
         continue
     sys.exit("went on")
 
-# A rank that is held up loses its other tasks to the rank before it. None is done twice.
-crew, ran = Crew(team, folder / "crew" / "key"), []
-crew.open()
+assert Workers(team).map(lambda item: (item, team.rank), range(7)) == [(item, item % 3) for item in range(7)]
 
-def task(name, part):
-    ran.append(name)
-    while name == 1 and not (crew.folder / "4").exists():
-        time.sleep(0.001)
-
-crew.make({str(name): lambda part, name=name: task(name, part) for name in range(9)})
-ran = team.gather(ran)
-assert sorted(sum(ran, [])) == list(range(9)) and {4, 7} <= set(ran[0]), ran
-
-config, path, stops = Config.from_dict(job["config"]), folder / "team.h5", 0
-parts = lambda: len(glob.glob(f"{path}.parts/*/*"))  # pathlib's glob fails if the folder goes meanwhile
-while True:
-    enough = parts() + 12
-    stop = lambda: team.rank == stops % 3 and parts() >= enough
-    try:
-        prepare_survey(config, Team(team.comm, stop), path)
-        break
-    except Interrupted:
-        stops += 1
-assert len(set(team.gather(stops))) == 1 and stops > 1
+config, path, polls = Config.from_dict(job["config"]), folder / "team.h5", itertools.count()
+try:
+    prepare_survey(config, Team(team.comm, lambda: team.rank == 1 and next(polls) > 20), path)
+except Interrupted:
+    prepare_survey(config, team, path)
+else:
+    sys.exit("did not stop")
 """
 
 

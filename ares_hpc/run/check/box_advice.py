@@ -10,7 +10,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import CatalogReader
 from ares_hpc.inputs.draft.geometry import padded_box
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.ledger import span
+from ares_hpc.survey.gridding.log import span
 
 MOSTLY_EMPTY = 0.4
 """A better box is advised if it would have under this share of the volume."""

@@ -16,7 +16,7 @@ from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.inputs import Inputs
-from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
@@ -44,21 +44,21 @@ class Loaded:
 def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     """If randoms are the response, the sample has no view of the sky yet."""
     box, galaxies = inputs.box, inputs.reader.read(settings)
-    ledger = _ledger(settings, galaxies)
+    log = _log(settings, galaxies)
     keep = np.ones(len(galaxies.position), dtype=bool)
     if inputs.config.box.periodic:
-        cells = wrap(box, galaxies.position, settings.label, ledger)
-        kept = Points(galaxies.position, _kept_weights(galaxies, keep, ledger))
-        return Loaded(Sample(settings, ledger, Weighting.measure(kept.weight, None)), cells, kept)
+        cells = wrap(box, galaxies.position, settings.label, log)
+        kept = Points(galaxies.position, _kept_weights(galaxies, keep, log))
+        return Loaded(Sample(log, Weighting.measure(kept.weight, None)), cells, kept)
 
-    mask = _apply_mask(inputs, settings, galaxies, keep, ledger)
-    selection = _apply_selection(inputs, settings, galaxies, keep, ledger)
-    cells = inside_box(box, galaxies.position, keep, settings.label, ledger, inputs.refuse)
-    ledger.figures["extent"] = survey_extent(box, cells)
+    mask = _apply_mask(inputs, settings, galaxies, keep, log)
+    selection = _apply_selection(inputs, settings, galaxies, keep, log)
+    cells = inside_box(box, galaxies.position, keep, settings.label, log, inputs.refuse)
+    log.figures["extent"] = survey_extent(box, cells)
     # A mock's field is periodic, so its survey may fill the box.
     if find_truth(settings.files[0]) is None:
-        check_padding(box, ledger.figures["extent"], ledger)
-    weight = _kept_weights(galaxies, keep, ledger)
+        check_padding(box, log.figures["extent"], log)
+    weight = _kept_weights(galaxies, keep, log)
     weighting = Weighting.measure(weight, None if weight is None else galaxies.distance[keep])
     some = np.flatnonzero(keep)[:: len(cells) // SUBSAMPLE + 1]
     seen, r = galaxies.position[some] / galaxies.distance[some, None], galaxies.distance[some]
@@ -68,14 +68,14 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     for name, template in zip(settings.foregrounds, inputs.templates(settings), strict=True):
         if (share := 1 - template.defined(seen).mean()) > 0.001:
             where = f"at {share:.1%} of the galaxies, and counts as {template.fill:.4g} there"
-            ledger.warn(f"the template {name} has no value {where}")
+            log.warn(f"the template {name} has no value {where}")
     inputs.poll()
     view = None
     if selection is not None:
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
         view = View(selection, seen, floor, float(mean_count), sky_picture(mask))
-    return Loaded(Sample(settings, ledger, weighting, view, slope=slope), cells, kept)
+    return Loaded(Sample(log, weighting, view, slope=slope), cells, kept)
 
 
 def _slope_of_magnitudes(
@@ -97,70 +97,70 @@ def _slope_of_magnitudes(
     return luminosity_slope(absolute, galaxies.distance[keep], modulus, limits, settings.magnitude_range)
 
 
-def _ledger(settings: CatalogSettings, galaxies: Galaxies) -> Ledger:
+def _log(settings: CatalogSettings, galaxies: Galaxies) -> TracerLog:
     figures = {"kind": "galaxies", "file": settings.label, "rows": int(galaxies.rows), "notes": list(galaxies.notes)}
-    ledger = Ledger(settings.name, figures)
+    log = TracerLog(settings.name, figures)
     for reason, number in galaxies.dropped.items():
-        ledger.drop(reason, number)
+        log.drop(reason, number)
     for warning in galaxies.warnings:
-        ledger.warn(warning)
-    return ledger
+        log.warn(warning)
+    return log
 
 
-def _kept_weights(galaxies: Galaxies, keep: np.ndarray, ledger: Ledger) -> np.ndarray | None:
+def _kept_weights(galaxies: Galaxies, keep: np.ndarray, log: TracerLog) -> np.ndarray | None:
     if galaxies.weight is None:
         return None
     weight = galaxies.weight[keep]
-    ledger.figures["weight_noise"] = float(np.mean(weight**2) / np.mean(weight) ** 2)
-    ledger.figures["weight_sum"] = float(weight.sum())
+    log.figures["weight_noise"] = float(np.mean(weight**2) / np.mean(weight) ** 2)
+    log.figures["weight_sum"] = float(weight.sum())
     return weight
 
 
 def _apply_mask(
-    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, ledger: Ledger
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, log: TracerLog
 ) -> Mask:
     """Load the mask, and clear `keep` for the galaxies outside it. Beside randoms it only cuts."""
     mask, directions = load_mask(settings, inputs.reader), galaxies.direction
     if not settings.randoms:
-        ledger.warnings += check_outside(mask, directions, settings.name, settings.frame)
-        ledger.figures |= {"mask": mask.describe(), "area": float(mask.area)}
+        log.warnings += check_outside(mask, directions, settings.name, settings.frame)
+        log.figures |= {"mask": mask.describe(), "area": float(mask.area)}
     inside = []
     for start in range(0, len(directions), _AT_A_TIME):
         inputs.poll()
         inside.append(mask(directions[start : start + _AT_A_TIME]) > 0)
     cure = f"Check the frames and the angles' unit. The mask is {mask.describe()}"
-    _cut(keep, np.concatenate(inside), "outside the mask", cure, ledger)
+    _cut(keep, np.concatenate(inside), "outside the mask", cure, log)
     return mask
 
 
 def _apply_selection(
-    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, ledger: Ledger
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, log: TracerLog
 ) -> Selection | None:
     """Load or fit the selection, and clear `keep` for the galaxies outside it. Beside randoms there is only a range."""
     distance, reader = galaxies.distance, inputs.reader
     cure = f"They lie {distance.min():.4g} to {distance.max():.4g} Mpc/h away"
     if settings.randoms:
         near, far = settings.selection.r_range or (0, np.inf)
-        _cut(keep, (distance >= near) & (distance <= far), "outside r_range", cure, ledger)
+        _cut(keep, (distance >= near) & (distance <= far), "outside r_range", cure, log)
         return None
     weight = None if galaxies.weight is None else galaxies.weight[keep]
     selection = load_selection(settings, reader.cosmology, distance[keep], weight, reader)
-    ledger.figures["selection"] = selection.describe()
+    log.figures["selection"] = selection.describe()
     _cut(
         keep,
         selection(distance) > 0,
         "outside the selection",
         f"{cure}. The selection is {selection.describe()}",
-        ledger,
+        log,
     )
     return selection
 
 
-def _cut(keep: np.ndarray, passes: np.ndarray, reason: str, cure: str, ledger: Ledger) -> None:
-    ledger.drop(reason, np.count_nonzero(keep & ~passes))
+def _cut(keep: np.ndarray, passes: np.ndarray, reason: str, cure: str, log: TracerLog) -> None:
+    log.drop(reason, np.count_nonzero(keep & ~passes))
     keep &= passes
     if not keep.any():
-        raise InputError(f"catalogue {ledger.name}: all galaxies of {ledger.figures['file']} are {reason}. {cure}")
+        raise InputError(f"catalogue {log.name}: all galaxies of {log.figures['file']} are {reason}. {cure}")
 
 
 def _effective_volume(box: Box, mask: Mask, selection: Selection, seen: np.ndarray) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.periodic import box_sides, precision
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.ledger import Ledger, span
+from ares_hpc.survey.gridding.log import TracerLog, span
 
 MIN_PADDING = 0.1
 """The empty share of each side of the box below which the user is warned."""
@@ -16,7 +16,7 @@ _SAMPLED = 400_000
 
 
 def inside_box(
-    box: Box, position: np.ndarray, keep: np.ndarray, path: str, ledger: Ledger, refuse: bool = True
+    box: Box, position: np.ndarray, keep: np.ndarray, path: str, log: TracerLog, refuse: bool = True
 ) -> np.ndarray:
     """The grid coordinates of the kept galaxies. Those outside the box are never wrapped: they leave `keep`.
 
@@ -38,13 +38,13 @@ def inside_box(
         raise InputError(
             f"{path}: {lost}. {extents}. Enlarge or move the box, or cut the survey to fit it with z_range or the mask"
         )
-    ledger.drop("outside the box", outside)
-    ledger.warn(f"{lost}, and are dropped. {extents}. To keep them, enlarge or move the box")
+    log.drop("outside the box", outside)
+    log.warn(f"{lost}, and are dropped. {extents}. To keep them, enlarge or move the box")
     keep[keep] = inside
     return cells[inside]
 
 
-def wrap(box: Box, position: np.ndarray, path: str, ledger: Ledger) -> np.ndarray:
+def wrap(box: Box, position: np.ndarray, path: str, log: TracerLog) -> np.ndarray:
     """The grid coordinates of the galaxies of a periodic box, which must fill it once."""
     cells = position - box.corner
     cells /= box.spacing
@@ -59,12 +59,12 @@ def wrap(box: Box, position: np.ndarray, path: str, ledger: Ledger) -> np.ndarra
     some = position if len(cells) <= _SAMPLED else position[np.random.default_rng(0).choice(len(cells), _SAMPLED)]
     sides = box_sides(some)
     if sides is not None and np.any(np.abs(sides - box.length) > [4 * precision(values) for values in some.T]):
-        ledger.warn(
+        log.warn(
             f"the positions fill a box with the sides {sides.tolist()}, but box.length is {list(box.length)}. The "
             "overlap or the gap at its faces is sampled as structure. Set box.length to the simulation's"
         )
     elif filled.max() > 1.1 or filled.min() < 0.95 - 10 / len(cells):
-        ledger.warn(f"the positions span {', '.join(f'{share:.0%}' for share in filled)} of the periodic box's sides")
+        log.warn(f"the positions span {', '.join(f'{share:.0%}' for share in filled)} of the periodic box's sides")
     cells %= box.cells
     cells[cells == box.cells] = 0  # a tiny negative number rounds up to the period
     return cells
@@ -75,13 +75,13 @@ def survey_extent(box: Box, cells: np.ndarray) -> list[list[float]]:
     return (box.corner + box.spacing * np.array(_extent(cells))).tolist()
 
 
-def check_padding(box: Box, extent: list[list[float]], ledger: Ledger) -> None:
+def check_padding(box: Box, extent: list[list[float]], log: TracerLog) -> None:
     """The field is periodic, so galaxies at opposite faces of the box are taken for neighbours."""
     gap = box.length - np.subtract(extent[1], extent[0])
     tight = np.flatnonzero(gap < MIN_PADDING * np.array(box.length))
     if len(tight):
         gaps = ", ".join(f"{gap[axis]:.0f} Mpc/h along {'xyz'[axis]}" for axis in tight)
-        ledger.warn(
+        log.warn(
             f"too little padding: the box leaves only {gaps} empty. The field is periodic, so galaxies at opposite "
             f"faces count as neighbours. Make each side at least {1 / (1 - MIN_PADDING):.2f} times the survey's extent"
         )

@@ -1,12 +1,18 @@
-"""Galaxies or randoms in the coordinates of the grid, kept in parts by block of planes."""
+"""Galaxies or randoms in the coordinates of the grid, sorted by block of planes."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.voxels import plane_blocks
-from ares_hpc.survey.work.parts import Part, PartWriter
+from ares_hpc.survey.gridding.voxels import Grid
+from ares_hpc.survey.workers import Stored, Workers
+
+Batch = dict[int, Stored[tuple[np.ndarray, ...]]]
+"""For each block that holds points: their voxels, with the weight and the number in each.
+
+Supersampling needs the points' own coordinates and weights instead. No step has more than a batch in memory.
+"""
 
 
 class Placed:
@@ -27,59 +33,48 @@ class Placed:
         return self._cells[rows], np.ones(len(rows)) if self._weight is None else self._weight[rows]
 
 
-class PointStore:
-    """Plain counts need only the sums in each voxel. Supersampling, with `finer` above 1, needs the points.
-
-    A part holds any number of batches, and no step has more than a batch in memory.
-    """
-
-    def __init__(self, box: Box, finer: int) -> None:
-        self.box, self.finer, self.blocks = box, finer, plane_blocks(box, finer)
-
-    def save(self, part: PartWriter, cells: np.ndarray, weight: np.ndarray | None, randoms: bool = False) -> None:
-        """Add a batch. Randoms are many, so they are kept in single precision and not numbered."""
-        batch, real = part.notes.get("batches", 0), np.float32 if randoms else np.float64
-        part.notes["batches"] = batch + 1
-        placed = Placed(self.box, cells, weight)
-        for block, planes in enumerate(self.blocks):
-            within, weights = placed.planes(planes)
-            if not len(within):
-                continue
-            if self.finer > 1:
-                last = np.nextafter(np.array([planes.stop, *self.box.cells[1:]], real), real(0))
-                columns = {"cells": np.minimum(within.astype(real), last), "weight": weights.astype(real)}
-            else:
-                places, (sums, numbers) = self._by_voxel(within, weights, planes)
-                columns = {"places": places.astype(np.uint32), "sums": sums.astype(real)}
-                columns |= {} if randoms else {"numbers": numbers}
-            for name, values in columns.items():
-                part[f"{batch}/{block}/{name}"] = values
-
-    def sums(self, parts: Sequence[Part], block: int, column: str = "sums") -> np.ndarray:
-        """The weight, or the `numbers`, in every voxel of a block."""
-        total = np.zeros(len(self.blocks[block]) * self.box.plane_size)
-        for part, batch in _batches(parts):
-            if f"{batch}/{block}/places" in part:
-                total[part[f"{batch}/{block}/places"]] += part[f"{batch}/{block}/{column}"]
-        return total
-
-    def around(self, parts: Sequence[Part], block: int) -> Iterator[Placed]:
-        """Batch by batch, the points of a block and of its two neighbours."""
-        near = sorted({(block + step) % len(self.blocks) for step in (-1, 0, 1)})
-        for part, batch in _batches(parts):
-            if held := [f"{batch}/{each}" for each in near if f"{batch}/{each}/cells" in part]:
-                columns = ([part[f"{each}/{name}"] for each in held] for name in ("cells", "weight"))
-                yield Placed(self.box, *(np.concatenate(column, dtype=float) for column in columns))
-
-    def _by_voxel(self, cells: np.ndarray, weight: np.ndarray, planes: range) -> tuple[np.ndarray, list[np.ndarray]]:
-        x, y, z = cells.astype(np.intp).T
-        home = ((x - planes.start) * self.box.cells[1] + y) * self.box.cells[2] + z
-        if 8 * len(home) < len(planes) * self.box.plane_size:
-            places, home = np.unique(home, return_inverse=True)
-            return places, [np.bincount(home, weight), np.bincount(home)]
-        places = np.flatnonzero(numbers := np.bincount(home))
-        return places, [np.bincount(home, weight)[places], numbers[places]]
+def sort_points(
+    grid: Grid, workers: Workers, cells: np.ndarray, weight: np.ndarray | None, randoms: bool = False
+) -> Batch:
+    """Randoms are many, so they are kept in single precision and not numbered."""
+    if not grid.blocks:
+        return {}
+    placed, real = Placed(grid.box, cells, weight), np.float32 if randoms else np.float64
+    batch: Batch = {}
+    for block, planes in enumerate(grid.blocks):
+        within, weights = placed.planes(planes)
+        if len(within) and grid.finer > 1:
+            last = np.nextafter(np.array([planes.stop, *grid.box.cells[1:]], real), real(0))
+            batch[block] = workers.store((np.minimum(within.astype(real), last), weights.astype(real)))
+        elif len(within):
+            places, sums, numbers = _by_voxel(grid.box, within, weights, planes)
+            batch[block] = workers.store((places.astype(np.uint32), sums.astype(real), *[numbers] * (not randoms)))
+    return batch
 
 
-def _batches(parts: Sequence[Part]) -> Iterator[tuple[Part, int]]:
-    return ((part, batch) for part in parts for batch in range(part.notes.get("batches", 0)))
+def voxel_sums(grid: Grid, batches: Sequence[Batch], block: int, numbers: bool = False) -> np.ndarray:
+    """The weight of the points, or their `numbers`, in every voxel of a block."""
+    total = np.zeros(len(grid.blocks[block]) * grid.box.plane_size)
+    for batch in batches:
+        if block in batch:
+            places, *columns = batch[block]()
+            total[places] += columns[numbers]
+    return total
+
+
+def around(grid: Grid, batches: Sequence[Batch], block: int) -> Iterator[Placed]:
+    """Batch by batch, the points of a block and of its two neighbours."""
+    near = sorted({(block + step) % len(grid.blocks) for step in (-1, 0, 1)})
+    for batch in batches:
+        if held := [batch[each]() for each in near if each in batch]:
+            yield Placed(grid.box, *(np.concatenate(column, dtype=float) for column in zip(*held, strict=True)))
+
+
+def _by_voxel(box: Box, cells: np.ndarray, weight: np.ndarray, planes: range) -> tuple[np.ndarray, ...]:
+    x, y, z = cells.astype(np.intp).T
+    home = ((x - planes.start) * box.cells[1] + y) * box.cells[2] + z
+    if 8 * len(home) < len(planes) * box.plane_size:
+        places, home = np.unique(home, return_inverse=True)
+        return places, np.bincount(home, weight), np.bincount(home)
+    places = np.flatnonzero(numbers := np.bincount(home))
+    return places, np.bincount(home, weight)[places], numbers[places]

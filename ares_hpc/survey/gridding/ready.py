@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -10,7 +11,11 @@ import numpy as np
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.fiducial import mean_count
+from ares_hpc.survey.fit import VoxelSums
+from ares_hpc.survey.geometry import nothing_observed
+from ares_hpc.survey.gridding.inputs import Inputs
+from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.rules import gauss_rule
 from ares_hpc.survey.gridding.voxels import SkyFunction, Voxels, centres, lengths
 
@@ -30,17 +35,20 @@ class ReadyGrid:
         with self._datasets() as datasets:
             self.dtype = np.result_type(np.float32, *(dataset.dtype for dataset in datasets)).newbyteorder("=")
 
-    def planes(self, planes: range) -> Iterator[tuple[Voxels, int]]:
-        """Each of these planes, and its number of stray voxels: those with counts but no response."""
+    def read(self, planes: range) -> tuple[Voxels, np.ndarray, int]:
+        """The observed voxels of these planes, their counts, and the number of voxels with counts but no response."""
+        voxels, found, stray = [], [], 0
         for plane, (counts, response) in zip(planes, self._read(planes), strict=True):
             self._refuse(
                 ~np.isfinite(response) | (response < 0), plane, "response", response, "finite and not negative"
             )
             observed = response > SMALLEST_RESPONSE
             self._refuse(observed & ~np.isfinite(counts), plane, "counts", counts, "finite where the response is not 0")
-            stray = int(np.count_nonzero(~observed & (counts != 0) & np.isfinite(counts)))
+            stray += int(np.count_nonzero(~observed & (counts != 0) & np.isfinite(counts)))
             index = np.flatnonzero(observed) + plane * self.box.plane_size
-            yield Voxels(index, counts[observed], response[observed], self._average_templates(index)), stray
+            voxels.append(Voxels(index, response[observed], self._average_templates(index)))
+            found.append(counts[observed])
+        return Voxels.joined(voxels), np.concatenate(found), stray
 
     def _read(self, planes: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         with self._datasets() as (counts, response):
@@ -97,14 +105,39 @@ class ReadyGrid:
         return dataset
 
 
-def grid_ledger(settings: CatalogSettings, stray: int) -> Ledger:
-    ledger = Ledger(settings.name, {"kind": "grid", "file": settings.label})
+@dataclass(frozen=True)
+class GridSums:
+    """Of some planes: the voxels with counts but no response, and the `columns` of `VoxelSums` that are filled."""
+
+    stray: int
+    columns: np.ndarray
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, box: Box, voxels: Voxels, counts: np.ndarray, stray: int) -> "GridSums":
+        sums = VoxelSums(box)
+        sums.add(voxels.index, counts, voxels.response)
+        return cls(stray, sums.observed, sums.table[:, sums.observed])
+
+
+def check_grid(inputs: Inputs, settings: CatalogSettings, parts: Sequence[GridSums]) -> tuple[TracerLog, float]:
+    """Compare a grid's counts with its response. Returns what there is to tell, and the ratio of their totals."""
+    stray, sums = sum(part.stray for part in parts), VoxelSums(inputs.box)
+    for part in parts:
+        sums.table[:, part.columns] += part.sums
+    counts, response, voxels = sums.table.sum(axis=1)
+    if not voxels:
+        raise nothing_observed(settings)
+    mean_count(settings, inputs.box, counts / response)  # refuses counts that are a density contrast
+    log = TracerLog(settings.name, {"kind": "grid", "file": settings.label})
     if stray:
-        ledger.warn(
+        log.warn(
             f"{stray:,} voxels of {settings.grid} hold counts but have no response, and are ignored. "
             "If that is a surprise, see that both datasets have their axes in the order x, y, z"
         )
-    return ledger
+    if not inputs.config.box.periodic:
+        inputs.check_fit(settings, *sums.points(), log)
+    return log, counts / response
 
 
 def _open(path: Path) -> h5py.File:

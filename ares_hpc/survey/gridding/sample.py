@@ -1,19 +1,17 @@
 """All that gridding needs of a catalogue but its points and its mask. It is small, so every rank can hold it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.ledger import Ledger
+from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.voxels import Voxels, centres
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.projector import reconcile
 from ares_hpc.survey.slope import Slope
-from ares_hpc.survey.work.parts import Part, PartWriter
 
 
 @dataclass(frozen=True)
@@ -37,8 +35,7 @@ class Sample:
     A sample that is cut in absolute magnitude has a `slope` which its selection does not tell.
     """
 
-    settings: CatalogSettings
-    ledger: Ledger
+    log: TracerLog
     weighting: Weighting
     view: View | None = None
     density: RandomDensity | None = None
@@ -54,35 +51,10 @@ class Sample:
         assert self.density and self.random_weighting
         return self.random_weighting.ratio_at(position) / (self.density.peak * box.voxel_volume)
 
-    def reconciled(self, box: Box, voxels: Voxels) -> Voxels:
+    def reconciled(self, box: Box, voxels: Voxels, randoms: np.ndarray) -> Voxels:
         """Turn the randoms' weight into the unit of the response, and let it overrule a response that is wrong."""
-        if voxels.randoms is None or self.density is None:
-            return voxels
-        counted = voxels.randoms / (self.density.peak * box.voxel_volume)
+        assert self.density
+        counted = randoms / (self.density.peak * box.voxel_volume)
         response = reconcile(voxels.response.astype(float), counted, self.one_random(box, centres(box, voxels.index)))
         keep = response > self.floor
-        return Voxels(voxels.index[keep], voxels.counts[keep], response[keep], voxels.templates[:, keep], counted[keep])
-
-    def save(self, part: PartWriter) -> None:
-        members = {name: getattr(self, name) for name in _MEMBERS}
-        if self.view:
-            members |= {"selection": self.view.selection, "view": replace(self.view, selection=None)}  # type: ignore[arg-type]
-        for name, member in members.items():
-            if member is not None:
-                part.put(name, vars(member))
-
-    @classmethod
-    def restore(cls, settings: CatalogSettings, part: Part) -> "Sample":
-        members = {name: kind(**part.get(name)) for name, kind in _MEMBERS.items() if name in part.notes}
-        if "view" in part.notes:
-            members["view"] = View(**part.get("view") | {"selection": Selection(**part.get("selection"))})
-        return cls(settings, **members)
-
-
-_MEMBERS = {
-    "ledger": Ledger,
-    "weighting": Weighting,
-    "density": RandomDensity,
-    "random_weighting": Weighting,
-    "slope": Slope,
-}
+        return Voxels(voxels.index[keep], response[keep], voxels.templates[:, keep], counted[keep])

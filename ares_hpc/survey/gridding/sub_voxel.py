@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.window import VoxelWindow
@@ -82,7 +83,8 @@ class _Tiles:
 
     def _choose(self, sources: Sequence[Source], variance: float) -> tuple[np.ndarray, np.ndarray]:
         """Systematic sampling, in proportion to what a tile tells about the power."""
-        numbers = sum(np.bincount(self._tile(each.galaxies()[0]), minlength=np.prod(self._shape)) for each in sources)
+        tiles = (self._tile(each.galaxies()[0]) for each in sources)
+        numbers = np.sum([np.bincount(tile, minlength=np.prod(self._shape)) for tile in tiles], axis=0)
         filled = np.flatnonzero(numbers)
         if len(filled) <= MOST_TILES:
             return filled, np.ones(len(filled))
@@ -96,7 +98,7 @@ class _Tiles:
         self.poll()
         box, values = self.box, np.zeros((FINER * TILE,) * 3, np.float32)
         sizes = FINER * np.minimum(TILE, box.cells - corner)
-        cells = corner + (np.indices(sizes).reshape(3, -1).T + 0.5) / FINER
+        cells = corner + (np.indices(sizes.tolist()).reshape(3, -1).T + 0.5) / FINER
         values[tuple(map(slice, sizes))] = response(box.corner + cells * box.spacing).reshape(sizes)
         return values
 
@@ -149,13 +151,13 @@ def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tupl
     ratio, error = (found - noise) / seen, np.maximum(found, noise) / seen * np.sqrt(2 / independent + _LEAST_ERROR**2)
 
     steps = np.linspace(-3.5, 3.5, 71)
-    tilt, bend = (each.ravel() for each in np.meshgrid(TILT_WIDTH * steps, BEND_WIDTH * steps))
-    shapes = np.exp(np.outer(tilt, x) + np.outer(bend, x**2 / 2)) / error
+    tilts, bends = (each.ravel() for each in np.meshgrid(TILT_WIDTH * steps, BEND_WIDTH * steps))
+    shapes = np.exp(np.outer(tilts, x) + np.outer(bends, x**2 / 2)) / error
     levels = np.maximum(shapes @ (ratio / error), 0) / np.sum(shapes**2, axis=1)
-    misfit = np.sum((levels[:, None] * shapes - ratio / error) ** 2, axis=1) + (tilt / TILT_WIDTH) ** 2
-    misfit += (bend / BEND_WIDTH) ** 2
+    misfit = np.sum((levels[:, None] * shapes - ratio / error) ** 2, axis=1) + (tilts / TILT_WIDTH) ** 2
+    misfit += (bends / BEND_WIDTH) ** 2
     chances = np.exp((misfit.min() - misfit) / 2)
-    tilt, bend, level = (np.average(each, weights=chances) for each in (tilt, bend, levels))
+    tilt, bend, level = (np.average(each, weights=chances) for each in (tilts, bends, levels))
     k = np.union1d(reference.k, nyquist * np.geomspace(*FITTED, 32))
     x, typical = np.log(np.clip(k / nyquist, *FITTED)), np.log(_TYPICAL)
     bent = tilt * (x - typical) + bend * (x**2 - typical**2) / 2
@@ -204,10 +206,11 @@ def _lengths(box: Box) -> np.ndarray:
     return np.sqrt(sum(k**2 for k in np.ix_(*map(box.wavenumbers, range(3)))))
 
 
-def _bands(box: Box, edges: np.ndarray, quantities: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _bands(box: Box, edges: np.ndarray, quantities: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
     """The number of wavevectors between the edges, and each quantity's mean over them. Empty bands are left out."""
     k = _lengths(box)
     band, copies = np.digitize(k, edges).ravel(), np.broadcast_to(box.mode_weights(), k.shape).ravel()
-    sums = np.array([np.bincount(band, copies * np.ravel(each), len(edges) + 1)[1:-1] for each in (1, *quantities)])
+    terms = [copies, *(copies * np.ravel(each) for each in quantities)]
+    sums = np.array([np.bincount(band, each, len(edges) + 1)[1:-1] for each in terms])
     sums = sums[:, sums[0] > 0]
     return sums[0], sums[1:] / sums[0]

@@ -7,14 +7,16 @@ scales above a voxel it acts as white noise of that variance, which is what the 
 Voxels where the two disagree hold only ringing, or noise that has leaked from denser parts, and are left out.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.points import Placed
-from ares_hpc.survey.gridding.voxels import Voxels
+from ares_hpc.survey.gridding.points import Batch, Placed, around
+from ares_hpc.survey.gridding.voxels import Grid, PlaneMeans, Voxels
+from ares_hpc.survey.workers import Stored, Workers
 
 MAX_MISMATCH = 1.5
 """The largest ratio, either way, between the noise of an observed voxel and the model's."""
@@ -35,65 +37,87 @@ def low_pass(cells: int, finer: int, order: int) -> np.ndarray:
     return np.array([np.roll(first_row, finer * voxel) for voxel in range(cells)])
 
 
-class LowPass:
-    """Filters a tracer's fine planes along y and z as they are made, and later strips of them along x.
+def filter_points(grid: Grid, workers: Workers, batches: Sequence[Batch]) -> Callable[[int], np.ndarray]:
+    """A function that gives the filtered counts in every voxel of a block."""
+    matrices, fine = [low_pass(cells, grid.finer, 3).astype(np.float32) for cells in grid.box.cells], grid.fine
 
-    Its fields are the counts, the plain mean of R, K²∗R, K∗R, each K∗(R T), and last the randoms, if it has any.
+    def across(block: int) -> np.ndarray:
+        planes = _fine_planes(grid, block)
+        counts = np.zeros((len(planes), fine.plane_size), np.float32)
+        for placed in around(grid, batches, block):
+            for row, plane in zip(counts, planes, strict=True):
+                workers.poll()
+                row += _clouds(placed, fine, grid.finer, plane)
+        return np.array([[_across(row, matrices) for row in counts]])
+
+    filtered = _along(grid, workers, across, [matrices])
+    return lambda block: filtered(block)[0]
+
+
+def filter_responses(
+    grid: Grid, workers: Workers, means: PlaneMeans, templates: Sequence[int], floors: Sequence[float]
+) -> Callable[[int], list[Voxels]]:
+    """A function that gives the observed voxels of a block, for tracers with these numbers of templates.
+
+    A tracer's fields are the plain mean of R, K²∗R, K∗R, and each K∗(R T).
     """
+    cells, finer = grid.box.cells, grid.finer
+    plain = [(np.repeat(np.eye(n), finer, axis=1) / finer).astype(np.float32) for n in cells]
+    squared = [(low_pass(n, finer, 0) ** 2 / finer).astype(np.float32) for n in cells]
+    mean = [(low_pass(n, finer, 1) / finer).astype(np.float32) for n in cells]
+    filters = [each for count in templates for each in (plain, squared, *[mean] * (1 + count))]
 
-    def __init__(self, box: Box, finer: int) -> None:
-        self.box, self.finer = box, finer
-        counts = [low_pass(cells, finer, 3) for cells in box.cells]
-        block = [np.repeat(np.eye(cells), finer, axis=1) / finer for cells in box.cells]
-        squared = [low_pass(cells, finer, 0) ** 2 / finer for cells in box.cells]
-        mean = [low_pass(cells, finer, 1) / finer for cells in box.cells]
-        self._single = [[matrix.astype(np.float32) for matrix in each] for each in (counts, block, squared, mean)]
+    def across(plane: int) -> list[np.ndarray]:
+        workers.poll()
+        fields = []
+        for places, rows in means(plane):
+            fine = np.zeros((len(rows), grid.fine.plane_size), np.float32)
+            fine[:, places] = rows
+            fields += [fine[0], fine[0], *fine]
+        return [_across(field, matrices) for field, matrices in zip(fields, filters, strict=True)]
 
-    def points(self, batches: Iterable[Placed], planes: range, poll: Callable[[], None]) -> np.ndarray:
-        """The counts on the fine planes within these, filtered along y and z."""
-        fine, inner = finer_box(self.box, self.finer), range(self.finer * planes.start, self.finer * planes.stop)
-        counts = np.zeros((len(inner), fine.plane_size), np.float32)
-        for batch in batches:
-            for row, plane in zip(counts, inner, strict=True):
-                poll()
-                row += _clouds(batch, fine, self.finer, plane)
-        return np.array([_across(row, self._single[0]) for row in counts])
+    filtered = _along(grid, workers, lambda n: np.stack([across(x) for x in _fine_planes(grid, n)], axis=1), filters)
 
-    def response(self, places: np.ndarray, means: np.ndarray) -> list[np.ndarray]:
-        """The fields that come from a projector's averages on one fine plane, filtered along y and z."""
-        fine = np.zeros((len(means), self.finer**2 * self.box.plane_size), dtype=np.float32)
-        fine[:, places] = means
-        filters = self._filters(3 + len(means), randoms=False)[1:]
-        return [_across(field, matrices) for field, matrices in zip([fine[0], fine[0], *fine], filters, strict=True)]
+    def observed(block: int) -> list[Voxels]:
+        by_tracer = np.split(filtered(block), np.cumsum(np.add(templates, 3))[:-1])
+        return [_select(*each, grid.first_voxel(block)) for each in zip(by_tracer, floors, strict=True)]
 
-    def along(self, strip: np.ndarray, randoms: bool) -> np.ndarray:
-        """Filter the fields (field, fine x, some y, z) along x."""
-        pairs = zip(self._filters(len(strip), randoms), strip, strict=True)
-        return np.array([np.tensordot(x, field, axes=1) for (x, _, _), field in pairs])
-
-    def _filters(self, fields: int, randoms: bool) -> list[Filter]:
-        return self._single[:3] + self._single[3:] * (fields - 3 - randoms) + self._single[:randoms]
+    return observed
 
 
-def finer_box(box: Box, finer: int) -> Box:
-    return Box((finer * box.cells[0], finer * box.cells[1], finer * box.cells[2]), box.length, box.corner)
+def _along(
+    grid: Grid, workers: Workers, across: Callable[[int], np.ndarray], filters: Sequence[Filter]
+) -> Callable[[int], np.ndarray]:
+    """Filter along x, in strips of y, what `across` gives for each block as (field, fine x, y, z).
+
+    Returns a function that gives a block of the result as (field, voxel).
+    """
+    step = max(_STRIP_VALUES // (grid.fine.cells[0] * grid.box.cells[2]), 1)
+    strips = range(step, grid.box.cells[1], step)
+
+    def store(part: np.ndarray) -> Stored[np.ndarray]:
+        return workers.store(part) if part.any() else partial(np.zeros, part.shape, part.dtype)
+
+    def along(strip: int) -> list[Stored[np.ndarray]]:
+        fields = np.concatenate([parts[strip]() for parts in by_block], axis=1)
+        fields = np.array([np.tensordot(x, field, axes=1) for (x, _, _), field in zip(filters, fields, strict=True)])
+        return [store(fields[:, planes.start : planes.stop]) for planes in grid.blocks]
+
+    by_block = workers.map(lambda n: [store(x) for x in np.split(across(n), strips, axis=2)], range(len(grid.blocks)))
+    by_strip = workers.map(along, range(len(strips) + 1))
+    by_block.clear()
+    return lambda block: np.concatenate([parts[block]() for parts in by_strip], axis=2).reshape(len(filters), -1)
 
 
-def strips(box: Box, finer: int) -> list[slice]:
-    """The ranges of y that are filtered along x together."""
-    step = max(_STRIP_VALUES // (finer * box.cells[0] * box.cells[2]), 1)
-    return [slice(start, start + step) for start in range(0, box.cells[1], step)]
+def _fine_planes(grid: Grid, block: int) -> range:
+    return range(grid.finer * grid.blocks[block].start, grid.finer * grid.blocks[block].stop)
 
 
-def select(fields: np.ndarray, first_voxel: int, floor: float, randoms: bool) -> Voxels:
-    """The observed voxels of filtered fields (field, x, y, z)."""
-    fields = fields.reshape(len(fields), -1)
-    counts, plain, noise, response = fields[:4]
+def _select(fields: np.ndarray, floor: float, first_voxel: int) -> Voxels:
+    plain, noise, response = fields[:3]
     agree = (noise < MAX_MISMATCH * response) & (response < MAX_MISMATCH * noise)
     places = np.flatnonzero((plain > floor) & agree)
-    templates = fields[4 : len(fields) - randoms, places] / response[places]
-    counted = fields[-1, places] if randoms else None
-    return Voxels(places + first_voxel, counts[places], response[places], templates, counted)
+    return Voxels(places + first_voxel, response[places], fields[3:, places] / response[places])
 
 
 def _clouds(galaxies: Placed, fine: Box, finer: int, plane: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.pixels import coarsen_until, coarser, look_up, pixels_of
-from ares_hpc.survey.randoms.census import Census
+from ares_hpc.survey.randoms.histogram import Histogram
 from ares_hpc.survey.randoms.regions import find_regions
 
 PER_PIXEL = 8
@@ -37,10 +37,10 @@ class RandomDensity:
     peak: float
 
     @classmethod
-    def fit(cls, census: Census, weighting: Weighting) -> "RandomDensity":
-        total, weights = census.sky.sum(), census.weights
-        sky = coarsen_until(census.sky, PER_PIXEL * census.shell_squares.sum() / total)
-        counts = weights / weighting.by_cell(len(weights), shell_centres(census))
+    def fit(cls, histogram: Histogram, weighting: Weighting) -> "RandomDensity":
+        total, weights = histogram.sky.sum(), histogram.weights
+        sky = coarsen_until(histogram.sky, PER_PIXEL * histogram.shell_squares.sum() / total)
+        counts = weights / weighting.by_cell(len(weights), shell_centres(histogram))
         while len(weights) > len(sky):
             weights, counts = coarser(weights), coarser(counts)
         chances = find_regions(counts)
@@ -49,12 +49,14 @@ class RandomDensity:
         depth = chances @ (profiles / np.maximum(shares[:, None] * pooled, 1e-300))
         regions = np.argmax(chances[:, shares > SMALLEST_REGION], axis=1)
 
-        volumes = np.diff(census.edges**3) / 3
+        volumes = np.diff(histogram.edges**3) / 3
         in_shells = pooled / volumes.reshape(len(pooled), -1).sum(axis=1)
         densest, typical = in_shells[pooled > 0.05 * pooled.max()].max(), np.sum(sky**2) / total
         peak = typical * len(sky) / (4 * np.pi) * densest / total
-        sky, radial, depth = (t.astype(np.float32) for t in (sky / typical, census.radial / volumes / densest, depth))
-        return cls(sky, radial, depth, regions.astype(np.int8), census.near, census.step, float(peak))
+        sky, radial, depth = (
+            t.astype(np.float32) for t in (sky / typical, histogram.radial / volumes / densest, depth)
+        )
+        return cls(sky, radial, depth, regions.astype(np.int8), histogram.near, histogram.step, float(peak))
 
     def __call__(self, points: np.ndarray, r: np.ndarray) -> np.ndarray:
         """At points (n, 3) of the box, whose distances are `r`."""
@@ -80,6 +82,6 @@ class RandomDensity:
         return Selection.tabulated("randoms", r[inner], self.radial[inner].astype(float))
 
 
-def shell_centres(census: Census) -> np.ndarray:
-    edges = census.edges[:: census.steps]
+def shell_centres(histogram: Histogram) -> np.ndarray:
+    edges = histogram.edges[:: histogram.steps]
     return (edges[1:] + edges[:-1]) / 2

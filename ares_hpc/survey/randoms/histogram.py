@@ -16,7 +16,7 @@ MAX_SHELLS = 96
 _TABLES = ("sky", "radial", "weights", "patch_squares", "shell_squares")
 
 
-class Census:
+class Histogram:
     """`sky` sums the weights in fine pixels and `radial` in fine steps of distance.
 
     `weights` sums them by patch and shell, which are coarser: a shell has `steps` steps. Their squares are summed by

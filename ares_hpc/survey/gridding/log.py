@@ -6,7 +6,7 @@ from typing import Any, SupportsInt
 
 
 @dataclass
-class Ledger:
+class TracerLog:
     """`figures` end up in the archive as JSON; `dropped` counts galaxies by reason."""
 
     name: str
