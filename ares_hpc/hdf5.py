@@ -87,6 +87,7 @@ def reserve(
 ) -> h5py.Dataset:
     """A contiguous dataset with its place in the file fixed now. Without `fill`, it takes no disk until written."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)  # so that equal contents give equal bytes
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER if fill is None else h5py.h5d.FILL_TIME_ALLOC)
     if fill is not None:

@@ -20,7 +20,7 @@ CUTS = {"mask": {"lat": [-10, 90]}, "selection": {"kind": "uniform", "r_range": 
 def quick(monkeypatch):
     monkeypatch.setattr("ares_hpc.survey.gridding.voxels._FEWEST_VOXELS", 60)
     monkeypatch.setattr("ares_hpc.survey.gridding.response._POINT_BUDGET", 1e4)
-    monkeypatch.setattr("ares_hpc.survey.gridding.response.EXCESS_CHI2", np.inf)
+    monkeypatch.setattr("ares_hpc.survey.gridding.response.EXCESS_CHI2", 1e9)
 
 
 def config_of(folder, galaxies, response, gridding):

@@ -114,7 +114,8 @@ def test_the_noise_is_fixed_at_the_fitted_density_and_foreground(tmp_path, gridd
     catalog, foreground = dusty(tmp_path, 0.6)
     _, survey = project(config_for(BOX, catalog, foreground=[foreground], gridding=gridding), tmp_path)
     (tracer,), (dust,) = survey.tracers, survey.foregrounds
-    assert (dust.start, dust.width) == (pytest.approx(0.6, abs=0.02), 1.0)
+    # T is uniform from 0 to 1, so a coefficient of √12 modulates the counts by 100% rms.
+    assert (dust.start, dust.width) == (pytest.approx(0.6, abs=0.02), pytest.approx(12**0.5, rel=0.02))
     assert tracer.mean_count / BOX.voxel_volume == pytest.approx(0.02, rel=0.025)
     expected = tracer.mean_count * tracer.response * (1 - dust.start * tracer.templates["dust"])
     assert np.allclose(tracer.variance, expected, rtol=1e-5)

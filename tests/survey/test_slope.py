@@ -8,6 +8,7 @@ from support.surveys import config_for, project, thinned, uniform_points, write_
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.voxels import centres
+from ares_hpc.survey.prepare import project_survey
 from ares_hpc.survey.slope import selection_slope
 
 BOX = Box((36, 32, 28), (360.0, 320.0, 280.0), (-60.0, -160.0, -100.0))
@@ -62,5 +63,5 @@ def test_randoms_that_the_box_cuts(tmp_path):
 
     randoms = write_points(tmp_path / "r.h5", draw(0.03, 1))["file"]
     section = write_points(tmp_path / "g.h5", draw(1e-3, 2), randoms=randoms)
-    (tracer,) = project(config_for(BOX, section), tmp_path)[1].tracers
+    (tracer,) = project_survey(config_for(BOX, section), refuse=False).read(range(0)).tracers
     assert tracer.selection_slope(R) == pytest.approx(slope(R), abs=0.3)
