@@ -63,7 +63,7 @@ def _compile(module: str, real: np.dtype) -> str | None:
 def _warn_once(part: str, failure: str) -> None:
     logger.warning(
         "the tuned kernels for %s cannot be compiled (%s), so the reference back end stands in. Its results are the "
-        'same, but it is slower and takes more memory. Check numba, or set sampler.backend = "reference".',
+        'same, but it is several times slower. Reinstall numba, or set sampler.backend = "reference" to accept that.',
         part,
         failure,
     )

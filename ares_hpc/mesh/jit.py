@@ -1,11 +1,16 @@
 """The former names of `cpu.jit.compiled` and `choice.compile_ahead`, for their last callers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from ares_hpc.mesh import choice
-from ares_hpc.mesh.cpu.jit import compiled
 
-__all__ = ["compile_ahead", "compiled"]
+
+def compiled(dtype: np.dtype) -> SimpleNamespace:
+    from ares_hpc.mesh.cpu import jit
+
+    return jit.compiled(dtype)
 
 
 def compile_ahead(dtype: np.dtype, rank: int) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import device
 from support.small import world
 
 from ares_hpc.mesh.box import Box
@@ -10,6 +11,7 @@ from ares_hpc.mesh.moments import Moments
 from ares_hpc.mesh.multigrid import Levels, Multigrid
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.reference.backend import Reference
 from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.sightlines import Sightlines, Weighted
 
@@ -114,9 +116,9 @@ WORK = pytest.mark.parametrize("work", [transforms, vector_work, mode_work, mome
 PRECISIONS = pytest.mark.parametrize("precision", ["single", "double"])
 
 
-def assert_agree(work, tuned, plain, fetch=np.asarray):
+def assert_agree(work, tuned, plain):
     """To within rounding of the largest entry on any rank."""
-    for number, (found, expected) in enumerate(zip(work(tuned), map(fetch, work(plain)), strict=True)):
+    for number, (found, expected) in enumerate(zip(work(tuned), map(device.to_host, work(plain)), strict=True)):
         scale = max(tuned.mesh.team.gather(np.abs(expected).max(initial=0)))
         tolerance = 100 * np.finfo(tuned.mesh.real).eps * scale
         place = f"result {number} on {tuned.mesh.box.cells}"
@@ -129,8 +131,19 @@ def assert_agree(work, tuned, plain, fetch=np.asarray):
 @PRECISIONS
 def test_the_tuned_kernels_agree_with_the_reference(work, precision):
     for seed in range(20):
-        tuned, plain = (Case(seed, backend, precision) for backend in ("cpu", "reference"))
-        assert_agree(work, tuned, plain)
+        assert_agree(work, Case(seed, "cpu", precision), Case(seed, "reference", precision))
+
+
+@WORK
+def test_the_reference_runs_on_arrays_that_stay_on_a_device(work):
+    for seed in range(3):
+        assert_agree(work, Case(seed, "cpu", "single"), Case(seed, Reference(device.xp, device.to_host), "single"))
+
+
+@pytest.mark.parametrize("slip", [np.asarray, np.concatenate, lambda x: x + np.ones(2), lambda x: np.ones(2) * x])
+def test_the_stand_in_for_a_device_refuses_to_mix_with_the_host(slip):
+    with pytest.raises(TypeError, match="host"):
+        slip(device.xp.zeros((2, 2)))
 
 
 @WORK
