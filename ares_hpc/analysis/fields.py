@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ares_hpc.analysis import flows
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.store.archive import Archive
 
 if TYPE_CHECKING:
+    from ares_hpc.analysis.results import Results
+    from ares_hpc.analysis.velocities import VelocityField
     from ares_hpc.sampling.model import Model
 
 AXES = ("x", "y", "z")
@@ -39,8 +39,8 @@ class Fields:
     `len(fields)` is the number of stored samples.
     """
 
-    def __init__(self, archive: Archive) -> None:
-        self._archive = archive
+    def __init__(self, results: "Results") -> None:
+        self._results, self._archive = results, results.archive
 
     def __len__(self) -> int:
         return len(self._archive.samples)
@@ -101,25 +101,32 @@ class Fields:
 
     def potential_of(self, field: np.ndarray, redshift: float = 0.0) -> np.ndarray:
         """The gravitational potential of a field that is the matter's contrast at this redshift, in (km/s)²."""
-        return flows.potential(field, self._archive.box, self._archive.config.cosmology.omega_m, _checked(redshift))
+        from ares_hpc.analysis.velocities.grid import HUBBLE, Grid
 
-    def velocity_of(self, field: np.ndarray, axis: str, redshift: float = 0.0) -> np.ndarray:
-        """One component, "x", "y" or "z", of a field's linear peculiar velocity, in km/s."""
-        from ares_hpc.theory.cosmology import Cosmology
-
-        if axis not in AXES:
-            raise InputError(f'the axis of a velocity is "x", "y" or "z", not {axis!r}')
-        cosmology = Cosmology(self._archive.config.cosmology)
-        rate = float(cosmology.hubble(_checked(redshift)) * cosmology.growth_rate(redshift) / (1 + redshift))
-        return flows.velocity(field, self._archive.box, AXES.index(axis), rate)
+        source = 1.5 * self._archive.config.cosmology.omega_m * HUBBLE * (1 + _checked(redshift))
+        grid = Grid(self._archive.box, np.zeros(1), np.array([-source]), windowed=False)
+        return grid.cube(grid.potential(grid.modes(field)))
 
     def potential(self, redshift: float = 0.0) -> Estimate:
         """`potential_of` over all stored samples."""
         return self.apply(lambda field: self.potential_of(field, redshift))
 
-    def velocity(self, axis: str, redshift: float = 0.0) -> Estimate:
-        """`velocity_of` over all stored samples."""
-        return self.apply(lambda field: self.velocity_of(field, axis, redshift))
+    def velocity_field(self, redshift: float | None = None) -> "VelocityField":
+        """The samples as velocities, for a field of this epoch or of the run's own."""
+        from ares_hpc.analysis.velocities import VelocityField
+
+        return VelocityField(self._results, redshift=redshift and _checked(redshift))
+
+    def velocity_of(self, field: np.ndarray, axis: str, redshift: float | None = None) -> np.ndarray:
+        """One component, "x", "y" or "z", of the peculiar velocity that a field causes, in km/s."""
+        return self.velocity_field(redshift).of_density(field, _axis(axis))
+
+    def velocity(self, axis: str, redshift: float | None = None) -> Estimate:
+        """Its posterior. The error includes that of β, and the motions that no sample holds."""
+        from ares_hpc.analysis.velocities.cubes import on_voxels
+
+        number, (mean, error) = _axis(axis), on_voxels(self.velocity_field(redshift))
+        return Estimate(mean[number].copy(), error[number] ** 2, len(self))
 
     def wiener_mean(self, chain: int, draw: int) -> np.ndarray:
         """The mean of the field given the data and one draw's spectrum and nuisance parameters. It costs one solve."""
@@ -172,6 +179,12 @@ def _real_array(result: ArrayLike) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise InputError(f"the function must return real numbers, not {array.dtype if array.ndim else repr(result)}")
     return np.require(array, np.float32 if array.dtype == np.float32 else np.float64, ["C", "W"])
+
+
+def _axis(name: str) -> int:
+    if name not in AXES:
+        raise InputError(f'the axis of a velocity is "x", "y" or "z", not {name!r}')
+    return AXES.index(name)
 
 
 def _checked(redshift: float) -> float:

@@ -2,10 +2,8 @@
 
 import logging
 import runpy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -164,17 +162,21 @@ class Products:
         mean, fluctuation = self.results.fields.wiener(sample)
         return self._maps([("wiener_mean", mean, ""), ("fluctuation", fluctuation, "")])
 
-    def potential(self, sample: int | None, redshift: float) -> list[Path]:
-        function = partial(self.results.fields.potential_of, redshift=redshift)
-        return self._maps(self._of_samples("potential", function, "km2 s-2", sample))
+    def potential(self, sample: int | None, redshift: float | None) -> list[Path]:
+        fields, redshift, unit = self.results.fields, redshift or 0.0, "km2 s-2"
+        if sample is None:
+            return self._maps(_estimate_maps("potential_", fields.potential(redshift), unit))
+        return self._maps([("potential", fields.potential_of(fields.sample(sample), redshift), unit)])
 
-    def velocity(self, sample: int | None, redshift: float) -> list[Path]:
-        if self.results.run.distorted:
-            log.warning("the run took redshifts for distances, so these velocities are too large: add [redshift_space]")
-        functions = {axis: partial(self.results.fields.velocity_of, axis=axis, redshift=redshift) for axis in AXES}
-        return self._maps(
-            chain.from_iterable(self._of_samples(f"v{axis}", functions[axis], "km s-1", sample) for axis in AXES)
-        )
+    def velocity(self, sample: int | None, redshift: float | None) -> list[Path]:
+        from ares_hpc.analysis.velocities.cubes import on_voxels
+
+        field, unit = self.results.fields.velocity_field(redshift), "km s-1"
+        if sample is not None:
+            density = self.results.fields.sample(sample)
+            return self._maps((f"v{axis}", field.of_density(density, n), unit) for n, axis in enumerate(AXES))
+        found = dict(zip(("mean", "std"), on_voxels(field), strict=True))
+        return self._maps((f"v{axis}_{kind}", found[kind][n], unit) for n, axis in enumerate(AXES) for kind in found)
 
     def cubes(self, **options: Any) -> list[Path]:
         from ares_hpc.analysis.velocities.cube_files import write_cubes
@@ -218,15 +220,6 @@ class Products:
         )
         log.info(note)
         return mixture, [note]
-
-    def _of_samples(
-        self, name: str, function: Callable[[np.ndarray], np.ndarray], unit: str, sample: int | None
-    ) -> Iterator[Map]:
-        fields = self.results.fields
-        if sample is None:
-            yield from _estimate_maps(f"{name}_", fields.apply(function), unit)
-        else:
-            yield name, function(fields.sample(sample)), unit
 
     def _table(self, columns: export.Columns, *notes: str, **beside: export.Text) -> list[Path]:
         return export.write_table(self.results, self.output, columns, *notes, overwrite=self.overwrite, **beside)

@@ -59,7 +59,7 @@ class Results:
         # With no bin resolved the verdict fails, and all are reported.
         self.reported = reported_entries(self.described.values(), self.resolved | ~self.resolved.any())
         self.shown = np.flatnonzero(self.reported["power"])
-        self.fields = Fields(archive)
+        self.fields = Fields(self)
         self.binning = Bins(self.box, *(self.bins[name] for name in ("k_low", "k_high", "k", "n_modes", "reference")))
         self.prior = Prior(*(self.bins[f"prior_{name}"] for name in ("exponent", "sigma", "low", "high")))
         axes = [each.axis for each in self.described.values()]

@@ -46,7 +46,8 @@ def _likelihood_options(parser: argparse.ArgumentParser) -> None:
 
 def _sample_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sample", type=int, help="of this stored sample alone (default: over all)")
-    parser.add_argument("--redshift", type=float, default=0.0, help="the field's epoch (default: 0)")
+    text = "the field's epoch (default: the run's for the velocity, and 0 for the potential)"
+    parser.add_argument("--redshift", type=float, help=text)
 
 
 # Each product's help, and then its options. The method of `analysis.products.Products` with its name writes it.
@@ -84,7 +85,7 @@ PRODUCTS: dict[str, list[Any]] = {
         _option("--sample", type=int, default=0, help="which stored sample (default: 0)"),
     ],
     "potential": ["the gravitational potential and its error, as FITS", _sample_options],
-    "velocity": ["the linear velocity and its error, as FITS", _sample_options],
+    "velocity": ["the velocity of `cubes` and its error on the run's own voxels, as FITS", _sample_options],
     "cubes": [
         "density and velocity with their full errors, on a grid and in axes of your choice: FITS or NumPy",
         add_cube_options,

@@ -2,7 +2,6 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import integrate
 from support import dense
 from support.posteriors import noiseless_archive
 from support.problems import tiny_grid, tiny_power
@@ -18,40 +17,22 @@ def with_samples(folder, cubes, **keys):
     return open_archive(noiseless_archive(folder / "a.h5", (len(cubes),), settings=settings, samples=samples, **keys))
 
 
-def hubble_and_growth_rate(redshift, omega_m=0.24):
-    """From the integral for the growing mode of flat ΛCDM."""
-
-    def expansion(a):
-        return np.sqrt(omega_m / a**3 + 1 - omega_m)
-
-    def growth(a):
-        return expansion(a) * integrate.quad(lambda b: (b * expansion(b)) ** -3, 0, a)[0]
-
-    a = 1 / (1 + redshift)
-    return 100 * expansion(a), np.log(growth(1.001 * a) / growth(a / 1.001)) / (2 * np.log(1.001))
-
-
 @pytest.mark.parametrize("redshift", [0.0, 0.7])
-def test_a_plane_wave_has_its_potential_and_infall(tmp_path, redshift):
+def test_a_plane_wave_has_its_potential(tmp_path, redshift):
     k = 2 * np.pi * np.array([1, -3, 2]) / LENGTH
     phase = np.tensordot(k * LENGTH / CELLS, np.indices(CELLS), 1) + 0.3
-    hubble, growth_rate = hubble_and_growth_rate(redshift)
     with with_samples(tmp_path, [amplitude * np.cos(phase) for amplitude in (1, 2, 3)]) as results:
-        cases = [(results.fields.potential(redshift), -1.5 * 0.24 * 1e4 * (1 + redshift) * np.cos(phase) / (k @ k))]
-        for axis, along in zip("xyz", k, strict=True):
-            infall = -hubble * growth_rate / (1 + redshift) * along / (k @ k) * np.sin(phase)
-            cases.append((results.fields.velocity(axis, redshift), infall))
-    for found, unit in cases:
-        np.testing.assert_allclose([found.mean, found.std], [2 * unit, np.abs(unit)], atol=1e-4 * unit.max())
+        found, unit = results.fields.potential(redshift), -1.5 * 0.24 * 1e4 * (1 + redshift) * np.cos(phase) / (k @ k)
+    np.testing.assert_allclose([found.mean, found.std], [2 * unit, np.abs(unit)], atol=1e-4 * unit.max())
 
 
 def test_mirroring_a_field_reverses_its_velocity(tmp_path):
     """This fails if a Nyquist wave is given a slope."""
     field = np.random.default_rng(1).standard_normal(CELLS)
-    with with_samples(tmp_path, [field]) as results:
+    with with_samples(tmp_path, [field, field]) as results:
         for number, axis in enumerate("xyz"):
-            mirrored = results.fields.velocity_of(np.flip(field, number), axis)
-            np.testing.assert_allclose(np.flip(mirrored, number), -results.fields.velocity_of(field, axis), atol=1e-8)
+            mirrored, plain = (results.fields.velocity_of(each, axis) for each in (np.flip(field, number), field))
+            np.testing.assert_allclose(np.flip(mirrored, number), -plain, atol=1e-5 * plain.std())
 
 
 def test_a_function_is_applied_in_memory_that_does_not_grow_with_the_samples(tmp_path):
@@ -60,7 +41,7 @@ def test_a_function_is_applied_in_memory_that_does_not_grow_with_the_samples(tmp
         for function in (np.max, np.square, lambda cube: cube[::2, 3] > 0):
             found, values = results.fields.apply(function), np.array([function(cube) for cube in cubes], float)
             np.testing.assert_allclose([found.mean, found.variance], [values.mean(0), values.var(0, ddof=1)], 1e-5)
-        results.fields.velocity("x")
+        results.fields.potential()
         tracemalloc.start()
         results.fields.potential()
         peak = tracemalloc.get_traced_memory()[1]

@@ -49,7 +49,7 @@ def speed(folder: Path, cells: int) -> dict:
 
 
 def memory(folder: Path, cells: int) -> dict:
-    """The peak of allocated arrays, and the time, for one component of the velocity over two samples."""
+    """The peak of allocated arrays, and the time, for the potential over two samples."""
     cube = np.random.default_rng(1).standard_normal((cells,) * 3, np.float32)
     settings = {"cells": cells, "bins": 4}
     path = noiseless_archive(folder / "fields.h5", (2,), settings=settings, samples={(0, 0): cube, (0, 1): cube})
@@ -58,7 +58,7 @@ def memory(folder: Path, cells: int) -> dict:
         results.fields.apply(lambda field: field[0])
         tracemalloc.start()
         began = time.process_time()
-        results.fields.velocity("x")
+        results.fields.potential()
         seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     return {"cells": cells, "bytes_per_voxel": peak / cells**3, "cpu_seconds_per_sample": seconds / 2}

@@ -17,6 +17,9 @@ WITHDRAWN = [
     ("signatures", "results.likelihood", "method"),
     ("signatures", "likelihood.__call__", "check", "default"),
     *(("analysis", f"joint.{name}") for name in ("value", "error", "converged")),
+    *(("signatures", f"fields.{name}", "redshift", "default") for name in ("velocity", "velocity_of")),
+    *(("analysis", name) for name in ("v", "velocity.mean", "velocity.std", "velocity.count")),
+    *(("exports", name) for name in ("velocity.fits", "one_velocity.fits")),
 ]
 # The column of modes comes from a kernel estimate, which a better choice of kernel may change.
 ESTIMATED = [("exports", name, "7") for name in ("spectrum.txt", "smooth.txt", "wiggles.txt", "own.txt")]

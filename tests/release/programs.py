@@ -38,8 +38,6 @@ EXPORTS = {
     "wiener.fits": "wiener --sample 0",
     "potential.fits": "potential",
     "one_potential.fits": "potential --sample 1",
-    "velocity.fits": "velocity --redshift 0.1",
-    "one_velocity.fits": "velocity --sample 1",
     "voids.fits": "apply voids.py in_void",
     "estimate_prior.txt": "spectrum --prior inverse_gamma --prior-modes 6 --bins 1-2",
     "estimate_marginal.txt": "marginal 2",
@@ -64,7 +62,7 @@ def command(line, status=0):
 
 def flags():
     """The flags, and the choices in braces, that the help of each command and product offers."""
-    products = sorted({line.split()[0] for line in EXPORTS.values()} | {"getdist"})
+    products = sorted({line.split()[0] for line in EXPORTS.values()} | {"getdist", "velocity"})
     found = {}
     for name in ("", *COMMANDS, *(f"export run.h5 {product}" for product in products)):
         text = command(f"{name} --help")
@@ -166,9 +164,8 @@ def analysis():
         keep(found, "fields", maps, "mean variance signal_to_noise")
         found |= {"slice": maps.slice("std", axis=2, index=3), "peaks": [delta.max() for delta in maps.samples()]}
         found |= {"wiener": maps.wiener(0), "wiener_mean": maps.wiener_mean(chain=0, draw=5)}
-        found |= {"v": maps.velocity_of(maps.sample(0), "x"), "phi": maps.potential_of(maps.sample(0), redshift=0.1)}
+        found |= {"phi": maps.potential_of(maps.sample(0), redshift=0.1)}
         keep(found, "potential", maps.potential(), "mean std count")
-        keep(found, "velocity", maps.velocity("x"), "mean std count")
         keep(found, "void", maps.apply(lambda delta: delta < -0.01), "mean")
     assert issubclass(ares_hpc.InputError, ares_hpc.AresError) and isinstance(ares_hpc.__version__, str)
     return found | {name: list(np.shape(value)) for name, value in estimates.items()}

@@ -17,7 +17,7 @@ from ares_hpc.analysis.velocities import Objects, VelocityField, cubes, read_obj
 from ares_hpc.analysis.velocities.cube_files import PRESETS
 from ares_hpc.cli.main import main
 from ares_hpc.config import Config
-from ares_hpc.run.machine import Limit
+from ares_hpc.memory import Limit
 
 RA, DEC, Z = [10.5, 200.25, 310.0], [-30.0, 45.5, 5.0], [0.01, 0.025, 0.3]
 

@@ -5,12 +5,27 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from support.flows import BOX, CENTRES, CONFIG, COSMOLOGY, RATE, Universe, archive_of, directions, observed_redshift
+from astropy.io import fits
+from scipy import integrate
+from support.flows import (
+    BOX,
+    CENTRES,
+    CONFIG,
+    COSMOLOGY,
+    RATE,
+    TABLE,
+    Universe,
+    archive_of,
+    directions,
+    observed_redshift,
+)
 
 from ares_hpc import InputError, open_archive
 from ares_hpc.analysis.velocities import Objects, VelocityField, bulk_flow, cubes, shrinkage, velocities
-from ares_hpc.analysis.velocities.cubes import AXES, Maps
+from ares_hpc.analysis.velocities.cubes import AXES, Maps, on_voxels
 from ares_hpc.analysis.velocities.radial import MAX_COVARIANCE, Flag
+from ares_hpc.cli.main import main
+from ares_hpc.config import Config
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.inputs.frames import from_equatorial
 from ares_hpc.model.parameters import Parameter
@@ -189,6 +204,37 @@ def test_cubes_are_in_the_axes_of_astropy(one_wave, axes):
     assert np.array_equal(found.inside, inside)
     np.testing.assert_allclose(found.density, density * inside, atol=0.004)
     np.testing.assert_allclose(found.velocity, RATE * np.moveaxis(velocity @ basis.T, -1, 0) * inside, atol=3)
+
+
+@pytest.mark.parametrize("redshift", [None, 0.7])
+def test_a_wave_in_a_periodic_box_has_the_infall_of_its_epoch(tmp_path, redshift):
+    """The cosmology gives fσ8, and so β = f for a field with the linear power of that epoch."""
+
+    def expansion(a):
+        return np.sqrt(0.31 / a**3 + 0.69)
+
+    def growth(a):
+        return expansion(a) * integrate.quad(lambda b: (b * expansion(b)) ** -3, 0, a)[0]
+
+    a, angle = 1 / (1 + (redshift or 0)), CENTRES @ K + 0.7
+    rate = np.log(growth(1.001 * a) / growth(a / 1.001)) / (2 * np.log(1.001))
+    config = Config.from_dict({"box": TABLE["box"] | {"periodic": True}, "cosmology": TABLE["cosmology"]})
+    path = archive_of(tmp_path / "run.h5", [np.cos(angle)] * 2, config, power=(growth(a) / growth(1)) ** 2)
+    with open_archive(path) as results:
+        field = VelocityField(results, linear=True, redshift=redshift)
+        unit = -100 * a * expansion(a) * rate * np.sin(angle) / (K @ K)
+        for axis, mean in enumerate(on_voxels(field)[0]):
+            for found in (mean, field.of_density(np.cos(angle), axis)):
+                np.testing.assert_allclose(found, K[axis] * unit, atol=0.01 * abs(K[axis]) * unit.max())
+
+
+def test_the_fields_and_the_export_have_the_velocities_of_the_cubes(archive, results, tmp_path):
+    expected = cubes(results, "equatorial", BOX.cells[0], BOX.centres(0)[-1])
+    assert main(["export", str(archive), "velocity", "-o", str(tmp_path / "v.fits")]) == 0
+    found = results.fields.velocity("y")
+    exported = [fits.getdata(tmp_path / "v.fits", name).T for name in ("VY_MEAN", "VY_STD")]
+    for pair in ([found.mean, found.std], exported):
+        np.testing.assert_allclose(pair, [expected.velocity[1], expected.velocity_error[1]], atol=0.01)
 
 
 def test_cubes_have_the_errors_of_objects(results):

@@ -12,7 +12,7 @@ from ares_hpc.analysis.velocities.field import VelocityField, field_of
 from ares_hpc.analysis.velocities.mean import Mean, crowding
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.inputs.frames import to_equatorial, unit_vectors
-from ares_hpc.run.machine import memory_limit
+from ares_hpc.memory import memory_limit
 
 log = logging.getLogger(__name__)
 
@@ -123,6 +123,16 @@ def cubes(
     if not inside.all():
         log.info("%.0f%% of the points are outside the run's box, and hold the prior.", 100 * (1 - inside.mean()))
     return Cubes(axes, coordinates, mean[0], error[0], mean[1:], error[1:], inside)
+
+
+def on_voxels(field: VelocityField) -> tuple[np.ndarray, np.ndarray]:
+    """The velocity and its error at the centres of the run's voxels, as (component, x, y, z) in the box's axes."""
+    box, maps = field.results.box, Maps(field_of(field), np.eye(3))
+    mean, error = np.empty((2, 3, *box.cells), "f4")
+    for index, x in enumerate(box.centres(0)):
+        found = maps.at(np.stack(np.broadcast_arrays(x, box.centres(1)[:, None], box.centres(2)), axis=-1))
+        mean[:, index], error[:, index] = found[0][1:], found[1][1:]
+    return mean, error
 
 
 def _allocate(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

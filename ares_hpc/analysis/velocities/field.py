@@ -9,11 +9,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ares_hpc.analysis.flows import HUBBLE
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.amplitude import Amplitude, amplitude_of_run, linear_sigma8
 from ares_hpc.analysis.velocities.flow import Flow
-from ares_hpc.analysis.velocities.grid import Grid
+from ares_hpc.analysis.velocities.grid import HUBBLE, Grid
 from ares_hpc.analysis.velocities.unsampled import WAVENUMBERS, Motions
 from ares_hpc.errors import InputError
 from ares_hpc.theory.light_cone import LightCone
@@ -39,7 +38,7 @@ class VelocityField:
 
     `flow` is a fit to measured distances, and `beta` an exact β instead of the run's own. `dispersion` (km/s) is that
     of the objects on small scales. `linear` leaves out all that is not linear theory, as suits a Gaussian mock.
-    `most_samples` thins the samples evenly.
+    `most_samples` thins the samples evenly. `redshift` is the field's epoch, by default the run's.
     """
 
     def __init__(
@@ -50,6 +49,7 @@ class VelocityField:
         dispersion: float | None = None,
         linear: bool = False,
         most_samples: int | None = None,
+        redshift: float | None = None,
     ) -> None:
         if flow and beta is not None:
             raise InputError("a fitted flow has its own β: give one of the two")
@@ -64,7 +64,7 @@ class VelocityField:
         self._indices, self.origins = self._choose_samples(most_samples)
         if flow and self.fingerprint != flow.fingerprint:
             raise self._other_run()
-        self.cosmology, self.redshift = results.run.cosmology, results.run.redshift
+        self.cosmology, self.redshift = results.run.cosmology, results.run.redshift if redshift is None else redshift
         self.sigma8 = linear_sigma8(results, self.redshift, self.origins, not self.linear)
         self.amplitude = self._amplitude(beta)
         self.f_sigma8 = float(np.mean(self.amplitude.beta * self.sigma8))
@@ -95,6 +95,13 @@ class VelocityField:
         external = self.flow.external_by_sample if self.flow else np.zeros((len(self), 3))
         for index, beta, vector in zip(self._indices, self.amplitude.beta, external, strict=True):
             yield self.results.fields.sample(index), float(beta), vector
+
+    def of_density(self, density: np.ndarray, axis: int) -> np.ndarray:
+        """One component of the velocity that a density on the run's voxels causes, at the mean β."""
+        x, y, z = np.ix_(*map(self.results.box.centres, range(3)))
+        (velocity,) = self.grid.velocity(self.grid.modes(density), np.eye(3)[[axis]])
+        velocity *= self.amplitude.beta.mean() * self.evolution(np.sqrt(x**2 + y**2 + z**2))
+        return velocity
 
     @cached_property
     def shared_covariance(self) -> np.ndarray:

@@ -4,8 +4,9 @@ import ducc0
 import numpy as np
 from scipy import ndimage, sparse
 
-from ares_hpc.analysis.flows import HUBBLE
 from ares_hpc.mesh.box import Box
+
+HUBBLE = 100.0  # km/s per Mpc/h
 
 
 class Grid:
@@ -27,14 +28,13 @@ class Grid:
             self.gain /= np.sinc(phase / (2 * np.pi))
         squared[0, 0, 0] = np.inf
         self._to_potential = HUBBLE * self.gain / squared
-        x, y, z = (4 / (3 + np.cos(phase)) for phase in phases)
-        self._to_spline = x * y * z
+        self._to_spline = [4 / (3 + np.cos(phase)) for phase in phases]
 
     def modes(self, cube: np.ndarray, spline: bool = False) -> np.ndarray:
         """With `spline`, every cube that is made from these modes is one."""
         modes = ducc0.fft.r2c(cube.astype("f4", copy=False))
-        if spline:
-            modes *= self._to_spline
+        for factor in self._to_spline if spline else ():
+            modes *= factor
         return modes
 
     def smoothed(self, modes: np.ndarray, radius: float) -> np.ndarray:

@@ -11,7 +11,8 @@ class Mean:
     """From the means over the samples of the density, of β times it, and of the external flow.
 
     Linear redshift distortions change the contrast of a structure, but leave it where the large-scale flow has carried
-    it in redshift. So what lies at a true distance is found in the map further out, by `carrier` over H.
+    it in redshift. So a structure at the true distance r lies in the map at r + (1 + z) v / H, where v is that flow's
+    radial velocity, `carrier`.
     """
 
     def __init__(self, field: VelocityField, density: np.ndarray, moving: np.ndarray, external: np.ndarray) -> None:
