@@ -149,7 +149,7 @@ class Newton:
         return self.model.wiener(theta, self.model.counts.start, np.zeros(2)).mock(Streams(seed, 0, 0))[1]
 
     def counted(self, position: np.ndarray) -> np.ndarray:
-        box, (fit,) = self.model.mesh.box, self.model.counts.fits(self.model.counts.start)
+        box, (fit,) = self.model.mesh.box, self.model.counts.predictions(self.model.counts.start)
         cell = np.ravel_multi_index(tuple(((position - box.corner) // box.spacing).astype(int).T), box.cells)
         return self.wiener.forward.reduce([np.bincount(cell, minlength=box.size)[fit.tracer.voxels] - fit.mean])
 

@@ -1,6 +1,6 @@
 """A model of the spectrum and a forward operator that belong together, from a config."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,15 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.aliases import may_share
+from ares_hpc.model.bins import Function
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.diagonal import Diagonal
 from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
+from ares_hpc.model.extensions import ExtraChannel, chosen_extension
 from ares_hpc.model.forward import Forward
-from ares_hpc.model.growth import GrowthRates, QuarticGains
+from ares_hpc.model.growth import ConstantGain, GrowthRates, QuarticGains
+from ares_hpc.model.nuisance import Nuisance
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.stacked import Stacked
 from ares_hpc.survey.projected import ProjectedSurvey
@@ -27,30 +30,47 @@ PIVOT = 0.1
 
 
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
-    settings, cosmology = config.redshift_space, Cosmology(config.cosmology)
+    settings, extension = config.redshift_space, chosen_extension(config)
     redshift = run_redshift(config, box, survey) if settings or config.theory else 0.0
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift)
+    if settings:
+        resolved, rate = may_share(config, survey.reference, spectrum.bins), _growth_rate(config, redshift)
+        spectrum = with_growth(spectrum, settings, redshift, rate, resolved)
+        has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
+        if settings.selection_term and not has_slopes and not config.box.periodic:
+            raise InputError(
+                "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
+                "projected survey: choose a new output.archive, so that the survey is projected again"
+            )
+    if extension.nuisance or extension.channels:
+        spectrum = with_channels(spectrum, extension.channels)
+        _require_extensible(config, spectrum, Nuisance(box, survey.read(range(0)), extension.nuisance))
+    return spectrum, partial(forward_operator, config=config, redshift=redshift, scale_bias=survey.scale_bias)
+
+
+def forward_operator(counts: Counts, config: Config, redshift: float, scale_bias: Function | None) -> Forward:
+    """A config's operator, on any grid. The growth rate holds at `redshift`."""
+    settings, others = config.redshift_space, [each.make(counts) for each in chosen_extension(config).channels]
     if settings is None:
-        return spectrum, plain_operator
-    resolved = may_share(config, survey.reference, spectrum.bins)
-    spectrum = with_growth(spectrum, settings, redshift, float(cosmology.growth_rate(redshift)), resolved)
-    has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
-    if settings.selection_term and not has_slopes and not config.box.periodic:
-        raise InputError(
-            "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
-            "projected survey: choose a new output.archive, so that the survey is projected again"
-        )
-    cone = LightCone(cosmology, redshift) if settings.light_cone else None
-    make = box_operator if config.box.periodic else partial(survey_operator, cone=cone)
-    operator = partial(make, settings=settings)
-    if survey.scale_bias:
-        operator = partial(with_scale_bias, operator=operator, bias=survey.scale_bias)
-    return spectrum, operator
+        return Stacked(counts, None, others) if others else plain_operator(counts)
+    if config.box.periodic:
+        forward = box_operator(counts, settings, others)
+    else:
+        cone = LightCone(Cosmology(config.cosmology), redshift) if settings.light_cone else None
+        forward = survey_operator(counts, settings, cone, others)
+    return with_scale_bias(forward, scale_bias) if scale_bias else forward
+
+
+def channel_gains(config: Config, redshift: float) -> dict[str, float]:
+    """`SpectrumModel.gains` of a config, without the model."""
+    settings = config.redshift_space
+    flows = _flow_gains(settings, _growth_rate(config, redshift)) if settings else {}
+    return flows | {channel.gain.name: 0.0 for channel in chosen_extension(config).channels}
 
 
 def plain_operator(counts: Counts) -> Forward:
     """The operator of catalogues that see the field as it is."""
-    return Stacked(counts) if any(counts.radial) else Diagonal(counts)
+    return Stacked(counts) if any(counts.templates) else Diagonal(counts)
 
 
 def with_growth(
@@ -61,9 +81,16 @@ def with_growth(
     resolved: np.ndarray | bool = True,
 ) -> SpectrumModel:
     """The model with the blocks of redshift space. Modes in no bin have the given growth rate, or else `fiducial`."""
-    outside = fiducial if settings.growth_rate == "sample" else settings.growth_rate
-    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved), {"growth_rate": outside})
-    return spectrum.extended(QuarticGains(spectrum), {"quartic_gain": 0.0}) if settings.hexadecapole else spectrum
+    rate, *quartic = ({name: outside} for name, outside in _flow_gains(settings, fiducial).items())
+    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved), rate)
+    return spectrum.extended(QuarticGains(spectrum), *quartic) if quartic else spectrum
+
+
+def with_channels(spectrum: SpectrumModel, channels: Sequence[ExtraChannel]) -> SpectrumModel:
+    """The model with the gains of further channels. Modes in no bin do not enter them."""
+    for _, gain, width in channels:
+        spectrum = spectrum.extended(ConstantGain(spectrum, gain, width), {gain.name: 0.0})
+    return spectrum
 
 
 def run_redshift(config: Config, box: Box, survey: ProjectedSurvey | None) -> float:
@@ -88,3 +115,23 @@ def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) 
         weight = shells.expected * power * ratio / (1 + ratio) ** 2
         sums += weight @ cosmology.redshift(shells.r), weight.sum()
     return float(sums[0] / sums[1])
+
+
+def _growth_rate(config: Config, redshift: float) -> float:
+    return float(Cosmology(config.cosmology).growth_rate(redshift))
+
+
+def _flow_gains(settings: RedshiftSpaceSettings, fiducial: float) -> dict[str, float]:
+    rate = {"growth_rate": fiducial if settings.growth_rate == "sample" else settings.growth_rate}
+    return rate | {"quartic_gain": 0.0} if settings.hexadecapole else rate
+
+
+def _require_extensible(config: Config, spectrum: SpectrumModel, nuisance: Nuisance) -> None:
+    names = [each.name for each in spectrum.parameters] + nuisance.names
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"model.extensions: two parameters have the name {twice[0]!r}. Rename the extension's")
+    if config.sampler.method == "gibbs" and (spectrum.gains or config.sampler.fluctuation == "poisson"):
+        raise InputError(
+            'model.extensions: Gibbs takes no further channel, and no extension at all with fluctuation = "poisson". '
+            'Use sampler.method = "collapsed"'
+        )

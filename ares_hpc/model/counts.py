@@ -1,18 +1,19 @@
 """The catalogues' counts as a function of the nuisance parameters φ and of the field.
 
-Catalogue c has the mean μ = λ R F, with F the foregrounds' factor, the fixed noise variance V, and the counts
+Each catalogue has the counts
 
-    N = μ (1 + (b s + u) / κ) + noise.
+    N = μ (1 + (b s + u) / κ) + noise of variance V.
 
-u is the part of the contrast that no bias multiplies, such as the redshift distortion. The sampled ones among
-ln(λ/λ_start), ln(b/b_start) and α form φ.
+The blocks of φ set its mean μ, its bias b and V. u is the part of the contrast that no bias multiplies, such as the
+redshift distortion.
 
 If a mean density is given, κ = 1. If none is, s is the contrast about the survey's own mean, as in any estimator that
 takes the mean from the data: κ is the expected number of galaxies with a fixed bias over its starting value. Without
-it, raising every λ would lower the power in all bins at once, and the many bins' priors would set λ.
+it, raising every mean density would lower the power in all bins at once, and the many bins' priors would set it.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,53 +23,68 @@ from ares_hpc.errors import InputError
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
-from ares_hpc.model.nuisance import LOG_WIDTH, describe_nuisance
+from ares_hpc.model.nuisance import BlockMaker, Nuisance
+from ares_hpc.model.nuisance_block import PerVoxel, Slope
 from ares_hpc.model.radial import RadialModes
+from ares_hpc.model.templates import Marginalisation
 from ares_hpc.survey.data import Survey, Tracer
-from ares_hpc.survey.foregrounds import factors
 
 # A field as one catalogue sees it: s and u on its voxels.
-Contrast = tuple[np.ndarray, np.ndarray | float]
-# A parameter's place in φ, ∂ln μ and ∂ln b.
-Slope = tuple[int, np.ndarray | float, float]
+Contrast = tuple[np.ndarray, PerVoxel]
 
 
 @dataclass(frozen=True)
-class Fit:
+class Prediction:
     """One catalogue at given φ. `where` places its voxels among all observed ones.
 
-    `slopes` makes those of its parameters, one at a time, since a survey may have many templates.
+    V is `noise` times the tracer's variance. `freedom` is this rank's share of the data that the marginalised
+    `templates` leave. `slopes` makes those of its parameters, each with its place in φ.
     """
 
     tracer: Tracer
     where: np.ndarray | slice
-    radial: RadialModes | None
+    templates: Marginalisation | None
+    freedom: float
     mean: np.ndarray
-    bias: float
+    bias: PerVoxel
+    noise: float
     kappa: float
-    slopes: Callable[[], Iterator[Slope]]
+    slopes: Callable[[], Iterator[tuple[int, Slope]]]
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.tracer.variance if self.noise == 1 else np.multiply(self.tracer.variance, self.noise, dtype=float)
+
+    @property
+    def log_determinant(self) -> float:
+        """This rank's part of ln det V, up to a constant."""
+        return self.freedom * math.log(self.noise)
 
     def contrast(self, field: Contrast) -> tuple[np.ndarray, np.ndarray]:
         """(b s + u) / κ, and its part with b."""
-        biased = self.bias / self.kappa * field[0]
+        biased = np.divide(self.bias, self.kappa) * field[0]
         return biased + field[1] / self.kappa, biased
 
     def whiten(self, residual: np.ndarray) -> np.ndarray:
-        """A residual of the counts in units of the noise, without any marginalised radial modes."""
-        whitened = residual / np.sqrt(self.tracer.variance, dtype=float)
-        return self.radial.remove(whitened) if self.radial else whitened
+        """A residual of the counts in units of the noise, without any marginalised templates."""
+        whitened = residual / np.sqrt(self.variance, dtype=float)
+        return self.templates.remove(whitened) if self.templates else whitened
 
     def weigh(self, residual: np.ndarray) -> np.ndarray:
         """The noise's precision times a residual."""
-        if self.radial:
-            return self.whiten(residual) / np.sqrt(self.tracer.variance, dtype=float)
-        return residual / self.tracer.variance
+        if self.templates:
+            return self.whiten(residual) / np.sqrt(self.variance, dtype=float)
+        return residual / self.variance
 
 
 class Counts:
-    """`observed` is the union of the catalogues' voxels. φ has a `start`, and a normal prior of `prior_width`."""
+    """`observed` is the union of the catalogues' voxels. `extra` makes blocks of φ beyond those of the survey.
 
-    def __init__(self, mesh: Mesh, survey: Survey) -> None:
+    φ has a `start`, and a normal prior of `prior_width`. `values` and `phi` lead from it to the `parameters` and back.
+    With a `fixed_gain`, C does not depend on φ: it is a lone catalogue's density, which κ cancels.
+    """
+
+    def __init__(self, mesh: Mesh, survey: Survey, extra: Sequence[BlockMaker] = ()) -> None:
         self.mesh = mesh
         self.survey = survey
         tracers = survey.tracers
@@ -81,71 +97,57 @@ class Counts:
             self.where = [np.searchsorted(voxels, tracer.voxels) for tracer in tracers]
         self.observed = Observed(mesh, survey.planes, voxels)
 
-        self.parameters = describe_nuisance(
-            {tracer.name: tracer.sample_density for tracer in tracers},
-            {tracer.name: tracer.sample_bias for tracer in tracers},
-            {foreground.name: foreground.width for foreground in survey.foregrounds},
-            {foreground.name: foreground.pivot for foreground in survey.foregrounds if foreground.pivot},
-        )
-        sampled = [("mean_density", t.name, 0.0, LOG_WIDTH) for t in tracers if t.sample_density]
-        sampled += [("bias", t.name, 0.0, LOG_WIDTH) for t in tracers if t.sample_bias]
-        sampled += [("foreground", f.name, f.start, f.width) for f in survey.foregrounds if f.width > 0]
-        self._place = {(kind, name): place for place, (kind, name, _, _) in enumerate(sampled)}
-        self.start = np.array([start for _, _, start, _ in sampled])
-        self.prior_width = np.array([width for _, _, _, width in sampled])
-        # One catalogue whose density alone is sampled: κ then cancels λ in the gain, and C does not depend on φ.
-        self.fixed_gain = len(tracers) == 1 and list(self._place) == [("mean_density", tracers[0].name)]
+        self._nuisance = nuisance = Nuisance(mesh.box, survey, extra)
+        self.parameters, self.values, self.phi = nuisance.parameters, nuisance.values, nuisance.phi
+        self.start, self.prior_width, self.fixed_gain = nuisance.start, nuisance.prior_width, nuisance.lone_density
 
-        self.radial: list[RadialModes | None] = [None] * len(tracers)
-        self.radial = [self._radial_modes(fit) for fit in self._fits(self.start, 1.0)]
+        self.templates: list[Marginalisation | None] = [None] * len(tracers)
+        self.templates = [self._marginalisation(each) for each in self._predictions(self.start, 1.0)]
         given = any(not tracer.sample_density for tracer in tracers)
         self._starting_count = None if given else self._expected_count(self.start)[0]
 
-    def values(self, phi: np.ndarray) -> dict[str, np.ndarray]:
-        """Mean densities in (h/Mpc)³, biases and coefficients, as `parameters` describes them."""
-        named = self._named(phi)
-        return {each.name: np.array(list(named[each.name].values())) for each in self.parameters}
-
-    def phi(self, values: dict[str, np.ndarray]) -> np.ndarray:
-        """The φ that gives these `values`."""
-        start, phi = self._named(self.start), self.start.copy()
-        for (kind, name), place in self._place.items():
-            value = values[kind][list(start[kind]).index(name)]
-            phi[place] = value if kind == "foreground" else np.log(value / start[kind][name])
-        return phi
-
-    def fits(self, phi: np.ndarray) -> Iterator[Fit]:
+    def predictions(self, phi: np.ndarray) -> Iterator[Prediction]:
         """One catalogue at a time. Collective."""
-        return self._fits(phi, self._normalisation(phi)[0])
+        return self._predictions(phi, self._normalisation(phi)[0])
 
     def gradient(self, phi: np.ndarray, field: Iterable[Contrast], fluctuation: Iterable[Contrast]) -> np.ndarray:
-        """∂/∂φ of ½ χ²(field) + ½ |A fluctuation|², where A is the forward operator."""
+        """∂/∂φ of ½ χ²(field) + ½ |A fluctuation|² + ½ ln det V, where A is the forward operator."""
         gradient, (kappa, kappa_slopes) = np.zeros(len(phi)), self._normalisation(phi)
-        for fit, seen, seen_fluctuation in zip(self._fits(phi, kappa), field, fluctuation, strict=True):
-            (contrast, biased), (spread, biased_spread) = fit.contrast(seen), fit.contrast(seen_fluctuation)
-            misfit = fit.mean * fit.weigh(fit.tracer.counts - fit.mean * (1 + contrast))
-            excess = fit.mean * fit.weigh(fit.mean * spread)
+        for each, seen, seen_fluctuation in zip(self._predictions(phi, kappa), field, fluctuation, strict=True):
+            (contrast, biased), (spread, biased_spread) = each.contrast(seen), each.contrast(seen_fluctuation)
+            residual, signal = each.tracer.counts - each.mean * (1 + contrast), each.mean * spread
+            weighted, weighted_signal = each.weigh(residual), each.weigh(signal)
+            by_noise = (each.freedom - weighted @ residual - weighted_signal @ signal) / 2
+            misfit, excess = each.mean * weighted, each.mean * weighted_signal
+            del residual, signal, weighted, weighted_signal
             by_gain = excess * spread - misfit * contrast
             by_mean = by_gain - misfit
             gradient -= by_gain.sum() * kappa_slopes
-            for place, mean_slope, bias_slope in fit.slopes():
-                gradient[place] += (
-                    excess @ biased_spread - misfit @ biased if bias_slope else np.sum(by_mean * mean_slope)
-                )
+            for place, slope in each.slopes():
+                if slope.mean is not None:
+                    gradient[place] += np.sum(by_mean * slope.mean)
+                if slope.bias is not None:
+                    gradient[place] += np.sum((excess * biased_spread - misfit * biased) * slope.bias)
+                if slope.noise is not None:
+                    gradient[place] += by_noise * slope.noise
         return self.mesh.team.sum(gradient)
 
     def information(self, phi: np.ndarray, field: Iterable[Contrast]) -> np.ndarray:
         """The Fisher matrix of φ given a field, without the prior."""
         matrix, (kappa, kappa_slopes) = np.zeros((len(phi), len(phi))), self._normalisation(phi)
         kappa_places = self.mesh.team.broadcast(np.flatnonzero(kappa_slopes))
-        for fit, seen in zip(self._fits(phi, kappa), field, strict=True):
-            contrast, biased = fit.contrast(seen)
-            slopes = {int(place): -kappa_slopes[place] * contrast for place in kappa_places}
-            for place, mean, bias in fit.slopes():
-                slopes[place] = slopes.get(place, 0.0) + mean * (1 + contrast) + bias * biased
-            places = list(slopes)
-            rows = np.array([fit.whiten(fit.mean * slopes.pop(place)) for place in places])
+        for each, seen in zip(self._predictions(phi, kappa), field, strict=True):
+            (contrast, biased), noise = each.contrast(seen), np.zeros(len(phi))
+            changes = {int(place): -kappa_slopes[place] * contrast for place in kappa_places}
+            for place, slope in each.slopes():
+                noise[place] = slope.noise or 0.0
+                for part, shape in (slope.mean, 1 + contrast), (slope.bias, biased):
+                    if part is not None:
+                        changes[place] = changes.get(place, 0.0) + part * shape
+            places = list(changes)
+            rows = np.array([each.whiten(each.mean * changes.pop(place)) for place in places])
             matrix[np.ix_(places, places)] += rows @ rows.T
+            matrix += each.freedom / 2 * np.outer(noise, noise)
         return self.mesh.team.sum(matrix)
 
     def poisson_noise(self, streams: Streams) -> Iterator[np.ndarray]:
@@ -170,19 +172,11 @@ class Counts:
                     "its mask, its selection and its templates for NaN or infinity"
                 )
 
-    def _radial_modes(self, fit: Fit) -> RadialModes | None:
-        return RadialModes(self.mesh, fit.tracer, fit.whiten(fit.mean)) if fit.tracer.radial_step else None
-
-    def _named(self, phi: np.ndarray) -> dict[str, dict[str, float]]:
-        tracers, volume = self.survey.tracers, self.mesh.box.voxel_volume
-        named = {
-            "mean_density": {tracer.name: tracer.mean_count / volume for tracer in tracers},
-            "bias": {tracer.name: tracer.bias for tracer in tracers},
-            "foreground": {foreground.name: foreground.start for foreground in self.survey.foregrounds},
-        }
-        for (kind, name), place in self._place.items():
-            named[kind][name] = phi[place] if kind == "foreground" else named[kind][name] * np.exp(phi[place])
-        return named
+    def _marginalisation(self, start: Prediction) -> Marginalisation | None:
+        if not start.tracer.radial_step:
+            return None
+        kinds = [RadialModes(self.mesh, start.tracer, start.whiten(start.mean))]
+        return Marginalisation(self.mesh.team, kinds, len(start.mean))
 
     def _normalisation(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
         """κ and ∂ln κ/∂φ."""
@@ -193,32 +187,20 @@ class Counts:
 
     def _expected_count(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
         """Σ μ over the catalogues with a fixed bias, and the gradient of its logarithm."""
-        sums = np.zeros(len(phi) + 1)
-        for fit in self._fits(phi, 1.0):
-            if not fit.tracer.sample_bias:
-                sums[-1] += fit.mean.sum()
-                for place, mean_slope, _ in fit.slopes():
-                    sums[place] += np.sum(fit.mean * mean_slope)
+        sums, tracers = np.zeros(len(phi) + 1), self.survey.tracers
+        for each in self._predictions(phi, 1.0, [n for n, tracer in enumerate(tracers) if not tracer.sample_bias]):
+            sums[-1] += each.mean.sum()
+            for place, slope in each.slopes():
+                if slope.mean is not None:
+                    sums[place] += np.sum(each.mean * slope.mean)
         sums = self.mesh.team.sum(sums)
         return float(sums[-1]), sums[:-1] / sums[-1]
 
-    def _fits(self, phi: np.ndarray, kappa: float) -> Iterator[Fit]:
-        named = self._named(phi)
-        for tracer, where, radial in zip(self.survey.tracers, self.where, self.radial, strict=True):
-            own, shared = factors(self.survey.foregrounds, named["foreground"], tracer.templates)
-            count = np.float64(named["mean_density"][tracer.name] * self.mesh.box.voxel_volume)
-            mean, slopes = (
-                count * own * shared * tracer.response,
-                partial(self._slopes, tracer, named["foreground"], shared),
-            )
-            yield Fit(tracer, where, radial, mean, named["bias"][tracer.name], kappa, slopes)
-
-    def _slopes(self, tracer: Tracer, alpha: Mapping[str, float], shared: np.ndarray | float) -> Iterator[Slope]:
-        for kind, by_mean, by_bias in ("mean_density", 1.0, 0.0), ("bias", 0.0, 1.0):
-            if (kind, tracer.name) in self._place:
-                yield self._place[kind, tracer.name], by_mean, by_bias
-        for each in self.survey.foregrounds:
-            if each.width and each.name in tracer.templates:
-                template = np.subtract(tracer.templates[each.name], each.pivot or 0.0, dtype=float)
-                factor = 1 - alpha[each.name] * template if each.pivot is None else shared
-                yield self._place["foreground", each.name], -template / np.where(factor == 0, 1, factor), 0.0
+    def _predictions(self, phi: np.ndarray, kappa: float, numbers: list[int] | None = None) -> Iterator[Prediction]:
+        values = self.values(phi)
+        for number in range(len(self.where)) if numbers is None else numbers:
+            tracer, where, templates = self.survey.tracers[number], self.where[number], self.templates[number]
+            freedom = len(tracer.voxels) - (templates.rank / self.mesh.team.size if templates else 0)
+            mean, bias, noise = self._nuisance.factors(number, tracer, values)
+            mean, slopes = mean * tracer.response, partial(self._nuisance.slopes, number, tracer, values)
+            yield Prediction(tracer, where, templates, freedom, mean, bias, noise, kappa, slopes)

@@ -19,22 +19,22 @@ class Diagonal(Forward):
         super().__init__(counts)
         self.space = self.observed
 
-    def fit(self) -> np.ndarray:
-        weight, pull, chi_squared = np.zeros(self.space.size), np.zeros(self.space.size), 0.0
-        for fit in self.counts.fits(self.phi):
-            residual, gain = fit.tracer.counts - fit.mean, fit.bias / fit.kappa * fit.mean
-            chi_squared += residual @ fit.weigh(residual)
-            weighted = fit.weigh(gain)
-            weight[fit.where] += weighted * gain
-            pull[fit.where] += weighted * residual
+    def update(self) -> np.ndarray:
+        weight, pull, chi_squared = self.mesh.xp.zeros(self.space.size), self.mesh.xp.zeros(self.space.size), 0.0
+        for each in self.counts.predictions(self.phi):
+            residual, gain = each.tracer.counts - each.mean, each.bias / each.kappa * each.mean
+            chi_squared += residual @ each.weigh(residual) + each.log_determinant
+            weighted = each.weigh(gain)
+            weight[each.where] += weighted * gain
+            pull[each.where] += weighted * residual
         d = np.divide(pull, np.sqrt(weight), out=pull, where=weight > 0)
         self.d, self.scatter = d.astype(self.mesh.real), float(self.mesh.team.sum(chi_squared - d @ d))
         return weight
 
     def reduce(self, residuals: Iterable[np.ndarray]) -> np.ndarray:
-        pull = np.zeros(self.space.size)
-        for fit, residual in zip(self.counts.fits(self.phi), residuals, strict=True):
-            pull[fit.where] += fit.bias / fit.kappa * fit.mean * fit.weigh(residual)
+        pull = self.mesh.xp.zeros(self.space.size)
+        for each, residual in zip(self.counts.predictions(self.phi), residuals, strict=True):
+            pull[each.where] += each.bias / each.kappa * each.mean * each.weigh(residual)
         return self.unobserve(pull).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
@@ -47,7 +47,7 @@ class Diagonal(Forward):
         return self.a * view
 
     def unobserve(self, vector: np.ndarray) -> np.ndarray:
-        return np.divide(vector, self.a, out=np.zeros(len(vector)), where=self.a > 0)
+        return np.divide(vector, self.a, out=np.zeros_like(vector, float), where=self.a > 0)
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         return [self.observed.to_modes(vector, self.a)]

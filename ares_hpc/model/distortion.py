@@ -13,7 +13,9 @@ they turn μ² into q μ² + (1 − q) / 3, where q is the mean of P₂(cosine) 
 
 import math
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -22,18 +24,20 @@ from ares_hpc.mesh.sightlines import Pairs, Sightlines, Weighted, inverse_laplac
 from ares_hpc.model.aliases import alias_mean, cosine_squared
 from ares_hpc.model.bins import Function
 from ares_hpc.model.counts import Counts
-from ares_hpc.model.stacked import COSINES, Density, Stacked
+from ares_hpc.model.radial import distances
+from ares_hpc.model.stacked import Channel, Density, Stacked
 from ares_hpc.theory.light_cone import LightCone
 
 
-def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: LightCone | None = None) -> Stacked:
+def survey_operator(
+    counts: Counts, settings: RedshiftSpaceSettings, cone: LightCone | None = None, others: Sequence[Channel] = ()
+) -> Stacked:
     """Each voxel has its own line of sight. On the light cone, s and f are those of the cone's own redshift."""
     box, real = counts.mesh.box, counts.mesh.real
     radius = (3 * box.voxel_volume / (4 * math.pi)) ** (1 / 3)
     sets, growths = [], []
     for tracer in counts.survey.tracers:
-        cells = np.unravel_index(tracer.voxels, box.cells)
-        r = np.sqrt(sum(box.centres(axis)[index] ** 2 for axis, index in enumerate(cells)))
+        r = distances(box, tracer.voxels)
         flow, drift = (cone.flow(r), cone.flow_slope(r)) if cone else (np.ones(1), np.zeros(1))
         alpha = 2 + drift + (tracer.selection_slope(r) if tracer.selection_slope and settings.selection_term else 0)
         # Within a voxel's radius of the observer, x / radius² is about the voxel's mean of r̂ / r. A larger weight
@@ -44,22 +48,21 @@ def survey_operator(counts: Counts, settings: RedshiftSpaceSettings, cone: Light
         if cone and settings.bias_evolution == "constant":
             growths.append(cone.growth(r).astype(real))
     sightlines = Sightlines(counts.observed, sets, 3 if settings.hexadecapole else 2)
-    forward = Distorted(counts, Density(counts, growths or None), sightlines)
+    forward = Distorted(counts, Density(counts, growths or None), sightlines, others)
     if sub_voxel := counts.survey.sub_voxel:
         forward.flow_filter = (3 * alias_mean(counts.mesh, sub_voxel.spectrum, cosine_squared) - 1) / 2
         forward.leak = (1 - forward.flow_filter) / float(3 * forward.typical_bias)
     return forward
 
 
-def box_operator(counts: Counts, settings: RedshiftSpaceSettings) -> Stacked:
+def box_operator(counts: Counts, settings: RedshiftSpaceSettings, others: Sequence[Channel] = ()) -> Stacked:
     """All voxels share one axis as their line of sight."""
-    orders = (2, 4) if settings.hexadecapole else (2,)
-    return Stacked(counts, None, [Parallel(counts, "xyz".index(settings.axis), order) for order in orders])
+    return Parallel(counts, "xyz".index(settings.axis), (2, 4) if settings.hexadecapole else (2,), others)
 
 
-def with_scale_bias(counts: Counts, operator: Callable[[Counts], Stacked], bias: Function) -> Stacked:
-    """The operator for a field that carries the galaxies' B(k). Their flow follows the matter."""
-    forward, mesh = operator(counts), counts.mesh
+def with_scale_bias(forward: Stacked, bias: Function) -> Stacked:
+    """The operator, changed for a field that carries the galaxies' B(k). Their flow follows the matter."""
+    mesh = forward.mesh
     k = np.sqrt(sum(squared_wavenumbers(mesh)))
     unbias = np.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
     forward.flow_filter = unbias if forward.flow_filter is None else unbias * forward.flow_filter
@@ -68,18 +71,18 @@ def with_scale_bias(counts: Counts, operator: Callable[[Counts], Stacked], bias:
 
 
 class Distorted(Stacked):
-    """The channels are the density, T and perhaps (r̂·k̂)⁴. They share their transforms."""
+    """The flows are T and perhaps (r̂·k̂)⁴. They share their transforms with the density."""
 
-    def __init__(self, counts: Counts, density: Density, sightlines: Sightlines) -> None:
-        super().__init__(counts, density)
+    def __init__(self, counts: Counts, density: Density, sightlines: Sightlines, others: Sequence[Channel]) -> None:
+        super().__init__(counts, density, others, range(2, 2 * sightlines.channels, 2))
         self._sightlines = sightlines
         self._latest: tuple[weakref.ref, np.ndarray, list[np.ndarray]] | None = None
-        self.responses = COSINES[:, None] ** (2 * np.arange(sightlines.channels))
-        self.responses[:, 1:] /= self.typical_bias
 
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
+        if self._others:
+            return super().excess(vector, variance, gains, out)
         pairs = self._sightlines.convolve(self._pairs(self._weights(vector)), *self._effective(variance, gains))
         for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases(), strict=True):
             density *= bias
@@ -112,22 +115,23 @@ class Distorted(Stacked):
         return (bias * factor for bias, factor in zip(self._biases, self._density.factors, strict=True))
 
 
-class Parallel(Density):
-    """The filter μ^order along an axis, averaged over any aliases."""
+class Parallel(Stacked):
+    """The flows are the filters μ^order along one axis, averaged over any aliases."""
 
-    def __init__(self, counts: Counts, axis: int, order: int) -> None:
-        super().__init__(counts)
-        mesh, sight, self._order = counts.mesh, list(np.eye(3)[axis]), order
-        if sub_voxel := counts.survey.sub_voxel:
-            self._filter = alias_mean(mesh, sub_voxel.spectrum, lambda _, k: cosine_squared(k, sight) ** (order // 2))
-        else:
-            self._filter = (squared_wavenumbers(mesh)[axis] * inverse_laplacian(mesh)) ** (order // 2)
+    def __init__(self, counts: Counts, axis: int, orders: Sequence[int], others: Sequence[Channel] = ()) -> None:
+        super().__init__(counts, None, others, orders)
+        self._filters = [self._filter(axis, order) for order in orders]
 
-    def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
-        return super().contrasts(modes * self._filter)
+    def _filter(self, axis: int, order: int) -> np.ndarray:
+        mesh, sight = self.mesh, list(np.eye(3)[axis])
+        if sub_voxel := self.counts.survey.sub_voxel:
+            return alias_mean(mesh, sub_voxel.spectrum, lambda _, k: cosine_squared(k, sight) ** (order // 2))
+        return (squared_wavenumbers(mesh)[axis] * inverse_laplacian(mesh)) ** (order // 2)
 
-    def modes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
-        return super().modes(weights) * self._filter
+    def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
+        shift = reduce(add, (modes * factor for modes, factor in zip(channels[1:], self._filters, strict=True)))
+        return np.stack([self._stack(self._density.contrasts(modes)) for modes in (channels[0], shift)])
 
-    def response(self, cosines: np.ndarray) -> np.ndarray:
-        return cosines**self._order
+    def _first_channels(self, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
+        modes = self._density.modes(weights)
+        return [*super()._first_channels(weights), *(modes * factor for factor in self._filters)]

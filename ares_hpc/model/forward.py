@@ -18,7 +18,7 @@ from ares_hpc.model.counts import Contrast, Counts
 class Forward(ABC):
     """A at the nuisance parameters that `at` was given. Every method is collective.
 
-    Vectors of data live in `space`. `scatter` is the χ² that no field can fit, and that d therefore leaves out.
+    Vectors of data live in `space`. `scatter` is the χ² that no field can fit, which d leaves out, plus ln det V.
     `a`, on the observed voxels, is the diagonal operator that comes closest to A_0; the preconditioner is built on it.
     `responses` (direction, channel) is each channel's answer to a distant plane wave, relative to channel 0's, for
     evenly spread directions to the line of sight.
@@ -42,7 +42,7 @@ class Forward(ABC):
         """The operator at φ. `typical_weight` is Σw²/Σw for w = a², and `peak_weight` the largest w."""
         other = copy.copy(self)
         other.phi = phi
-        weight = other.fit()
+        weight = other.update()
         other.peak_weight = max(self.mesh.team.gather(float(weight.max(initial=0))))
         total, squares = self.mesh.team.sum([weight.sum(), weight @ weight])
         if not total > 0:
@@ -51,7 +51,7 @@ class Forward(ABC):
         return other
 
     @abstractmethod
-    def fit(self) -> np.ndarray:
+    def update(self) -> np.ndarray:
         """Set `d`, and all else that depends on `self.phi`. Returns w."""
 
     @abstractmethod
@@ -91,7 +91,7 @@ class Forward(ABC):
     ) -> np.ndarray:
         """out = A S Aᵀ vector. The variance S and the further channels' gains are given for every mode."""
         modes = self.combine(self.to_channels(vector), gains)
-        self.mesh.kernels.multiply(self.mesh.flat(modes), variance.reshape(-1), 1.0)
+        self.mesh.backend.multiply(modes, variance)
         out[:] = self.from_channels(self.distribute(modes, gains))
         return out
 
@@ -99,8 +99,7 @@ class Forward(ABC):
         """Σ g_j modes_j. The channels are overwritten."""
         total, *others = channels
         for modes, gain in zip(others, gains, strict=True):
-            self.mesh.kernels.multiply(self.mesh.flat(modes), gain.reshape(-1), 1.0)
-            total += modes
+            total += self.mesh.backend.multiply(modes, gain)
         return total
 
     def distribute(self, modes: np.ndarray, gains: Sequence[np.ndarray]) -> list[np.ndarray]:

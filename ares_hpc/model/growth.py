@@ -1,4 +1,4 @@
-"""The blocks of redshift space: the growth rate f of each bin, and the gain of a free μ⁴ term."""
+"""The blocks of the channels' gains: the growth rate f of each bin, a free μ⁴ term, and one gain for all bins."""
 
 from collections.abc import Sequence
 
@@ -114,6 +114,18 @@ class QuarticGains(Gains):
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return {"quartic_gain": self.by_bin(theta)}
+
+
+class ConstantGain(Gains):
+    """One gain for all bins, recorded as `parameter`, under a normal prior of mean 0."""
+
+    def __init__(self, spectrum: SpectrumModel, parameter: Parameter, width: float) -> None:
+        count = len(spectrum.bins)
+        super().__init__(spectrum, np.zeros(count), np.ones((count, 1)), [(0.0, width)])
+        self.parameters = (parameter,)
+
+    def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        return {self.parameters[0].name: self.natural(theta)}
 
 
 def _by_bin(name: str, priors: Sequence[str], label: str, symbol: str) -> Parameter:

@@ -3,7 +3,7 @@
 θ is made of blocks, such as free bins or a theory's parameters, whose profiles add up and whose priors multiply.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -16,13 +16,17 @@ from ares_hpc.model.prior import Prior
 POWER_UNIT = "(Mpc/h)^3"
 
 
+def recorded_profile(values: Mapping[str, np.ndarray], bins: Bins, gains: Iterable[str]) -> np.ndarray:
+    """A draw's profile as (row, bin), given the names of its gains."""
+    return np.array(np.broadcast_arrays(np.log(values["power"] / bins.reference), *(values[name] for name in gains)))
+
+
 class SpectrumModel:
     """The blocks, on `shells` that subdivide the `bins` in which the power is recorded.
 
     `prior` is that of the bins which are free, and NaN in the others. If `flat`, P is constant within a shell, and
-    otherwise it has the reference's shape.
-    `gains` has, for each further row of the profile, the name of the
-    parameter that records it by bin, and its fixed value for the modes outside all bins.
+    otherwise it has the reference's shape. `gains` has, for each further row of the profile, the name of the parameter
+    that records it, by bin or as one number, and its fixed value for the modes outside all bins.
     """
 
     def __init__(
@@ -130,8 +134,7 @@ class SpectrumModel:
 
     def recorded(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The profile that a draw's values give, to the resolution of the bins. No block is asked."""
-        rows = [np.log(values["power"] / self.bins.reference), *(values[name] for name in self.gains)]
-        return np.array(rows)[:, self.bin_of]
+        return recorded_profile(values, self.bins, self.gains)[:, self.bin_of]
 
     def _joined(self, name: str) -> np.ndarray:
         return np.concatenate([np.broadcast_to(getattr(block, name), block.size) for block in self.blocks])

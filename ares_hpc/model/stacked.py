@@ -1,7 +1,7 @@
 """The forward operator of catalogues that do not reduce to one: each keeps its own data, and they are stacked.
 
-Catalogue c has the data d = W (N − μ) / √V = W μ (b s + u) / (κ √V) + n. W removes any marginalised radial modes,
-s comes from the first channel, and u is the sum of the others.
+Catalogue c has the data d = W (N − μ) / √V = W μ (b s + u) / (κ √V) + n. W removes any marginalised templates,
+and s and u are sums over the channels.
 """
 
 from abc import ABC, abstractmethod
@@ -10,8 +10,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ares_hpc.mesh.observed import Operator, Space
+from ares_hpc.mesh.random import Streams
 from ares_hpc.model.counts import Contrast, Counts
 from ares_hpc.model.forward import Forward
+from ares_hpc.model.nuisance_block import PerVoxel
 
 # The cosines to the line of sight over which the channels' responses are averaged.
 COSINES = (np.arange(16) + 0.5) / 16
@@ -28,9 +30,9 @@ class Channel(ABC):
     def modes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
         """Its transpose. `weights` are left as they are."""
 
-    def response(self, cosines: np.ndarray) -> np.ndarray:
-        """Roughly the contrast of a distant plane wave of unit amplitude. It affects only the speed."""
-        return np.ones_like(cosines)
+    def shares(self, number: int) -> tuple[PerVoxel, PerVoxel]:
+        """How much of the contrast goes to s and to u in the catalogue at this place. Its bias multiplies the first."""
+        return 0.0, 1.0
 
 
 class Density(Channel):
@@ -38,7 +40,7 @@ class Density(Channel):
 
     def __init__(self, counts: Counts, factors: Sequence[np.ndarray] | None = None) -> None:
         self._observed, self._where = counts.observed, counts.where
-        self._ones = np.ones(counts.observed.size, counts.mesh.real)
+        self._ones = counts.mesh.xp.ones(counts.observed.size, counts.mesh.real)
         self.factors: Sequence[np.ndarray | float] = [1.0] * len(self._where) if factors is None else factors
 
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
@@ -62,16 +64,19 @@ class Density(Channel):
 class Stacked(Forward):
     """Data are in the order of their voxels, so that it does not depend on the ranks. A view has the rows s and u.
 
-    `flow_filter` multiplies the modes of every channel but the first, and `leak` times the second's is added to the
-    first's. They allow for a bias B(k) that the flow lacks, and for aliases.
+    The channels are the density, the `flows` that a subclass adds for peculiar velocities, each given by its power of
+    μ, and then any `others`. `flow_filter` multiplies the modes of the flows, and `leak` times the first flow's is
+    added to the density's. They allow for a bias B(k) that the velocities lack, and for aliases.
     """
 
     flow_filter: np.ndarray | None = None
     leak: np.ndarray | None = None
 
-    def __init__(self, counts: Counts, density: Density | None = None, others: Sequence[Channel] = ()) -> None:
+    def __init__(
+        self, counts: Counts, density: Density | None = None, others: Sequence[Channel] = (), flows: Sequence[int] = ()
+    ) -> None:
         super().__init__(counts)
-        self._density, self._others = density or Density(counts), others
+        self._density, self._others, self._flows = density or Density(counts), others, len(flows)
         tracers = counts.survey.tracers
         sizes = [len(tracer.voxels) for tracer in tracers]
         self.space = Space(self.mesh, sum(sizes))
@@ -79,20 +84,25 @@ class Stacked(Forward):
         if len(tracers) > 1:
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
             self._rows = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
-        weights = self.mesh.team.sum([np.sum(fit.mean * fit.weigh(fit.mean)) for fit in counts.fits(counts.start)])
+        weights = self.mesh.team.sum(
+            [np.sum(each.mean * each.weigh(each.mean)) for each in counts.predictions(counts.start)]
+        )
         self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
-        self.responses = np.column_stack([np.ones_like(COSINES), *(each.response(COSINES) / bias for each in others)])
+        responses = [*(COSINES**order / bias for order in flows), *map(self._response, others)]
+        self.responses = np.column_stack([np.ones_like(COSINES), *responses])
 
-    def fit(self) -> np.ndarray:
-        real, weight = self.mesh.real, np.zeros(self.observed.size)
+    def update(self) -> np.ndarray:
+        real, weight, log_determinant = self.mesh.real, self.mesh.xp.zeros(self.observed.size), 0.0
         self._biases, self._gains, own_gains, residuals = [], [], [], []
-        for fit, factor in zip(self.counts.fits(self.phi), self._density.factors, strict=True):
-            gain = fit.mean / (fit.kappa * np.sqrt(fit.tracer.variance, dtype=float))
-            own_gains.append(fit.bias * factor * gain)
-            weight[fit.where] += own_gains[-1] ** 2
-            self._biases.append(float(fit.bias))
+        for each, factor in zip(self.counts.predictions(self.phi), self._density.factors, strict=True):
+            gain = each.mean / (each.kappa * np.sqrt(each.variance, dtype=float))
+            own_gains.append(each.bias * factor * gain)
+            weight[each.where] += own_gains[-1] ** 2
+            self._biases.append(self.mesh.xp.asarray(each.bias, real))
+            log_determinant += each.log_determinant
             self._gains.append(gain.astype(real))
-            residuals.append(fit.whiten(fit.tracer.counts - fit.mean))
+            residuals.append(each.whiten(each.tracer.counts - each.mean))
+        self.scatter = float(self.mesh.team.sum(log_determinant))
         self.d, a = self._stack(residuals).astype(real), np.sqrt(weight) + 1e-300
         self._shares = [
             (gain / a[where]).astype(real) for gain, where in zip(own_gains, self.counts.where, strict=True)
@@ -100,15 +110,16 @@ class Stacked(Forward):
         return weight
 
     def reduce(self, residuals: Iterable[np.ndarray]) -> np.ndarray:
-        fits = zip(self.counts.fits(self.phi), residuals, strict=True)
-        return self._stack([fit.whiten(residual) for fit, residual in fits]).astype(self.mesh.real)
+        pairs = zip(self.counts.predictions(self.phi), residuals, strict=True)
+        return self._stack([each.whiten(residual) for each, residual in pairs]).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
         density = channels[0] if self.leak is None else channels[0] + self.leak * channels[1]
-        channels = [density, *map(self._filtered, channels[1:])]
-        view = self._first_view(channels)
-        for channel, modes in zip(self._others, channels[len(channels) - len(self._others) :], strict=True):
-            view[1] += self._stack(channel.contrasts(modes))
+        view = self._first_view([density, *map(self._filtered, channels[1 : 1 + self._flows])])
+        for channel, modes in zip(self._others, channels[1 + self._flows :], strict=True):
+            for number, (rows, contrast) in enumerate(zip(self._rows, channel.contrasts(modes), strict=True)):
+                for row, share in zip(view, channel.shares(number), strict=True):
+                    row[rows] += share * contrast
         return view
 
     def contrasts(self, view: np.ndarray) -> Iterator[Contrast]:
@@ -120,10 +131,13 @@ class Stacked(Forward):
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         weights = self._weights(vector)
-        density, *flows = *self._first_channels(weights), *(channel.modes(weights) for channel in self._others)
+        density, *flows = self._first_channels(weights)
         channels = [density, *map(self._filtered, flows)]
         if self.leak is not None:
             channels[1] += self.leak * density
+        for channel in self._others:
+            shares = zip(map(channel.shares, range(len(weights))), self._biases, weights, strict=True)
+            channels.append(channel.modes([np.multiply(b * s + u, w, dtype=w.dtype) for (s, u), b, w in shares]))
         return channels
 
     def through(self, operator: Operator, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -135,14 +149,27 @@ class Stacked(Forward):
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
-        if self._others:
+        if self._flows or self._others:
             return super().excess(vector, variance, gains, out)
         reduced = self._explained(vector)
         out[:] = self._spread(self.observed.convolve(reduced, self.a, variance, np.empty_like(reduced)))
         return out
 
+    def _response(self, channel: Channel) -> np.ndarray:
+        """A stand-in with the channel's power and its cross power with the density, as white noise shows them."""
+        modes, sums = Streams(0, 0, 0).white_modes(self.mesh), np.zeros(3)
+        seen = self._density.contrasts(modes), channel.contrasts(modes), self.counts.predictions(self.counts.start)
+        for number, (density, contrast, each) in enumerate(zip(*seen, strict=True)):
+            s, u = channel.shares(number)
+            first, own = (
+                each.whiten(each.mean * part) for part in (each.bias * density, (each.bias * s + u) * contrast)
+            )
+            sums += first @ first, first @ own, own @ own
+        total, cross, power = self.mesh.team.sum(sums)
+        return (cross + np.sqrt(max(total * power - cross**2, 0)) * np.resize([1, -1, -1, 1], len(COSINES))) / total
+
     def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        """The view of the channels that come before the `others`."""
+        """The view of the density and the flows."""
         density = self._stack(self._density.contrasts(channels[0]))
         return np.stack([density, np.zeros_like(density)])
 
@@ -154,7 +181,7 @@ class Stacked(Forward):
 
     def _explained(self, vector: np.ndarray) -> np.ndarray:
         """The data of `Diagonal` that a vector amounts to."""
-        reduced = np.zeros(self.observed.size, self.mesh.real)
+        reduced = self.mesh.xp.zeros(self.observed.size, self.mesh.real)
         for share, where, part in zip(self._shares, self.counts.where, self._parts(vector), strict=True):
             reduced[where] += share * part
         return reduced
@@ -170,15 +197,15 @@ class Stacked(Forward):
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """W times each catalogue's part of a vector."""
-        return self._whitened(np.array(vector[rows]) for rows in self._rows)
+        return self._whitened(self.mesh.xp.array(vector[rows]) for rows in self._rows)
 
     def _whitened(self, parts: Iterable[np.ndarray]) -> list[np.ndarray]:
-        return [radial.remove(part) if radial else part for radial, part in zip(self.counts.radial, parts, strict=True)]
+        return [each.remove(part) if each else part for each, part in zip(self.counts.templates, parts, strict=True)]
 
     def _stack(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         if len(parts) == 1:
             return parts[0]
-        vector = np.empty(self.space.size, parts[0].dtype)
+        vector = self.mesh.xp.empty(self.space.size, parts[0].dtype)
         for rows, part in zip(self._rows, parts, strict=True):
             vector[rows] = part
         return vector

@@ -1,4 +1,4 @@
-"""The mean density of a lone catalogue. It shifts the data and leaves C alone, so it rides on the spectrum's path."""
+"""The mean density of a lone catalogue. It shifts the data and leaves C alone, so the spectrum's path moves it."""
 
 import copy
 
@@ -15,7 +15,7 @@ class LoneDensity:
 
     def __init__(self, start: Forward) -> None:
         self._start, self._precision = start, start.counts.prior_width**-2.0
-        self._u = start.reduce(fit.mean for fit in start.counts.fits(start.phi)).astype(start.mesh.real)
+        self._u = start.reduce(each.mean for each in start.counts.predictions(start.phi)).astype(start.mesh.real)
 
     def forward(self, phi: np.ndarray) -> Forward:
         moved = copy.copy(self._start)

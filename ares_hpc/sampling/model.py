@@ -1,7 +1,7 @@
 """The posterior that the chains explore: a survey's counts, a forward operator, and a model of the spectrum."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,7 +15,9 @@ from ares_hpc.model.assembly import assemble, plain_operator
 from ares_hpc.model.bins import Function
 from ares_hpc.model.choice import binned_spectrum
 from ares_hpc.model.counts import Counts
+from ares_hpc.model.extensions import chosen_extension
 from ares_hpc.model.forward import Forward
+from ares_hpc.model.nuisance import BlockMaker
 from ares_hpc.model.prior import SAFE_MODES, name_bins
 from ares_hpc.model.signal import Signal
 from ares_hpc.model.spectrum import SpectrumModel
@@ -31,7 +33,8 @@ _WEIGHT_STEPS = np.geomspace(1e-6, 1, 49)
 class Model:
     """`survey` holds this rank's share of the survey's planes. `effort` counts solves and their iterations.
 
-    Settings in place of a `spectrum` stand for their own bins and prior. `operator` makes the forward operator.
+    Settings in place of a `spectrum` stand for their own bins and prior. `operator` makes the forward operator,
+    and `nuisance` any blocks of φ beyond the survey's own.
     """
 
     def __init__(
@@ -42,11 +45,12 @@ class Model:
         reference: Function,
         scale_bias: Function | None = None,
         operator: Callable[[Counts], Forward] = plain_operator,
+        nuisance: Sequence[BlockMaker] = (),
     ) -> None:
         if isinstance(spectrum, SpectrumSettings):
             spectrum = binned_spectrum(mesh.box, spectrum, reference)
         self.mesh, self.spectrum, self.bins, self.prior = mesh, spectrum, spectrum.bins, spectrum.prior
-        self.counts = Counts(mesh, survey)
+        self.counts = Counts(mesh, survey, nuisance)
         self.parameters = (*spectrum.parameters, *self.counts.parameters)
         self.signal = Signal(
             mesh, spectrum.shells, reference, spectrum.flat, survey.voxel_window, scale_bias, survey.sub_voxel
@@ -58,7 +62,7 @@ class Model:
         self.preconditioners = Preconditioners(self.signal, self.observed)
         self._outside = np.array([0.0, *spectrum.gains.values()])
         self._weights, self._shares = self._weight_histogram(self._latest)
-        self._recipe = survey, spectrum, reference, scale_bias, operator
+        self._recipe = survey, spectrum, reference, scale_bias, operator, nuisance
 
     @classmethod
     def of_survey(cls, config: Config, survey: ProjectedSurvey, team: Team, threads: int = 1) -> "Model":
@@ -66,9 +70,8 @@ class Model:
         box = Box.of(config.box)
         mesh = Mesh(box, team, config.sampler.precision, threads, config.sampler.backend)
         spectrum, operator = assemble(config, box, survey)
-        return cls(
-            mesh, survey.read(mesh.share(survey.planes)), spectrum, survey.reference, survey.scale_bias, operator
-        )
+        own, nuisance = survey.read(mesh.share(survey.planes)), chosen_extension(config).nuisance
+        return cls(mesh, own, spectrum, survey.reference, survey.scale_bias, operator, nuisance)
 
     def forward(self, phi: np.ndarray) -> Forward:
         """The operator at the first rank's φ."""

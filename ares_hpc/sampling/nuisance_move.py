@@ -117,7 +117,7 @@ class NuisanceMove:
         """Orthogonal steps, as rows and in prior widths, none of which changes the mean counts by over `DIFFERENCE`."""
         counts = self.model.counts
         information = counts.information(phi, [(np.zeros(1), 0.0)] * len(counts.where))
-        whole = self.model.mesh.team.sum(sum(fit.mean @ fit.weigh(fit.mean) for fit in counts.fits(phi)))
+        whole = self.model.mesh.team.sum(sum(each.mean @ each.weigh(each.mean) for each in counts.predictions(phi)))
         values, vectors = np.linalg.eigh(information * np.outer(counts.prior_width, counts.prior_width) / whole)
         axes = np.eye(len(self.scales))
         axes[: len(phi), : len(phi)] = (vectors / np.sqrt(np.maximum(values, 1))).T

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 from support import redshift, small
+from support.extension import OFFSETS, StrayLight
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
@@ -21,6 +22,7 @@ from ares_hpc.theory.light_cone import LightCone
 COSMOLOGY = Cosmology(CosmologySettings())
 QUARTIC = RedshiftSpaceSettings(hexadecapole=True)
 SUB_VOXEL = SubVoxel(small.reference, np.ones_like)
+BACKENDS = ["cpu", "reference"]
 BOXES = [
     redshift.BOX,
     Box((5, 6, 7), (90.0, 100.0, 130.0), (900.0, -30.0, 400.0)),
@@ -31,9 +33,13 @@ BOXES = [
 ]
 
 
-def operator(box, make, tracers=2, team=None, precision="double", threads=1, sub_voxel=None, **keys):
+def operator(box, make, tracers=2, team=None, precision="double", threads=1, sub_voxel=None, backend="cpu", **keys):
     """The operator on tracers with random voxels, and those voxels on this rank."""
-    mesh, generator, planes = Mesh(box, team, precision, threads), np.random.default_rng(2), range(1, box.cells[0])
+    mesh, generator, planes = (
+        Mesh(box, team, precision, threads, backend),
+        np.random.default_rng(2),
+        range(1, box.cells[0]),
+    )
     found = []
     for number in range(tracers):
         response = generator.uniform(0.2, 1, box.cells) * (generator.random(box.cells) < 0.6)
@@ -78,9 +84,10 @@ def check_transpose(forward):
 
 @pytest.mark.parametrize("box", BOXES)
 @pytest.mark.parametrize("tracers", [1, 2])
-def test_it_matches_dense_matrices(box, tracers):
-    check_against_dense(box, tracers, threads=tracers)
-    check_against_dense(box, tracers, LightCone(COSMOLOGY, 0.2), 2e-5, precision="single")
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_it_matches_dense_matrices(box, tracers, backend):
+    check_against_dense(box, tracers, threads=tracers, backend=backend)
+    check_against_dense(box, tracers, LightCone(COSMOLOGY, 0.2), 2e-5, precision="single", backend=backend)
 
 
 @pytest.mark.parametrize("box", BOXES)
@@ -92,19 +99,36 @@ def test_it_has_the_right_transpose(box, tracers, settings):
     check_transpose(operator(box, lambda counts: survey_operator(counts, settings, cone), tracers, radial_step=40.0)[0])
     check_transpose(operator(box, lambda counts: box_operator(counts, settings), tracers)[0])
     plain = partial(survey_operator, settings=settings)
-    check_transpose(operator(box, lambda counts: with_scale_bias(counts, plain, lambda k: 1 + 5 * k), tracers)[0])
-    for make in (plain, lambda counts: with_scale_bias(counts, plain, lambda k: 1 + 5 * k)):
+    check_transpose(operator(box, lambda counts: with_scale_bias(plain(counts), lambda k: 1 + 5 * k), tracers)[0])
+    for make in (plain, lambda counts: with_scale_bias(plain(counts), lambda k: 1 + 5 * k)):
         check_transpose(operator(box, make, tracers, sub_voxel=SUB_VOXEL)[0])
+
+
+@pytest.mark.parametrize("make", [survey_operator, box_operator])
+def test_a_further_channel_has_its_own_gain_for_each_tracer_and_no_filter_of_the_flows(make):
+    def extended(counts):
+        return with_scale_bias(make(counts, QUARTIC, others=[StrayLight(counts)]), lambda k: 1 + 5 * k)
+
+    forward, found = operator(redshift.BOX, extended, sub_voxel=SUB_VOXEL, radial_step=40.0)
+    check_transpose(forward)
+    fields = np.zeros((4, *redshift.BOX.cells))
+    fields[3] = np.random.default_rng(1).standard_normal(redshift.BOX.cells)
+    stray, seen = np.roll(fields[3], 1, 2) + np.roll(fields[3], -1, 2), forward.view(spectra(forward.mesh, fields))
+    for tracer, offset, (s, u) in zip(found, OFFSETS, forward.contrasts(seen), strict=True):
+        assert s == pytest.approx(stray.flat[tracer.voxels]) and u == pytest.approx(-offset * s)
 
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("tracers", [1, 2])
-def test_it_holds_on_uneven_slabs(tracers):
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_it_holds_on_uneven_slabs(tracers, backend):
     for box in (*BOXES[:2], BOXES[4]):
-        check_against_dense(box, tracers, team=small.world())
+        check_against_dense(box, tracers, team=small.world(), backend=backend)
         for make, settings in itertools.product((survey_operator, box_operator), (QUARTIC, RedshiftSpaceSettings())):
             check_transpose(
-                operator(box, partial(make, settings=settings), tracers, small.world(), sub_voxel=SUB_VOXEL)[0]
+                operator(
+                    box, partial(make, settings=settings), tracers, small.world(), sub_voxel=SUB_VOXEL, backend=backend
+                )[0]
             )
 
 

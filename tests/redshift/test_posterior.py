@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import pytest
 from support import dense, redshift, small
+from support.exactness import Problem, Truth, Twin, assert_exact
+from support.marks import slow
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh.sightlines import Weighted
@@ -12,37 +14,48 @@ from ares_hpc.model import distortion
 
 
 @functools.cache
-def problem():
-    """The counts, and importance samples of ln P and f in two bins."""
-    counts, seen = redshift.draw_counts(np.random.default_rng(3), [0.2, -0.1], [0.8, 0.4]), redshift.expected() > 0
-    contrast = counts[seen] / redshift.expected()[seen] - 1
+def counts():
+    return redshift.draw_counts(np.random.default_rng(3), [0.2, -0.1], [0.8, 0.4])
+
+
+@functools.cache
+def truth():
+    """Importance samples of ln P and f in two bins."""
+    seen = redshift.expected() > 0
+    contrast = counts()[seen] / redshift.expected()[seen] - 1
 
     def log_posterior(point):
         prior = dense.inverse_gamma()(point[:2]) - np.sum((point[2:] - 0.5) ** 2) / 2
         return dense.log_normal_density(contrast, redshift.covariance(point[:2], point[2:])) + prior
 
-    return counts, *dense.importance_samples(log_posterior, np.array([0, 0, 0.5, 0.5]), sizes=(500, 2500))
+    return Truth(*dense.importance_samples(log_posterior, np.array([0, 0, 0.5, 0.5]), sizes=(500, 2500)))
 
 
-def score(steps, team=None):
-    counts, *exact = problem()
-    model = redshift.model(counts, RedshiftSpaceSettings(k_max=0), team)
-    draws = [draw.values for draw in small.chain(model, steps, warmup=40)]
-    found = [[*np.log(values["power"] / model.bins.reference), *values["growth_rate"]] for values in draws]
-    return dense.worst_score(np.array(found), *exact)
+def model(mesh, **keys):
+    return redshift.model(counts(), RedshiftSpaceSettings(k_max=0, **keys), mesh.team, backend=mesh.backend.name)
 
 
-def test_powers_and_growth_rates_are_sampled_correctly():
-    assert score(300) < 4
+def point(values):
+    return [*np.log(values["power"] / redshift.field().reference), *values["growth_rate"]]
 
 
-def test_a_distortion_that_is_a_third_too_strong_fails(monkeypatch):
+def a_third_too_strong(monkeypatch):
     monkeypatch.setattr(distortion, "Weighted", lambda voxels, weights: Weighted(voxels, 4 / 3 * weights))
-    assert score(60) > 4
+
+
+PROBLEM = Problem(model, point, truth, redshift.BOX)
+TWINS = [Twin(patch=a_third_too_strong), Twin(functools.partial(model, selection_term=False))]
+
+
+@pytest.mark.parametrize("backend", ["cpu", slow("reference")])
+def test_powers_and_growth_rates_are_sampled_correctly(backend):
+    assert_exact(PROBLEM, TWINS, detect=0.23, backend=backend, warmup=40)
 
 
 @pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
-def test_they_are_sampled_correctly_on_uneven_slabs():
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_they_are_sampled_correctly_on_uneven_slabs(backend):
     with small.pair() as team:
-        assert team is None or score(150, team) < 4
+        if team:
+            assert_exact(PROBLEM, TWINS[:1], detect=0.36, team=team, backend=backend, warmup=40)

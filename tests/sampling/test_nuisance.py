@@ -152,7 +152,7 @@ def test_the_information_is_the_curvature_where_the_counts_have_no_noise(case):
     counts = case.model(precision="double").counts
     field, phi = np.random.default_rng(2).normal(0, 0.5, counts.observed.size), counts.start + 0.1
     seen, nothing = ([(factor * field[where], 0.0) for where in counts.where] for factor in (1, 0))
-    for fit, own in zip(counts.fits(phi), seen, strict=True):
+    for fit, own in zip(counts.predictions(phi), seen, strict=True):
         fit.tracer.counts[:] = fit.mean * (1 + fit.contrast(own)[0])
     numerical = optimize.approx_fprime(phi, lambda phi: counts.gradient(phi, seen, nothing), 1e-7)
     np.testing.assert_allclose(counts.information(phi, seen), np.atleast_2d(numerical), rtol=1e-4, atol=1e-2)

@@ -120,10 +120,10 @@ def test_exactly_collinear_templates_match_the_dense_posterior():
 def test_the_templates_of_a_stored_run_keep_a_factor_each():
     stored = tuple(replace(each, pivot=None) for each in FOREGROUNDS)
     counts, alpha = model(Mesh(small.BOX), stored).counts, np.array([0.01, 2e-4, 0.1])
-    (fit,) = counts.fits(alpha)
+    (fit,) = counts.predictions(alpha)
     factors = [1 - own * template for own, template in zip(alpha, fit.tracer.templates.values(), strict=True)]
     np.testing.assert_allclose(fit.mean, small.MEAN_COUNT * fit.tracer.response * np.prod(factors, axis=0))
-    for (place, slope, _), template in zip(fit.slopes(), fit.tracer.templates.values(), strict=True):
+    for (place, (_, slope, *_)), template in zip(fit.slopes(), fit.tracer.templates.values(), strict=True):
         np.testing.assert_allclose(slope, -template / factors[place])
 
 

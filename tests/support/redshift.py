@@ -73,11 +73,16 @@ def survey(counts, planes=PLANES, **keys):
     return Survey(tuple(tracers), PLANES)
 
 
-def model(counts, settings, team=None, precision="single"):
-    mesh = Mesh(BOX, team, precision)
+def model(counts, settings, team=None, precision="single", backend="cpu"):
+    mesh = Mesh(BOX, team, precision, backend=backend)
     spectrum = with_growth(binned_spectrum(BOX, SpectrumSettings(edges=EDGES), small.reference), settings, 0.0, 0.5)
     operator = functools.partial(survey_operator, settings=settings)
     return Model(mesh, survey(counts, mesh.share(PLANES)), spectrum, small.reference, operator=operator)
+
+
+@functools.cache
+def field():
+    return dense.DenseField(BOX.cells, BOX.length, small.reference, EDGES)
 
 
 @functools.cache
@@ -86,7 +91,7 @@ def covariance_terms():
     seen = [np.flatnonzero(response) for response in responses()]
     plain = np.vstack([bias * np.eye(BOX.size)[voxels] for bias, voxels in zip(BIASES, seen, strict=True)])
     moved = np.vstack([distortion(BOX, slope)[voxels] for slope, voxels in zip(SLOPES, seen, strict=True)])
-    parts = dense.DenseField(BOX.cells, BOX.length, small.reference, EDGES).parts[:2]
+    parts = field().parts[:2]
     return np.array(
         [plain @ parts @ plain.T, plain @ parts @ moved.T + moved @ parts @ plain.T, moved @ parts @ moved.T]
     )
