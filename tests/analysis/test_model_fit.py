@@ -6,16 +6,18 @@ import h5py
 import numpy as np
 import pytest
 from scipy import fft
+from support import extension
 from support.archives import write_archive
 from support.posteriors import autoregressive, problem, reference
 
 from ares_hpc import open_archive
+from ares_hpc.analysis.fit.replicas import Replicas
 from ares_hpc.analysis.summary import summarise
 from ares_hpc.config import Config
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.team import Team
+from ares_hpc.model import extensions
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
-from ares_hpc.model.replicas import Replicas
 from ares_hpc.survey.fit import points
 from ares_hpc.survey.prepare import prepare_survey
 
@@ -24,15 +26,29 @@ BOX = Box((24, 24, 24), (720.0,) * 3, (-360.0, -360.0, 3000.0))
 MEAN_COUNT = 40.0
 
 
-def contrast(seed, growth_rate=0.0):
+def contrast(seed, growth_rate=0.0, leak=0.0):
     k_x, k_y, k_z = np.ix_(*map(BOX.wavenumbers, range(3)))
     k = np.sqrt(k_x**2 + k_y**2 + k_z**2)
     gain = np.sqrt(reference(k) / BOX.voxel_volume) * (k > 0) * (1 + growth_rate * (k_z / np.maximum(k, 1e-9)) ** 2)
+    gain *= 1 + 2 * leak * np.cos(extension.REACH * k_z)
     return fft.irfftn(gain * fft.rfftn(np.random.default_rng(seed).standard_normal(BOX.cells)))
 
 
-def archive(folder, field, power=1.0, error=1.0, lengths=(300, 300), released=False, growth_rate=None, catalog=None):
-    """The response is `error` times what it should be, and the posterior lies at `power` times the truth."""
+def archive(
+    folder,
+    field,
+    power=1.0,
+    error=1.0,
+    lengths=(300, 300),
+    released=False,
+    growth_rate=None,
+    catalog=None,
+    extended=None,
+):
+    """The response is `error` times what it should be, and the posterior lies at `power` times the truth.
+
+    `extended` has the values of the made-up extension's leak and drifts.
+    """
     response = np.zeros(BOX.cells)
     response[2:-2, 2:-2, 2:-2] = np.linspace(1, 0.4, 20)
     mean = MEAN_COUNT * response
@@ -51,6 +67,11 @@ def archive(folder, field, power=1.0, error=1.0, lengths=(300, 300), released=Fa
     if growth_rate is not None:
         table["redshift_space"], posterior["growth_rate"] = {}, np.full(shape, growth_rate)
         described = [Parameter("growth_rate", BIN_AXIS, tuple("0123"), ("",) * 4, "Growth rate")]
+    if extended is not None:
+        table["model"], described = {"extensions": ["instrument"]}, [*described, extension.LEAK, extension.DRIFT]
+        posterior["leak"], posterior["drift"] = np.split(
+            extended + 1e-3 * autoregressive((*shape[:2], 4), 0, 2), [1], 2
+        )
     config = Config.from_dict(table)
     prepare_survey(config, Team(), folder / "projected.h5")
     if released:
@@ -110,13 +131,30 @@ def test_anisotropy_that_the_model_lacks_draws_a_caution(tmp_path, true, modelle
         assert results.verdict.fits and words in str(results.verdict)
 
 
+@pytest.mark.parametrize(
+    ("extended", "found"),
+    [
+        ([0.4, 0.6, 0, 0], {}),
+        ([0.0, 0.6, 0, 0], {"anisotropy": "caution"}),
+        ([0.4, 0.0, 0, 0], {"residuals": "failed"}),
+    ],
+)
+def test_the_checks_see_an_extensions_channel_and_its_nuisance_parameters(tmp_path, monkeypatch, extended, found):
+    monkeypatch.setitem(extensions._registered, "instrument", extension.INSTRUMENT)
+    error = np.exp(-0.6 * extension.height(BOX, np.arange(24)))
+    path = archive(tmp_path, contrast(2, leak=0.4), error=error, growth_rate=0.0, extended=extended)
+    with open_archive(path) as results:
+        wanted = {"residuals": "passed", "anisotropy": "passed"} | found
+        assert {name: levels(results)[name] for name in wanted} == wanted
+
+
 def test_replicas_on_a_coarser_grid_vary_as_the_surveys_do(tmp_path, monkeypatch):
     monkeypatch.setattr(points.VoxelSums.__init__, "__defaults__", (2, 12**3))
     with open_archive(archive(tmp_path, contrast(0))) as results:
         values, bins = {"power": results.bins["reference"]}, problem(24, 720.0, edges=[0.005, 0.02, 0.04, 0.07, 0.2])[1]
         replicas = Replicas(results.config, results.archive.survey, type(bins)(BOX, *list(vars(bins).values())[1:]), [])
-    (tracer,), generator = replicas.tracers, np.random.default_rng(1)
-    assert replicas.box.cells == (12, 12, 12) and tracer.mean.sum() == pytest.approx(tracer.counts.sum())
-    found = np.mean([(replicas.counts(values, generator)[0] / tracer.mean - 1) ** 2 for _ in range(30)])
+    (tracer,) = replicas.tracers
+    assert replicas.box.cells == (12, 12, 12) and tracer.mean.sum() == pytest.approx(tracer.model.counts.sum())
+    found = np.mean([(replicas.counts(values, seed)[0] / tracer.mean - 1) ** 2 for seed in range(30)])
     clustering = np.mean([contrast(seed).reshape((12, 2) * 3).mean(axis=(1, 3, 5)).var() for seed in range(30)])
-    assert found == pytest.approx(clustering + np.mean(tracer.variance / tracer.mean**2), rel=0.15)
+    assert found == pytest.approx(clustering + np.mean(tracer.model.variance / tracer.mean**2), rel=0.15)

@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ares_hpc.analysis.convergence import ROUGH_RHAT
 from ares_hpc.analysis.fit.anisotropy import Anisotropy, AnisotropySums
+from ares_hpc.analysis.fit.replicas import Replicas
 from ares_hpc.analysis.fit.residuals import Residuals, ResidualSums
 from ares_hpc.analysis.fit.validity import Check, check_validity
 from ares_hpc.analysis.flags import log_moments
 from ares_hpc.analysis.naming import ignored_redshift_space
 from ares_hpc.analysis.samples import SpectrumSamples
+from ares_hpc.config import Config
 from ares_hpc.model.bins import Bins
+from ares_hpc.model.extensions import MissingExtension, chosen_extension
+from ares_hpc.model.nuisance import Values
 from ares_hpc.model.prior import name_bins
-from ares_hpc.model.replicas import Replicas, Values
 from ares_hpc.store.archive import Archive
 from ares_hpc.survey.fit import Finding, examine
 
@@ -87,12 +91,17 @@ def check_fit(results: "Results") -> FitChecks:
                 else examine(settings, survey.reference, *replicas().tracers[number].points())
             )
             checks.append(_response(figures["name"], finding))
-    residuals, anisotropy = _compare(replicas(), draws, periodic) if enough else ({}, None)
+    try:
+        chosen_extension(archive.config)
+    except MissingExtension as error:
+        checks.append(Check("extension", "caution", f"The counts were not compared with the model's: {error}."))
+        enough = False
+    residuals, anisotropy = _compare(archive.config, replicas(), draws) if enough else ({}, None)
     checks += [_residuals(name, each, settled) for name, each in residuals.items()]
     checks += power
     # A run that calls its spectrum the redshift-space monopole makes no claim of isotropy.
     if anisotropy is not None and not ignored_redshift_space(archive.config):
-        checks.append(_anisotropy(anisotropy, replicas().distorted))
+        checks.append(_anisotropy(anisotropy, archive.config.redshift_space is not None))
     return FitChecks(tuple(checks), ceiling, implausible, residuals, anisotropy)
 
 
@@ -102,18 +111,15 @@ def _some_draws(archive: Archive) -> list[Values]:
     ends = np.cumsum(done - done // 2)
     places = ((np.arange(REPLICAS) + 0.5) * ends[-1] / REPLICAS).astype(int)
     chains = np.searchsorted(ends, places, side="right")
-    return [
-        archive.values(chain, done[chain] - ends[chain] + place) for chain, place in zip(chains, places, strict=True)
-    ]
+    return [archive.values(each, done[each] - ends[each] + place) for each, place in zip(chains, places, strict=True)]
 
 
-def _compare(replicas: Replicas, draws: list[Values], periodic: bool) -> tuple[dict[str, Residuals], Anisotropy | None]:
+def _compare(config: Config, replicas: Replicas, draws: list[Values]) -> tuple[dict[str, Residuals], Anisotropy | None]:
+    periodic, axis = config.box.periodic, config.redshift_space.axis if config.redshift_space else "z"
     by_cell = [] if periodic else [ResidualSums(tracer) for tracer in replicas.tracers]
-    by_band, generator = AnisotropySums(replicas, periodic), np.random.default_rng(0)
-    for values in (None, *draws):
-        counts = (
-            [tracer.counts for tracer in replicas.tracers] if values is None else replicas.counts(values, generator)
-        )
+    by_band = AnisotropySums(replicas.box, replicas.tracers, axis if periodic else None)
+    data = [tracer.model.counts for tracer in replicas.tracers]
+    for counts in chain([data], map(replicas.counts, draws, range(len(draws)))):
         by_band.add(counts)
         for sums, each in zip(by_cell, counts, strict=False):
             sums.add(each)

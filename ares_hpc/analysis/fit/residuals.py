@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ares_hpc.model.replicas import CoarseTracer
+from ares_hpc.analysis.fit.coarse import CoarseTracer
 from ares_hpc.survey.fit.cells import Cells, merged, tally
 from ares_hpc.survey.fit.comparison import DIVISIONS, MARGIN, excess, scores
 
@@ -45,7 +45,7 @@ class ResidualSums:
     """Add the data first, and then each replica."""
 
     def __init__(self, tracer: CoarseTracer) -> None:
-        self._model, response = tracer.model, tracer.points()[1]
+        self._tracer, response = tracer, tracer.points()[1]
         self._cells = Cells(response)
         self._index = self._cells.index(response)
         self._mean, self._sets = tally(self._index, tracer.mean), list[np.ndarray]()
@@ -54,9 +54,9 @@ class ResidualSums:
         self._sets.append(tally(self._index, counts))
 
     def residuals(self) -> Residuals:
-        found, radial = np.array(self._sets), not self._model.radial_step
+        found, radial = np.array(self._sets), not self._tracer.marginalised
         expected = np.broadcast_to(self._mean, found.shape)
-        if self._model.sample_density or not radial:
+        if self._tracer.model.sample_density or not radial:
             axes = (1, 2) if radial else (2,)
             total = expected.sum(axis=axes, keepdims=True)
             expected = expected * found.sum(axis=axes, keepdims=True) / np.where(total > 0, total, 1)
