@@ -1,11 +1,11 @@
 """The `[[catalog]]` and `[[foreground]]` sections."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal
 
 from ares_hpc.config import formula
 from ares_hpc.config.checks import above, ascending, require, unused, within
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_FORMULA, MAX_REDSHIFT
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.sky import Frame, MaskSettings, SelectionSettings
@@ -72,13 +72,13 @@ class Columns:
 class CatalogSettings:
     """One tracer: the galaxies in `file` that pass the cuts, or the ready counts and response in `grid`.
 
-    `randoms` define the whole response. `file` and `randoms` hold a path, or a tuple of several.
+    `randoms` define the whole response. `file` and `randoms` hold a source, or a tuple of several.
     A `mean_density` of None, in (h/Mpc)^3, is sampled. A sampled bias starts at `bias_start`.
     """
 
     name: str = "catalog"
     file: Files = field(default=None, metadata={"glob": True})
-    grid: Path | None = None
+    grid: Source | None = None
     table: str | int | None = None
     columns: Columns = Columns(lon="ra", lat="dec", z="z")
     randoms_columns: Columns | None = None
@@ -88,7 +88,7 @@ class CatalogSettings:
     z_range: tuple[float, float] | None = None
     magnitude_range: tuple[float, float] | None = None
     absolute_magnitude_range: tuple[float, float] | None = None
-    k_correction: Path | tuple[float, ...] | None = None
+    k_correction: Source | tuple[float, ...] | None = None
     mask: MaskSettings = MaskSettings()
     selection: SelectionSettings = SelectionSettings()
     bias: Literal["sample"] | float = 1.0
@@ -126,7 +126,7 @@ class CatalogSettings:
                 raise ValueError(f"{key}: {error}") from None
 
     @property
-    def files(self) -> tuple[Path, ...]:
+    def files(self) -> tuple[Source, ...]:
         return listed(self.file)
 
     @property
@@ -203,7 +203,7 @@ class ForegroundSettings:
     """
 
     name: str
-    file: Path
+    file: Source
     frame: Frame | None = None
     ordering: Literal["ring", "nested"] | None = None
     column: Column = 1

@@ -1,12 +1,13 @@
-"""From a TOML file and command-line overrides to a `Config`."""
+"""From a TOML file or a mapping, and command-line overrides, to a `Config`."""
 
 import logging
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ares_hpc.config.in_memory import from_python
 from ares_hpc.config.limits import MAX_NESTING
 from ares_hpc.config.root import Config
 from ares_hpc.errors import InputError
@@ -23,19 +24,31 @@ _NUMBER = re.compile(r"(?<![\w.])(?=\.?\d)(\d*+)(?:\.(\d*+))?(?:[dDeE]([+-]?\d++
 _QUOTES = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"})
 
 
-def load_config(path: str | Path, overrides: Sequence[str] = ()) -> Config:
+def load_config(path: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
     """Read and validate a config. No file that it names is opened.
 
+    In place of a file's path, give a mapping with its sections. Relative paths then start at the working directory,
+    and arrays may stand wherever a key names a table, a grid or a HEALPix map. They are copied.
     Each override is `section.key=value` with a TOML value, such as `sampler.steps=10` or `catalog.2.bias=1.5`.
     """
-    path = Path(path)
-    table = _read_toml(path)
+    if isinstance(path, Mapping):
+        name, file, table = "config", None, _read_mapping(path)
+    else:
+        path = Path(path)
+        name, file, table = str(path), path.parent.resolve() / path.name, _read_toml(path)
     for override in overrides:
         _override(table, override)
-    config = Config.from_dict(table, path.parent.resolve() / path.name)
+    config = Config.from_dict(table, file, None if file else Path.cwd())
     if not config.catalogs:
-        raise InputError(f'{path}: there is no [[catalog]] section: add one, with file = "..." or grid = "..."')
+        raise InputError(f'{name}: there is no [[catalog]] section: add one, with file = "..." or grid = "..."')
     return config
+
+
+def _read_mapping(sections: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        return from_python(sections)
+    except ValueError as error:
+        raise InputError(f"config: {error}") from None
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from ares_hpc.config.box import BoxSettings, CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
 from ares_hpc.config.defaults import Default, changed, setting, unset_before, unstated
+from ares_hpc.config.in_memory import InMemory
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.model import ModelSettings
 from ares_hpc.config.output import OutputSettings
@@ -71,10 +72,10 @@ class Config:
         require(self.path != self.output.archive, "output.archive is the config itself: choose another name")
 
     @classmethod
-    def from_dict(cls, table: Mapping[str, Any], path: Path | None = None) -> "Config":
-        """The inverse of `as_dict`. Given the `path` of a config, relative paths start at its folder."""
+    def from_dict(cls, table: Mapping[str, Any], path: Path | None = None, folder: Path | None = None) -> "Config":
+        """The inverse of `as_dict`. Relative paths start at the folder of the config's `path`, or else at `folder`."""
         try:
-            return cls(**_read_sections(table, path), path=path)
+            return cls(**_read_sections(table, path, path.parent if path else folder), path=path)
         except UnknownKey as error:
             raise InputError(f"{path or 'config'}: {error.problem} {error.cure}{_elsewhere(error.key)}") from None
         except ValueError as error:
@@ -117,6 +118,10 @@ class Config:
         """The files that a run reads, by dotted key, such as `catalog.1.mask.file`."""
         return {key: value for key, value in self._inputs() if isinstance(value, Path)}
 
+    def input_arrays(self) -> dict[str, InMemory]:
+        """The arrays that stand in for files, by dotted key."""
+        return {key: value for key, value in self._inputs() if isinstance(value, InMemory)}
+
     def defining(self) -> dict[str, Any]:
         """What decides the problem and the draws of a chain, by dotted key, as plain values. Unset keys are None.
 
@@ -144,14 +149,13 @@ _OPTIONAL = {item.name for item in fields(Config) if item.name in _SINGLE and it
 SECTIONS = _SINGLE | {"catalog": CatalogSettings, "foreground": ForegroundSettings}
 
 
-def _read_sections(table: Mapping[str, Any], path: Path | None) -> dict[str, Any]:
+def _read_sections(table: Mapping[str, Any], path: Path | None, folder: Path | None) -> dict[str, Any]:
     for name in table:
         if name not in SECTIONS:
             raise UnknownKey("", name, list(SECTIONS))
     require("box" in table, f"there is no [box] section: add one, with cells and length. {INIT}")
-    folder = path.parent if path else None
-    if path and isinstance(output := table.get("output", {}), Mapping):
-        table = {**table, "output": {"archive": f"{path.stem}.h5", **output}}
+    if folder and isinstance(output := table.get("output", {}), Mapping):
+        table = {**table, "output": {"archive": f"{path.stem}.h5" if path else OutputSettings.archive, **output}}
     sections: dict[str, Any] = {
         name: build(kind, table.get(name, {}), name, folder)
         for name, kind in _SINGLE.items()

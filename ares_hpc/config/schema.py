@@ -1,7 +1,7 @@
 """Between plain TOML values and the settings' dataclasses, driven by their annotations.
 
 A field may name, as `metadata["read"]`, a function that first turns shorthand into the annotated type. One with
-`metadata["glob"]` takes a file, a list or patterns, and holds a path or, for several files, a tuple of them.
+`metadata["glob"]` takes a file, a list or patterns, and holds a `Source` or, for several, a tuple of them.
 """
 
 import glob
@@ -10,7 +10,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -18,9 +18,10 @@ from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from ares_hpc.config.checks import nearest
+from ares_hpc.config.in_memory import CHECKSUM_PREFIX, InMemory, Source
 
 Section = TypeVar("Section")
-Files = Path | tuple[Path, ...] | None
+Files = Source | tuple[Source, ...] | None
 
 MAX_FILES = 10_000
 INIT = "`ares-hpc init FILE -o CONFIG` finds the survey's extent, and writes a box that fits it"
@@ -86,9 +87,9 @@ def convert(kind: Any, value: Any, place: str, folder: Path | None) -> Any:
         raise ValueError(f"{place} must be {describe(kind)}, not {show(value)}.{_cure(kind, value)}") from None
 
 
-def listed(files: Files) -> tuple[Path, ...]:
-    """The paths under a key that takes one file or several."""
-    return (files,) if isinstance(files, str | Path) else tuple(files or ())
+def listed(files: Files) -> tuple[Source, ...]:
+    """The sources under a key that takes one file or several."""
+    return (files,) if isinstance(files, str | Source) else tuple(files or ())
 
 
 def matching(pattern: str, folder: Path) -> list[Path]:
@@ -99,7 +100,7 @@ def matching(pattern: str, folder: Path) -> list[Path]:
 
 def name_files(files: Files) -> str:
     """One file's name, or a short phrase for several."""
-    names = [Path(path).name for path in listed(files)]
+    names = [source.name for source in listed(files)]
     return " and ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} more files"
 
 
@@ -113,6 +114,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Path):
         return str(value)
+    if isinstance(value, InMemory):
+        return value.checksum
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -126,7 +129,7 @@ def every_key(section: Any, place: str) -> Iterator[str]:
 
 def describe(kind: Any) -> str:
     """An annotation in words."""
-    if len(members := _members(kind)) > 1 or members[0] is not kind:
+    if len(members := [member for member in _members(kind) if member is not InMemory]) > 1 or members[0] is not kind:
         return " or ".join(map(describe, members))
     if get_origin(kind) is Literal:
         return " or ".join(map(show, get_args(kind)))
@@ -165,7 +168,7 @@ def _convert(kind: Any, value: Any, place: str, folder: Path | None) -> Any:
                     inner = get_args(member)[1]
                     return {key: convert(inner, item, f"{place}.{key}", folder) for key, item in value.items()}
             elif member is Path:
-                return _path(value, place, folder)
+                return (_source if InMemory in _members(kind) else _path)(value, place, folder)
             else:
                 return _scalar(member, value, place)
         except _WrongType:
@@ -196,6 +199,12 @@ def _scalar(kind: Any, value: Any, place: str) -> Any:
     elif type(value) is kind:
         return value
     raise _WrongType
+
+
+def _source(value: Any, place: str, folder: Path | None) -> Source:
+    if isinstance(value, str) and value.startswith(CHECKSUM_PREFIX):
+        return InMemory(place, value)
+    return value if isinstance(value, InMemory) else _path(value, place, folder)
 
 
 def _path(value: Any, place: str, folder: Path | None) -> Path:
@@ -231,10 +240,12 @@ def _files(value: Any, place: str, folder: Path | None) -> Files:
     return paths[0] if len(paths) == 1 else tuple(paths)
 
 
-def _matches(item: Any, place: str, folder: Path | None) -> list[Path]:
+def _matches(item: Any, place: str, folder: Path | None) -> Sequence[Source]:
     """The files that an item stands for. A file that has this very name is no pattern."""
-    path = _path(item, place, folder)
-    if folder is None or not re.search(r"[*?[]", pattern := _expand(str(item), place)) or os.path.lexists(path):
+    path = _source(item, place, folder)
+    if folder is None or isinstance(path, InMemory):
+        return [path]
+    if not re.search(r"[*?[]", pattern := _expand(str(item), place)) or os.path.lexists(path):
         return [path]
     found = matching(pattern, folder)
     if not found and re.search(r"[*?]", pattern):

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from ares_hpc.config.checks import above, ascending, below, require, within
-from ares_hpc.config.schema import Files, listed
+from ares_hpc.config.in_memory import Source
+from ares_hpc.config.schema import Files
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 
@@ -22,12 +23,12 @@ class MaskSettings:
     `frame` is that of the files and, unless `box_frame` is given, of the `lon`, `lat` box.
     """
 
-    file: Path | None = None
+    file: Source | None = None
     frame: Frame | None = None
     ordering: Literal["ring", "nested"] | None = None
     column: int | str | None = None
     overlap: Literal["last", "first", "max"] = "last"
-    veto: tuple[Path, ...] = ()
+    veto: tuple[Source, ...] = ()
     randoms: Files = field(default=None, metadata={"glob": True})
     nside: int | None = None
     threshold: float = 0.0
@@ -121,7 +122,7 @@ class SelectionSettings:
 
     def __post_init__(self) -> None:
         self._check_keys()
-        require(self.kind != "ares3" or len(listed(self.file)) == 1, 'kind = "ares3" takes one file')
+        require(self.kind != "ares3" or isinstance(self.file, Path), 'kind = "ares3" takes one file')
         within(self, 0, math.inf, "r_range", hint="give [near, far] in Mpc/h")
         ascending(self, "r_range")
         within(self, 0, MAX_SELECTION_TERMS, "terms")

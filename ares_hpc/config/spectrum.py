@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 from ares_hpc.config.checks import above, ascending, require, unused, within
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_BINS
 
 MAX_TIED_SHELLS = 1000
@@ -16,7 +16,7 @@ MAX_TIED_SHELLS = 1000
 class SpectrumSettings:
     """The bins, the shape inside them, and the prior, whose default is in `defaults.py`. Wavenumbers are in h/Mpc."""
 
-    reference: Literal["no_wiggle", "eisenstein_hu"] | Path = "no_wiggle"
+    reference: Literal["no_wiggle", "eisenstein_hu"] | Source = "no_wiggle"
     reference_units: Literal["h/Mpc", "1/Mpc"] | None = None
     reference_columns: tuple[str | int, str | int] | None = None
     edges: tuple[float, ...] | None = None
@@ -30,11 +30,11 @@ class SpectrumSettings:
     prior_alpha: float | None = None
     prior_range: float | None = None
     prior_modes: float = 5.0
-    prior_file: Path | None = None
-    scale_bias: Path | None = None
+    prior_file: Source | None = None
+    scale_bias: Source | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.reference, Path):
+        if not isinstance(self.reference, Source):
             unused(self, "unless reference is a file", "reference_units", "reference_columns")
         above(self, 0, "reference_columns")
         self._check_bins()

@@ -12,6 +12,7 @@ from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from ares_hpc.config.defaults import unset_before
+from ares_hpc.config.in_memory import CHECKSUM_PREFIX, InMemory, Source
 from ares_hpc.config.schema import plain
 
 REVISION, FIRST_REVISION = 3, 2
@@ -54,7 +55,7 @@ def flatten(value: Any, place: str, optional: bool = False) -> Iterator[tuple[st
                 yield from flatten(getattr(value, field.name), f"{place}.{field.name}", field.default is None)
     elif isinstance(value, Mapping):
         yield place, tuple(value.items())
-    elif isinstance(value, tuple) and any(isinstance(item, Path) or is_dataclass(item) for item in value):
+    elif isinstance(value, tuple) and any(isinstance(item, Source) or is_dataclass(item) for item in value):
         numbered = len(value) > 1 or place.endswith(".veto") or is_dataclass(value[0])
         for number, item in enumerate(value, 1):
             yield from flatten(item, f"{place}.{number}" if numbered else place)
@@ -111,6 +112,8 @@ def restore(kind: Any, value: Any, place: str) -> Any:
         if len(items) != len(value) or ... in items:
             items = (items[0] if items else None,) * len(value)
         return tuple(restore(kind, item, place) for kind, item in zip(items, value, strict=True))
+    if isinstance(value, str) and InMemory in kinds and value.startswith(CHECKSUM_PREFIX):
+        return InMemory(place, value)
     if isinstance(value, str) and Path in kinds:
         is_word = any(value in get_args(kind) for kind in kinds if get_origin(kind) is Literal)
         return value if is_word or (str in kinds and not Path(value).is_absolute()) else Path(value)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
+from ares_hpc.config.in_memory import InMemory
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.schema import UnknownKey, build, convert
 
@@ -50,7 +51,8 @@ def _named(tables: Any, section: str) -> list[tuple[str, dict[str, Any]]]:
     named = []
     for number, table in enumerate(tables, 1):
         files = table.get("file") or table.get("grid") or section
-        file = Path(str(files[0] if isinstance(files, list | tuple) else files).removesuffix(".gz"))
+        first = files[0] if isinstance(files, list | tuple) else files
+        file = Path(section if isinstance(first, InMemory) else str(first).removesuffix(".gz"))
         name = re.sub(r"[^\w+.-]", "_", re.sub(r"[_-]?\*", "", file.stem)).strip(".") or section
         name = f"{name}_{number}" if name in taken else name
         taken.append(table.get("name", name))

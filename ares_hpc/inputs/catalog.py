@@ -4,13 +4,13 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.formula import Node
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
@@ -64,7 +64,7 @@ class CatalogReader:
         self.cosmology = Cosmology(config.cosmology)
         self.config = config
         self._heed_names = config.revision > FIRST_REVISION
-        self._tables: dict[tuple[Path, str | int | None], Table] = {}
+        self._tables: dict[tuple[Source, str | int | None], Table] = {}
         self._held: dict[Table, list[Block]] = {}
         self._warned: set[str] = set()
 
@@ -150,7 +150,7 @@ class CatalogReader:
         """Free the columns of shared files."""
         self._held.clear()
 
-    def _reading(self, path: Path, settings: CatalogSettings) -> Reading:
+    def _reading(self, path: Source, settings: CatalogSettings) -> Reading:
         return galaxy_reading(self._open(path, settings.table), settings, self._heed_names)
 
     def _without_repeats(self, galaxies: Galaxies, readings: list[Reading], settings: CatalogSettings) -> Galaxies:
@@ -185,12 +185,12 @@ class CatalogReader:
             numbers += cuts.identifiers
         return np.concatenate(numbers) if numbers else None
 
-    def _open(self, path: Path, table: str | int | None) -> Table:
+    def _open(self, path: Source, table: str | int | None) -> Table:
         if (path, table) not in self._tables:
             self._tables[path, table] = open_table(path, table)
         return self._tables[path, table]
 
-    def _open_randoms(self, path: Path, settings: CatalogSettings) -> Table:
+    def _open_randoms(self, path: Source, settings: CatalogSettings) -> Table:
         try:
             return self._open(path, settings.table)
         except InputError:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.in_memory import Source
 from ares_hpc.inputs.table import open_table
 from ares_hpc.inputs.table.curves import read_curve
 from ares_hpc.theory.cosmology import Cosmology
@@ -21,13 +22,14 @@ def distance_modulus(settings: CatalogSettings, cosmology: Cosmology, r: np.ndar
 def k_correction(settings: CatalogSettings, z: np.ndarray) -> np.ndarray:
     """K(z): zero, a polynomial with the constant term first, or a table that is constant beyond its ends."""
     source = settings.k_correction
-    if isinstance(source, Path):
-        return np.interp(z, *_k_table(source, source.stat().st_mtime_ns if source.exists() else None))
+    if isinstance(source, Source):
+        modified = source.stat().st_mtime_ns if isinstance(source, Path) and source.exists() else None
+        return np.interp(z, *_k_table(source, modified))
     return np.polynomial.polynomial.polyval(z, source or (0.0,))
 
 
 @lru_cache(maxsize=16)
-def _k_table(path: Path, modified: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _k_table(path: Source, modified: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The table's z and K. The time of its last change is only there to keep the cache fresh."""
     names = {"z": ("z", "redshift"), "K": ("k", "kcorr", "k_corr", "k_correction", "ke")}
     z, correction = read_curve(open_table(path), names, "Name them z and K in a header line.")

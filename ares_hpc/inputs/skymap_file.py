@@ -1,4 +1,4 @@
-"""Reading HEALPix maps from FITS and NumPy files."""
+"""Reading HEALPix maps from FITS and NumPy files, and from arrays."""
 
 import math
 import zlib
@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.config.sky import Frame
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.fits_file import open_fits
@@ -33,20 +34,13 @@ Choice = TypeVar("Choice")
 
 
 def read_sky_map(
-    path: Path, frame: Frame | None = None, ordering: Ordering | None = None, column: int | str | None = None
+    path: Source, frame: Frame | None = None, ordering: Ordering | None = None, column: int | str | None = None
 ) -> SkyMap:
     """One column of a HEALPix file, by default the first, with NaN in its unobserved pixels.
 
     `frame` and `ordering` are needed where the header is silent, and must agree with it elsewhere.
     """
-    with open_bytes(path) as file:
-        magic = file.read(6)
-    if magic not in (_FITS, _NUMPY):
-        raise InputError(f"{path} is neither a FITS nor a NumPy file. {_ACCEPTED}")
-    try:
-        header, source, values, pixels = _read_fits(path, column) if magic == _FITS else _read_numpy(path, column)
-    except (OSError, ValueError, TypeError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}): copy or download it again") from None
+    header, source, values, pixels = _read(path, column)
     nside = _nside(path, header, len(values), pixels)
     scheme: Ordering = _settle(path, "ordering", ordering, header.get("ORDERING"), _ORDERINGS)
     axes: Frame = _settle(path, "frame", frame, header.get("COORDSYS") or header.get("COORD"), _FRAMES)
@@ -59,15 +53,31 @@ def read_sky_map(
     return SkyMap(source, nside, scheme, axes, values, pixels)
 
 
-def default_frame(path: Path, given: Frame | None, header: Header) -> Frame:
+def default_frame(path: Source, given: Frame | None, header: Header) -> Frame:
     """The frame of a format that is equatorial unless its header or the config says otherwise."""
     card = str(header.get("COORDSYS")).strip().upper()
     return _settle(path, "frame", given, card, _FRAMES) if card in _FRAMES else given or "equatorial"
 
 
-def _read_numpy(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, None]:
+def _read(path: Source, column: int | str | None) -> tuple[Header, str, np.ndarray, np.ndarray | None]:
+    if isinstance(path, InMemory):
+        if path.whole is None:
+            raise InputError(f"{path} is a table: give a HEALPix map as one plain array, with a value for each pixel")
+        return _plain_map(path, path.columns()[""], column)
     with open_bytes(path) as file:
-        array = np.load(file)
+        magic = file.read(6)
+    if magic not in (_FITS, _NUMPY):
+        raise InputError(f"{path} is neither a FITS nor a NumPy file. {_ACCEPTED}")
+    try:
+        if magic == _FITS:
+            return _read_fits(path, column)
+        with open_bytes(path) as file:
+            return _plain_map(path, np.load(file), column)
+    except (OSError, ValueError, TypeError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}): copy or download it again") from None
+
+
+def _plain_map(path: Source, array: np.ndarray, column: int | str | None) -> tuple[Header, str, np.ndarray, None]:
     if array.ndim != 1 or array.dtype.names or column not in (None, 1):
         raise InputError(f"{path} holds an array of shape {array.shape}: save one map as a plain 1-D array")
     return {}, path.name, _as_float(path, array, None), None
@@ -94,7 +104,7 @@ def _read_fits(path: Path, column: int | str | None) -> tuple[Header, str, np.nd
     return header, f"{path.name}, column {name}" if several else path.name, values, pixels
 
 
-def _require_healpix(path: Path, header: Header, hdu: Any) -> None:
+def _require_healpix(path: Source, header: Header, hdu: Any) -> None:
     kind = None
     if str(header.get("PIXTYPE", "HEALPIX")).strip().upper() != "HEALPIX":
         kind = f"a map with PIXTYPE {header['PIXTYPE']}"
@@ -118,7 +128,7 @@ def _pixel_column(header: Header, names: list[str]) -> str | None:
     return named or (names[0] if str(header.get("INDXSCHM")).strip().upper() == "EXPLICIT" else None)
 
 
-def value_column(path: Path, names: list[str], listed: str | None, column: int | str | None) -> str:
+def value_column(path: Source, names: list[str], listed: str | None, column: int | str | None) -> str:
     """Numbers count the maps from 1, leaving out the column of pixel numbers."""
     maps = [name for name in names if name != listed]
     for number, name in enumerate(maps, 1):
@@ -128,7 +138,7 @@ def value_column(path: Path, names: list[str], listed: str | None, column: int |
     raise InputError(f"{path} has no map in column {column or 1!r}. Its columns are: {choices}")
 
 
-def _as_float(path: Path, raw: np.ndarray, null: float | None) -> np.ndarray:
+def _as_float(path: Source, raw: np.ndarray, null: float | None) -> np.ndarray:
     if raw.dtype.kind not in "biuf":
         raise InputError(f"{path}: the map holds text or records, not numbers: choose another `column`")
     with np.errstate(over="ignore"):
@@ -139,7 +149,7 @@ def _as_float(path: Path, raw: np.ndarray, null: float | None) -> np.ndarray:
     return values
 
 
-def _nside(path: Path, header: Header, size: int, pixels: np.ndarray | None) -> int:
+def _nside(path: Source, header: Header, size: int, pixels: np.ndarray | None) -> int:
     stated = header.get("NSIDE") or header.get("HPXNSIDE")
     if stated is None and pixels is not None and not 12 * math.isqrt(size // 12) ** 2 == size == pixels.max() + 1:
         raise InputError(f"{path} lists only some pixels and has no NSIDE in its header: add that keyword")
@@ -153,7 +163,7 @@ def _nside(path: Path, header: Header, size: int, pixels: np.ndarray | None) -> 
     return nside
 
 
-def _settle(path: Path, key: str, given: Choice | None, card: Any, meanings: Mapping[str, Choice]) -> Choice:
+def _settle(path: Source, key: str, given: Choice | None, card: Any, meanings: Mapping[str, Choice]) -> Choice:
     """What the header and the config say together."""
     stated = meanings.get(str(card).strip().upper())
     if stated is not None and given not in (None, stated):
@@ -169,7 +179,7 @@ def _settle(path: Path, key: str, given: Choice | None, card: Any, meanings: Map
 
 
 def _sort_pixels(
-    path: Path, nside: int, values: np.ndarray, pixels: np.ndarray
+    path: Source, nside: int, values: np.ndarray, pixels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The listed pixels in order, or spread over the full sky where that is small, as it is faster to look up."""
     total = 12 * nside**2

@@ -9,6 +9,7 @@ import numpy as np
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.checks import nearest
+from ares_hpc.config.in_memory import Source
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.inputs.table.curves import read_curve
@@ -30,9 +31,9 @@ def reference_spectrum(config: Config) -> Spectrum:
     """The spectrum that `spectrum.reference` names. For a table, the σ8 that it implies is logged."""
     settings = config.spectrum
     path = settings.reference
-    if not isinstance(path, Path):
+    if not isinstance(path, Source):
         return eisenstein_hu(config.cosmology, wiggles=path == "eisenstein_hu")
-    if not path.exists() and (word := nearest(path.name, ("no_wiggle", "eisenstein_hu"))):
+    if isinstance(path, Path) and not path.exists() and (word := nearest(path.name, ("no_wiggle", "eisenstein_hu"))):
         raise InputError(f'{path}: no such file. Did you mean spectrum.reference = "{word}"?')
     table = open_table(path)
     cure = "Choose with spectrum.reference_columns = [k, P]."
@@ -57,7 +58,7 @@ def scale_bias(config: Config) -> Spectrum | None:
     return Spectrum(np.concatenate([bias.k[:1] / 2, bias.k, bias.k[-1:] * 2]), np.pad(bias.power, 1, "edge"))
 
 
-def prior_shells(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def prior_shells(path: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Another experiment's shells: their k, their summed power σ and their number of modes, by rising k."""
     names = {"k": _K_NAMES, "sigma": ("sigma", "sigma_m"), "n_modes": ("n_modes", "nmodes", "modes", "n_m", "n")}
     cure = "Name them k, sigma and n_modes in a header line."
@@ -88,7 +89,7 @@ def _in_h_units(spectrum: Spectrum, h: float) -> Spectrum:
     return Spectrum(spectrum.k / h, spectrum.power * h**3)
 
 
-def _report_amplitude(path: Path, spectrum: Spectrum, units: str | None, cosmology: CosmologySettings) -> None:
+def _report_amplitude(path: Source, spectrum: Spectrum, units: str | None, cosmology: CosmologySettings) -> None:
     sigma8 = spectrum.sigma8()
     read_as = units or "h/Mpc (assumed)"
     logger.info("%s: k in %s; implies sigma8 = %.3f (cosmology: %g)", path.name, read_as, sigma8, cosmology.sigma8)
@@ -101,7 +102,7 @@ def _report_amplitude(path: Path, spectrum: Spectrum, units: str | None, cosmolo
             logger.warning(message, path, sigma8, other)
 
 
-def _report_coverage(path: Path, spectrum: Spectrum, config: Config) -> None:
+def _report_coverage(path: Source, spectrum: Spectrum, config: Config) -> None:
     box = Box.of(config.box)
     if spectrum.k[0] > 1.01 * box.k_fundamental or spectrum.k[-1] < 0.99 * box.k_corner:
         message = "%s covers k = %.3g to %.3g h/Mpc, the box %.3g to %.3g: the rest is continued as a power law"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -52,10 +53,11 @@ _in_use: "WeakValueDictionary[Hashable, Template]" = WeakValueDictionary()
 def load_template(settings: ForegroundSettings) -> Template:
     """The foreground's template. A map that is still in use is not read again, unless its file has changed."""
     path, sampled = settings.file, settings.coefficient == "sample"
-    key = path, path.exists() and path.stat().st_mtime_ns, settings.frame, settings.ordering, settings.column, sampled
+    modified = isinstance(path, Path) and path.exists() and path.stat().st_mtime_ns
+    key = path, modified, settings.frame, settings.ordering, settings.column, sampled
     template = _in_use.get(key)
     if template is None:
-        if sky_format(path) == "healsparse":
+        if isinstance(path, Path) and sky_format(path) == "healsparse":
             sky_map = read_sparse_map(path, settings.frame, settings.column).listed()
         else:
             sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ares_hpc.config import Config
+from ares_hpc.config.in_memory import CHECKSUM_PREFIX
 from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.stored import PRESENT, completed
 from ares_hpc.errors import InputError
@@ -17,14 +18,15 @@ _SHOWN = 20
 
 
 def input_checksums(config: Config, meter: Meter = UNMETERED) -> dict[str, str]:
-    """The SHA-256 of each input file, by its key in the config. A file that is used twice is read once.
+    """The SHA-256 of each input, by its key in the config. A file that is used twice is read once.
 
     The archive in `sampler.tuning` is left out: a run keeps what it took from it, so it may grow or be deleted.
     """
     files = {key: path for key, path in config.input_files().items() if key != "sampler.tuning"}
     keys = {path: key for key, path in reversed(files.items())}
     digests = {path: _digest(path, key, meter) for path, key in keys.items()}
-    return {key: digests[path] for key, path in files.items()}
+    arrays = {key: each.checksum for key, each in config.input_arrays().items()}
+    return {key: digests[path] for key, path in files.items()} | arrays
 
 
 def describe_problem(config: Config, checksums: Mapping[str, str]) -> dict[str, Any]:
@@ -47,6 +49,8 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any], names: tuple[str
 def _show(value: Any) -> str:
     if isinstance(value, str) and value.startswith("sha256:"):
         return f"file contents {value[:19]}"
+    if isinstance(value, str) and value.startswith(CHECKSUM_PREFIX):
+        return f"arrays with the checksum {value.removeprefix(CHECKSUM_PREFIX)[:12]}"
     return "not set" if value is None else value if value == PRESENT else json.dumps(value)
 
 

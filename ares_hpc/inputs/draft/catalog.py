@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ares_hpc.config.formula import parse
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
@@ -38,7 +39,7 @@ class CatalogDraft:
     """`footprint` is the map to be written as `map_path`, if the mask needs one."""
 
     def __init__(
-        self, name: str, region: Region, files: Mapping[Path, SurveyFile], target: Path, cosmology: Cosmology
+        self, name: str, region: Region, files: Mapping[Source, SurveyFile], target: Path, cosmology: Cosmology
     ) -> None:
         self.section = Section({"name": name})
         self.footprint: Footprint | None = None
@@ -173,7 +174,7 @@ class CatalogDraft:
         return solid_angle
 
 
-def spelled(paths: list[Path], folder: Path) -> Any:
+def spelled(paths: list[Source], folder: Path) -> Any:
     """Files as a config in `folder` names them: relative unless they lie far off, and never taken for a variable."""
     texts = []
     for path in dict.fromkeys(paths):

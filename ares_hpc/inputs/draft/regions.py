@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.errors import InputError
@@ -28,7 +28,7 @@ _LEAST_SHARE, _MOST_FILES = 0.05, 4
 class Subset:
     """A sample of one file's rows: those with the text `label` in its `column`, or all if these are None."""
 
-    path: Path
+    path: Source
     column: str | None
     label: str | None
     points: Positions

@@ -11,6 +11,7 @@ import numpy as np
 from ares_hpc.config import Config
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, Column, Columns
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import build, convert, name_files
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
@@ -184,7 +185,7 @@ def _redshift_space(redshifts: list[float]) -> Section:
     return section
 
 
-def _check_separable(regions: list[Region], files: dict[Path, SurveyFile]) -> None:
+def _check_separable(regions: list[Region], files: dict[Source, SurveyFile]) -> None:
     """One filter serves all the files of a catalogue, so it must not let in rows of another."""
     for region in regions:
         for subsets in (region.galaxies, region.randoms):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.fits_file import sky_format
@@ -20,10 +21,9 @@ from ares_hpc.inputs.skymap_sparse import read_sparse_map
 _ROUNDING = 1e-3  # how far a completeness may stray from [0, 1], as smoothed or rounded maps do
 
 
-def read_footprint(path: Path, settings: MaskSettings, veto: bool) -> Factor:
+def read_footprint(path: Source, settings: MaskSettings, veto: bool) -> Factor:
     """The footprint of a file. In a `veto`, every polygon counts in full, as does every flagged HealSparse pixel."""
-    kind = sky_format(path)
-    if kind == "healpix":
+    if isinstance(path, InMemory) or (kind := sky_format(path)) == "healpix":
         sky_map = read_sky_map(path, settings.frame, settings.ordering, settings.column)
         values = _in_range(path, sky_map.values, settings, veto)
         return PixelMask(replace(sky_map, values=threshold(path, values, settings)))
@@ -37,7 +37,7 @@ def read_footprint(path: Path, settings: MaskSettings, veto: bool) -> Factor:
     return _polygon_mask(path, read_polygons(path) if kind == "text" else read_fits_polygons(path), settings, veto)
 
 
-def threshold(path: Path, values: np.ndarray, settings: MaskSettings) -> np.ndarray:
+def threshold(path: Source, values: np.ndarray, settings: MaskSettings) -> np.ndarray:
     """Apply `threshold` and `binary` in place to all the values of a file, and refuse it if none is left."""
     positive = values.max() > 0
     if not _cut(values, settings).any():
@@ -60,7 +60,7 @@ def _sparse_mask(path: Path, settings: MaskSettings, veto: bool) -> Factor:
     return factor
 
 
-def _polygon_mask(path: Path, polygons: Polygons, settings: MaskSettings, veto: bool) -> Factor:
+def _polygon_mask(path: Source, polygons: Polygons, settings: MaskSettings, veto: bool) -> Factor:
     from ares_hpc.inputs.masks.polygons import PolygonMask  # brings in numba
 
     weights = np.ones_like(polygons.weights) if veto else polygons.weights
@@ -71,7 +71,7 @@ def _polygon_mask(path: Path, polygons: Polygons, settings: MaskSettings, veto: 
     return factor
 
 
-def _in_range(path: Path, values: np.ndarray, settings: MaskSettings, veto: bool) -> np.ndarray:
+def _in_range(path: Source, values: np.ndarray, settings: MaskSettings, veto: bool) -> np.ndarray:
     """A file's values as a completeness, changed in place: 0 where they are NaN, and refused outside [0, 1]."""
     values = np.nan_to_num(values, copy=False, nan=0.0)
     if not settings.binary:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import Files, name_files
 from ares_hpc.config.sky import Frame, MaskSettings
 from ares_hpc.errors import InputError
@@ -68,7 +69,7 @@ def _cuts(settings: MaskSettings, frame: Frame) -> list[Factor]:
     return parts
 
 
-def _file_part(reader: "CatalogReader", path: Path, settings: MaskSettings, veto: bool = False) -> Factor:
+def _file_part(reader: "CatalogReader", path: Source, settings: MaskSettings, veto: bool = False) -> Factor:
     how = settings.frame, settings.ordering, settings.column, settings.overlap, settings.threshold, settings.binary
     return _once(reader, (path, veto, *how), lambda: read_footprint(path, settings, veto))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import listed
 from ares_hpc.config.sky import SelectionColumns
@@ -35,7 +36,7 @@ def is_catalogue(catalog: CatalogSettings) -> bool:
     return all(isinstance(angle, str) and table.has(angle) for angle in (columns.lon, columns.lat))
 
 
-def table_selection(path: Path, columns: SelectionColumns, counts: bool, cosmology: "Cosmology") -> Selection:
+def table_selection(path: Source, columns: SelectionColumns, counts: bool, cosmology: "Cosmology") -> Selection:
     """A table's values as they are or, if they are `counts` per unit of its axis, their density with a peak of 1."""
     table = open_table(path)
     axis, wanted = _columns(path, table, columns)
@@ -71,7 +72,7 @@ def ares3_selection(path: Path) -> Selection:
     return _selection(path, head[0] + head[1] * np.arange(len(values)), values, path.name)
 
 
-def _numbers(path: Path, number: int, line: str) -> list[float]:
+def _numbers(path: Source, number: int, line: str) -> list[float]:
     text = line.partition("#")[0]
     try:
         row = [parse_number(word) for word in text.replace(";", " ").split()]
@@ -85,13 +86,13 @@ def _numbers(path: Path, number: int, line: str) -> list[float]:
     return row
 
 
-def _selection(path: Path, r: np.ndarray, values: np.ndarray, source: str) -> Selection:
+def _selection(path: Source, r: np.ndarray, values: np.ndarray, source: str) -> Selection:
     if not values.max() > 0:
         raise InputError(f"{path}: the selection is zero at every distance")
     return Selection.tabulated(source, r, values)
 
 
-def _columns(path: Path, table: Table, columns: SelectionColumns) -> tuple[str, dict[str, int | str]]:
+def _columns(path: Source, table: Table, columns: SelectionColumns) -> tuple[str, dict[str, int | str]]:
     """The axis, "r" or "z", and the columns to read. Only plain names, or a table of two columns, need no `columns`."""
     axis, column = ("z", columns.z) if columns.z is not None else ("r", columns.r)
     if column is not None and columns.value is not None:
@@ -112,7 +113,7 @@ def _columns(path: Path, table: Table, columns: SelectionColumns) -> tuple[str, 
     )
 
 
-def _check_table(path: Path, table: Table, axis: str, x: np.ndarray, values: np.ndarray) -> None:
+def _check_table(path: Source, table: Table, axis: str, x: np.ndarray, values: np.ndarray) -> None:
     if len(x) < 2:
         raise InputError(f"{path}: a selection table needs at least two rows")
     out_of_order = np.append(False, np.diff(x) * np.sign(x[-1] - x[0]) <= 0)

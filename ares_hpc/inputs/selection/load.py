@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -55,7 +56,8 @@ def load_selection(
             listed(settings.file)[0], settings.columns, settings.quantity == "counts", cosmology
         )
     elif settings.kind == "ares3":
-        selection = ares3_selection(listed(settings.file)[0])
+        assert isinstance(settings.file, Path)
+        selection = ares3_selection(settings.file)
     else:
         selection = uniform_selection()
     if max(near, selection.r_min) >= min(far, selection.r_max):

@@ -1,11 +1,11 @@
-"""Tables in HDF5 and NumPy files: an array of records, a matrix with a row for each object, or an array per column."""
+"""Tables in memory and in HDF5 and NumPy files: records, a matrix with a row per object, or an array per column."""
 
 import gzip
 import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from io import BufferedIOBase
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import IO, Any, cast
 import h5py
 import numpy as np
 
+from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.base import BLOCK_BYTES, BLOCK_ROWS, Block, ColumnRef, Table
 from ares_hpc.inputs.table.simulation import box_size, dataset_units
@@ -47,7 +48,7 @@ def stream_records(path: Path, offset: int, dtype: np.dtype, rows: int, part: sl
 class _Array(Table):
     """One array, of records or two-dimensional. `runs` yields a part of it piece by piece."""
 
-    def __init__(self, path: Path, header: Header, runs: Callable[[slice], Iterator[np.ndarray]]) -> None:
+    def __init__(self, path: Source, header: Header, runs: Callable[[slice], Iterator[np.ndarray]]) -> None:
         shape, dtype = header
         if not _is_table(header):
             raise InputError(
@@ -73,7 +74,7 @@ class _Group(Table):
 
     numbered = False
 
-    def __init__(self, path: Path, members: dict[str, Header], opener: Opener) -> None:
+    def __init__(self, path: Source, members: dict[str, Header], opener: Opener) -> None:
         self.path, self._open = path, opener
         self._keys = list(members)
         self._rows = [shape[0] for shape, _ in members.values()]
@@ -93,6 +94,18 @@ class _Group(Table):
             for run in _runs(part, rows, step):
                 runs = {column: array[run] for column, array in arrays.items()}
                 yield {source: runs[source.column] for source in sources}
+
+
+def open_in_memory(source: InMemory) -> Table:
+    if (whole := source.whole) is not None:
+        return _Array(source, (whole.shape, whole.dtype), partial(_slices, whole))
+    if not source.arrays:
+        raise InputError(f"{source}: the table has no columns.")
+    arrays = {str(number): each.values for number, each in enumerate(source.arrays)}
+    table = _Group(source, {key: (each.shape, each.dtype) for key, each in arrays.items()}, lambda: nullcontext(arrays))
+    table.names, _, table.units, table.descriptions = zip(*source.arrays, strict=True)
+    table.numbered = True
+    return table
 
 
 def open_npy(path: Path) -> Table:

@@ -3,13 +3,13 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.config.catalog import Column
 from ares_hpc.config.checks import nearest
+from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_COLUMNS, MAX_ROWS
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table.values import BadValue, to_integers, to_reals, to_text
@@ -59,7 +59,7 @@ class Table(ABC):
     are the lines above the data.
     """
 
-    path: Path
+    path: Source
     width: int
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()

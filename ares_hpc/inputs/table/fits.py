@@ -14,6 +14,8 @@ from ares_hpc.inputs.table.base import Block, ColumnRef, Table, equinox_name
 
 
 class FitsTable(Table):
+    path: Path
+
     def __init__(self, path: Path, table: str | int | None) -> None:
         self.path = path
         with open_fits(path) as hdus:

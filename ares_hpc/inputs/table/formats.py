@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.config.catalog import Column
+from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.foreign import refuse_foreign
-from ares_hpc.inputs.table.arrays import open_hdf5, open_npy, open_npz
+from ares_hpc.inputs.table.arrays import open_hdf5, open_in_memory, open_npy, open_npz
 from ares_hpc.inputs.table.base import Table
 from ares_hpc.inputs.table.delimited import TextTable
 from ares_hpc.inputs.table.fits import FitsTable
@@ -22,8 +23,12 @@ _HEAD_CHARACTERS = 900_000
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def open_table(path: Path, table: str | int | None = None) -> Table:
+def open_table(path: Source, table: str | int | None = None) -> Table:
     """Read a table's header. `table` picks one of several in a FITS, HDF5, .npz or VOTable file."""
+    if isinstance(path, InMemory):
+        if table is not None:
+            raise InputError(f"{path}: arrays are a single table, so remove table = {table!r}.")
+        return open_in_memory(path)
     path = Path(path)
     if path.is_dir():
         return ParquetTable(path, parquet_parts(path))
@@ -65,6 +70,6 @@ def _first_lines(path: Path) -> list[str]:
     return text.split("\n")
 
 
-def read_table(path: Path, columns: Mapping[str, Column], table: str | int | None = None) -> dict[str, np.ndarray]:
+def read_table(path: Source, columns: Mapping[str, Column], table: str | int | None = None) -> dict[str, np.ndarray]:
     """Whole columns of finite float64, under the keys of `columns`."""
     return open_table(path, table).read(columns)

@@ -10,6 +10,7 @@ from ares_hpc.text import read_blocks
 class LineTable(Table):
     """`start` is the index of the first line of data."""
 
+    path: Path
     start: int
 
     def place(self, row: int) -> str:

@@ -25,6 +25,8 @@ _ROWS = ("TD", "TR")
 
 
 class VOTable(Table):
+    path: Path
+
     def __init__(self, path: Path, table: str | int | None) -> None:
         self.path = path
         scan = _Scan(path)
