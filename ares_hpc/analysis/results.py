@@ -85,6 +85,10 @@ class Results:
     def close(self) -> None:
         self.archive.close()
 
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write these results as an archive, which `open_archive` and the commands read."""
+        self.archive.save(path, overwrite)
+
     def figure(self, name: str = "spectrum", through: tuple[float, float, float] | None = None) -> "Figure":
         """A figure of the report. The slices of the maps meet at `through`, in Mpc/h."""
         from ares_hpc.analysis.report.figures import named_figure

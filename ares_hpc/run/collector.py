@@ -11,10 +11,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ares_hpc.mesh.team import Interrupted
-from ares_hpc.run import pace
+from ares_hpc.run import rate_limit
 from ares_hpc.run.field_samples import FieldSchedule
+from ares_hpc.run.storage import Figures
 from ares_hpc.store.assembly import Assembly
-from ares_hpc.store.bookmark import Bookmark, layout_key
+from ares_hpc.store.assembly_state import AssemblyState, layout_key
 from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.files import UNMETERED, Damaged, Meter, pieces, stamp
 from ares_hpc.store.folder import StateFolder
@@ -31,8 +32,6 @@ _LOOK_SECONDS = (0.5, 30.0)
 _CALLS_PER_LOOK = 6
 _POOLING_RATE = 200e6
 """Bytes of moments per second, assumed until pooling has been timed."""
-
-Figures = Callable[[], dict[str, float]]
 
 
 class Collector:
@@ -63,16 +62,16 @@ class Collector:
     @property
     def steps(self) -> list[int]:
         """What it has of each chain."""
-        return self._assembly.mark.steps
+        return self._assembly.state.steps
 
     @property
     def samples(self) -> tuple[tuple[int, int], list[int]]:
         """Where the field samples lie in the archive, and their checksums."""
-        return self._assembly.writer.sample_span, [crc or 0 for crc in self._assembly.mark.sample_crcs]
+        return self._assembly.writer.sample_span, [crc or 0 for crc in self._assembly.state.sample_crcs]
 
     def poll(self, meter: Meter = UNMETERED) -> bool:
         """Collect if it is time to. Says whether it was."""
-        began, assembly, drafting = time.monotonic(), self._assembly, self._assembly.mark.draft
+        began, assembly, drafting = time.monotonic(), self._assembly, self._assembly.state.draft
         if began < self._next_look:
             return False
         try:
@@ -81,14 +80,14 @@ class Collector:
             now = time.monotonic()
             rebuilt = drafting or assembly is not self._assembly  # which says nothing of how long a look takes
             pause = min(max(0 if rebuilt else (now - began) / DUTY, _LOOK_SECONDS[0]), _LOOK_SECONDS[1])
-            self._next_look = now + pace.interval(_CALLS_PER_LOOK * len(self._chains), pause)
+            self._next_look = now + rate_limit.interval(_CALLS_PER_LOOK * len(self._chains), pause)
         if now >= self._next_pooling:
             self._pool_newest(meter)
         return True
 
     def collect(self, meter: Meter = UNMETERED) -> None:
         """Take in every whole draw that the chains have logged."""
-        if self._take(meter).mark.draft:
+        if self._take(meter).state.draft:
             if not self._pool_newest(meter):
                 self._assembly.pool([0] * len(self._chains), meter)
             self._publish()
@@ -96,14 +95,14 @@ class Collector:
     def finish(self, saved: Sequence[int], figures: Figures, meter: Meter = UNMETERED) -> None:
         """Make the archive agree with the chains' last checkpoints, and leave no room in it."""
         while True:
-            mark = self._assembly.mark
-            kept = [(draw, index) for draw, index in mark.slots if self._layout.warmup + draw < saved[index]]
-            if mark.draws > max(saved) - self._layout.warmup or len(kept) < len(mark.slots):
+            state = self._assembly.state
+            kept = [(draw, index) for draw, index in state.slots if self._layout.warmup + draw < saved[index]]
+            if state.draws > max(saved) - self._layout.warmup or len(kept) < len(state.slots):
                 self._begin_again(tight=True)
-            mark = self._take(meter, tight=True).mark
-            if None not in mark.sample_crcs and self._is_sound(saved):
+            state = self._take(meter, tight=True).state
+            if None not in state.sample_crcs and self._is_sound(saved):
                 break
-            if mark.draft and None not in mark.sample_crcs:
+            if state.draft and None not in state.sample_crcs:
                 raise Damaged(f"the logs in {self._folder.path} do not match the checkpoints. Run again to mend them.")
             self._begin_again(tight=True)
         self._pool(saved, meter)
@@ -114,10 +113,10 @@ class Collector:
     def pause(self, saved: Sequence[int], with_fields: bool, figures: Figures, meter: Meter = UNMETERED) -> None:
         """Take in as much as the meter allows, and leave the rest to the next launch."""
         with suppress(Interrupted):
-            if not self._is_sound(saved, self._take(meter).mark.steps):
+            if not self._is_sound(saved, self._take(meter).state.steps):
                 self._begin_again()
                 self._take(meter)
-            if with_fields or self._assembly.mark.draft:
+            if with_fields or self._assembly.state.draft:
                 self._pool(saved, meter)
             self._publish()
         self._fence()
@@ -134,9 +133,9 @@ class Collector:
 
     def _take(self, meter: Meter, tight: bool = False) -> Assembly:
         meter(0)
-        logged, mark = [chain.steps_logged() for chain in self._chains], self._assembly.mark
-        lost = not (mark.draft or self._assembly.writer.is_at_path())
-        if self._look_for_tuning() or max(logged) > mark.room or lost:
+        logged, state = [chain.steps_logged() for chain in self._chains], self._assembly.state
+        lost = not (state.draft or self._assembly.writer.is_at_path())
+        if self._look_for_tuning() or max(logged) > state.room or lost:
             logged = self._begin_again(tight)
         self._assembly.take(logged, meter)
         return self._assembly
@@ -146,21 +145,21 @@ class Collector:
         return all(
             crc == (Spread(chain.checkpoint_path(step)).facts["log_crc"] if step else 0)
             for chain, step, rows, crc in zip(
-                self._chains, saved, taken or saved, self._assembly.mark.log_crcs, strict=True
+                self._chains, saved, taken or saved, self._assembly.state.log_crcs, strict=True
             )
             if rows == step
         )
 
     def _publish(self) -> None:
-        if self._assembly.mark.draft:
+        if self._assembly.state.draft:
             self._fence()
             self._assembly.publish()
             self._thin()
 
     def _thin(self) -> None:
         """Delete the field samples that the archive has left out."""
-        mark = self._assembly.mark
-        slots, length = set(map(tuple, mark.slots)), max(mark.steps) - self._layout.warmup
+        state = self._assembly.state
+        slots, length = set(map(tuple, state.slots)), max(state.steps) - self._layout.warmup
         for index, (chain, files) in enumerate(zip(self._layout.chains, self._chains, strict=True)):
             for draw in self._fields.dropped(chain.number, files, length):
                 if (draw, index) not in slots:
@@ -176,14 +175,14 @@ class Collector:
     def _take_up(self, saved: Sequence[int]) -> Assembly | None:
         """The file that the last launch left, if it is untouched and still fits."""
         self._fence()
-        mark = Bookmark.read(self._folder.bookmark)
-        self._folder.bookmark.unlink(missing_ok=True)
-        if mark is None or mark.key != layout_key(self._layout):
+        state = AssemblyState.read(self._folder.assembly_state)
+        self._folder.assembly_state.unlink(missing_ok=True)
+        if state is None or state.key != layout_key(self._layout):
             return None
-        untouched = mark.stamp == stamp(self._folder.draft if mark.draft else self._folder.archive)
-        if not untouched or any(taken > step for taken, step in zip(mark.steps, saved, strict=True)):
+        untouched = state.stamp == stamp(self._folder.draft if state.draft else self._folder.archive)
+        if not untouched or any(taken > step for taken, step in zip(state.steps, saved, strict=True)):
             return None
-        return Assembly(self._folder, self._layout, self._chains, mark)
+        return Assembly(self._folder, self._layout, self._chains, state)
 
     def _begin_again(self, tight: bool = False) -> list[int]:
         """Drop the file in hand for a new draft. Returns the logged steps, for which that has room."""
@@ -211,10 +210,10 @@ class Collector:
             coming = fields.draws(chain.number, done[index], min(goals[index], reach), length)
             slots += [(draw, index) for draw in (*(draw for draw in stored if draw < done[index]), *coming)]
         room = warmup if warmup < layout.warmup else warmup + reach
-        mark = Bookmark(
+        state = AssemblyState(
             layout_key(layout), warmup, draws, room, sorted(slots), [None] * len(slots), [0] * count, [0] * count
         )
-        return Assembly(self._folder, layout, self._chains, mark)
+        return Assembly(self._folder, layout, self._chains, state)
 
     def _pool_newest(self, meter: Meter) -> bool:
         """False if a chain replaced its checkpoint meanwhile. A later try mends it."""
@@ -235,7 +234,7 @@ class Collector:
         box = self._layout.box
         reads = 2 * len(list(pieces(box.cells[0], 16 * box.plane_size))) + 2
         pause = max(self.pooling_seconds / DUTY, self._output.checkpoint_seconds / 2)
-        self._next_pooling = time.monotonic() + pace.interval(2 * 3 * reads * len(self._chains), pause)
+        self._next_pooling = time.monotonic() + rate_limit.interval(2 * 3 * reads * len(self._chains), pause)
 
 
 def guess_pooling_seconds(layout: ArchiveLayout) -> float:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class _Announced(Exception):
-    """Carries a failure that the whole crew already knows of."""
+    """Carries a failure that all busy groups already know of."""
 
     def __init__(self, failure: Exception) -> None:
         self.failure = failure
@@ -26,12 +26,12 @@ class Groups:
     """The job as one rank sees it. `team` is its own group.
 
     `busy` groups have chains. They are the last ones, since rank 0 also collects. `place` is this group's among them,
-    and negative if it is idle. `crew` joins the ranks of the busy groups. `_failures` is a spare copy of `team`.
+    and negative if it is idle. `workers` joins the ranks of the busy groups. `_failures` is a spare copy of `team`.
     """
 
     world: Team
     team: Team
-    crew: Team
+    workers: Team
     busy: int
     place: int
     _failures: Any
@@ -47,7 +47,7 @@ class Groups:
         return deal_chains(steps_left, self.busy)[self.place]
 
     def jointly(self, work: Callable[[Deal], T]) -> T:
-        """Collective over the crew. Every group does the work, and may deal parts of it out among all.
+        """Collective over the workers. Every group does the work, and may deal parts of it out among all.
 
         A group that fails or stops on its own says so in the exchange that the others come to next, be that a deal or
         the end. So it is raised on all, and none is left waiting.
@@ -85,7 +85,7 @@ class Groups:
 
     def _each(self, work: Callable[[], T]) -> list[T]:
         """Each busy group's result of work that it does together. A failure is raised on all."""
-        return self.crew.on_all(lambda: self._together(work))[:: self.team.size]
+        return self.workers.on_all(lambda: self._together(work))[:: self.team.size]
 
     def _together(self, work: Callable[[], T]) -> T:
         try:
@@ -102,17 +102,17 @@ def split_world(world: Team, ranks_per_chain: int, chains: int) -> Iterator[Grou
     busy = min(count, chains)
     place = group - (count - busy)
     team = Team(world.comm.Split(group, world.rank) if ranks_per_chain > 1 else None, world.should_stop)
-    crew = Team(world.comm.Split(int(place >= 0), world.rank) if world.size > 1 else None, world.should_stop)
+    workers = Team(world.comm.Split(int(place >= 0), world.rank) if world.size > 1 else None, world.should_stop)
     failures = None if team.comm is None else team.comm.Dup()
 
     def free() -> None:
         team.free_borrowed()
-        for comm in (failures, crew.comm, team.comm):
+        for comm in (failures, workers.comm, team.comm):
             if comm is not None:
                 comm.Free()
 
     try:
-        yield Groups(world, team, crew, busy, place, failures)
+        yield Groups(world, team, workers, busy, place, failures)
     except (AresError, Interrupted):
         free()
         raise

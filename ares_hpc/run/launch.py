@@ -15,10 +15,11 @@ from ares_hpc.errors import AresError, InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.file_storage import FileStorage
 from ares_hpc.run.groups import Groups, count_groups, split_world
 from ares_hpc.run.logs import warnings_once
-from ares_hpc.run.plan import planned
-from ares_hpc.run.preparation import Opening, prepare, wanted_chains
+from ares_hpc.run.plan import planned, wanted_chains
+from ares_hpc.run.preparation import Opening, prepare
 from ares_hpc.run.progress import duration
 from ares_hpc.run.resume import as_begun, examine
 from ares_hpc.run.rounds import Rounds
@@ -26,7 +27,7 @@ from ares_hpc.run.stopping import WALL_TIME, Stopper, seconds_left
 from ares_hpc.run.world import connect, guarded
 from ares_hpc.store.files import Meter
 from ares_hpc.store.folder import StateFolder
-from ares_hpc.store.layout import TIMES
+from ares_hpc.store.layout import launch_figures, launch_times
 from ares_hpc.store.lock import claim
 from ares_hpc.store.problem import describe_problem, input_checksums
 
@@ -46,11 +47,12 @@ class Outcome:
     seconds: Mapping[str, float]
 
 
-def run(config: Config | str | Path, comm: Any = None, overwrite: bool = False) -> Outcome:
+def run(config: Config | Mapping[str, Any] | str | Path, comm: Any = None, overwrite: bool = False) -> Outcome:
     """Start or resume the run of a config, on all ranks of an mpi4py communicator.
 
     `comm` defaults to the world, or to this process alone if there is no MPI library. `overwrite` discards an earlier
-    run. Bad input raises InputError on every rank; a failure of only some ranks aborts the job.
+    run. Bad input raises InputError on every rank; a failure of only some ranks aborts the job. A mapping is read
+    on rank 0, and its arrays are sent to all others.
     """
     began = time.monotonic()
     with signals.caught(), guarded(comm := connect() if comm is None else comm):
@@ -77,7 +79,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
             opening = world.on_root(partial(_open, config, folder, overwrite, stopper, stack))
             if opening.found.finished:
                 logger.info("%s is finished. To go on, ask for more sampler.steps or chains.", folder.archive)
-                return Outcome(True, folder.archive, _times(began))
+                return Outcome(True, folder.archive, launch_times(began))
             if world.rank == 0:
                 _announce(config, world.size, count)
             groups = stack.enter_context(split_world(world, config.sampler.ranks_per_chain, len(wanted_chains(config))))
@@ -88,7 +90,7 @@ def launch(config: Config, world: Team, overwrite: bool, began: float) -> Outcom
         logger.info("Stopped by %s during start-up. The same command resumes.", reason)
         if reason == WALL_TIME and world.rank == 0:
             logger.warning("no step fitted into the wall time: allow more")
-        return Outcome(False, folder.archive, _times(began))
+        return Outcome(False, folder.archive, launch_times(began))
 
 
 def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, began: float) -> Outcome:
@@ -101,9 +103,8 @@ def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, 
     team.seconds.clear()
     team.seconds["setup"] = time.monotonic() - began
 
-    shape = {"ranks": world.size, "ranks_per_chain": team.size, "threads": config.sampler.threads}
-    rounds = Rounds(ready, groups, stopper)
-    finished = rounds.hold(lambda: shape | _times(began, team.seconds))
+    rounds = Rounds(FileStorage(ready, groups, stopper), ready.sampler, groups, stopper)
+    finished = rounds.run(partial(launch_figures, config, world.size, began, team.seconds))
     reason = _reason(world, stopper)
     if rounds.failures and not reason:
         raise AresError(
@@ -112,17 +113,13 @@ def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, 
         )
     if world.rank == 0:
         _report(config, ready.steps, rounds.steps, "" if finished else reason or WALL_TIME, time.monotonic() - began)
-    return Outcome(finished, opening.folder.archive, _times(began, team.seconds))
+    return Outcome(finished, opening.folder.archive, launch_times(began, team.seconds))
 
 
 def _reason(world: Team, stopper: Stopper) -> str:
     """Why the launch stops, if it does. A rank that only saw the stop file knows least."""
     reasons = filter(None, world.gather(stopper.reason))
     return min(reasons, key=lambda reason: reason.startswith("the file"), default="")
-
-
-def _times(began: float, spent: Mapping[str, float] | None = None) -> dict[str, float]:
-    return {**dict.fromkeys(TIMES, 0.0), **(spent or {}), "total": time.monotonic() - began}
 
 
 def _open(config: Config, folder: StateFolder, overwrite: bool, stopper: Stopper, stack: ExitStack) -> Opening:

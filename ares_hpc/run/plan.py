@@ -29,6 +29,10 @@ def planned(config: Config, groups: int) -> Config:
     return replace(config, sampler=replace(sampler, chains=chains, warmup=warmup))
 
 
+def wanted_chains(config: Config) -> range:
+    return range(config.sampler.first_chain, config.sampler.first_chain + (config.sampler.chains or 1))
+
+
 def field_schedule(config: Config, survey: SurveySize, groups: int) -> FieldSchedule:
     """Unless the config says how many, the field samples are halved until the disk has room for them."""
     most, archive = MOST_SAMPLES, config.output.archive

@@ -5,35 +5,31 @@ import socket
 import uuid
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
-import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.stored import REVISION
 from ares_hpc.errors import InputError
-from ares_hpc.mesh.jit import compile_ahead
-from ares_hpc.mesh.mesh import REALS
+from ares_hpc.mesh.choice import compile_ahead
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run import machine
+from ares_hpc.run.building import Description, build_sampler, survey_size
 from ares_hpc.run.earlier import Earlier, earlier_run
 from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
 from ares_hpc.run.groups import Groups
-from ares_hpc.run.plan import field_schedule
+from ares_hpc.run.plan import field_schedule, wanted_chains
 from ares_hpc.run.recovery import has_survey, recover_chains
-from ares_hpc.run.resources import SurveySize, require_fit, warn_of_threads
+from ares_hpc.run.resources import SurveySize, require_resources, warn_of_threads
 from ares_hpc.run.resume import Found, amended
-from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
-from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.columns import STATS, TIMING, describe_columns
 from ares_hpc.store.files import Meter, MeteredFile, checksum, set_aside
 from ares_hpc.store.folder import Manifest, StateFolder
-from ares_hpc.store.layout import ArchiveLayout, ChainId
+from ares_hpc.store.layout import ArchiveLayout
 from ares_hpc.store.lock import require_claim
 from ares_hpc.store.salvage import restore_survey
 from ares_hpc.store.tuning import keep
@@ -59,36 +55,19 @@ class Opening:
 
 @dataclass(frozen=True)
 class Ready:
-    """`steps` is the saved step of every chain, also of those that are no longer `wanted`. Idle ranks have no sampler.
+    """`steps` is the saved step of every chain, also of those that are no longer wanted. Idle ranks have no sampler.
 
     `fence` raises if the files are no longer this launch's.
     """
 
     sampler: Sampler | None
-    meetings: tuple[int, ...]
+    pooling_steps: tuple[int, ...]
     folder: StateFolder
     manifest: Manifest
     layout: ArchiveLayout
     steps: dict[int, int]
     fence: Callable[[], None]
     fields: FieldSchedule
-
-    @property
-    def wanted(self) -> range:
-        return wanted_chains(self.layout.config)
-
-    @cached_property
-    def chains(self) -> dict[int, ChainFiles]:
-        return {number: self.folder.chain(number, self.manifest.row) for number in self.steps}
-
-
-class _Description(NamedTuple):
-    """What all ranks need to know of the sampler."""
-
-    parameters: list[Parameter]
-    stat_names: tuple[str, ...]
-    spectrum: dict[str, np.ndarray]
-    meetings: tuple[int, ...]
 
 
 class _StoppableSurvey(ProjectedSurvey):
@@ -111,30 +90,30 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
     `config.sampler.chains` is set. Raises `Interrupted` if asked to stop, and keeps what was done by then.
     """
     folder, old, world = opening.folder, opening.found.manifest, groups.world
-    check_fit = _fit_check(config, groups, resuming=old is not None)
-    check_fit(None)
+    check_resources = _resource_check(config, groups, resuming=old is not None)
+    check_resources(None)
     earlier = world.on_root(partial(earlier_run, config, folder, resuming=old is not None))
     kept = old is not None and has_survey(folder, old, world, meter)
     if not kept:
         _project(config, opening, world)
     path = folder.survey if kept else folder.new_survey
     size = world.on_root(partial(_size, path))
-    check_fit(size)
+    check_resources(size)
     fields = world.on_root(partial(field_schedule, config, size, groups.busy))
     if fields.most < MOST_SAMPLES:
         logger.info("The disk has room for at most %d field samples", fields.most)
     sampler = None
 
-    def build() -> _Description:
+    def build() -> Description:
         nonlocal sampler
-        compile_ahead(REALS[config.sampler.precision], world.rank)
+        compile_ahead(config.sampler.backend, config.sampler.precision, world.rank)
         sampler, description = _build_sampler(config, path, groups.team, earlier, meter)
         return description
 
-    parameters, stat_names, spectrum, meetings = groups.first(build)
+    description = groups.first(build)
     world.on_root(opening.fence)
     chains, wanted = config.sampler.chains or 1, wanted_chains(config)
-    columns = dict(describe_columns(parameters, stat_names))
+    columns = dict(describe_columns(description.parameters, description.stat_names))
     manifest = replace(old or Manifest(uuid.uuid4().hex, opening.problem, columns, chains, None), chains=chains)
     if not kept:
         manifest = world.on_root(partial(_accept_survey, opening, manifest, meter))
@@ -143,58 +122,29 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
     steps = recover_chains(folder, manifest, wanted, config.sampler.warmup, world, opening.fence, meter)
     manifest = world.on_root(lambda: _reopen(opening, amended(manifest, opening.problem, steps)))
     attributes: dict[str, Any] = {"input_checksums": opening.input_checksums, "problem": opening.problem}
-    attributes |= {"field_schedule": asdict(fields)}
-    layout = ArchiveLayout(
-        config,
-        [ChainId(config.sampler.seed, number) for number in steps],
-        config.sampler.warmup,
-        config.sampler.steps,
-        parameters,
-        spectrum,
-        manifest.row.names(STATS),
-        manifest.row.names(TIMING),
-        attributes=attributes | {"amendments": manifest.amendments, "run": asdict(manifest)},
+    attributes |= {"field_schedule": asdict(fields), "amendments": manifest.amendments, "run": asdict(manifest)}
+    layout = replace(
+        description.layout(config, steps, attributes),
+        stat_names=manifest.row.names(STATS),  # a resumed run keeps the columns that its logs have
+        activities=manifest.row.names(TIMING),
         survey=(folder.survey, "/"),
     )
-    return Ready(sampler, meetings, folder, manifest, layout, steps, opening.fence, fields)
-
-
-def wanted_chains(config: Config) -> range:
-    return range(config.sampler.first_chain, config.sampler.first_chain + (config.sampler.chains or 1))
+    return Ready(sampler, description.pooling_steps, folder, manifest, layout, steps, opening.fence, fields)
 
 
 def _build_sampler(
     config: Config, path: Path, team: Team, earlier: Earlier | None, meter: Meter
-) -> tuple[Sampler, _Description]:
+) -> tuple[Sampler, Description]:
     with MeteredFile(path) as stream, h5py.File(stream, "r") as file:
-        survey = _StoppableSurvey(file, stream, team, meter)
-        model = Model.of_survey(config, survey, team, config.sampler.threads)
-        spectrum = model.describe() | {"no_wiggle": model.bins.average(survey.no_wiggle)}
-        if survey.truth is not None:
-            spectrum["truth"] = model.bins.average(survey.truth)
-        if (realised := survey.truth_realised(spectrum["k_low"], spectrum["k_high"])) is not None:
-            spectrum["truth_realised"] = realised
-    sampler = Sampler(model, config.sampler, earlier)
-    for warning in model.warnings():
-        logger.warning("%s", warning)
-    # A resume may rename the catalogues, while the survey keeps the names that it was projected with.
-    names = dict(zip(survey.tracer_names, (catalog.name for catalog in config.catalogs), strict=True))
-    parameters = [
-        replace(each, entries=tuple(names.get(entry, entry) for entry in each.entries))
-        if each.axis == TRACER_AXIS
-        else each
-        for each in sampler.parameters
-    ]
-    return sampler, _Description(parameters, sampler.stat_names, spectrum, sampler.meetings)
+        return build_sampler(config, _StoppableSurvey(file, stream, team, meter), team, earlier)
 
 
 def _size(path: Path) -> SurveySize:
     with h5py.File(path, "r", locking=False) as file:
-        voxels = [tracer["voxels"] for tracer in ProjectedSurvey(file).summary["tracers"]]
-    return SurveySize(observed=max(voxels), tracer_voxels=sum(voxels))
+        return survey_size(ProjectedSurvey(file))
 
 
-def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[SurveySize | None], object]:
+def _resource_check(config: Config, groups: Groups, resuming: bool) -> Callable[[SurveySize | None], object]:
     """The first rank of each node checks that node."""
     world, host = groups.world, socket.gethostname()
     ranks = world.gather((host, groups.is_busy, machine.affinity()))
@@ -203,7 +153,7 @@ def _fit_check(config: Config, groups: Groups, resuming: bool) -> Callable[[Surv
 
     def check(size: SurveySize | None) -> None:
         if here[0][0] == world.rank:
-            require_fit(config, size, world.size, len(busy), len(here) - len(busy), resuming)
+            require_resources(config, size, world.size, len(busy), len(here) - len(busy), resuming)
             if size:
                 warn_of_threads(config.sampler.threads, busy)
 
@@ -222,7 +172,7 @@ def _project(config: Config, opening: Opening, world: Team) -> None:
     if opening.found.manifest:
         logger.warning("%s is lost or damaged, so the survey is projected again", folder.survey)
     world.on_root(folder.expect_survey)
-    prepare_survey(config, world, folder.new_survey, opening.input_checksums, refuse=opening.found.manifest is None)
+    prepare_survey(config, world, folder.new_survey, refuse=opening.found.manifest is None)
     world.on_root(partial(folder.note_new_survey, opening.problem))
 
 

@@ -19,14 +19,16 @@ _RATE_WINDOW = 30
 class Progress:
     """Counts the steps of all chains. The time left follows the recent rate, since warm-up has another.
 
-    In an `open_ended` run, `total` is moved on from each check of the targets to the next.
+    In an `open_ended` run, `total` is moved on from each check of the targets to the next. By default there is
+    a `bar` on a terminal that shows the log.
     """
 
-    def __init__(self, done: int, total: int, open_ended: bool = False) -> None:
+    def __init__(self, done: int, total: int, open_ended: bool = False, bar: bool | None = None) -> None:
         self.total, self._until = total, "next check in" if open_ended else "ETA"
         self._began = self._last_line = time.monotonic()
         self._history = deque([(self._began, done)], maxlen=_RATE_WINDOW)
-        self._bar = _open_bar(done, total) if logger.isEnabledFor(logging.INFO) and on_terminal() else None
+        bar = logger.isEnabledFor(logging.INFO) and on_terminal() if bar is None else bar
+        self._bar = _open_bar(done, total) if bar else None
 
     def update(self, done: int, warming_up: bool) -> None:
         now = time.monotonic()
@@ -45,7 +47,7 @@ class Progress:
 
     def say(self, message: str) -> None:
         """Log a line without tearing the bar."""
-        if self._bar is not None:
+        if self._bar is not None and logger.isEnabledFor(logging.INFO):
             self._bar.clear()
         logger.info("%s", message)
 

@@ -165,7 +165,7 @@ def warn_of_threads(threads: int, affinities: Sequence[frozenset[int]]) -> None:
         )
 
 
-def require_fit(
+def require_resources(
     config: Config, survey: SurveySize | None, ranks: int, ranks_on_node: int, idle: int = 0, resuming: bool = False
 ) -> None:
     """Refuse a job that cannot fit in this node's memory or on the archive's disk, and warn of one that barely does.

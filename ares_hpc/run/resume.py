@@ -11,8 +11,8 @@ from ares_hpc.errors import InputError
 from ares_hpc.store.archive import Archive, Unreadable
 from ares_hpc.store.files import UNMETERED, Meter
 from ares_hpc.store.folder import Manifest, StateFolder
+from ares_hpc.store.integrity import is_altered
 from ares_hpc.store.problem import differences
-from ares_hpc.store.seal import is_altered
 
 logger = logging.getLogger(__name__)
 

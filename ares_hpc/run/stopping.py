@@ -13,7 +13,7 @@ from pathlib import Path
 from ares_hpc import signals
 from ares_hpc.atomic import sync, writing
 from ares_hpc.mesh.team import Interrupted
-from ares_hpc.run import pace
+from ares_hpc.run import rate_limit
 from ares_hpc.store import files
 
 logger = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ class Stopper:
 
         So a signal to any one rank stops all groups, without their ever waiting for one another.
         """
-        self._flag, self._look_seconds = flag, pace.interval(watchers, _LOOK_SECONDS)
+        self._flag, self._look_seconds = flag, rate_limit.interval(watchers, _LOOK_SECONDS)
         self._next_look = 0.0 if watch else math.inf
 
     def allow_for(self, save_seconds: float = 0.0, closing_seconds: float = 0.0) -> None:

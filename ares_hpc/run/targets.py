@@ -6,9 +6,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.sampling import TRUSTED_ESS, SamplerSettings
-from ares_hpc.store.chain import ChainFiles
-from ares_hpc.store.files import Meter
-from ares_hpc.store.layout import ArchiveLayout
+from ares_hpc.run.storage import Storage
 
 FIRST_CHECK, CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 """Targets are checked at fixed lengths, so that where a run ends depends neither on its ranks nor on its kills.
@@ -30,21 +28,21 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     return [*checks, settings.steps]
 
 
-def targets_met(layout: ArchiveLayout, chains: dict[int, ChainFiles], draws: int, meter: Meter) -> bool:
+def targets_met(storage: Storage, chains: range, draws: int) -> bool:
     """Judge the first draws of the chains, as their logs have them, by the verdict's own rule."""
     from ares_hpc.analysis.converged import has_converged, reported_entries  # on rank 0 only, and only if needed
     from ares_hpc.model.aliases import resolved_bins
 
+    layout = storage.layout
     settings, parameters = layout.config.sampler, layout.parameters
     sampled = {each.name: each.sampled for each in parameters if each.sampled}
     values = {name: np.empty((len(chains), draws, len(places))) for name, places in sampled.items()}
-    for index, files in enumerate(chains.values()):
+    for index, number in enumerate(chains):
         done = 0
-        for rows in files.rows(settings.warmup, settings.warmup + draws):
+        for rows in storage.rows(number, settings.warmup, settings.warmup + draws):
             for name, places in sampled.items():
-                values[name][index, done : done + len(rows)] = files.row.parameter(rows, name)[:, places]
+                values[name][index, done : done + len(rows)] = storage.row.parameter(rows, name)[:, places]
             done += len(rows)
-            meter(rows.nbytes)
     superchains = [settings.superchain(number) for number in chains] if settings.shared else None
     reported = reported_entries(parameters, resolved_bins(layout.config, layout.spectrum))
     return has_converged(values, reported, superchains, settings.target_ess, settings.target_rhat)
@@ -56,10 +54,10 @@ def is_overdue(config: Config, draws: int) -> bool:
     return config.leaves("sampler.target_ess") and draws >= enough
 
 
-def hopeless(config: Config) -> str:
-    """Why more draws cannot make the run in the archive trusted, if its verdict says so."""
-    from ares_hpc.analysis.results import open_archive
+def hopeless(storage: Storage) -> str:
+    """Why more draws cannot make the run trusted, if its verdict says so."""
+    from ares_hpc.analysis.results import Results
 
-    with open_archive(config.output.archive) as results:
+    with Results(storage.archive()) as results:
         verdict = results.verdict
     return "The model does not fit the data" if not verdict.fits else "The chains do not move" * verdict.stuck

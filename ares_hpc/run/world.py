@@ -6,12 +6,12 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ares_hpc import signals
 from ares_hpc.errors import AresError, InputError, shortage
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.fabric import choose_fabric
 from ares_hpc.run.logs import warnings_only
 
 GRACE_SECONDS = 2.0
@@ -23,7 +23,7 @@ _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "S
 def connect() -> Any:
     """The world communicator, or None for a process on its own without an MPI library."""
     variable, expected = _launched_size()
-    choose_fabric()
+    _choose_network_module()
     try:
         import mpi4py
 
@@ -46,6 +46,17 @@ def connect() -> Any:
             "--mpi=pmix for Open MPI. Otherwise use the mpiexec that comes with that library."
         )
     return MPI.COMM_WORLD
+
+
+def _choose_network_module() -> None:
+    """Under srun on several nodes, have the MPICH wheel use libfabric instead of UCX, before MPI starts.
+
+    With UCX, MPICH 5.0 publishes 4 kB from a rank's address onwards, whatever lies there. That can overflow the 1 kB
+    lines of Slurm's PMI, and the job then fails with "value not properly terminated in client request".
+    """
+    is_wheel = (Path(sys.prefix) / "lib" / "mpich" / "libfabric.so.1").exists() and "MPI4PY_LIBMPI" not in os.environ
+    if is_wheel and os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1":
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def _launched_size() -> tuple[str, int]:

@@ -9,17 +9,21 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ares_hpc.atomic import replacing
 from ares_hpc.config import Config
 from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
+from ares_hpc.hdf5 import copy_group, new_file
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.parameters import Parameter
 from ares_hpc.store.columns import POSTERIOR, STATS, TIMING, dataset_path
+from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.released import released_parameters
 from ares_hpc.survey.projected import ProjectedSurvey
 
 FORMAT = "ares-hpc archive"
 FORMAT_VERSION = 3
+IN_MEMORY = Path("<memory>")
 
 
 class Unreadable(InputError):
@@ -32,12 +36,12 @@ class Archive:
     `status` is "running" (also after a kill), "stopped" or "finished". `chains` holds the chains' labels.
     `draws_done` and `warmup_done` count each chain's whole draws. `field_count` is the number of draws in
     `fields/mean` and `fields/variance`: it trails the draws on a live run, and at 0 the fields are NaN.
-    `file` is the h5py file.
+    `file` is the h5py file. In place of a path, give such a file that is held in memory.
     """
 
-    def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
-        self.file = _open(self.path)
+    def __init__(self, path: str | Path | h5py.File) -> None:
+        self.path = IN_MEMORY if isinstance(path, h5py.File) else Path(path)
+        self.file = path if isinstance(path, h5py.File) else _open(self.path)
         try:
             self._check_format()
             # The writer advances the status after the counts, and the counts after the draws.
@@ -61,6 +65,18 @@ class Archive:
 
     def close(self) -> None:
         self.file.close()
+
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write a copy, whole or not at all. It can be opened and merged, but has no checkpoints to resume from."""
+        path = Path(path)
+        if self.status == "running":
+            raise InputError(f"{self.path} is still being written, or its run was killed: let `ares-hpc run` end first")
+        if StateFolder(path).path.exists():
+            raise InputError(f"{path} belongs to a run, as {StateFolder(path).path} shows: choose another name")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists: choose another name, or pass overwrite=True")
+        with replacing(path) as temporary, new_file(temporary) as file:
+            copy_group(self.file, file)
 
     def attribute(self, name: str) -> Any:
         """A root attribute that holds JSON, decoded."""

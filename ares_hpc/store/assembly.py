@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ares_hpc.atomic import put_in_place, writing
-from ares_hpc.store.bookmark import Bookmark
+from ares_hpc.store.assembly_state import AssemblyState
 from ares_hpc.store.chain import ChainFiles
 from ares_hpc.store.files import Damaged, Meter, as_bytes, last_stamp, set_aside, stale_as_missing
 from ares_hpc.store.folder import StateFolder
@@ -28,35 +28,35 @@ logger = logging.getLogger(__name__)
 
 
 class Assembly:
-    """`chains` are those of `layout`, whose axes `mark` sizes. Whatever takes a meter may be cut short by it."""
+    """`chains` are those of `layout`, whose axes `state` sizes. Whatever takes a meter may be cut short by it."""
 
     def __init__(
-        self, folder: StateFolder, layout: ArchiveLayout, chains: Sequence[ChainFiles], mark: Bookmark
+        self, folder: StateFolder, layout: ArchiveLayout, chains: Sequence[ChainFiles], state: AssemblyState
     ) -> None:
-        self.mark, self._folder, self._chains = mark, folder, chains
+        self.state, self._folder, self._chains = state, folder, chains
         self._warmup = layout.warmup
-        layout = replace(layout, warmup=mark.warmup, draws=mark.draws, samples=len(mark.slots))
-        if mark.stamp:
-            self.writer = ArchiveWriter(folder.draft if mark.draft else folder.archive, folder.archive, layout)
+        layout = replace(layout, warmup=state.warmup, draws=state.draws, samples=len(state.slots))
+        if state.stamp:
+            self.writer = ArchiveWriter(folder.draft if state.draft else folder.archive, folder.archive, layout)
             self.writer.set_status("running")
         else:
             folder.draft.unlink(missing_ok=True)
             self.writer = ArchiveWriter.create(folder.draft, folder.archive, layout)
         self._empty = [deque[int]() for _ in chains]
-        for slot, (_, index) in enumerate(mark.slots):
-            if mark.sample_crcs[slot] is None:
+        for slot, (_, index) in enumerate(state.slots):
+            if state.sample_crcs[slot] is None:
                 self._empty[index].append(slot)
 
     def take(self, logged: Sequence[int], meter: Meter) -> None:
         """Copy in the chains' steps up to `logged`, and their field samples."""
-        if self.mark.draft:
-            for size in self.writer.prepare(self.mark.prepared):
-                self.mark.prepared += 1
+        if self.state.draft:
+            for size in self.writer.prepare(self.state.prepared):
+                self.state.prepared += 1
                 meter(size)
         for index, stop in enumerate(logged):
             self._take_rows(index, stop, meter)
         for index, slots in enumerate(self._empty):
-            while slots and self._warmup + self.mark.slots[slots[0]][0] < self.mark.steps[index]:
+            while slots and self._warmup + self.state.slots[slots[0]][0] < self.state.steps[index]:
                 self._take_sample(slots[0], meter)
                 slots.popleft()
                 meter(2 * self.writer.sample_span[1])
@@ -66,49 +66,49 @@ class Assembly:
 
         Raises FileNotFoundError or `Damaged` if a chain replaces one meanwhile.
         """
-        mark = self.mark
+        state = self.state
         steps = [step if step > self._warmup else 0 for step in steps]
-        whole = steps != mark.pool_steps
+        whole = steps != state.pool_steps
         if whole:
-            mark.pool_steps, mark.pool = steps, Pool()
-        if mark.pool:
+            state.pool_steps, state.pool = steps, Pool()
+        if state.pool:
             with stale_as_missing():
                 pairs = zip(self._chains, steps, strict=True)
                 checkpoints = [Spread(chain.checkpoint_path(step)) for chain, step in pairs if step]
                 summands = [Summand(each.facts["count"], partial(_moments, each)) for each in checkpoints]
-                for size in mark.pool.pour(summands, self.writer):
+                for size in state.pool.pour(summands, self.writer):
                     meter(size)
-            mark.pool = None
+            state.pool = None
         return whole and any(steps)
 
     def publish(self) -> None:
         with writing(self._folder.archive):
             put_in_place(self._folder.draft, self._folder.archive)
-        self.mark.draft = False
+        self.state.draft = False
 
     def leave(self) -> None:
-        """Close the file, and leave a bookmark."""
+        """Close the file, and note how far it has got."""
         self.writer.sync()
         self.writer.close()
-        self.mark.stamp = last_stamp(self._folder.draft if self.mark.draft else self._folder.archive)
-        self.mark.write(self._folder.bookmark)
+        self.state.stamp = last_stamp(self._folder.draft if self.state.draft else self._folder.archive)
+        self.state.write(self._folder.assembly_state)
 
     def _take_rows(self, index: int, stop: int, meter: Meter) -> None:
-        chain, mark = self._chains[index], self.mark
-        for rows in chain.rows(mark.steps[index], stop):
-            start = mark.steps[index]
+        chain, state = self._chains[index], self.state
+        for rows in chain.rows(state.steps[index], stop):
+            start = state.steps[index]
             early = min(max(self._warmup - start, 0), len(rows))
             if early:
                 self.writer.put_draws(index, start, chain.row.unpack(rows[:early]), warmup=True)
             if early < len(rows):
                 self.writer.put_draws(index, start + early - self._warmup, chain.row.unpack(rows[early:]))
-            mark.steps[index] += len(rows)
-            mark.log_crcs[index] = zlib.crc32(as_bytes(rows), mark.log_crcs[index])
+            state.steps[index] += len(rows)
+            state.log_crcs[index] = zlib.crc32(as_bytes(rows), state.log_crcs[index])
             meter(2 * rows.nbytes)
 
     def _take_sample(self, slot: int, meter: Meter) -> None:
         """A sample is checked as it is copied. If it is damaged, the archive that this one replaces may have it."""
-        draw, index = self.mark.slots[slot]
+        draw, index = self.state.slots[slot]
         chain, archive = self._chains[index], self._folder.archive
         if (error := self._copy_sample(slot, meter)) is None:
             return
@@ -122,7 +122,7 @@ class Assembly:
             logger.warning("a field sample is left out: %s", error)
 
     def _copy_sample(self, slot: int, meter: Meter) -> Exception | None:
-        draw, index = self.mark.slots[slot]
+        draw, index = self.state.slots[slot]
         plane = crc = 0
         try:
             with stale_as_missing():
@@ -135,7 +135,7 @@ class Assembly:
         except (Damaged, FileNotFoundError) as error:
             return error
         self.writer.label_sample(slot, index, draw)
-        self.mark.sample_crcs[slot] = crc
+        self.state.sample_crcs[slot] = crc
         return None
 
 

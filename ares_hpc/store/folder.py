@@ -21,7 +21,7 @@ class Manifest:
     """The facts of a run that all its chains share. The archive carries a copy, so either can restore the other.
 
     `chains` is how many the last launch ran. `archive_crc` and `seal` are set while the archive is finished: see
-    `seal.py`. `amendments` lists the settings that a resume has changed, and the step that each chain had reached.
+    `integrity.py`. `amendments` lists the settings that a resume has changed, and the step that each chain had reached.
     """
 
     run_id: str
@@ -47,7 +47,7 @@ class StateFolder:
         self.survey = self.path / "survey.h5"
         self.new_survey = self.path / "incoming" / "survey.h5"
         self.draft = archive.with_name(f".{archive.name}.draft")
-        self.bookmark = self.path / "bookmark"
+        self.assembly_state = self.path / "bookmark"
         self.verified = self.path / "verified"
         self.tuning = self.path / "tuning"
         self.earlier = self.path / "earlier", self.path / "earlier.copy"
@@ -65,8 +65,8 @@ class StateFolder:
         """Whether a chain has a checkpoint, sound or not."""
         return any(self._chain_path(number).glob("checkpoint-*"))
 
-    def meeting(self, step: int) -> tuple[Path, Path]:
-        """What the chains agreed at a step. It is kept twice: once they have gone on, nothing can restore it."""
+    def pooled_tuning(self, step: int) -> tuple[Path, Path]:
+        """The tuning that warm-up pooled at a step, and its copy: once the chains go on, nothing can restore it."""
         return self.path / f"meeting-{step:09d}", self.path / f"meeting-{step:09d}.copy"
 
     def stamps(self) -> list[list[int]]:
@@ -110,12 +110,12 @@ class StateFolder:
         beside = self.archive.parent.glob(f".{glob.escape(self.archive.name)}.{'[0-9a-f]' * 16}.tmp")
         for path in [*beside, *self.path.glob(".*.tmp"), *self.new_survey.parent.glob(".*.tmp"), self.stop_flag]:
             path.unlink(missing_ok=True)
-        if not self.bookmark.exists():
+        if not self.assembly_state.exists():
             self.draft.unlink(missing_ok=True)
 
     def wipe(self) -> None:
         """Remove the archive and all chains. The manifest goes last, so that chains are never left without one."""
-        for path in (self.bookmark, self.draft, self.archive):
+        for path in (self.assembly_state, self.draft, self.archive):
             path.unlink(missing_ok=True)
         for number in self.chain_numbers():
             shutil.rmtree(self._chain_path(number))

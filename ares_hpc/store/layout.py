@@ -1,6 +1,7 @@
 """What an archive holds, and the empty HDF5 file with room for all of it."""
 
 import json
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -178,6 +179,16 @@ def _lay_out_fields(file: h5py.File, layout: ArchiveLayout) -> None:
         for name in ("chain", "draw"):
             _allocate(samples, name, ("sample",), "i8", -1)
         _allocate(samples, "density", ("sample", "x", "y", "z"), sample_type(layout.config))
+
+
+def launch_times(began: float, spent: Mapping[str, float] | None = None) -> dict[str, float]:
+    """The `TIMES` of a launch that `began` then by `time.monotonic`, and has `spent` some seconds by activity."""
+    return {**dict.fromkeys(TIMES, 0.0), **(spent or {}), "total": time.monotonic() - began}
+
+
+def launch_figures(config: Config, ranks: int, began: float, spent: Mapping[str, float]) -> dict[str, float]:
+    shape = {"ranks": ranks, "ranks_per_chain": config.sampler.ranks_per_chain, "threads": config.sampler.threads}
+    return shape | launch_times(began, spent)
 
 
 def sample_type(config: Config) -> np.dtype:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ares_hpc.store.files import pieces
-from ares_hpc.store.writer import ArchiveWriter
+from ares_hpc.store.writer import Writer
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Pool:
     added: int = 0
     moments: tuple[np.ndarray, np.ndarray] | None = None
 
-    def pour(self, summands: Sequence[Summand], writer: ArchiveWriter) -> Iterator[int]:
+    def pour(self, summands: Sequence[Summand], writer: Writer) -> Iterator[int]:
         """Store the mean and the variance over all fields of all summands, or NaN if there are none.
 
         Yields the bytes moved wherever it can be left, to be called again later with the same summands.

@@ -7,6 +7,7 @@ came before it.
 
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -31,8 +32,78 @@ class _Place(NamedTuple):
     dtype: np.dtype
 
 
-class ArchiveWriter:
-    """Puts values into an archive in `file`, which is or will be at `path`. Chains go by their index in the layout."""
+class Writer(ABC):
+    """Puts values into an archive that has been laid out. Chains go by their index in the layout."""
+
+    layout: ArchiveLayout
+
+    def put_draws(self, chain: int, first: int, values: Mapping[str, np.ndarray], warmup: bool = False) -> None:
+        """Store consecutive draws, from number `first` on, then count them as done.
+
+        The first parameter goes last, so that a reader who knows nothing of the counts finds a whole draw wherever
+        that is not NaN.
+        """
+        last = next(iter(self.layout.columns))
+        for name in sorted(values, key=lambda name: name == last):
+            self._put(dataset_path(name, warmup), (chain, first), values[name])
+        done = first + len(values[last])
+        self._put("chains/warmup_done" if warmup else "chains/draws_done", (chain,), done)
+
+    def put_fields(self, first_plane: int, mean: np.ndarray, variance: np.ndarray) -> None:
+        self._put("fields/mean", (first_plane,), mean)
+        self._put("fields/variance", (first_plane,), variance)
+
+    def put_sample(self, slot: int, first_plane: int, planes: np.ndarray) -> None:
+        self._put("field_samples/density", (slot, first_plane), planes)
+
+    def label_sample(self, slot: int, chain: int, draw: int) -> None:
+        """Declare a field sample whole."""
+        self._put("field_samples/chain", (slot,), self.layout.chain_labels[chain])
+        self._put("field_samples/draw", (slot,), draw)
+
+    def put_launch(self, figures: Mapping[str, float]) -> None:
+        for name in LAUNCH_FIGURES:
+            self._put(f"last_launch/{name}", (), figures[name])
+
+    def set_field_count(self, count: int) -> None:
+        self._modify("fields", "count", np.int64(count))
+
+    def set_status(self, status: str) -> None:
+        self._modify("/", "status", np.array(status, dtype=STATUS_TYPE))
+
+    @abstractmethod
+    def _put(self, name: str, index: tuple[int, ...], values: ArrayLike) -> None:
+        """Write `values` from `index` on, along the last axis that `index` names."""
+
+    @abstractmethod
+    def _modify(self, group: str, name: str, value: Any) -> None:
+        """Overwrite an attribute."""
+
+
+class MemoryWriter(Writer):
+    """A new archive in `file`, which is held in memory."""
+
+    def __init__(self, layout: ArchiveLayout) -> None:
+        self.layout, self.file = layout, h5py.File.in_memory()
+        lay_out(self.file, layout)
+        for column in layout.columns:
+            for warmup in (False, True):
+                self.file[dataset_path(column, warmup)][...] = np.nan
+
+    def _put(self, name: str, index: tuple[int, ...], values: ArrayLike) -> None:
+        dataset = self.file[name]
+        if index:
+            data = np.reshape(values, (-1, *dataset.shape[len(index) :]))
+            dataset[(*index[:-1], slice(index[-1], index[-1] + len(data)))] = data
+        else:
+            dataset[()] = values
+
+    def _modify(self, group: str, name: str, value: Any) -> None:
+        self.file[group].attrs.modify(name, value)
+
+
+class ArchiveWriter(Writer):
+    """An archive in `file`, which is or will be at `path`."""
 
     def __init__(self, file: Path, path: Path, layout: ArchiveLayout) -> None:
         self.path, self.layout = path, layout
@@ -94,41 +165,10 @@ class ArchiveWriter:
         end = max(place.offset + math.prod(place.shape) * place.dtype.itemsize for place in self._places.values())
         return os.path.samestat(found, mine) and found.st_size >= end
 
-    def put_draws(self, chain: int, first: int, values: Mapping[str, np.ndarray], warmup: bool = False) -> None:
-        """Store consecutive draws, from number `first` on, then count them as done.
-
-        The first parameter goes last, so that a reader who knows nothing of the counts finds a whole draw wherever
-        that is not NaN.
-        """
-        last = next(iter(self.layout.columns))
-        for name in sorted(values, key=lambda name: name == last):
-            self._put(dataset_path(name, warmup), (chain, first), values[name])
-        done = first + len(values[last])
-        self._put("chains/warmup_done" if warmup else "chains/draws_done", (chain,), done)
-
-    def put_fields(self, first_plane: int, mean: np.ndarray, variance: np.ndarray) -> None:
-        self._put("fields/mean", (first_plane,), mean)
-        self._put("fields/variance", (first_plane,), variance)
-
-    def put_sample(self, slot: int, first_plane: int, planes: np.ndarray) -> None:
-        self._put("field_samples/density", (slot, first_plane), planes)
-
-    def label_sample(self, slot: int, chain: int, draw: int) -> None:
-        """Declare a field sample whole."""
-        self._put("field_samples/chain", (slot,), self.layout.chain_labels[chain])
-        self._put("field_samples/draw", (slot,), draw)
-
-    def put_launch(self, figures: Mapping[str, float]) -> None:
-        for name in LAUNCH_FIGURES:
-            self._put(f"last_launch/{name}", (), figures[name])
-
-    def set_field_count(self, count: int) -> None:
-        self._modify("fields", "count", np.int64(count))
-
     def set_status(self, status: str) -> None:
         """Set the status once all else is on disk."""
         self.sync()
-        self._modify("/", "status", np.array(status, dtype=STATUS_TYPE))
+        super().set_status(status)
         self.sync()
 
     def _modify(self, group: str, name: str, value: Any) -> None:
@@ -141,7 +181,6 @@ class ArchiveWriter:
             self._places[name] = _Place(item.id.get_offset(), item.shape, item.dtype)
 
     def _put(self, name: str, index: tuple[int, ...], values: ArrayLike) -> None:
-        """Write `values` from `index` on, along the last axis that `index` names."""
         shape, data = self._places[name].shape, np.asarray(values, dtype=self._places[name].dtype)
         row = math.prod(shape[len(index) :])
         if index and (data.size % row or index[-1] + data.size // row > shape[len(index) - 1]):

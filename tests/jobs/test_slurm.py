@@ -58,7 +58,7 @@ def test_script_lays_out_its_ranks_and_keeps_text_as_text(
     cluster, config, tmp_path, script, options, chains, slabs, threads
 ):
     arguments = [*options, JOBS / f"{script}.sbatch", config, "--set", "sampler.steps=7"]
-    # glibc fills new memory with rubbish, which MPICH would pass on to Slurm: see run/fabric.py.
+    # glibc fills new memory with rubbish, which MPICH would pass on to Slurm: see run/world.py.
     assert run_job(cluster, tmp_path, *arguments, MALLOC_PERTURB_="77") == [0], logs(tmp_path)
     names = "posterior/power", "last_launch/ranks_per_chain", "last_launch/threads"
     power, *layout = read(config.with_name("run.h5"), *names)

@@ -115,7 +115,7 @@ def test_an_archive_lost_during_the_run_is_rebuilt(tiny, undisturbed, mishap):
 def test_draws_samples_and_fields_arrive_as_the_run_goes_while_the_archive_grows(tiny, undisturbed, monkeypatch):
     for name, value in {
         "DUTY": np.inf,
-        "pace": SimpleNamespace(interval=lambda calls, shortest: shortest),
+        "rate_limit": SimpleNamespace(interval=lambda calls, shortest: shortest),
         "_LOOK_SECONDS": (0, 0),
         "TABLE_ROOM": 1,
         "SAMPLE_ROOM": 1,

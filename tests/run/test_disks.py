@@ -13,7 +13,9 @@ from support.problems import write_problem
 from support.runs import after_each_step, assert_identical, results, run_here, stop_after
 from support.traffic import Traffic
 
-from ares_hpc.run import rounds, stopping, turns
+from ares_hpc.run import file_storage, launch, rounds, stopping
+from ares_hpc.run.chain_loop import ChainLoop
+from ares_hpc.run.file_chain import FileChain
 from ares_hpc.store import files
 from ares_hpc.store.archive import Archive
 from ares_hpc.survey import projected
@@ -71,12 +73,12 @@ def test_a_save_that_would_overrun_the_wall_time_is_given_up(tmp_path, finished,
     config = problem(tmp_path)
     with stop_after(1):
         run_here(config)
-    monkeypatch.setattr(turns, "save_seconds", lambda *args: 0.0)
-    late, write = [0.0], turns.Chain.save
+    monkeypatch.setattr(file_storage, "save_seconds", lambda *args: 0.0)
+    late, write = [0.0], FileChain.save
     with slow_disk(1e15), monkeypatch.context() as patch:
         clock = time.monotonic
         patch.setattr(time, "monotonic", lambda: clock() + late[0])
-        patch.setattr(turns.Chain, "save", lambda chain: (late.__setitem__(0, 99.0), write(chain)))
+        patch.setattr(FileChain, "save", lambda chain: (late.__setitem__(0, 99.0), write(chain)))
         assert not run_here(config, "output.wall_time=100").finished
     assert "no room to save chain 1" in caplog.text and not list(tmp_path.glob("*/chain-0001/*checkpoint*"))
     assert_identical(run_here(config).archive, results(finished))
@@ -115,7 +117,7 @@ def test_a_copied_archive_is_told_from_one_with_a_changed_sample(copy, finished,
 
 def test_a_thousand_fast_chains_make_under_a_thousand_metadata_calls_a_second(tmp_path):
     """Two minutes of steps of 0.1 s: one group's calls, with a checkpoint, times 1,000, and the collector's."""
-    now, counted, advance, share = [0.0], [], turns.Turns.advance, stopping.Stopper.share
+    now, counted, advance, share = [0.0], [], ChainLoop.advance, stopping.Stopper.share
 
     def counting(*args):
         with metadata_calls() as calls:
@@ -123,15 +125,16 @@ def test_a_thousand_fast_chains_make_under_a_thousand_metadata_calls_a_second(tm
         counted.append(sum(calls))
         return reached
 
-    def one_of_many(ready, groups, stopper, agreed, between):
+    def one_of_many(ready, groups, stopper):
         share(stopper, ready.folder.stop_flag, True, 1000)
-        return turns.Turns(ready, replace(groups, busy=1000), stopper, agreed, lambda: None)
+        return file_storage.FileStorage(ready, replace(groups, busy=1000), stopper)
 
     config = write_problem(tmp_path, sampler={"method": "gibbs", "warmup": 0, "steps": 1200, "tolerance": 0.1})
     with mock.patch.object(time, "monotonic", lambda: now[0]):
         with (
-            mock.patch.object(rounds, "Turns", one_of_many),
-            mock.patch.object(turns.Turns, "advance", counting),
+            mock.patch.object(launch, "FileStorage", one_of_many),
+            mock.patch.object(rounds, "ChainLoop", lambda *args: ChainLoop(*args[:-1], between=lambda: None)),
+            mock.patch.object(ChainLoop, "advance", counting),
             after_each_step(lambda count: now.__setitem__(0, count / 10)),
         ):
             run_here(config)

@@ -9,7 +9,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.memory import Limit
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
-from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_fit, suggest_layout
+from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_resources, suggest_layout
 from ares_hpc.store.archive import Archive
 
 
@@ -62,20 +62,20 @@ def test_the_cure_for_too_little_memory_works(monkeypatch):
     monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
     with pytest.raises(InputError, match=r"only 4 GB is there.*ranks_per_chain = (\d+)") as refusal:
-        require_fit(cube(512), None, ranks=4, ranks_on_node=4)
+        require_resources(cube(512), None, ranks=4, ranks_on_node=4)
     slabs = int(str(refusal.value).split("ranks_per_chain = ")[1].split()[0])
-    require_fit(cube(512, ranks_per_chain=slabs), None, ranks=4 * slabs, ranks_on_node=4)
+    require_resources(cube(512, ranks_per_chain=slabs), None, ranks=4 * slabs, ranks_on_node=4)
     monkeypatch.setenv(resources.OVERRIDE, "1")
-    require_fit(cube(512), None, ranks=4, ranks_on_node=4)
+    require_resources(cube(512), None, ranks=4, ranks_on_node=4)
 
 
 def test_field_samples_can_refuse_a_run_but_endless_draws_only_warn(monkeypatch, caplog):
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e8)
     problem, sampling = SurveySize(1000, 1000, 30), cube(64, {"field_every": 1}, steps=1000)
     with pytest.raises(InputError, match="room for 100 MB.*field_every"):
-        require_fit(sampling, problem, ranks=1, ranks_on_node=1)
-    require_fit(sampling, problem, ranks=1, ranks_on_node=1, resuming=True)
-    require_fit(cube(64, steps=10**8), problem, ranks=1, ranks_on_node=1)
+        require_resources(sampling, problem, ranks=1, ranks_on_node=1)
+    require_resources(sampling, problem, ranks=1, ranks_on_node=1, resuming=True)
+    require_resources(cube(64, steps=10**8), problem, ranks=1, ranks_on_node=1)
     assert caplog.text.count("of disk") == 2
 
 
@@ -145,9 +145,9 @@ def test_sizes_read_well(size, text):
 
 def test_idle_ranks_count_for_their_libraries_alone(monkeypatch):
     monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
-    require_fit(cube(256, chains=1), None, ranks=12, ranks_on_node=1, idle=11)
+    require_resources(cube(256, chains=1), None, ranks=12, ranks_on_node=1, idle=11)
     with pytest.raises(InputError, match="63 idle"):
-        require_fit(cube(256, chains=1), None, ranks=64, ranks_on_node=1, idle=63)
+        require_resources(cube(256, chains=1), None, ranks=64, ranks_on_node=1, idle=63)
 
 
 @pytest.mark.parametrize(
@@ -170,4 +170,4 @@ def test_the_suggested_command_binds_each_rank_to_its_threads_cores(monkeypatch,
 def test_no_node_counts_the_files_of_a_run_that_has_room(monkeypatch):
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
     monkeypatch.setattr(machine, "disk_used", lambda *paths: pytest.fail("every file was visited"))
-    require_fit(cube(16), SurveySize(), 1, 1)
+    require_resources(cube(16), SurveySize(), 1, 1)

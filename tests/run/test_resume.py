@@ -180,7 +180,7 @@ def test_chains_that_were_left_behind_are_not_taken_for_finished(brief):
     """The launch that takes them up again dies before it has replaced the finished archive."""
     run_here(brief, "sampler.steps=1")
     run_here(brief, "sampler.chains=1")
-    with mock.patch.object(Rounds, "hold", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(Rounds, "run", side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
         run_here(brief)
     assert steps_done(run_here(brief).archive) == 3
 

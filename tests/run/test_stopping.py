@@ -16,7 +16,8 @@ from support.runs import after_each_step, assert_identical, results, run_here, s
 from ares_hpc import open_archive
 from ares_hpc.analysis.converged import has_converged
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.run import collector, launch, rounds, turns
+from ares_hpc.run import collector, launch, rounds
+from ares_hpc.run.file_chain import FileChain
 from ares_hpc.run.groups import deal_chains
 from ares_hpc.run.stopping import Stopper, seconds_left
 from ares_hpc.store.archive import Archive
@@ -59,14 +60,14 @@ def test_a_signal_does_not_wait_for_the_solve(tiny, undisturbed, monkeypatch):
 
 def test_the_wall_time_leaves_room_for_a_step_and_a_save(tiny, undisturbed, monkeypatch, caplog):
     """By the test's clock a step takes 1,000 s and a save 500 s. A ninth step and its save would not fit."""
-    skipped, clock, save = [0.0], time.monotonic, turns.Chain.save
+    skipped, clock, save = [0.0], time.monotonic, FileChain.save
 
     def spend(seconds):
         skipped[0] += seconds
 
     with monkeypatch.context() as patch, after_each_step(lambda count: spend(1000)):
         patch.setattr(time, "monotonic", lambda: clock() + skipped[0])
-        patch.setattr(turns.Chain, "save", lambda chain: (save(chain), spend(500)))
+        patch.setattr(FileChain, "save", lambda chain: (save(chain), spend(500)))
         outcome = run_here(tiny, "output.wall_time=13400")
     assert (outcome.finished, sum(saved_steps(outcome)), skipped) == (False, 8, [12000])
     assert "Stopped by the wall time" in caplog.text
@@ -110,7 +111,7 @@ def test_the_time_left_is_taken_from_slurm(tmp_path, monkeypatch, answer, expect
 
 
 def test_chains_take_turns_with_one_in_memory(tiny, monkeypatch):
-    alive, order, create = weakref.WeakSet(), [], turns.Chain.__init__
+    alive, order, create = weakref.WeakSet(), [], FileChain.__init__
 
     def creating(chain, number, *args):
         assert not alive
@@ -118,7 +119,7 @@ def test_chains_take_turns_with_one_in_memory(tiny, monkeypatch):
         order.append(number)
         create(chain, number, *args)
 
-    monkeypatch.setattr(turns.Chain, "__init__", creating)
+    monkeypatch.setattr(FileChain, "__init__", creating)
     run_here(tiny, "sampler.chains=3", "sampler.warmup=1", "sampler.steps=2")
     assert order == [0, 1, 2] * 3
 
@@ -154,8 +155,8 @@ def test_ranks_that_do_not_collect_keep_time_for_the_archive_too(tiny, monkeypat
     """The archive is closed only once the last group has stopped."""
     stops = []
 
-    def as_rank_1(ready, groups, stopper):
-        rounds.Rounds(ready, replace(groups, world=mock.Mock(rank=1)), stopper)
+    def as_rank_1(storage, sampler, groups, stopper):
+        rounds.Rounds(storage, sampler, replace(groups, world=mock.Mock(rank=1)), stopper)
         stops.append(stopper(next_step_seconds=stopper.deadline - time.monotonic() - stopper.margin - 20))
         raise Interrupted
 

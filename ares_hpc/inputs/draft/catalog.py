@@ -178,7 +178,7 @@ def spelled(paths: list[Source], folder: Path) -> Any:
     """Files as a config in `folder` names them: relative unless they lie far off, and never taken for a variable."""
     texts = []
     for path in dict.fromkeys(paths):
-        text = os.path.relpath(path, folder)
+        text = os.path.relpath(str(path), folder)
         text = str(path) if text.startswith("../../") else f"./{text}" if text.startswith("~") else text
         texts.append(glob.escape(text).replace("$", "[$]") if "$" in text else text)
     return texts[0] if len(texts) == 1 else texts

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from ares_hpc.inputs.table.base import Block, ColumnRef, Table
 from ares_hpc.text import read_blocks

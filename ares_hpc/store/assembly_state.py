@@ -14,7 +14,7 @@ from ares_hpc.version import __version__
 
 
 @dataclass
-class Bookmark:
+class AssemblyState:
     """It is on disk only while no launch writes to the archive, so after a kill the archive is made anew.
 
     `key` stands for the layout, whose axes `warmup` and `draws` have room for `room` steps of each chain. `slots` has
@@ -44,7 +44,7 @@ class Bookmark:
         write_arrays(path, vars(self) | {"pool": pool and [pool.plane, pool.added]}, moments)
 
     @classmethod
-    def read(cls, path: Path) -> "Bookmark | None":
+    def read(cls, path: Path) -> "AssemblyState | None":
         """None if there is none, or it is damaged, or another release's."""
         with suppress(FileNotFoundError, Damaged, TypeError, KeyError):
             bundle = Bundle(path)

@@ -30,15 +30,15 @@ def whole(tmp_path_factory):
     return run_here(write_problem(tmp_path_factory.mktemp("shared"), sampler=SAMPLER)).archive
 
 
-def conferring(before=lambda: None):
-    confer = Sampler.confer
-    return mock.patch.object(Sampler, "confer", autospec=True, side_effect=lambda *args: (before(), confer(*args))[1])
+def pooling(before=lambda: None):
+    pool = Sampler.pool
+    return mock.patch.object(Sampler, "pool", autospec=True, side_effect=lambda *args: (before(), pool(*args))[1])
 
 
-def test_stops_before_in_and_after_meetings_change_no_bit(config, whole):
-    with conferring(lambda: signal.raise_signal(signal.SIGUSR1)) as confer:
+def test_stops_before_in_and_after_pooling_change_no_bit(config, whole):
+    with pooling(lambda: signal.raise_signal(signal.SIGUSR1)) as pool:
         assert not run_here(config).finished
-    assert confer.call_count == 1 and len(confer.call_args.args[2]) == 3
+    assert pool.call_count == 1 and len(pool.call_args.args[2]) == 3
     finished = False
     while not finished:
         with stop_after(4):
@@ -49,15 +49,15 @@ def test_stops_before_in_and_after_meetings_change_no_bit(config, whole):
 def test_chains_added_or_drawn_again_take_what_was_agreed(whole, tmp_path):
     config = shutil.copytree(whole.parent, tmp_path / "copy") / "tiny.toml"
     state = config.with_name("tiny.h5.state")
-    meetings = sorted(state.glob("meeting-*"))
-    meetings[0].write_bytes(b"damaged")
+    pooled = sorted(state.glob("meeting-*"))
+    pooled[0].write_bytes(b"damaged")
     for path in list(state.glob("chain-0001/checkpoint-*")):
         path.write_bytes(b"damaged")
-    with conferring() as confer:
+    with pooling() as pool:
         power = results(run_here(config, "sampler.chains=4").archive)["posterior/power"]
-    assert not confer.called and np.isfinite(power[3]).all()
+    assert not pool.called and np.isfinite(power[3]).all()
     np.testing.assert_array_equal(power[:3], results(whole)["posterior/power"])
-    for path in meetings:
+    for path in pooled:
         path.unlink()
     with pytest.raises(InputError, match="meeting-.* and its copy are lost"):
         run_here(config, "sampler.chains=5")

@@ -1,4 +1,4 @@
-"""One chain in a group's memory: its state, its field moments, and the draws that are not yet in its log."""
+"""A chain that keeps its draws, field samples and checkpoints in files."""
 
 import time
 import zlib
@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ares_hpc.config import Config
 from ares_hpc.mesh.moments import Moments
 from ares_hpc.run.field_samples import FieldSchedule
+from ares_hpc.run.storage import Chain
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import Draw
 from ares_hpc.store.chain import ChainFiles
@@ -34,55 +34,29 @@ class Writing:
     fields: FieldSchedule
 
 
-class Chain:
-    """Starts from its checkpoint at `step`, which `meter` may cut short. All methods are collective.
-
-    `step` counts its steps, and `saved_step` those in its newest checkpoint.
-    """
+class FileChain(Chain):
+    """Starts from its checkpoint at `step`. `meter` may cut the reading of that short."""
 
     def __init__(
-        self,
-        number: int,
-        step: int,
-        files: ChainFiles,
-        sampler: Sampler,
-        config: Config,
-        writing: Writing,
-        meter: Meter,
+        self, number: int, step: int, files: ChainFiles, sampler: Sampler, writing: Writing, meter: Meter
     ) -> None:
-        self.number, self._files, self._sampler, self._config, self._writing = number, files, sampler, config, writing
-        self._mesh, self._team = sampler.mesh, sampler.mesh.team
+        self._files, self._writing, self._team = files, writing, sampler.mesh.team
         self._leads = self._team.rank == 0
-        self._moments = Moments.empty(self._mesh.field_shape)
-        self._log_crc = 0
+        self._logged, self._log_crc = step, 0
         self._rows: list[np.ndarray] = []
         self._flushed_at = -np.inf
-        self.step = self.saved_step = self._logged = step
         if step:
-            arrays: list[Arrays] = []
-            self._team.on_all(lambda: arrays.extend(self._read(files.checkpoint_path(step), meter)))
-            self._state = sampler.restore(number, step, *map(dict, arrays))
+            found: list[tuple[Arrays, Arrays, Moments | None]] = []
+            self._team.on_all(lambda: found.append(self._read(files.checkpoint_path(step), sampler, meter)))
+            shared, observed, moments = found[0]
+            super().__init__(number, sampler, sampler.restore(number, step, dict(shared), dict(observed)), moments)
         else:
-            self._state = sampler.start(number)
+            super().__init__(number, sampler, sampler.start(number))
             self._team.on_root(self._create)
 
-    def adopt(self, agreed: dict[str, np.ndarray]) -> None:
-        self._state = self._sampler.adopt(self._state, agreed)
-
-    def tuning(self) -> dict[str, np.ndarray]:
-        return self._sampler.tuning_of(self._state)
-
-    def advance(self) -> Draw:
-        """Take a step. If that fails or is interrupted, the chain stays as it was."""
-        self._state, draw = self._sampler.step(self._state)
-        self.step += 1
-        if draw.field is not None:
-            self._moments.add(draw.field)
-        return draw
-
     def record(self, draw: Draw, timing: Mapping[str, float]) -> None:
-        """Log the step just taken. Its field sample goes first, so that a logged draw always has it."""
-        index, fields = self.step - 1 - self._config.sampler.warmup, self._writing.fields
+        """The field sample goes first, so that a logged draw always has it."""
+        index, fields = self.step - 1 - self.sampler.settings.warmup, self._writing.fields
         if draw.field is not None and fields.draws(self.number, index, index + 1, index + 1):
             facts = {"draw": index, "spare": fields.thins}
             self._write(self._files.sample_path(index), facts, {}, {"density": draw.field})
@@ -107,19 +81,19 @@ class Chain:
         if self._leads:
             self.flush()
             self._files.sync_log()
-        shared, observed = self._sampler.save(self._state)
+        shared, observed = self.sampler.save(self.state)
         spread = {_OBSERVED + name: vector for name, vector in observed.items()}
-        if self._moments.count:
-            spread.update(mean=self._moments.mean, m2=self._moments.m2)
+        if self.moments.count:
+            spread.update(mean=self.moments.mean, m2=self.moments.m2)
         self._write(
             self._files.checkpoint_path(self.step),
-            {"step": self.step, "count": self._moments.count, "log_crc": self._log_crc},
+            {"step": self.step, "count": self.moments.count, "log_crc": self._log_crc},
             {_SHARED + name: np.asarray(array) for name, array in shared.items()},
             spread,
         )
         if self._leads:
             self._files.drop_old_checkpoints()
-        self.saved_step = self.step
+        super().save()
 
     def _create(self) -> None:
         self._writing.fence()
@@ -129,15 +103,13 @@ class Chain:
         facts = {"chain": self.number, **facts}
         write_spread(self._team, path, facts, shared, spread, self._writing.fence, self._writing.meter)
 
-    def _read(self, path: Path, meter: Meter) -> tuple[Arrays, Arrays]:
+    def _read(self, path: Path, sampler: Sampler, meter: Meter) -> tuple[Arrays, Arrays, Moments | None]:
         """Each rank reads its own part."""
-        checkpoint = Spread(path)
+        checkpoint, moments = Spread(path), None
         self._log_crc = checkpoint.facts["log_crc"]
         if count := checkpoint.facts["count"]:
-            self._moments = Moments(
-                count, *(checkpoint.read(name, self._mesh.planes, meter) for name in ("mean", "m2"))
-            )
-        return shared_arrays(checkpoint, meter), _arrays(checkpoint, _OBSERVED, self._sampler.share, meter)
+            moments = Moments(count, *(checkpoint.read(name, sampler.mesh.planes, meter) for name in ("mean", "m2")))
+        return shared_arrays(checkpoint, meter), _arrays(checkpoint, _OBSERVED, sampler.share, meter), moments
 
 
 def shared_arrays(checkpoint: Spread, meter: Meter) -> dict[str, np.ndarray]:

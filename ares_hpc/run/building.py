@@ -1,0 +1,65 @@
+"""From a config and its projected survey to a sampler, and to the layout of its archive."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ares_hpc.config import Config
+from ares_hpc.mesh.team import Team
+from ares_hpc.model.parameters import TRACER_AXIS, Parameter
+from ares_hpc.run.earlier import Earlier
+from ares_hpc.run.resources import SurveySize
+from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.store.columns import ACTIVITIES
+from ares_hpc.store.layout import ArchiveLayout, ChainId
+from ares_hpc.survey.projected import ProjectedSurvey
+
+logger = logging.getLogger(__name__)
+
+
+class Description(NamedTuple):
+    """What all ranks need to know of the sampler, idle ones too."""
+
+    parameters: list[Parameter]
+    stat_names: tuple[str, ...]
+    spectrum: dict[str, np.ndarray]
+    pooling_steps: tuple[int, ...]
+
+    def layout(self, config: Config, chains: Iterable[int], attributes: Mapping[str, Any]) -> ArchiveLayout:
+        settings = config.sampler
+        ids = [ChainId(settings.seed, number) for number in chains]
+        tables = self.parameters, self.spectrum, self.stat_names, ACTIVITIES
+        return ArchiveLayout(config, ids, settings.warmup, settings.steps, *tables, attributes=attributes)
+
+
+def build_sampler(
+    config: Config, survey: ProjectedSurvey, team: Team, earlier: Earlier | None
+) -> tuple[Sampler, Description]:
+    """Collective."""
+    model = Model.of_survey(config, survey, team, config.sampler.threads)
+    spectrum = model.describe() | {"no_wiggle": model.bins.average(survey.no_wiggle)}
+    if survey.truth is not None:
+        spectrum["truth"] = model.bins.average(survey.truth)
+    if (realised := survey.truth_realised(spectrum["k_low"], spectrum["k_high"])) is not None:
+        spectrum["truth_realised"] = realised
+    sampler = Sampler(model, config.sampler, earlier)
+    for warning in model.warnings():
+        logger.warning("%s", warning)
+    # A resume may rename the catalogues, while the survey keeps the names that it was projected with.
+    names = dict(zip(survey.tracer_names, (catalog.name for catalog in config.catalogs), strict=True))
+    parameters = [
+        replace(each, entries=tuple(names.get(entry, entry) for entry in each.entries))
+        if each.axis == TRACER_AXIS
+        else each
+        for each in sampler.parameters
+    ]
+    return sampler, Description(parameters, sampler.stat_names, spectrum, sampler.pooling_steps)
+
+
+def survey_size(survey: ProjectedSurvey) -> SurveySize:
+    voxels = [tracer["voxels"] for tracer in survey.summary["tracers"]]
+    return SurveySize(observed=max(voxels), tracer_voxels=sum(voxels))
