@@ -3,7 +3,6 @@
 galaxies   one to ten million galaxies from FITS and from HDF5, with an empirical selection
 randoms    10 and 100 million randoms in files of 5 million, as the response of a million galaxies
 ranks      one rank against two, with a mask and with randoms; it needs two idle cores
-stops      launches that may each move 160 MB, as in 8 s on a disk of 20 MB/s, until the file is written
 """
 
 import argparse
@@ -29,30 +28,18 @@ CHILD = """
 import json, re, sys, time
 from pathlib import Path
 from ares_hpc.config import load_config
-from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.mesh.team import Team
 from ares_hpc.survey.prepare import prepare_survey
 
-def moved():
-    return sum(map(int, re.findall(r"[rw]char: (\\d+)", Path("/proc/self/io").read_text())))
-
-config, ranks, budget = Path(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
-comm, launches = None, []
-if ranks > 1:
+config, comm = Path(sys.argv[1]), None
+if int(sys.argv[2]) > 1:
     from mpi4py.MPI import COMM_WORLD as comm
-while True:
-    start = moved()
-    team = Team(comm, lambda: budget > 0 and moved() - start > budget)
-    try:
-        prepare_survey(load_config(config), team, config.with_name("projected.h5"))
-        break
-    except Interrupted:
-        launches.append((moved() - start) / 1e6)
-        assert len(launches) < 100
+team = Team(comm)
+prepare_survey(load_config(config), team, config.with_name("projected.h5"))
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 seconds, peak = map(max, zip(*team.gather((time.process_time(), peak / 1024))))
 if team.rank == 0:
-    stopped = {"mb_of_stopped_launches": launches} if budget else {}
-    print(json.dumps({"cpu_seconds": seconds, "peak_mb": peak} | stopped))
+    print(json.dumps({"cpu_seconds": seconds, "peak_mb": peak}))
 """
 MASK = {"mask": {"lon": paper.MASK.lon, "lat": paper.MASK.lat}}
 RANDOMS = {"file": "galaxies.h5", "randoms": "randoms_*.h5"}
@@ -86,20 +73,12 @@ def write_randoms(folder, count):
                 file.update({name: values.astype("f4") for name, values in points(PER_FILE, 1 + number).items()})
 
 
-def project(folder, catalog, cells, gridding="counts", ranks=1, budget=0):
+def project(folder, catalog, cells, gridding="counts", ranks=1):
     """`cpu_seconds` and `peak_mb` are those of the rank with the most."""
     config = folder / "survey.toml"
     box = {"cells": cells, "length": paper.LENGTH, "gridding": gridding}
     config.write_text(tomli_w.dumps({"box": box, "catalog": [catalog]}))
-    command = [
-        *["mpiexec", "-n", str(ranks)] * (ranks > 1),
-        sys.executable,
-        "-c",
-        CHILD,
-        config,
-        str(ranks),
-        str(budget),
-    ]
+    command = [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, "-c", CHILD, config, str(ranks)]
     began = time.perf_counter()
     child = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     case = {"file": catalog["file"], "cells": cells, "gridding": gridding, "seconds": time.perf_counter() - began}
@@ -142,15 +121,8 @@ def ranks(folder, args):
     return results | {"random_count": args.shared_randoms, "load_average": os.getloadavg()[0]}
 
 
-def stops(folder, args):
-    write_galaxies(folder, 1_000_000)
-    write_randoms(folder, min(args.randoms))
-    whole, stopped = (project(folder, RANDOMS, 256, budget=budget) for budget in (0, 160e6))
-    return {"randoms": min(args.randoms), "stopped": stopped, "same_bytes": whole["sha256"] == stopped["sha256"]}
-
-
 def main():
-    parts = {part.__name__: part for part in (galaxies, randoms, ranks, stops)}
+    parts = {part.__name__: part for part in (galaxies, randoms, ranks)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", nargs="?", choices=parts, default="galaxies")
     parser.add_argument("--galaxies", type=int, nargs="+", default=[1_000_000, 3_000_000, 10_000_000])
