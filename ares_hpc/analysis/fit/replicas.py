@@ -23,6 +23,7 @@ from ares_hpc.model.signal import Signal
 from ares_hpc.model.spectrum import recorded_profile
 from ares_hpc.survey.data import SubVoxel, Survey
 from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.theory.spectra import Spectrum
 
 
 class Replicas:
@@ -57,7 +58,7 @@ class Replicas:
         config, survey, bins = self._config, self._survey, self._bins
         mesh, windowed, sub_voxel = Mesh(self.box, backend="reference"), survey.voxel_window, survey.sub_voxel
         if self.box.cells != bins.box.cells:
-            windowed, sub_voxel = True, SubVoxel(self._spectrum, self._factor)
+            windowed, sub_voxel = True, self._sub_voxel()
         flat, bias = config.spectrum.shape == "flat", survey.scale_bias
         signal = Signal(mesh, replace(bins, box=self.box), survey.reference, flat, windowed, bias, sub_voxel)
         tracers = tuple(tracer.model for tracer in self.tracers)
@@ -66,17 +67,18 @@ class Replicas:
         forward = forward_operator(counts, config, redshift, bias).at(counts.start)
         return signal, forward, channel_gains(config, redshift)
 
-    def _spectrum(self, k: np.ndarray) -> np.ndarray:
-        """The measured power, which the coarse grid folds in as aliases."""
-        amplitude = self._centre.get("power", self._bins.reference) / self._bins.reference
-        return self._survey.reference(k) * np.exp(np.interp(k, self._bins.k, np.log(amplitude))) * self._factor(k)
+    def _sub_voxel(self) -> SubVoxel:
+        """For coarse voxels, whose aliases have the measured power.
 
-    def _factor(self, k: np.ndarray) -> np.ndarray:
-        """What the run's own grid does to the power, beside the window that the coarse voxels include.
-
-        A grid of point values lacks that window, and ends at its cube of modes, taken as a sphere of equal volume.
+        A run's grid of point values lacks the window of its own voxels, and ends at its cube of modes, which is taken
+        as a sphere of equal volume.
         """
-        if self._survey.voxel_window:
-            return self._survey.sub_voxel.edges(k) if self._survey.sub_voxel else np.ones_like(k)
-        cycles, reach = k * np.cbrt(self._bins.box.voxel_volume) / (2 * np.pi), np.cbrt(3 / (4 * np.pi))
-        return np.where(cycles < reach, np.sinc(np.minimum(cycles, reach)) ** -2, 1e-9)
+        survey, bins = self._survey, self._bins
+        k = np.geomspace(bins.box.k_fundamental / 2, 10 * bins.box.k_corner, 1000)
+        if survey.voxel_window:
+            factor = survey.sub_voxel.edges(k) if survey.sub_voxel else np.ones_like(k)
+        else:
+            cycles, reach = k * np.cbrt(bins.box.voxel_volume) / (2 * np.pi), np.cbrt(3 / (4 * np.pi))
+            factor = np.where(cycles < reach, np.sinc(np.minimum(cycles, reach)) ** -2, 1e-9)
+        amplitude = np.interp(k, bins.k, self._centre.get("power", bins.reference) / bins.reference)
+        return SubVoxel(Spectrum(k, factor * survey.reference(k) * amplitude), Spectrum(k, factor))
