@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SHARED = {path.stem for path in (ROOT / "ares_hpc").glob("[!_]*.py")}
-PACKAGES = "config mesh theory inputs survey mock model sampling store analysis run cli"
+PACKAGES = "config mesh theory inputs tools survey mock model sampling store analysis run cli"
 # Each may import those before it. Single modules such as `errors` are "shared".
 # `__init__` stands for the public names, such as `ares_hpc.open_archive`.
 ORDER = ["shared", *PACKAGES.split(), "__init__", "__main__"]

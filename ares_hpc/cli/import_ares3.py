@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.errors import InputError
-    from ares_hpc.inputs.ares3 import Translation
+    from ares_hpc.tools.ares3 import Translation
 
     target = args.output or args.ini.parent / f"{args.ini.stem}.toml"
     translation = Translation(args.ini, target)

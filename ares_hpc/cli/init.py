@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config.limits import MAX_CELLS
-    from ares_hpc.inputs.draft import Draft
+    from ares_hpc.tools.draft import Draft
 
     if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
         raise InputError(f"--cells is {args.cells}. Give from 4 to {MAX_CELLS:,}.")

@@ -84,7 +84,7 @@ def from_python(value: Any, place: tuple[str, ...] = ()) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         if unit := getattr(value, "unit", None):
             raise ValueError(f"{key} has the unit {unit}: give plain numbers, in the unit of that key")
-        return from_python(value.tolist(), place) if value.ndim else value.item()
+        return from_python(value.tolist(), place) if value.dtype.kind == "O" else value.tolist()
     if isinstance(value, Mapping):
         return {str(name): from_python(item, (*place, str(name))) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):

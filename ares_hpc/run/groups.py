@@ -40,7 +40,7 @@ class Groups:
     def is_busy(self) -> bool:
         return self.place >= 0
 
-    def hand(self, steps_left: Mapping[int, int]) -> list[int]:
+    def own_chains(self, steps_left: Mapping[int, int]) -> list[int]:
         """This busy group's chains. If there is a group for each, it is always the same one."""
         if len(steps_left) == self.busy:
             return [sorted(steps_left)[self.place]]
@@ -135,11 +135,11 @@ def deal_chains(steps_left: Mapping[int, int], groups: int) -> list[list[int]]:
 
     Of equals the last group is taken first, since the first one also collects.
     """
-    hands: list[list[int]] = [[] for _ in range(groups)]
+    shares: list[list[int]] = [[] for _ in range(groups)]
     loads = [(0, -group) for group in reversed(range(groups))]
     for chain, left in sorted(steps_left.items(), key=lambda item: (-item[1], -item[0])):
         if left > 0:
             load, key = heapq.heappop(loads)
-            hands[-key].append(chain)
+            shares[-key].append(chain)
             heapq.heappush(loads, (load + left, key))
-    return [sorted(hand) for hand in hands]
+    return [sorted(share) for share in shares]

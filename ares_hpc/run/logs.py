@@ -10,7 +10,7 @@ from ares_hpc.mesh.team import Interrupted, Team
 logger = logging.getLogger("ares_hpc")
 
 
-class _Notebook(logging.Handler):
+class _Recorder(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.lines: list[str] = []
@@ -34,8 +34,8 @@ def warnings_only(rank: int) -> Iterator[None]:
 @contextmanager
 def warnings_once(world: Team) -> Iterator[None]:
     """Collective. Hold back the other ranks' warnings until the block ends, then let rank 0 log each new one once."""
-    notebook, before = _Notebook(), (logger.handlers, logger.propagate)
-    logger.handlers = [notebook] if world.rank else [*logger.handlers, notebook]
+    recorder, before = _Recorder(), (logger.handlers, logger.propagate)
+    logger.handlers = [recorder] if world.rank else [*logger.handlers, recorder]
     logger.propagate = logger.propagate and world.rank == 0
     stopped = False
     try:
@@ -44,9 +44,9 @@ def warnings_once(world: Team) -> Iterator[None]:
         stopped = True
     finally:
         logger.handlers, logger.propagate = before
-    notes = world.gather((socket.gethostname(), notebook.lines))
+    notes = world.gather((socket.gethostname(), recorder.lines))
     if world.rank == 0:
-        seen = set(notebook.lines)
+        seen = set(recorder.lines)
         for host, lines in notes:
             for line in lines:
                 if line not in seen:

@@ -1,4 +1,4 @@
-"""What this node lets a job use: memory, cores and disk."""
+"""What this node lets a job use: cores and disk."""
 
 import os
 import shutil
@@ -6,8 +6,6 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from ares_hpc.memory import Limit as Limit
-from ares_hpc.memory import memory_limit as memory_limit
 from ares_hpc.memory import slurm_count
 
 

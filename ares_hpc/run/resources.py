@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
+from ares_hpc.memory import memory_limit
 from ares_hpc.run import machine
 from ares_hpc.run.field_samples import MOST_SAMPLES
 from ares_hpc.store.folder import StateFolder
@@ -187,7 +188,7 @@ def require_resources(
 
 
 def memory_shortage(config: Config, survey: SurveySize, ranks_on_node: int, idle: int = 0) -> Shortage | None:
-    limit, resting = machine.memory_limit(), idle * RANK_BYTES
+    limit, resting = memory_limit(), idle * RANK_BYTES
     each = memory_per_rank(config, survey, config.sampler.ranks_per_chain)
     need = ranks_on_node * each + resting
     if need <= limit.size:

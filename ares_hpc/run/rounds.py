@@ -79,7 +79,7 @@ class Rounds:
     def _reach(self, goal: int, hold: bool) -> None:
         wanted, reached = self._wanted, {}
         if self._loop:
-            mine = self._groups.hand({number: goal - self.steps[number] for number in wanted})
+            mine = self._groups.own_chains({number: goal - self.steps[number] for number in wanted})
             reached = self._loop.advance(mine, self.steps, goal, hold and len(wanted) == self._groups.busy)
         self._share(reached)
         if any(self.steps[number] < goal for number in wanted):

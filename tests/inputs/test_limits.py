@@ -6,13 +6,13 @@ import tracemalloc
 import pytest
 
 from ares_hpc.config import load_config
-from ares_hpc.config.ini import Ini
 from ares_hpc.config.limits import MAX_LINE, MAX_NESTING
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.masks.mangle_file import read_polygons
 from ares_hpc.inputs.selection.files import ares3_selection
 from ares_hpc.inputs.table import open_table
 from ares_hpc.text import stream_lines
+from ares_hpc.tools.ini import Ini
 
 CONFIG = '[box]\ncells = 8\nlength = 100\n[[catalog]]\nfile = "g.txt"\n'
 

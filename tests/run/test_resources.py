@@ -6,7 +6,7 @@ from support.runs import run_here, stop_after
 
 from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
-from ares_hpc.memory import Limit
+from ares_hpc.memory import Limit, memory_limit
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
 from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_resources, suggest_layout
@@ -36,19 +36,19 @@ def test_a_control_group_above_this_one_limits_memory(tmp_path, entry, mount, fi
     job = tmp_path / "sys/fs/cgroup" / mount / "job"
     (job / "step").mkdir(parents=True)
     (job / "step" / file).write_text(f"{unlimited}\n")
-    assert "installed" in machine.memory_limit(tmp_path).source
+    assert "installed" in memory_limit(tmp_path).source
     (job / file).write_text("123456\n")
-    assert machine.memory_limit(tmp_path) == (123456, "allowed by the control group")
+    assert memory_limit(tmp_path) == (123456, "allowed by the control group")
 
 
 def test_slurm_limits_memory(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
-    assert "installed" in machine.memory_limit(tmp_path).source
+    assert "installed" in memory_limit(tmp_path).source
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "10")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
-    assert machine.memory_limit(tmp_path).size == 30 * 2**20
+    assert memory_limit(tmp_path).size == 30 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "20")
-    assert machine.memory_limit(tmp_path).size == 20 * 2**20
+    assert memory_limit(tmp_path).size == 20 * 2**20
 
 
 def test_lines_of_sight_need_more_memory_and_the_quartic_term_more_again():
@@ -59,7 +59,7 @@ def test_lines_of_sight_need_more_memory_and_the_quartic_term_more_again():
 
 
 def test_the_cure_for_too_little_memory_works(monkeypatch):
-    monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
+    monkeypatch.setattr(resources, "memory_limit", lambda: Limit(4e9, "there"))
     monkeypatch.setattr(machine, "free_disk", lambda path: 1e15)
     with pytest.raises(InputError, match=r"only 4 GB is there.*ranks_per_chain = (\d+)") as refusal:
         require_resources(cube(512), None, ranks=4, ranks_on_node=4)
@@ -144,7 +144,7 @@ def test_sizes_read_well(size, text):
 
 
 def test_idle_ranks_count_for_their_libraries_alone(monkeypatch):
-    monkeypatch.setattr(machine, "memory_limit", lambda: Limit(4e9, "there"))
+    monkeypatch.setattr(resources, "memory_limit", lambda: Limit(4e9, "there"))
     require_resources(cube(256, chains=1), None, ranks=12, ranks_on_node=1, idle=11)
     with pytest.raises(InputError, match="63 idle"):
         require_resources(cube(256, chains=1), None, ranks=64, ranks_on_node=1, idle=63)

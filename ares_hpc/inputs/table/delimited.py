@@ -104,12 +104,12 @@ class TextTable(LineTable):
         for index, row in enumerate(rows):
             fields = split(row, self.dialect.separator)
             if len(fields) != self.width:
-                fields = self._fit(fields, start + index)
+                fields = self._check_length(fields, start + index)
             for source, words in columns.items():
                 words.append(fields[source.column])
         return {source: np.array(words, dtype=object) for source, words in columns.items()}
 
-    def _fit(self, fields: list[str], row: int) -> list[str]:
+    def _check_length(self, fields: list[str], row: int) -> list[str]:
         """Forgive empty fields at the end of a row, and nothing else."""
         if len(fields) > self.width and not any(fields[self.width :]):
             return fields

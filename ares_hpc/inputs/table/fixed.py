@@ -55,7 +55,7 @@ class FixedTable(LineTable):
         self.comments = tuple(line for line in head[: self.start] if line.strip())
         self._sample = [head[n] for n in live if n >= self.start]
         aligned = [row for row in self._sample if not any(self._spills([row], column) for column in self._numeric)]
-        self.fits = bool(self._numeric) and 2 * sum(map(self._is_row, aligned)) > len(self._sample)
+        self.is_aligned = bool(self._numeric) and 2 * sum(map(self._is_row, aligned)) > len(self._sample)
 
     def _split(self, rows: list[str], columns: list[Any]) -> Iterator[list[str]]:
         self._splitter.cols = columns
@@ -148,7 +148,7 @@ def _open(path: Path, head: list[str], below: int, form: str, header: list[str],
     if form == "Cds":  # An explanation's next line can look like a column.
         reader.header.cols = [c for c in reader.header.cols if re.match(r"\d*[AIFED]\d", c.raw_type, re.IGNORECASE)]
     table = FixedTable(path, head, below, reader, described)
-    return table if table.fits else None
+    return table if table.is_aligned else None
 
 
 def _descriptions(lines: list[str]) -> Iterator[tuple[int, list[str]]]:

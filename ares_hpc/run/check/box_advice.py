@@ -8,9 +8,9 @@ import numpy as np
 from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import CatalogReader
-from ares_hpc.inputs.draft.geometry import padded_box
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.gridding.log import span
+from ares_hpc.tools.draft.geometry import padded_box
 
 MOSTLY_EMPTY = 0.4
 """A better box is advised if it would have under this share of the volume."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from ares_hpc.analysis.naming import prior_words
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
+from ares_hpc.memory import memory_limit
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.spectrum import SpectrumModel
@@ -128,7 +129,7 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
     """Too little memory here is no error, since the job may run on another node."""
     slabs = config.sampler.ranks_per_chain
     node_cores = hardware.node_cores or machine.cores()
-    node_memory = hardware.node_memory or machine.memory_limit().size
+    node_memory = hardware.node_memory or memory_limit().size
     cores = hardware.cores or node_cores
     layout = resources.suggest_layout(config, size, cores, node_cores, node_memory)
     groups = layout.groups if layout else 1

@@ -15,9 +15,9 @@ from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.cuts import Positions
-from ares_hpc.inputs.draft.sample import pool, thinned
 from ares_hpc.inputs.frames import from_equatorial, lon_lat
 from ares_hpc.inputs.masks import geometric_mask
+from ares_hpc.tools.draft.sample import pool, thinned
 
 _TREE, _PROBES = 10_000, 1000
 _GAP = 5.0  # degrees of empty longitude or latitude that part two regions

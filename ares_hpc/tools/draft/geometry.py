@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.mesh.box import Box
+from ares_hpc.tools.draft.section import Section
 
 PADDING, LEAST_PADDING, MOST_PADDING = 100.0, 0.15, 0.3
 """The gap between periodic images, in Mpc/h, within these shares of the survey's extent."""

@@ -11,14 +11,14 @@ import numpy as np
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import RADIAL
 from ares_hpc.inputs.cuts import Positions
-from ares_hpc.inputs.draft.columns import columns_named, guess_columns, undecided
-from ares_hpc.inputs.draft.quality import guess_filter, guess_magnitude_limit, guess_weights
-from ares_hpc.inputs.draft.regions import Subset
-from ares_hpc.inputs.draft.sample import pool, sample_points
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.repeats import find_repeats
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.tools.draft.columns import columns_named, guess_columns, undecided
+from ares_hpc.tools.draft.quality import guess_filter, guess_magnitude_limit, guess_weights
+from ares_hpc.tools.draft.regions import Subset
+from ares_hpc.tools.draft.sample import pool, sample_points
+from ares_hpc.tools.draft.section import Section
 
 REGION_NAMES = r"photsys|region|cap|galactic_?cap|hemisphere|field"
 GALAXIES_SAMPLED, RANDOMS_SAMPLED = 400_000, 2_000_000

@@ -15,16 +15,16 @@ from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import build, convert, name_files
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.draft.catalog import CatalogDraft, spelled
-from ares_hpc.inputs.draft.files import Given, SurveyFile, look_at_galaxies, look_at_randoms
-from ares_hpc.inputs.draft.geometry import periodic_box, survey_bins, survey_box
-from ares_hpc.inputs.draft.regions import Region, find_regions
-from ares_hpc.inputs.draft.sample import pool
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.meanings import meaning_of_name
 from ares_hpc.inputs.periodic import box_sides, fills_box, has_faces
 from ares_hpc.inputs.stated import in_mpc_per_h
 from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.tools.draft.catalog import CatalogDraft, spelled
+from ares_hpc.tools.draft.files import Given, SurveyFile, look_at_galaxies, look_at_randoms
+from ares_hpc.tools.draft.geometry import periodic_box, survey_bins, survey_box
+from ares_hpc.tools.draft.regions import Region, find_regions
+from ares_hpc.tools.draft.sample import pool
+from ares_hpc.tools.draft.section import Section
 
 KEYS = (
     *("table", "columns", "randoms_columns", "angles", "frame", "redshift_frame", "length_unit", "where"),

@@ -8,15 +8,15 @@ from ducc0.healpix import Healpix_Base
 from ares_hpc.config.formula import parse
 from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.draft.columns import columns_named, in_formula, is_unnamed
-from ares_hpc.inputs.draft.contents import Contents
-from ares_hpc.inputs.draft.sample import sample_points
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.selection.column import NEEDS_RANDOMS, sky_variation
 from ares_hpc.inputs.table.base import ColumnRef, Table
 from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.tools.draft.columns import columns_named, in_formula, is_unnamed
+from ares_hpc.tools.draft.contents import Contents
+from ares_hpc.tools.draft.sample import sample_points
+from ares_hpc.tools.draft.section import Section
 
 _SDSS = ("weight_systot", "weight_noz", "weight_cp")
 _MAGNITUDE = r"[ugrijhkb]s?|m|.*mag.*|[ugrijhkb]s?_?(tot|tc|petro|c)"

@@ -1,5 +1,5 @@
 """A first config, guessed from the files alone: the work of `ares-hpc init`."""
 
-from ares_hpc.inputs.draft.survey import Draft
+from ares_hpc.tools.draft.survey import Draft
 
 __all__ = ["Draft"]

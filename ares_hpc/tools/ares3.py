@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ares_hpc.config import Config
-from ares_hpc.config.ini import Ini, IniSection
 from ares_hpc.config.limits import MAX_CATALOGS, MAX_REDSHIFT
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.table import open_table
+from ares_hpc.tools.ini import Ini, IniSection
 
 Settings = dict[str, Any]
 

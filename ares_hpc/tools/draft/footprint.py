@@ -9,10 +9,10 @@ from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
 from ares_hpc.config.sky import MaskSettings
-from ares_hpc.inputs.draft.sample import thinned
 from ares_hpc.inputs.frames import SQUARE_DEGREES, from_equatorial, lon_lat
 from ares_hpc.inputs.masks import geometric_mask
 from ares_hpc.inputs.masks.quadrature import whole_sky
+from ares_hpc.tools.draft.sample import thinned
 
 PER_DISC = 40
 """The galaxies that a disc holds on average. Clustering hardly ever empties one."""

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.draft.sample import sample_rows
 from ares_hpc.inputs.table.base import ColumnRef, Table
+from ares_hpc.tools.draft.sample import sample_rows
 
 _ROWS = 50_000
 _SEXAGESIMAL = re.compile(r"[-+]?\d+\s*[:hd° ]\s*\d+([:m'′ ].*)?")

@@ -12,13 +12,13 @@ from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.angles import angle_unit
 from ares_hpc.inputs.columns import RADIAL
-from ares_hpc.inputs.draft.contents import Contents
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.frames import from_equatorial, unit_vectors
 from ares_hpc.inputs.meanings import cartesian, length_unit, meaning, named, sexagesimal
 from ares_hpc.inputs.periodic import fills_box
 from ares_hpc.inputs.stated import plain_name
 from ares_hpc.inputs.table.base import Table
+from ares_hpc.tools.draft.contents import Contents
+from ares_hpc.tools.draft.section import Section
 
 _SKY = "columns.lon=... --set columns.lat=... --set columns.z=..., or with columns.x, .y and .z"
 _MOST_UNNAMED = 100

@@ -16,18 +16,18 @@ from ares_hpc.config.schema import name_files
 from ares_hpc.config.sky import MaskSettings
 from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.draft.columns import in_formula
-from ares_hpc.inputs.draft.files import SurveyFile, has_distances, positions
-from ares_hpc.inputs.draft.footprint import Footprint, area_of_randoms
-from ares_hpc.inputs.draft.geometry import Volume, rounded, useful_range
-from ares_hpc.inputs.draft.regions import Region, Subset
-from ares_hpc.inputs.draft.sample import pool
-from ares_hpc.inputs.draft.section import Section
 from ares_hpc.inputs.masks import geometric_mask
 from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.redshifts import SUN_SPEED
 from ares_hpc.inputs.selection.empirical import MIN_GALAXIES
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT, Cosmology
+from ares_hpc.tools.draft.columns import in_formula
+from ares_hpc.tools.draft.files import SurveyFile, has_distances, positions
+from ares_hpc.tools.draft.footprint import Footprint, area_of_randoms
+from ares_hpc.tools.draft.geometry import Volume, rounded, useful_range
+from ares_hpc.tools.draft.regions import Region, Subset
+from ares_hpc.tools.draft.sample import pool
+from ares_hpc.tools.draft.section import Section
 
 NEAREST = 0.002
 """The redshift below which peculiar velocities rival the expansion."""
