@@ -4,9 +4,12 @@ import textwrap
 
 import numpy as np
 
-from ares_hpc.analysis.contents import TABLES
+from ares_hpc.analysis.growth import growth_tables
 from ares_hpc.analysis.results import Results
-from ares_hpc.analysis.tables import Listing, unresolved_words
+from ares_hpc.analysis.tables import Listing, parameter_tables, spectrum_tables, unresolved_words
+
+TABLES = [("Spectrum", spectrum_tables), ("Spectrum", growth_tables), ("Parameters", parameter_tables)]
+"""With its section of the report, each function that makes tables from the trimmed results of at least one draw."""
 
 _WIDTH = 110
 _STATUS = {

@@ -6,6 +6,8 @@ Every key that could not be carried over is listed, here and at the top of the c
 import argparse
 from pathlib import Path
 
+from ares_hpc.cli.options import require_new
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("ini", type=Path, metavar="FILE.ini")
@@ -19,10 +21,7 @@ def execute(args: argparse.Namespace) -> int:
 
     target = args.output or args.ini.parent / f"{args.ini.stem}.toml"
     translation = Translation(args.ini, target)
-    if target.resolve() == args.ini.resolve():
-        raise InputError(f"{target} is the file being imported. Choose another name with -o.")
-    if target.exists() and not args.overwrite:
-        raise InputError(f"{target} exists. Choose another name with -o, or replace it with --overwrite.")
+    require_new(target, [args.ini.resolve()], args.overwrite)
     try:
         target.write_text(translation.toml(), encoding="utf-8")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -7,6 +7,7 @@ import argparse
 import logging
 from pathlib import Path
 
+from ares_hpc.cli.options import require_new
 from ares_hpc.cli.velocities import add_table_options, table_keys
 from ares_hpc.errors import InputError
 
@@ -37,14 +38,14 @@ def execute(args: argparse.Namespace) -> int:
     for path in inputs:
         if inputs.count(path) > 1:
             raise InputError(f"{path} is given twice. Give each file once, as galaxies or after --randoms.")
-    _check_free(target, inputs, args.overwrite)
+    require_new(target, inputs, args.overwrite)
     keys = table_keys(args.keys)
     if args.table:
         keys["table"] = int(args.table) if args.table.isdecimal() else args.table
     draft = Draft(files, randoms, target, args.cells, keys, args.cosmology)
     draft.validate(target)
     for path in draft.footprints:
-        _check_free(path, inputs, args.overwrite)
+        require_new(path, inputs, args.overwrite)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         for path, footprint in draft.footprints.items():
@@ -77,11 +78,3 @@ def _paths(names: list[str]) -> list[Path]:
             raise InputError(f"{name!r} has a character that a config cannot hold in a file's name. Rename it.")
         paths += [Path(name)] if Path(name).exists() else matching(name, Path.cwd()) or [Path(name)]
     return [path.parent.resolve() / path.name for path in paths]
-
-
-def _check_free(path: Path, inputs: list[Path], overwrite: bool) -> None:
-
-    if path.resolve() in inputs:
-        raise InputError(f"{path} is one of the files to be read. Choose another name with -o.")
-    if (path.exists() or path.is_symlink()) and not overwrite:
-        raise InputError(f"{path} exists. Choose another name with -o, or replace it with --overwrite.")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import tomli_w
 
-from ares_hpc.analysis.contents import TABLES
 from ares_hpc.analysis.report.markup import Html, bullets, folded, table, tag, tiles
 from ares_hpc.analysis.report.subject import FEWEST_DRAWS, Subject
+from ares_hpc.analysis.summary import TABLES
 from ares_hpc.analysis.tables import unresolved_words
 from ares_hpc.analysis.verdict import rounded_up
 

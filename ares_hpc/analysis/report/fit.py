@@ -1,4 +1,4 @@
-"""Figures of the checks of the fit: the data beside their replicas, and the power beside what is plausible."""
+"""Figures of the checks of the fit: the data beside mocks, and the power beside what is plausible."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -26,9 +26,9 @@ def residuals(subject: Subject) -> Plot:
         row[0].set_title(style.literal(name))
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     caption = (
-        f"The counts in shells and sky patches of equal expected counts. The bands show {REPLICAS} replicas of the "
-        "survey, each with a spectrum from the posterior and a new field. On the right are both together, in the "
-        "replicas' standard deviations. A trend, or many points outside the bands, means a wrong response."
+        f"The counts in shells and sky patches of equal expected counts. The bands show {REPLICAS} posterior "
+        "predictive mocks, each with a drawn spectrum and a new field. On the right are both together, in the "
+        "mocks' standard deviations. A trend, or many points outside the bands, means a wrong response."
     )
     if not all(every[name].radial for name in shown):
         caption += " Where radial modes are marginalised, the shells fit by construction."
@@ -91,10 +91,10 @@ def _draw_residuals(row: np.ndarray, found: Residuals) -> None:
 
 
 def _draw_sets(axes: Axes, x: np.ndarray, width: np.ndarray, sets: np.ndarray) -> None:
-    """`sets` has the data in its first row, and replicas in the others."""
+    """`sets` has the data in its first row, and mocks in the others."""
     centre, spread = sets[1:].mean(axis=0), sets[1:].std(axis=0, ddof=1)
     for sigmas, colour in ((2, style.LIGHT_BLUE), (1, style.MID_BLUE)):
-        axes.bar(x, 2 * sigmas * spread, width, centre - sigmas * spread, color=colour, label=f"replicas, {sigmas}σ")
+        axes.bar(x, 2 * sigmas * spread, width, centre - sigmas * spread, color=colour, label=f"mocks, {sigmas}σ")
     axes.plot(x, sets[0], "o", color=style.RED, label="data")
     axes.use_sticky_edges = False
     style.guide(axes, 0)
