@@ -40,7 +40,7 @@ def project_survey(config: Config, refuse: bool = True) -> ProjectedSurvey:
     return ProjectedSurvey(file)
 
 
-def prepare_survey(config: Config, team: Team, path: Path, checksums: object = None, refuse: bool = True) -> None:
+def prepare_survey(config: Config, team: Team, path: Path, refuse: bool = True) -> None:
     """Write the projected survey to `path`, whole or not at all. Collective, also in its errors and `Interrupted`.
 
     The ranks share the work through the folder `path` + ".scratch", which a stop removes too. The file's bytes do not

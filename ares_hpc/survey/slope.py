@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.survey.gridding.voxels import distance_range, lengths
+from ares_hpc.survey.gridding.voxels import distance_range, lengths, ray_spans
 
 if TYPE_CHECKING:
     from ares_hpc.inputs.selection import Selection
@@ -60,9 +60,7 @@ class GridSlope:
         r = np.maximum(lengths(centres), 1e-9 * self._step)
         node, beyond = np.divmod(r / self._step - self._first, 1)
         node = node.astype(np.intp)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            faces = np.array([self._box.corner, np.add(self._box.corner, self._box.length)])[:, :, None] / centres.T
-        enters, leaves = r * np.fmax.reduce(faces.min(axis=0)), r * np.fmin.reduce(faces.max(axis=0))
+        enters, leaves = (r * end for end in ray_spans(self._box, centres))
         # Each voxel is shared between two nodes, which keeps the lattice from showing in the sums.
         for at, share in ((node, 1 - beyond), (node + 1, beyond)):
             for row, inner in enumerate((at, at - 1)):

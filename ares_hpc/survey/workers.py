@@ -62,8 +62,8 @@ class Workers:
         return self.map(lambda _: work(), [None])[0]
 
     def deferred(self, task: Callable[[Item], T], items: Sequence[Item]) -> list[Stored[T]]:
-        """Large results that later tasks fetch once. A process alone does the work only then, and so stores nothing."""
-        if self._team.size == 1:
+        """Large results that later tasks fetch once. Without a folder the work is done only then, to spare memory."""
+        if self._file is None:
             return [partial(task, item) for item in items]
         return self.map(lambda item: self.store(task(item)), items)
 

@@ -8,6 +8,7 @@ from support.surveys import cube, project
 
 from ares_hpc.config import load_config
 from ares_hpc.errors import InputError
+from ares_hpc.mesh.box import Box
 from ares_hpc.survey.prepare import inspect_survey
 
 BOX = tiny_box()
@@ -31,6 +32,19 @@ def test_a_grid_is_taken_as_it_is(tmp_path):
     assert projected.truth is projected.scale_bias is projected.prior_shells is None
     report = inspect_survey(config)
     assert (report.observed, report.tracer_voxels, report.planes) == (len(tracer.voxels),) * 2 + (survey.planes,)
+
+
+def test_check_scales_a_sample_of_planes_to_the_box(tmp_path, monkeypatch):
+    """The response is 1 in half of each of the planes 8 to 39."""
+    box = Box((48, 8, 8), (480.0, 80.0, 80.0), (0.0, 0.0, 0.0))
+    response = np.zeros(box.cells)
+    response[8:40, :4] = 1
+    monkeypatch.setattr("ares_hpc.survey.estimate.MAX_GRID_VOXELS", 12 * box.plane_size)
+    monkeypatch.setattr("ares_hpc.survey.estimate.MAX_CELLS", 24)
+    grids = [{"name": name, "grid": {"counts": 5 * response, "response": response}} for name in "ab"]
+    report = inspect_survey(load_config({"box": {"cells": box.cells, "length": box.length}, "catalog": grids}))
+    assert (report.observed, report.tracer_voxels) == (response.sum(), 2 * response.sum())
+    assert "about 1,024 voxels; mean density 0.005" in report.lines[1]
 
 
 def test_any_split_into_planes_gives_the_same_voxels(tmp_path):

@@ -12,7 +12,8 @@ from ares_hpc.errors import InputError
 from ares_hpc.survey.fit.cells import PATCHES, SHELLS, Cells
 from ares_hpc.survey.fit.comparison import BY_DISTANCE, MARGIN, Clustering, Comparison, excess, scores
 from ares_hpc.survey.fit.points import Points
-from ares_hpc.survey.fit.templates import SkyFunction, modulated
+from ares_hpc.survey.fit.templates import modulated
+from ares_hpc.survey.gridding.voxels import SkyFunction
 
 GROSS_EXCESS, GROSS_ERROR = 3.0, 0.1
 """A mismatch is gross if its χ² is this many times the limit, and the response is wrong by this much, rms."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ares_hpc.mesh.box import Box
+from ares_hpc.survey.gridding.voxels import centres, distance_range, ray_spans
 
 if TYPE_CHECKING:
     from ares_hpc.inputs.masks import Mask
@@ -83,12 +84,8 @@ def mask_points(box: Box, mask: "Mask", selection: "Selection", seen: np.ndarray
         rays = np.resize(Points(seen).some(_RAYS).position, (min(len(seen), _RAYS) * -(-_RAYS // len(seen)), 3))
         completeness, solid_angle = np.ones(len(rays)), 4 * math.pi * mask.area / _SQUARE_DEGREES / len(rays)
 
-    walls = np.array([box.corner, np.add(box.corner, box.length)])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        crossings = walls[:, None] / rays
-    enters, leaves = np.nanmax(crossings.min(axis=0), axis=1), np.nanmin(crossings.max(axis=0), axis=1)
-    farthest = float(np.linalg.norm(np.abs(walls).max(axis=0)))
-    r = np.linspace(selection.r_min, min(farthest, selection.r_max), 8193)
+    enters, leaves = ray_spans(box, rays)
+    r = np.linspace(selection.r_min, min(distance_range(box)[1], selection.r_max), 8193)
     profile = selection((r[1:] + r[:-1]) / 2)
     within = np.append(0, np.cumsum(profile * np.diff(r**3) / 3))
     first, last = np.interp(enters, r, within), np.interp(leaves, r, within)
@@ -145,8 +142,7 @@ class VoxelSums:
 
     def centres(self) -> np.ndarray:
         """Of the observed coarse voxels, as (n, 3)."""
-        places = np.unravel_index(self.observed, self.coarse.cells)
-        return np.column_stack([self.coarse.centres(axis)[at] for axis, at in enumerate(places)])
+        return centres(self.coarse, self.observed)
 
     def points(self, noise: float = 1.0) -> tuple[Points, Points]:
         """The galaxies and the response, if those were the first two columns."""

@@ -1,6 +1,6 @@
 """A response with its foregrounds, whose sampled coefficients are fitted to the galaxies."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,7 @@ import numpy as np
 from ares_hpc.config.catalog import ForegroundSettings
 from ares_hpc.survey.fit.points import Points
 from ares_hpc.survey.foregrounds import Templates, fit_foregrounds, modulation, moments
-
-SkyFunction = Callable[[np.ndarray], np.ndarray]
+from ares_hpc.survey.gridding.voxels import SkyFunction
 
 _MOST_GALAXIES, _AT_A_TIME = 2**19, 2**14
 

@@ -19,7 +19,7 @@ from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
-from ares_hpc.survey.gridding.voxels import distance_range, sky_picture
+from ares_hpc.survey.gridding.voxels import distance_range, ray_spans, sky_picture
 from ares_hpc.survey.luminosity import faint_edge, luminosity_slope
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.slope import Slope
@@ -169,9 +169,7 @@ def _effective_volume(box: Box, mask: Mask, selection: Selection, seen: np.ndarr
     weight = mask(rays)
     if np.count_nonzero(weight) < 200:
         rays, weight = seen, np.ones(len(seen))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        crossings = np.array([box.corner, np.add(box.corner, box.length)])[:, None] / rays
-    enters, leaves = np.nanmax(crossings.min(axis=0), axis=1), np.nanmin(crossings.max(axis=0), axis=1)
+    enters, leaves = ray_spans(box, rays)
     r = np.linspace(selection.r_min, min(distance_range(box)[1], selection.r_max), 4097)
     within = np.append(0, np.cumsum(selection((r[1:] + r[:-1]) / 2) * np.diff(r**3) / 3))
     depth = np.maximum(np.interp(leaves, r, within) - np.interp(enters, r, within), 0)

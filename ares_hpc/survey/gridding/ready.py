@@ -1,14 +1,15 @@
-"""Ready grids: the datasets `counts` and `response` of an HDF5 file, validated and read a few planes at a time."""
+"""Ready grids: `counts` and `response` in an HDF5 file or as arrays, validated and read a few planes at a time."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.fiducial import mean_count
@@ -53,7 +54,7 @@ class ReadyGrid:
     def _read(self, planes: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         with self._datasets() as (counts, response):
             # A compressed chunk is unpacked whole, so its planes are best read together.
-            depth = max((dataset.chunks or (1,))[0] for dataset in (counts, response))
+            depth = max((getattr(dataset, "chunks", None) or (1,))[0] for dataset in (counts, response))
             step = max(1, min(depth, _BLOCK_VOXELS // self.box.plane_size))
             for start in planes[::step]:
                 try:
@@ -89,7 +90,7 @@ class ReadyGrid:
     def _dataset(self, file: h5py.File, name: str) -> h5py.Dataset:
         spelling = name if name in file else next((key for key in file if key.lower() == name), name)
         dataset = file.get(spelling)
-        if not isinstance(dataset, h5py.Dataset):
+        if not isinstance(dataset, h5py.Dataset | np.ndarray):
             raise InputError(
                 f"{self.path} has no dataset {name!r}; it holds {', '.join(list(file)[:20]) or 'nothing'}. A grid "
                 'needs `counts` and `response` at the top level. For a list of galaxies, write file = "..." instead'
@@ -140,7 +141,9 @@ def check_grid(inputs: Inputs, settings: CatalogSettings, parts: Sequence[GridSu
     return log, counts / response
 
 
-def _open(path: Path) -> h5py.File:
+def _open(path: Source) -> AbstractContextManager[Any]:
+    if isinstance(path, InMemory):
+        return nullcontext(path.columns())
     if not path.is_file():
         raise InputError(f"{path}: no such file. The path of a grid starts at the config's folder")
     try:

@@ -83,6 +83,13 @@ def distance_range(box: Box) -> tuple[float, float]:
     return float(lengths(np.clip(0, low, high))), float(lengths(np.maximum(-low, high)))
 
 
+def ray_spans(box: Box, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the lines from the observer along `rays` (n, 3) enter and leave the box, in units of their lengths."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        faces = np.array([box.corner, np.add(box.corner, box.length)])[:, :, None] / rays.T
+    return np.fmax.reduce(faces.min(axis=0)), np.fmin.reduce(faces.max(axis=0))
+
+
 def sky_lattice(step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The longitudes and latitudes of a picture with pixels of `step` degrees, and its directions row by row."""
     lon, lat = np.arange(step / 2, 360, step), np.arange(step / 2 - 90, 90, step)

@@ -12,7 +12,7 @@ from ares_hpc.inputs.selection import Selection
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.pixels import coarsen_until, coarser, look_up, pixels_of
 from ares_hpc.survey.randoms.histogram import Histogram
-from ares_hpc.survey.randoms.regions import find_regions
+from ares_hpc.survey.randoms.regions import region_chances
 
 PER_PIXEL = 8
 """The randoms that a pixel holds on average, at least, so that few are empty by chance."""
@@ -43,7 +43,7 @@ class RandomDensity:
         counts = weights / weighting.by_cell(len(weights), shell_centres(histogram))
         while len(weights) > len(sky):
             weights, counts = coarser(weights), coarser(counts)
-        chances = find_regions(counts)
+        chances = region_chances(counts)
         profiles, pooled = chances.T @ weights, weights.sum(axis=0)
         shares = profiles.sum(axis=1) / total
         depth = chances @ (profiles / np.maximum(shares[:, None] * pooled, 1e-300))

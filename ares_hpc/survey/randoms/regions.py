@@ -19,7 +19,7 @@ _FEW_PATCHES, _MANY_PATCHES = 200, 4096
 _ITERATIONS = 25
 
 
-def find_regions(counts: np.ndarray) -> np.ndarray:
+def region_chances(counts: np.ndarray) -> np.ndarray:
     """The chance (patch, region) that a patch lies in a region. `counts` (nested patch, shell) have Poisson noise."""
     levels = [counts[:, counts.any(axis=0)]]
     while len(levels[-1]) > 12 and _too_fine(levels[-1].sum(axis=1)):
