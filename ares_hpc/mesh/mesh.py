@@ -57,21 +57,9 @@ class Mesh:
         """This mesh in double precision. Collective."""
         return Mesh(self.box, self.team, "double", self.threads, "cpu" if self.backend.name == "cpu" else self.backend)
 
-    @property
-    def kernels(self) -> "Mesh":
-        return self
-
-    def multiply(self, flat: np.ndarray, factor: np.ndarray, scale: float) -> None:
-        """The former form of `backend.multiply`, for its last caller."""
-        self.backend.multiply(flat.view(self.complex), factor)
-
     def share(self, planes: range) -> range:
         """This rank's part of a range of planes. It is empty if there are too few to go round."""
         return split(planes, self.team.size)[self.team.rank]
-
-    def flat(self, array: np.ndarray) -> np.ndarray:
-        """The view of a contiguous array, real or complex, that the kernels take."""
-        return array.reshape(-1).view(self.real)
 
     def wavevectors(self) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
         """For each of this rank's rows: k_y, and k_x and k_z shaped to broadcast over the row."""
