@@ -17,16 +17,6 @@ from ares_hpc.model.smooth import SmoothBins
 EDGES = (0.03, 0.07, 0.1, 0.14, 0.4)
 
 
-def covariance(k, roughness):
-    """The prior as docs/cosmology.md states it."""
-    x = np.log(k) - np.log(k).mean()
-    apart, fading = np.abs(np.subtract.outer(x, x)), 0.07 * np.exp(-((k / 0.3) ** 2))
-    kernel = roughness**2 * (np.exp(-(apart**2) / 2) + np.exp(-apart) / 16) + 0.002**2 * np.eye(len(k))
-    kernel += np.outer(fading, fading) * np.exp(-(np.subtract.outer(k, k) ** 2) / (2 * 0.012**2))
-    about_line = np.eye(len(k)) - 1 / len(k) - np.outer(x, x) / (x @ x)
-    return 4**2 + 1.5**2 * np.outer(x, x) + about_line @ kernel @ about_line
-
-
 @functools.cache
 def exact():
     """Importance samples of ln(P / reference), with the roughness integrated out, and of ln roughness given that."""
@@ -35,21 +25,11 @@ def exact():
     k = np.array([k[(k >= low) & (k < high)].mean() for low, high in zip(EDGES, EDGES[1:], strict=False)])
     counts, response = small.cubes()
     likelihood = dense.DensePosterior(field, counts, small.MEAN_COUNT * response, lambda theta: 0, nodes=1)
-    grid = np.log(0.3) + np.linspace(-5, 5, 201)
-    matrices = np.array([covariance(k, roughness) for roughness in np.exp(grid)])
-    inverses, constant = np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1] + (grid - np.log(0.3)) ** 2
-
-    def prior(theta):
-        return np.exp(-(inverses @ theta @ theta + constant) / 2)
-
+    prior = dense.SmoothPrior(k)
     points, weights = dense.importance_samples(
-        lambda theta: likelihood.log_likelihood(theta) + np.log(prior(theta).sum() + 1e-300),
-        np.zeros(len(k)),
-        sizes=(600, 3000),
+        lambda theta: likelihood.log_likelihood(theta) + prior(theta), np.zeros(len(k)), sizes=(600, 3000)
     )
-    generator = np.random.default_rng(1)
-    roughness = [generator.choice(grid, p=prior(theta) / prior(theta).sum()) for theta in points]
-    return Truth(np.column_stack([points, roughness]), weights)
+    return Truth(np.column_stack([points, prior.draw_log_roughness(points)]), weights)
 
 
 def problem():
@@ -84,7 +64,7 @@ def test_the_potential_is_the_stated_prior_and_the_level_and_slope_are_its_line(
     k, generator = np.arange(1, 31) * 0.008, np.random.default_rng(0)
     block, found = SmoothBins(k), []
     for roughness in (0.02, 0.3, 2.0):
-        prior = stats.multivariate_normal(cov=covariance(k, roughness), seed=generator)
+        prior = stats.multivariate_normal(cov=dense.smooth_covariance(k, roughness), seed=generator)
         theta = np.append(prior.rvs(), np.log(roughness))
         found.append(block.potential(theta) + prior.logpdf(theta[:-1]) - np.log(roughness / 0.3) ** 2 / 2)
         line = np.polyfit(np.log(k) - np.log(k).mean(), theta[:-1], 1)[::-1]

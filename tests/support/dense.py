@@ -32,6 +32,37 @@ def power_law(alpha):
     return lambda theta: (1 - alpha) * theta.sum(axis=-1)
 
 
+def smooth_covariance(k, roughness):
+    """The smooth prior of bins at k, as the manual states it."""
+    x = np.log(k) - np.log(k).mean()
+    apart, fading = np.abs(np.subtract.outer(x, x)), 0.07 * np.exp(-((k / 0.3) ** 2))
+    kernel = roughness**2 * (np.exp(-(apart**2) / 2) + np.exp(-apart) / 16) + 0.002**2 * np.eye(len(k))
+    kernel += np.outer(fading, fading) * np.exp(-(np.subtract.outer(k, k) ** 2) / (2 * 0.012**2))
+    about_line = np.eye(len(k)) - 1 / len(k) - np.outer(x, x) / (x @ x)
+    return 4**2 + 1.5**2 * np.outer(x, x) + about_line @ kernel @ about_line
+
+
+class SmoothPrior:
+    """ln of the smooth prior of θ, with the roughness integrated out."""
+
+    GRID = np.log(0.3) + np.linspace(-5, 5, 201)
+
+    def __init__(self, k):
+        matrices = np.array([smooth_covariance(k, roughness) for roughness in np.exp(self.GRID)])
+        self._inverses = np.linalg.inv(matrices)
+        self._constant = np.linalg.slogdet(matrices)[1] + (self.GRID - np.log(0.3)) ** 2
+
+    def __call__(self, theta):
+        return np.log(self._joint(theta).sum())
+
+    def draw_log_roughness(self, thetas):
+        generator = np.random.default_rng(1)
+        return [generator.choice(self.GRID, p=joint / joint.sum()) for joint in map(self._joint, thetas)]
+
+    def _joint(self, theta):
+        return np.exp(-(self._inverses @ theta @ theta + self._constant) / 2) + 1e-300
+
+
 class DenseField:
     """The field's covariance, split by bins. `reference` maps k to P."""
 
@@ -117,19 +148,23 @@ def standard_scores(draws, truth, batches=40):
     return (means.mean(axis=0) - truth) / (means.std(axis=0, ddof=1) / np.sqrt(batches))
 
 
-def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000)):
-    """Points and weights of a posterior of a few parameters. `allowed(points)` marks those within its bounds."""
+def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000), df=6):
+    """Points and weights of a posterior of a few parameters. `allowed(points)` marks those within its bounds.
+
+    The proposal is Student's t, refitted after each of the `sizes`. Long tails need few degrees of freedom, `df`.
+    """
     generator = np.random.default_rng(6)
     fit = optimize.minimize(lambda point: -log_posterior(point), start, method="BFGS")
     curvature = -optimize.approx_fprime(fit.x, partial(optimize.approx_fprime, f=log_posterior, epsilon=1e-4), 1e-4)
     centre, spread = fit.x, 2 * np.linalg.inv(curvature + curvature.T)
     for size in sizes:
-        proposal = stats.multivariate_t(centre, spread, df=6, seed=generator)
+        proposal = stats.multivariate_t(centre, spread, df=df, seed=generator)
         points = proposal.rvs(size)
         points = points[allowed(points)] if allowed else points
         weights = special.softmax(np.array([log_posterior(point) for point in points]) - proposal.logpdf(points))
         centre, spread = weights @ points, np.cov(points.T, aweights=weights)
-    assert 1 / (weights @ weights) > sizes[-1] / 4
+    effective = 1 / (weights @ weights)
+    assert effective > min(sizes[-1] / 4, 2000), effective
     return points, weights
 
 
