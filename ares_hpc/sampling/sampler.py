@@ -40,7 +40,7 @@ class Sampler:
         self.moves = Moves(model, settings)
         self.warmup = Warmup(self.moves, settings, earlier)
         self.schedule = self.warmup.schedule
-        self.pooling_steps = self.meetings = tuple(self.schedule.updates) if settings.shared else ()
+        self.pooling_steps = tuple(self.schedule.updates) if settings.shared else ()
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
         if self.warmup.collapsed:
             self.stat_names += PATH_STATS
@@ -100,8 +100,6 @@ class Sampler:
         states = [self.restore(0, step, dict(report), {}) for report in reports]
         streams = Streams(self.settings.seed, 0, step, "pooling/")
         return self.mesh.team.broadcast(flatten(self.warmup.update(states, streams, deal)))
-
-    confer = pool
 
     def adopt(self, state: State, agreed: Arrays) -> State:
         return self.warmup.adopt(state, restored(Tuning, agreed))

@@ -166,12 +166,3 @@ def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000), d
     effective = 1 / (weights @ weights)
     assert effective > min(sizes[-1] / 4, 2000), effective
     return points, weights
-
-
-def worst_score(draws, points, weights, batches=30):
-    """A chain against importance samples: the worst of all means and variances, in the errors of both sides."""
-    theirs, ours = (np.hstack([values, (values - weights @ points) ** 2]) for values in (points, draws))
-    truth = weights @ theirs
-    means = np.array([batch.mean(axis=0) for batch in np.array_split(ours, batches)])
-    error = np.sqrt(means.var(axis=0, ddof=1) / batches + weights**2 @ (theirs - truth) ** 2)
-    return np.abs((ours.mean(axis=0) - truth) / error).max()
