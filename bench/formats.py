@@ -1,6 +1,6 @@
 """CPU time and peak memory to stream 3 of a table's 6 columns, in each format and in a new process.
 
-Run: python -m bench.formats [OTHER [ROWS]]. OTHER is the folder of another version, which is measured in turn.
+Run: python -m bench.formats [ROWS]
 """
 
 import json
@@ -50,20 +50,18 @@ def write(path, pieces):
         path.write_text(",".join(NAMES) + "\n" + path.read_text() * pieces)
 
 
-def measure(version, path):
+def measure(path):
     """Python imports the package from the folder in which it starts."""
-    return json.loads(subprocess.check_output([sys.executable, "-c", MEASURE, path], cwd=version))
+    return json.loads(subprocess.check_output([sys.executable, "-c", MEASURE, path], cwd=Path(__file__).parents[1]))
 
 
-def main(other=None, rows=10_000_000):
-    versions = {"this": Path(__file__).parents[1]} | ({"other": other} if other else {})
+def main(rows=10_000_000):
     figures = {"rows": int(rows)}
     for suffix in ("fits", "h5", "parquet", "csv"):
         with tempfile.TemporaryDirectory() as folder:
             write(path := Path(folder) / f"table.{suffix}", int(rows) // PIECE)
-            runs = [[measure(version, path) for version in versions.values()] for _ in range(REPEATS)]
-        best = zip(versions, np.min(runs, axis=0).round(2).tolist(), strict=True)
-        figures[suffix] = {name: {"cpu_seconds": seconds, "peak_mb": peak} for name, (seconds, peak) in best}
+            seconds, peak = np.min([measure(path) for _ in range(REPEATS)], axis=0).round(2).tolist()
+        figures[suffix] = {"cpu_seconds": seconds, "peak_mb": peak}
         print(suffix, figures[suffix])
     write_result("formats", figures)
 

@@ -1,10 +1,9 @@
 """The paper's mock on large grids.
 
 mixing   one chain at 256³, until every bin has 100 effective samples in its bulk and its tails
-slabs    512³ on two slabs: set-up, a shared warm-up and 20 draws, and then two Gibbs steps of an earlier commit
+slabs    512³ on two slabs: set-up, a shared warm-up and 20 draws
 
-The earlier commit would spend most of the run on its tuning at 512³. So only its time for a transform is measured, and
-multiplied by the transforms that its tuned steps take. A stopped `mixing` run resumes in the same `--folder`.
+A stopped `mixing` run resumes in the same `--folder`.
 """
 
 import argparse
@@ -19,16 +18,15 @@ from typing import Any
 
 import h5py
 import numpy as np
+from arviz_stats.base import array_stats
 
 import ares_hpc
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.store.archive import Archive
-from bench.against_release import RELEASE, ROOT, autocorrelation, checked_out
 from bench.models import update_result
+from bench.real_runs import ROOT
 
 RANKS, RANK_ALLOWANCE = 2, 200e6
-# Of the earlier commit's steps at 512³, from `tests.long.large`.
-EARLIER_FFTS = {"gibbs": 79, "collapsed": 267}
 PROGRAM = """
 import resource, sys
 import ares_hpc
@@ -43,11 +41,23 @@ def mock(folder: Path, cells: int) -> Path:
     return config if (config := folder / "mock.toml").exists() else write_paper_mock(folder, cells)
 
 
-def step_figures(archive: Path, first: int = 0) -> dict[str, Any]:
+def step_figures(archive: Path) -> dict[str, Any]:
     with h5py.File(archive) as file:
         stats = file["sample_stats"]
         names = {"seconds", "ffts", "solves", "iterations", "acceptance_rate", "diverging"}.intersection(stats)
-        return {name: np.mean(stats[name][:, first:]) for name in sorted(names)}
+        return {name: np.mean(stats[name]) for name in sorted(names)}
+
+
+def autocorrelation(theta: np.ndarray) -> dict[str, Any]:
+    """The number of draws (chain, draw, bin) over the effective sample sizes of their bulk, widths and tails."""
+    axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
+    sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
+    sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
+    taus = theta[..., 0].size / np.array(sizes)
+    return {
+        f"tau_{name}": {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
+        for name, tau in zip(("bulk", "width", "tail"), taus, strict=True)
+    }
 
 
 def mixing(folder: Path, cells: int = 256) -> dict[str, Any]:
@@ -67,37 +77,30 @@ def mixing(folder: Path, cells: int = 256) -> dict[str, Any]:
     return {"draws": theta.shape[1], "bins": theta.shape[2], "step": step_figures(archive)} | found | sizes
 
 
-def on_slabs(code: Path, config: Path, archive: Path, *keys: str) -> tuple[float, list[int]]:
+def on_slabs(config: Path, archive: Path, *keys: str) -> tuple[float, list[int]]:
     """The wall time of a whole job, and each rank's peak in bytes."""
     if archive.exists():
         raise SystemExit(f"{archive} is left from an earlier run: remove it and its state folder")
     command = ["mpiexec", "-n", str(RANKS), sys.executable, "-c", PROGRAM, str(config), f"output.archive={archive}"]
     command += [f"sampler.ranks_per_chain={RANKS}", "sampler.chains=1", "output.field_every=0", *keys]
-    environment, began = os.environ | {"PYTHONPATH": str(code), "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
-    job = subprocess.run(command, cwd=code, env=environment, stdout=subprocess.PIPE, check=True, text=True)
+    environment, began = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
+    job = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True, text=True)
     return time.perf_counter() - began, json.loads(job.stdout.splitlines()[-1])
 
 
 def slabs(folder: Path, cells: int = 512, draws: int = 20) -> dict[str, Any]:
-    config, new, old = mock(folder, cells), folder / "new.h5", folder / "old.h5"
-    seconds, peaks = on_slabs(ROOT, config, new, "sampler.tuning=shared", "sampler.warmup=21", f"sampler.steps={draws}")
-    step = step_figures(new)
-    with Archive(new) as results:
+    config, archive = mock(folder, cells), folder / "slabs.h5"
+    seconds, peaks = on_slabs(config, archive, "sampler.tuning=shared", "sampler.warmup=21", f"sampler.steps={draws}")
+    step = step_figures(archive)
+    with Archive(archive) as results:
         ratio = np.median(results.draws("power")[0] / results.spectrum["truth"])
-    result = {
+    return {
         "step": step,
         "seconds_besides_draws": seconds - draws * step["seconds"],
         "median_power_over_truth": ratio,
         "peak_bytes_by_rank": peaks,
         "bytes_per_voxel": (sum(peaks) - RANKS * RANK_ALLOWANCE) / cells**3,
     }
-    print(result, flush=True)
-    with checked_out() as release:
-        on_slabs(release, config, old, "sampler.method=gibbs", "sampler.warmup=0", "sampler.steps=2", "sampler.start=1")
-    earlier = step_figures(old, first=1)
-    in_ffts = result["seconds_besides_draws"] / (earlier["seconds"] / earlier["ffts"])
-    in_steps = {method: in_ffts / ffts for method, ffts in EARLIER_FFTS.items()}
-    return result | {"commit": RELEASE, "earlier_untuned_step": earlier, "besides_draws_in_earlier_steps": in_steps}
 
 
 def main() -> None:

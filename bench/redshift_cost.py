@@ -66,7 +66,7 @@ def advance(*arguments: Any) -> dict[str, Any]:
 
 
 def summary(records: tuple[dict[str, Any], ...], warmup: int) -> dict[str, Any]:
-    from bench.against_release import autocorrelation  # ArviZ stays out of the processes that are measured.
+    from bench.large_grids import autocorrelation  # ArviZ stays out of the processes that are measured.
 
     kept = {name: np.array([record[name] for record in records[warmup:]]) for name in records[0]}
     mixing, seconds = autocorrelation(kept.pop("theta")[None]), kept.pop("cpu_seconds").mean()

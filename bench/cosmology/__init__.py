@@ -1,1 +1,1 @@
-"""The smooth prior, theories and the band likelihood. docs/cosmology.md has the commands and the figures."""
+"""The smooth prior, theories and the band likelihood. docs/validation.md has the figures."""

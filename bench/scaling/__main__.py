@@ -10,7 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ares_hpc.cli.options import count, positive
-from ares_hpc.config.sampling import default_warmup
+from ares_hpc.config.sampling import OWN_WARMUP, SHARED_WARMUP
 from ares_hpc.run import machine
 from bench.common import write_result
 from bench.scaling.measure import PARTS, Case, allocation, measure, plan
@@ -40,7 +40,7 @@ def parse_arguments():
     add("--disk", type=positive, default=usual.disk / 1e9, help="GB/s for the whole job (default: %(default)s)")
     add("--rank-disk", type=positive, default=usual.rank_disk / 1e9, help="GB/s for one rank (default: %(default)s)")
     args = parser.parse_args()
-    args.warmup = args.warmup or 2 * default_warmup(args.tuning)
+    args.warmup = args.warmup or 2 * (SHARED_WARMUP if args.tuning == "shared" else OWN_WARMUP)
     args.cells, args.most_threads = sorted(set(args.cells)), min(node_cores or args.cores, args.cores)
     if args.most_threads < 2 or len(args.cells) < 2 or args.cells[0] < 4 or (args.steps or 3) < 3:
         parser.error("a fit needs 2 cores on a node, two sizes of 4 cells or more, and 3 steps")

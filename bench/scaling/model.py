@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from ares_hpc.config import Config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.config.output import OutputSettings
-from ares_hpc.run.resources import SHARING_CHAINS, SurveySize, memory_per_rank
+from ares_hpc.run.resources import SurveySize, memory_per_rank
 from bench.scaling.measure import MOST_THREADS, Case, doublings
 
 MOST_RANKS = 4096
@@ -17,9 +17,9 @@ WORTHWHILE = 0.5
 """Slabs pay while each core does at least this share of what it would do for a chain of its own."""
 FEWEST_DRAWS = 100
 """Per chain. Shorter chains cannot show that they have converged."""
-FEWEST_SHARED_DRAWS = 10
-"""The same, for `SHARING_CHAINS` or more that share a warm-up."""
-MEETINGS = 3
+FEWEST_SHARED_DRAWS, SHARING_CHAINS = 10, 16
+"""The same, where at least so many chains share a warm-up."""
+POOLING_STEPS = 3
 """In a shared warm-up. Every chain saves at each."""
 SPECTRUM_BYTES = 4
 """Per voxel: half as many single-precision complex numbers."""
@@ -97,7 +97,7 @@ class CostModel:
     def run_seconds(self, case, draws, warmup, shared=False):
         """Every chain takes `warmup` steps and saves now and then. The collector pools one chain after another."""
         stepping = (warmup + math.ceil(draws / case.chains)) * self.ffts * self.per_fft(case)
-        saves = math.ceil(stepping / OutputSettings().checkpoint_seconds) + MEETINGS * shared
+        saves = math.ceil(stepping / OutputSettings().checkpoint_seconds) + POOLING_STEPS * shared
         pooling = max(self.per_voxel_pooled, 16 / self.cluster.rank_disk) * (case.chains + 1) * case.cells**3
         return stepping + saves * self.checkpoint_seconds(case) + pooling
 
