@@ -84,9 +84,7 @@ class Stacked(Forward):
         if len(tracers) > 1:
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
             self._rows = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
-        weights = self.mesh.team.sum(
-            [np.sum(each.mean * each.weigh(each.mean)) for each in counts.predictions(counts.start)]
-        )
+        weights = self.mesh.team.sum([each.mean @ each.weigh(each.mean) for each in counts.predictions(counts.start)])
         self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         responses = [*(COSINES**order / bias for order in flows), *map(self._response, others)]
         self.responses = np.column_stack([np.ones_like(COSINES), *responses])
@@ -156,14 +154,16 @@ class Stacked(Forward):
         return out
 
     def _response(self, channel: Channel) -> np.ndarray:
-        """A stand-in with the channel's power and its cross power with the density, as white noise shows them."""
+        """A stand-in with the channel's power and its cross power with the density, as white noise shows them.
+
+        Its part that does not follow the density has signs that do not follow μ² either.
+        """
         modes, sums = Streams(0, 0, 0).white_modes(self.mesh), np.zeros(3)
         seen = self._density.contrasts(modes), channel.contrasts(modes), self.counts.predictions(self.counts.start)
         for number, (density, contrast, each) in enumerate(zip(*seen, strict=True)):
             s, u = channel.shares(number)
-            first, own = (
-                each.whiten(each.mean * part) for part in (each.bias * density, (each.bias * s + u) * contrast)
-            )
+            first = each.whiten(each.mean * each.bias * density)
+            own = each.whiten(each.mean * (each.bias * s + u) * contrast)
             sums += first @ first, first @ own, own @ own
         total, cross, power = self.mesh.team.sum(sums)
         return (cross + np.sqrt(max(total * power - cross**2, 0)) * np.resize([1, -1, -1, 1], len(COSINES))) / total
@@ -197,7 +197,7 @@ class Stacked(Forward):
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """W times each catalogue's part of a vector."""
-        return self._whitened(self.mesh.xp.array(vector[rows]) for rows in self._rows)
+        return self._whitened([vector.copy()] if len(self._rows) == 1 else (vector[rows] for rows in self._rows))
 
     def _whitened(self, parts: Iterable[np.ndarray]) -> list[np.ndarray]:
         return [each.remove(part) if each else part for each, part in zip(self.counts.templates, parts, strict=True)]

@@ -94,20 +94,23 @@ class NuisanceMove:
         wiener = model.wiener(theta, phi, self.state.tilt)
         forward, solution = wiener.forward, wiener.solve(wiener.forward.d, target or self.target, guess)
         channels = forward.to_channels(solution)
-        power, mean = wiener.power(channels), _conditional_mean(wiener, solution, channels)
-        del channels
-        binned = math.exp(amplitude / 2) * self._binned + np.zeros_like(mean, float)
-        fluctuation = binned + self._rest
-        seen = forward.observe(fluctuation)
-        spread, binned_spread = model.mesh.team.sum([seen @ seen, seen @ forward.observe(binned)])
-        precision = model.counts.prior_width**-2.0
-
-        potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
+        power, precision, spread, binned_spread = wiener.power(channels), model.counts.prior_width**-2.0, 0.0, 0.0
         if model.density:  # This needs x alone. The mean field can magnify the solve's error, and spoil the curvature.
             by_phi = model.density.gradient(phi, solution)
         else:
+            mean = _conditional_mean(wiener, solution, channels)
+            del channels
+            fluctuation = math.exp(amplitude / 2) * np.asarray(self._binned)
+            seen = seen_binned = forward.observe(fluctuation)
+            if np.ndim(self._rest):
+                fluctuation += self._rest
+                seen = forward.observe(fluctuation)
+            spread, binned_spread = model.mesh.team.sum([seen @ seen, seen @ seen_binned])
+            del seen, seen_binned
             by_phi = model.counts.gradient(phi, forward.contrasts(mean), forward.contrasts(fluctuation))
             by_phi += precision * phi
+
+        potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
         binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0].sum()
         by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
         potential += model.spectrum.potential(theta)
