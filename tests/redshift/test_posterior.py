@@ -31,20 +31,25 @@ def truth():
     return Truth(*dense.importance_samples(log_posterior, np.array([0, 0, 0.5, 0.5]), sizes=(500, 2500)))
 
 
-def model(mesh, **keys):
-    return redshift.model(counts(), RedshiftSpaceSettings(k_max=0, **keys), mesh.team, backend=mesh.backend.name)
+def model(mesh):
+    return redshift.model(counts(), RedshiftSpaceSettings(k_max=0), mesh.team, backend=mesh.backend.name)
 
 
 def point(values):
     return [*np.log(values["power"] / redshift.field().reference), *values["growth_rate"]]
 
 
-def a_third_too_strong(monkeypatch):
-    monkeypatch.setattr(distortion, "Weighted", lambda voxels, weights: Weighted(voxels, 4 / 3 * weights))
+def scaled(*factors):
+    """A twin with these factors on the distortion's two terms, α u / r and ∂u/∂r."""
+
+    def weighted(voxels, weights):
+        return Weighted(voxels, np.array(factors, weights.dtype)[:, None] * weights)
+
+    return Twin(patch=lambda monkeypatch: monkeypatch.setattr(distortion, "Weighted", weighted))
 
 
 PROBLEM = Problem(model, point, truth, redshift.BOX)
-TWINS = [Twin(patch=a_third_too_strong), Twin(functools.partial(model, selection_term=False))]
+TWINS = [scaled(4 / 3, 4 / 3), scaled(0, 1)]
 
 
 @pytest.mark.parametrize("backend", ["cpu", slow("reference")])
