@@ -26,7 +26,6 @@ class SharedWarmup(Warmup):
 
     def __init__(self, moves: Moves, settings: SamplerSettings, earlier: Arrays | None) -> None:
         super().__init__(moves, settings)
-        self.damped = not moves.model.spectrum.bounded  # Jumps among many bins are dear with it.
         self._earlier = earlier or {}
         self._inherited = self._inherit()
         self._rounds_a_step = max(self.rounds // ROUNDS, 1)

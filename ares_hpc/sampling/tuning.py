@@ -29,11 +29,12 @@ MAX_SATURATION = 0.9999
 MAX_STIFFNESS = 100.0
 
 
-def fit_spectrum(moves: Moves, centre: State, deal: Deal, damped: bool) -> SpectrumTuning:
-    """What an earlier tuning has learnt of the paths' steps is kept. `damped` is as for `fit_surrogate`."""
+def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
+    """What an earlier tuning has learnt of the paths' steps is kept."""
     spectrum, wiener = moves.model.spectrum, moves.wiener(centre)
     solution = wiener.solve(wiener.forward.d, moves.energy_target, centre.solution)
     spacing = FIRST_SPACING if centre.spectrum_tuning is None else LATER_SPACING
+    damped = not spectrum.bounded  # It errs less, but makes jumps among many bins dear.
     surrogate, curvature = fit_surrogate(moves.model, wiener, solution, spacing, deal, damped)
     if not spectrum.free:
         jacobian = spectrum.jacobian(centre.theta).reshape(-1, spectrum.size)

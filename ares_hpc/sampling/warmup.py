@@ -37,9 +37,6 @@ UNSTEERED_SEGMENTS = 16.0
 class Warmup:
     """The warm-up of a chain on its own."""
 
-    # The damped surrogate errs less, but would change the draws that a released config's seed gives.
-    damped = False
-
     def __init__(self, moves: Moves, settings: SamplerSettings) -> None:
         self.moves = moves
         self.rough = Moves(moves.model, settings, SLACK)
@@ -160,7 +157,7 @@ class Warmup:
             centre = self._fit_nuisance(centre, streams, deal)
             state = replace(state, nuisance_tuning=centre.nuisance_tuning)
         if self.collapsed:
-            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal, self.damped))
+            state = replace(state, spectrum_tuning=fit_spectrum(self.moves, centre, deal))
         return replace(state, tally=self.empty_tally())
 
     def _fit_nuisance(self, state: State, streams: Streams, deal: Deal = in_turn) -> State:

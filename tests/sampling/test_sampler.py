@@ -166,13 +166,22 @@ def test_redshift_space_tunes_the_stiffness_and_restores_its_own_surrogate(monke
 
 def test_a_saved_state_has_the_names_of_checkpoint_format_1():
     """Released checkpoints hold these. A new field of the state needs a default, or a migration."""
-    sampler = Sampler(small.model(), SamplerSettings(warmup=0))
+    sampler = Sampler(small.model("jeffreys"), SamplerSettings(warmup=0))
     shared, observed = sampler.save(advanced(sampler, 1))
     surrogate = [f"surrogate.{name}" for name in ("centre", "pull", "saturation", "spread", "blur", "coupling")]
     path = "chart.knee", "chart.exponent", "mass.matrix", "phi", "segments", "substep", "kicks", "steered"
     tuning = [f"spectrum_tuning.{name}" for name in (*surrogate, *path)]
     tally = [f"tally.{name}" for name in ("count", "amplitude", "phi", "unkicked_acceptance")]
     assert (set(shared), set(observed)) == ({"theta", "phi", "tilt", *tally, *tuning}, {"solution"})
+
+
+def test_a_checkpoint_without_the_newer_names_goes_on_as_it_would_have():
+    sampler = Sampler(small.model("jeffreys"), SamplerSettings(warmup=0))
+    shared, observed = sampler.save(state := advanced(sampler, 1))
+    del shared["spectrum_tuning.steered"]
+    np.testing.assert_array_equal(
+        sampler.step(sampler.restore(0, 1, shared, observed))[0].theta, sampler.step(state)[0].theta
+    )
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 5, 40])
