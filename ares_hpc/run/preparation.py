@@ -87,7 +87,7 @@ class _StoppableSurvey(ProjectedSurvey):
 def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> Ready:
     """Nothing of an earlier run is touched until the survey and the model are known to be good.
 
-    `config.sampler.chains` is set. Raises `Interrupted` if asked to stop, and keeps what was done by then.
+    `config.sampler.chains` is set. Raises `Interrupted` if asked to stop.
     """
     folder, old, world = opening.folder, opening.found.manifest, groups.world
     check_resources = _resource_check(config, groups, resuming=old is not None)

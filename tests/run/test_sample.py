@@ -7,7 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 import tomli_w
-from support.problems import write_problem
+from support.problems import tiny_grid, write_problem
 from support.runs import after_each_step, assert_identical, results, run_here, snapshot, stop_after
 
 import ares_hpc
@@ -113,7 +113,8 @@ def test_saved_results_merge_and_replace_nothing_unasked(tiny, tmp_path):
 
 
 def test_a_run_resumes_with_the_same_arrays_and_refuses_others(tiny, undisturbed):
-    config = tomllib.loads(tiny.read_text())
+    config, (counts, response, _) = tomllib.loads(tiny.read_text()), tiny_grid()
+    config["catalog"][0]["grid"] = {"counts": counts, "response": response}
     config["spectrum"]["reference"] = table = np.loadtxt("pk.txt")
     with stop_after(9):
         assert not ares_hpc.run_chains(config).finished
