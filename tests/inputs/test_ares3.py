@@ -89,6 +89,7 @@ ROWS = [(0, 1.0, 0.5, 0.9, 11.0, 0.0, 0.02, 2.0), (1, 4.0, -1.0, 0.9, 12.0, 0.0,
 @pytest.fixture
 def folder(tmp_path):
     np.savetxt(tmp_path / "galaxies.txt", ROWS)
+    np.savetxt(tmp_path / "k.txt", [[0, 0], [1, 1]], header="z K")
     with h5py.File(tmp_path / "galaxies.h5", "w") as file:
         file["sample"] = np.rec.fromrecords(ROWS, names="id,phi,theta,zo,m,M_abs,z,w")
     return tmp_path
