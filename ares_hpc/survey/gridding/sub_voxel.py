@@ -165,29 +165,38 @@ def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tupl
 
 
 def _edge_factor(tiles: _Tiles, lattice: _Lattice, spectrum: Spectrum, level: float) -> Spectrum:
-    """The expected power of the voxels' means of R δ, over that of their means of R times their means of δ."""
-    variance, offsets = np.float32(level * tiles.voxel_variance(spectrum)), np.arange(1 - FINER, FINER)
-    shape, power = (*lattice.coarse.cells, *(len(offsets),) * 3), 0.0
-    for expected, times in zip(map(_by_voxel, tiles.expected), tiles.multiplicity, strict=True):
-        tiles.poll()
-        power += times * _power(expected / (1 + variance * expected.sum(axis=(3, 4, 5), keepdims=True)), shape)
-    # Pairs of cells, by the lag between their voxels and by the offset between their places in those voxels.
-    pairs = np.fft.fftshift(np.fft.irfftn(power, shape, range(6)), axes=(3, 4, 5))
+    """The expected power of the voxels' means of R δ, over that of their means of R times their means of δ.
+
+    The posterior weights a voxel by 1 / (1 + n S), where S is the variance of the modes in question. So the ratio is
+    computed for the S of the Nyquist wavenumber and for the largest S, and interpolated between them.
+    """
+    box, offsets = lattice.coarse, np.arange(1 - FINER, FINER)
+    edges = np.append(np.arange(0.5, 0.8 * PADDED) * box.k_fundamental, np.inf)
+    # Arrays over pairs of cells have three axes for the lag between their voxels, and three for the offset within them.
     apart = (FINER * np.arange(PADDED)[:, None] + offsets) % (FINER * PADDED)
     correlation = lattice.correlation(spectrum)[
         apart[:, None, None, :, None, None], apart[None, :, None, None, :, None], apart[None, None, :, None, None, :]
     ]
     even = (FINER - np.abs(offsets)) / FINER**2
-    true = np.sum(pairs * correlation, axis=(3, 4, 5))
-    modelled = pairs.sum(axis=(3, 4, 5)) * (correlation @ even @ even @ even)
-    box = lattice.coarse
-    edges = np.append(np.arange(0.5, 0.8 * PADDED) * box.k_fundamental, np.inf)
-    _, (k, true, modelled) = _bands(
-        box, edges, [_lengths(box), *(np.fft.rfftn(each).real for each in (true, modelled))]
-    )
-    excess = np.divide(true - modelled, modelled, out=np.zeros_like(k), where=modelled > 0)
+    between_voxels = correlation @ even @ even @ even
+    k, counted = _bands(box, edges, [_lengths(box), np.fft.rfftn(between_voxels).real])[1]
+
+    def excess(variance: np.float32) -> np.ndarray:
+        power = np.zeros(1)
+        for expected, times in zip(map(_by_voxel, tiles.expected), tiles.multiplicity, strict=True):
+            tiles.poll()
+            weighted = expected / (1 + variance * expected.sum(axis=(3, 4, 5), keepdims=True))
+            power = power + times * _power(weighted, correlation.shape)
+        pairs = np.fft.fftshift(np.fft.irfftn(power, correlation.shape, range(6)), axes=(3, 4, 5))
+        sums = np.sum(pairs * correlation, axis=(3, 4, 5)), pairs.sum(axis=(3, 4, 5)) * between_voxels
+        true, modelled = _bands(box, edges, [np.fft.rfftn(each).real for each in sums])[1]
+        return np.divide(true - modelled, modelled, out=np.zeros_like(k), where=modelled > 0)
+
+    least, most = np.interp(box.k_nyquist, k, counted), 1.001 * counted.max()
+    low, high = (excess(np.float32(level * each)) for each in (least, most))
+    between = low + (high - low) * np.log(np.maximum(counted / least, 1)) / np.log(most / least)
     # Cells resolve this share of the variance that an edge or a gradient has within a voxel.
-    factor = np.maximum(1 + excess / (1 - FINER**-2), 0.5)
+    factor = np.maximum(1 + between / (1 - FINER**-2), 0.5)
     return Spectrum(np.r_[k[0] / 2, k, 2 * k[-1]], np.r_[factor[0], factor, factor[-1]])
 
 
