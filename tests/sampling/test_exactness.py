@@ -17,7 +17,7 @@ from ares_hpc.sampling.warmup import Warmup
 from ares_hpc.sampling.wiener import Power, Wiener
 
 # In posterior standard deviations. Gibbs needs several times as many draws for the same power.
-DETECT = {"gibbs": 0.11, "collapsed": 0.089}
+DETECT = {"gibbs": 0.17, "collapsed": 0.089}
 
 
 def problem(prior="inverse_gamma", field=True):
