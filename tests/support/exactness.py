@@ -20,7 +20,7 @@ from ares_hpc.mesh.mesh import Mesh
 LIMIT, VOXEL_LIMIT, VOXEL_RMS = 4.0, 5.0, 1.35
 BATCHES = 40
 # The draws for each effective sample that a test starts with, and those beyond which its chains mix too slowly.
-LEAST_TAU, MOST_TAU = 1.5, 40
+LEAST_TAU, MOST_TAU = 1.5, 100
 # The shares of the test's length at which a twin is judged. It stops at the first failure.
 TWIN_LENGTHS = (0.125, 0.25, 0.5, 1.0)
 
