@@ -114,7 +114,7 @@ def point(values):
 @functools.cache
 def exact():
     right, bins = dense_model(), len(dense_model().k)
-    points, weights = dense.importance_samples(right.log_posterior, np.zeros(2 * bins + 1), None, (3000, 15000), df=3)
+    points, weights = dense.importance_samples(right.log_posterior, np.zeros(2 * bins + 1), None, (5000, 24000), df=3)
     return Truth(np.column_stack([points, right.prior.draw_log_roughness(points[:, :bins])]), weights)
 
 
