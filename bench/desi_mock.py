@@ -1,5 +1,9 @@
 """Lognormal catalogues and their randoms, laid out as DESI publishes them.
 
+    python -m bench.desi_mock FOLDER
+
+writes one such survey in redshift space.
+
 Two regions meet at Dec 32.375 and differ in n(z), and discs around stars are cut out. The completeness C depends on
 NTILE, the number of overlapping tiles. The columns follow `addnbar` of desihub/LSS: WEIGHT_COMP counts the targets
 that a galaxy stands for, WEIGHT is that over its mean in the same NTILE, and NX is n(z) C. So the weighted galaxies
@@ -8,6 +12,9 @@ galaxy of their region, over the mean in their own NTILE. Their redshift is from
 that same galaxy.
 """
 
+import argparse
+from pathlib import Path
+
 import numpy as np
 from astropy.io import fits
 from ducc0.healpix import Healpix_Base
@@ -15,6 +22,7 @@ from scipy.spatial import KDTree
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.mesh.box import Box
+from ares_hpc.mock.flow import Motions, moved
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
@@ -23,6 +31,8 @@ RA, DEC = (120.0, 240.0), {"S": (5.0, 32.375), "N": (32.375, 60.0)}
 NEAR, FAR = 440.0, 900.0
 PEAK_DENSITY = 3e-4
 FILES = 18
+GROWTH_RATE = 0.7
+"""Of the survey that the command writes."""
 BIAS, DAMPING = 2.0, 3.0
 """The galaxies' spectrum is damped below this length (Mpc/h), which keeps the lognormal's tail moderate."""
 # The field is periodic in a box of its own, which is larger than any that is sampled, and shares no voxels with it.
@@ -86,14 +96,18 @@ class Mock:
             contrast = np.tensordot(contrast, (overlap / box.spacing[axis]).astype("f4"), (0, 1))
         return contrast
 
-    def galaxies(self, seed):
-        """The columns of each region."""
-        random, field = np.random.default_rng([seed, 1]), self.field
-        position = np.concatenate(list(field.points(field.contrast(seed), PEAK_DENSITY, 1.0, seed, "galaxies")))
+    def galaxies(self, seed, growth_rate=0.0):
+        """The columns of each region. n(z) acts on the true distance, and its limits on the observed one."""
+        random, field, contrast = np.random.default_rng([seed, 1]), self.field, self.field.contrast(seed)
+        position = np.concatenate(list(field.points(contrast, PEAK_DENSITY, 1.0, seed, "galaxies")))
+        true = np.linalg.norm(position, axis=1).clip(NEAR + 1e-9, FAR - 1e-9)
+        if growth_rate:
+            position = moved(position, Motions(field.fine, contrast * (growth_rate / BIAS)).radial(position))
         (r, ra, dec), pixels = spherical(position), self._pixels.vec2pix(position)
         regions, completeness = {}, self._completeness[pixels]
         for region in DEC:
-            kept = within(region, ra, dec) & (random.random(len(r)) < completeness * selection(region, r))
+            kept = within(region, ra, dec) & (r > NEAR) & (r < FAR)
+            kept &= random.random(len(r)) < completeness * selection(region, true)
             own = {"RA": ra[kept], "DEC": dec[kept], "Z": np.interp(r[kept], self._r, self._z)}
             own |= {"NTILE": self._tiles[pixels[kept]], "WEIGHT_COMP": random.geometric(completeness[kept])}
             regions[region] = own | self._normalised(region, own, own, own["WEIGHT_COMP"])
@@ -140,3 +154,21 @@ def write_table(path, regions):
     header["NAXIS2"] = len(rows)
     text = fits.PrimaryHDU().header.tostring() + header.tostring()
     path.write_bytes(text.encode() + rows.tobytes() + bytes(-rows.nbytes % 2880))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="where to write")
+    parser.add_argument("--seed", type=int, default=1, help="default: 1")
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    mock = Mock()
+    galaxies = mock.galaxies(args.seed, GROWTH_RATE)
+    write_table(args.folder / "LRG_clustering.dat.fits", galaxies)
+    mock.write_randoms(args.folder, galaxies, per_galaxy=20, shuffled=True, seed=args.seed)
+    count = sum(len(own["Z"]) for own in galaxies.values())
+    print(f"Wrote {count:,} galaxies with beta = {GROWTH_RATE / BIAS:g}, and {FILES} files of randoms.")
+
+
+if __name__ == "__main__":
+    main()

@@ -10,6 +10,7 @@ import pytest
 from support.problems import tiny_power
 
 from ares_hpc import open_archive
+from ares_hpc.analysis.report.figures import FIGURES
 from ares_hpc.cli.export import PRODUCTS
 from ares_hpc.cli.main import main
 
@@ -17,9 +18,24 @@ PAGE = (Path(__file__).parents[2] / "docs" / "analysis.md").read_text()
 BLOCKS = re.findall(r"^```(\w*)\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
 
 
-def test_every_product_has_an_example():
-    """Those of redshift space need another run, and have theirs on its page."""
-    assert set(re.findall(r"export run.h5 ([\w-]+)", PAGE)) == set(PRODUCTS) - {"multipoles", "growth"}
+def listed(heading, column):
+    """The names in a column of the table under a heading."""
+    rows = re.findall(r"^\|.*", PAGE.partition(f"## {heading}\n")[2].partition("\n## ")[0], re.MULTILINE)
+    return {name for row in rows for name in re.findall(r"`(.*?)`", row.split("|")[column])}
+
+
+def test_every_product_and_figure_is_listed():
+    assert listed("Export", 1) == set(PRODUCTS)
+    assert listed("The report", 2) == set(FIGURES)
+
+
+def test_the_products_without_an_example_are_written(real_archive, tmp_path):
+    """Those of redshift space need another run."""
+    for product in set(PRODUCTS) - {"multipoles", "growth", *re.findall(r"export run.h5 ([\w-]+)", PAGE)}:
+        options = ["--axes", "supergalactic", "--points", "9"] * (product == "cubes")
+        output = tmp_path / f"{product}.{'fits' if 'FITS' in PRODUCTS[product][0] else 'txt'}"
+        assert main(["export", str(real_archive), product, *options, "-o", str(output)]) == 0, product
+        assert output.stat().st_size
 
 
 def test_every_snippet_runs(real_archive, tmp_path, monkeypatch):

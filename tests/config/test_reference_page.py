@@ -1,13 +1,13 @@
-"""docs/configuration.md stays in step with the settings."""
+"""docs/configuration.md has every key, choice and limit. `test_manual.py` checks its defaults."""
 
 import re
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
 import pytest
 
-from ares_hpc.config import Config, limits, load_config
+from ares_hpc.config import limits, load_config
 from ares_hpc.config.catalog import Columns
 from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.schema import show
@@ -16,7 +16,6 @@ from ares_hpc.config.tracers import EDGES
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 PAGE = (DOCS / "configuration.md").read_text()
-PLAIN = Config.from_dict({"box": {"cells": 8, "length": 100}})
 
 
 def rows(section):
@@ -25,25 +24,19 @@ def rows(section):
     return {key: rest.split(" | ") for key, rest in re.findall(r"^\| `(\w+)` \| (.*)", text, re.MULTILINE)}
 
 
-@pytest.mark.parametrize(("name", "section"), (SECTIONS | {"columns": Columns}).items())
-def test_every_key_is_listed_with_its_default_and_choices(name, section):
+@pytest.mark.parametrize(("name", "section"), (SECTIONS | {"columns": Columns, "mask": MaskSettings}).items())
+def test_every_key_is_listed_with_its_choices(name, section):
     listed, kinds = rows(name), get_type_hints(section)
     assert set(listed) == set(kinds) | ({EDGES} if name == "catalog" else set())
     for field in fields(section):
-        default = getattr(getattr(PLAIN, name, None), field.name, field.default)
-        if field.name in ("steps", "target_ess", "target_rhat"):
-            assert f"{default:,g}" in listed[field.name][0]
-        elif isinstance(default, str | int | float) and field.name != "name":
-            assert listed[field.name][0] == f"`{show(default)}`" or field.default is MISSING, field.name
         for member in (kinds[field.name], *get_args(kinds[field.name])):
             for choice in get_args(member) if get_origin(member) is Literal else ():
                 assert show(choice) in " ".join(listed[field.name]), field.name
 
 
-@pytest.mark.parametrize("section", [MaskSettings, SelectionSettings])
-def test_the_keys_of_masks_and_selections_are_on_their_own_page(section):
+def test_the_keys_of_selections_are_on_their_own_page():
     page = (DOCS / "masks-and-selections.md").read_text()
-    assert [field.name for field in fields(section) if not re.search(rf"`{field.name}\b", page)] == []
+    assert [field.name for field in fields(SelectionSettings) if not re.search(rf"`{field.name}\b", page)] == []
 
 
 def test_every_limit_is_stated():
