@@ -56,7 +56,7 @@ def key_rows(heading: str, rows: Rows) -> list[list[str]] | None:
 
 def signature(owner: object, name: str) -> str:
     member = getattr(owner, name, None)
-    if not inspect.isroutine(member):
+    if not inspect.isfunction(member):
         return f"`{name}`"
     arguments = [each for each in inspect.signature(member).parameters.values() if each.name not in PRIVATE_ARGUMENTS]
     return f"`{name}({', '.join(str(each.replace(annotation=each.empty)) for each in arguments)})`"

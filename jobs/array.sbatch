@@ -6,7 +6,7 @@
 #   sbatch --dependency=afterok:$array jobs/merge.sbatch CONFIG
 #
 # Tasks cannot share a warm-up, but all can start from an earlier run's: --set sampler.tuning=pilot.h5
-# Without a config both use the paper's mock at 128^3, or at $CELLS^3. See docs/cluster.md.
+# Without a config both use the paper's mock at 128^3, or at $CELLS^3. See docs/running.md.
 #
 # The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 

@@ -3,7 +3,7 @@
 #
 #   sbatch --ntasks=16 --mem-per-cpu=2G jobs/chains-128.sbatch [CONFIG] [--set KEY=VALUE ...]
 #
-# Without a config it samples the paper's mock at 128^3, or at $CELLS^3. See docs/cluster.md.
+# Without a config it samples the paper's mock at 128^3, or at $CELLS^3. See docs/running.md.
 #
 # The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Sweeps chains, slabs and threads up to this job's cores, and advises chains x ranks x threads for each grid size.
-# The advice ends the log. The figures and plots go to scaling-JOB/. Submit it from the checkout, and see docs/scaling.md.
+# The advice ends the log. The figures and plots go to scaling-JOB/. Submit it from the checkout, and see docs/running.md.
 #
 #   sbatch --ntasks=64 --mem-per-cpu=2G jobs/scaling.sbatch [--cells 64 128 256 512] [--draws N] [--core-memory GB]
 #

@@ -4,7 +4,7 @@
 #   sbatch --ntasks=16 --mem-per-cpu=2G jobs/slabs-256.sbatch [CONFIG] [--set KEY=VALUE ...]
 #
 # To shorten the warm-up, start from a run on a coarser grid: --set sampler.tuning=coarse.h5
-# Without a config it samples the paper's mock at 256^3, or at $CELLS^3. See docs/cluster.md.
+# Without a config it samples the paper's mock at 256^3, or at $CELLS^3. See docs/running.md.
 #
 # The header names no ranks and no memory: Slurm would hold those against --ntasks-per-node and --mem.
 

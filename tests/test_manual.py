@@ -51,7 +51,8 @@ def test_the_tables_are_current(reference):
 
 
 def test_the_tables_follow_the_code(reference):
-    keys = "## `[output]`\n\n| Key | Default | Meaning |\n|---|---|---|\n| `gone` | | Old |\n| `field_every` | `0` | Kept |\n"
+    keys = "## `[output]`\n\n| Key | Default | Meaning |\n|---|---|---|\n"
+    keys += "| `gone` | | Old |\n| `field_every` | `0` | Kept |\n"
     found = reference["renewed"](keys, reference["key_rows"])
     assert '| `field_every` | `"auto"` | Kept |' in found and "| `wall_time` | | |" in found and "gone" not in found
 
