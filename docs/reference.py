@@ -80,7 +80,7 @@ def renewed(page: str, make_rows: Callable[[str, Rows], list[list[str]] | None])
         rows = make_rows(table["heading"], {row[0].strip(): row[-1].strip() for row in cells})
         if rows is None:
             return table[0]
-        return table["above"] + "".join(f"| {' | '.join(row)} |\n".replace("|  |", "| |") for row in rows)
+        return table["above"] + "".join(f"| {' | '.join(row)} |\n".replace("|  ", "| ") for row in rows)
 
     pattern = r"^(?P<above>##+ (?P<heading>.*)\n(?:(?!#|\|-).*\n)*\|-.*\n)(?P<rows>(?:\|.*\n)*)"
     return re.sub(pattern, renew, page, flags=re.MULTILINE)
