@@ -1,1 +1,1 @@
-"""The experiments of Jasche et al. (2010), repeated. docs/paper.md discusses the results."""
+"""The experiments of Jasche et al. (2010), repeated. docs/validation.md discusses the results."""

@@ -180,7 +180,7 @@ def _anisotropy(anisotropy: Anisotropy, distorted: bool) -> Check:
         "Lower redshift_space.k_max, sample the growth rate, and check the cosmology and the redshifts' errors."
         if distorted
         else "Redshift-space distortions do that. The power here is then their monopole, not the real-space spectrum, "
-        "and the field is in redshift space: add a [redshift_space] section to model them (docs/redshift-space.md)."
+        "and the field is in redshift space: add a [redshift_space] section to model them (docs/method.md)."
     )
     message = (
         f"The clustering is anisotropic along the line of sight: {where}, the quadrupole over the monopole differs "
