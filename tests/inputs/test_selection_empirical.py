@@ -89,11 +89,26 @@ def test_sloan_great_wall_survives():
     assert contrast(distances, selection, 210, 250) > 1.15
 
 
-def test_structure_of_2mpp_survives():
+@pytest.mark.parametrize(("modes", "terms"), [("keep", "1 smooth term"), ("marginalise", "3 smooth terms")])
+def test_structure_of_2mpp_survives(modes, terms):
     _, ra, dec, _, magnitude, _, z = np.loadtxt(data_file("2MPP.txt"), unpack=True)
     mask = {"galactic_cut": 10}
     keep = (magnitude < 11.5) & (z > 0.002) & (z < 0.07) & (mask_of(**mask)(at(*np.degrees([ra, dec]))) > 0)
     distances = COSMOLOGY.distance(z[keep])
-    selection = selection_of(EMPIRICAL, distances, mask=mask)
+    selection = selection_of(EMPIRICAL, distances, mask=mask, radial_modes=modes)
     assert contrast(distances, selection, 44, 54) > 1.15  # Perseus-Pisces and the Great Attractor
-    assert "1 smooth term" in selection.describe()
+    assert terms in selection.describe()
+
+
+def test_with_marginalised_radial_modes_a_flux_limit_is_followed_closely():
+    """The power goes as the inverse square of the fitted selection."""
+
+    def flux_limit(r):
+        return (r > 6) * (r < 175) * np.exp(-((r / 110) ** 2)) / (r + 10) ** 0.9
+
+    distances, r = draw(flux_limit, 25_000), np.linspace(30, 165, 28)
+    errors = {}
+    for modes in ("marginalise", "keep"):
+        ratio = selection_of(EMPIRICAL, distances, radial_modes=modes)(r) / flux_limit(r)
+        errors[modes] = np.std(np.log(ratio))
+    assert errors["marginalise"] < 0.03 < errors["keep"]

@@ -16,16 +16,20 @@ DEEP = 250.0
 """In a sample shallower than this (Mpc/h) the terms have shorter wavelengths, and P falls in proportion."""
 SIGNIFICANCE = 12.0
 """The rise in 2 ln L that a term must bring."""
+MARGINALISED_TERMS = 3
+"""The terms that a flux limit's fall needs. With marginalised radial modes the selection only scales the contrast, so
+following a little structure does no harm, whereas a fit that is too stiff distorts the power."""
 MIN_GALAXIES = 20
 _SHELLS, _KNOTS, _NODES = 96, 24, 2048
 _NEWTON_STEPS = 40
 
 
 def empirical_selection(
-    distances: np.ndarray, weights: np.ndarray | None, solid_angle: float, terms: int | None = None
+    distances: np.ndarray, weights: np.ndarray | None, solid_angle: float, terms: int | None = None, least: int = 0
 ) -> Selection:
     """The fit from the nearest galaxy to the farthest, scaled to a peak of 1. `terms` fixes the number of terms.
 
+    Otherwise a selection that is not constant gets at `least` so many.
     `distances` must fill whole shells of a cone of `solid_angle` steradians.
     """
     edges = _edges(distances)
@@ -35,7 +39,7 @@ def empirical_selection(
     volumes = solid_angle / 3 * np.diff(edges**3)
     centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
     power = CLUSTERING_POWER * min(edges[-1] / DEEP, 1)
-    chosen, coefficients = _choose(_Likelihood(counts, volumes, power, _candidates(centres, edges)), terms)
+    chosen, coefficients = _choose(_Likelihood(counts, volumes, power, _candidates(centres, edges)), terms, least)
     r = np.interp(np.linspace(0, 1, _NODES), np.linspace(0, 1, len(edges)), edges)
     log_density = (coefficients[:, None] * _candidates(r, edges)[chosen]).sum(axis=0)
     values = np.exp(np.maximum(log_density - log_density.max(), -30))
@@ -111,7 +115,7 @@ def _solve(design: np.ndarray, weight: np.ndarray, pull: np.ndarray) -> np.ndarr
     return np.linalg.solve(matrix, (design * pull[..., None, :]).sum(axis=2, keepdims=True))[..., 0]
 
 
-def _choose(likelihood: _Likelihood, terms: int | None) -> tuple[list[int], np.ndarray]:
+def _choose(likelihood: _Likelihood, terms: int | None, least: int) -> tuple[list[int], np.ndarray]:
     """Add the best term and choose each earlier one anew, for as long as that is significant."""
     chosen = [0]
     scores, fits = likelihood.fit(np.array([chosen]))
@@ -120,7 +124,7 @@ def _choose(likelihood: _Likelihood, terms: int | None) -> tuple[list[int], np.n
         trial, trial_score, trial_coefficients = _extend(likelihood, chosen)
         for _ in range(count if count > 1 else 0):
             trial, trial_score, trial_coefficients = _extend(likelihood, [0, *trial[2:]])
-        if terms is None and trial_score < score + SIGNIFICANCE:
+        if terms is None and not 1 < count <= least and trial_score < score + SIGNIFICANCE:
             break
         chosen, score, coefficients = trial, trial_score, trial_coefficients
     return chosen, coefficients

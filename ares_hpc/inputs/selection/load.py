@@ -15,7 +15,7 @@ from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.masks import load_mask
 from ares_hpc.inputs.selection.column import selection_from_column
 from ares_hpc.inputs.selection.curve import Selection
-from ares_hpc.inputs.selection.empirical import MIN_GALAXIES, empirical_selection
+from ares_hpc.inputs.selection.empirical import MARGINALISED_TERMS, MIN_GALAXIES, empirical_selection
 from ares_hpc.inputs.selection.files import ares3_selection, is_catalogue, table_selection
 from ares_hpc.inputs.selection.formulas import paper_selection, schechter_selection, uniform_selection
 from ares_hpc.inputs.selection.randoms import depth_variation, randoms_selection
@@ -94,7 +94,8 @@ def _empirical(
             f"distance, and {len(distances)} are left. Check the cuts and the mask, or give another kind of selection"
         )
     solid_angle = load_mask(catalog, reader).area / SQUARE_DEGREES
-    return empirical_selection(distances, weights, solid_angle, catalog.selection.terms)
+    least = MARGINALISED_TERMS if catalog.marginalises_radial_modes else 0
+    return empirical_selection(distances, weights, solid_angle, catalog.selection.terms, least)
 
 
 def _from_randoms(catalog: CatalogSettings, near: float, far: float, reader: "CatalogReader") -> Selection:
