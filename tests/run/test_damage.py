@@ -99,7 +99,7 @@ def failing(function, name):
 
 
 def test_a_disk_that_fills_at_any_file_gives_a_clear_error_and_a_run_that_resumes(tiny, undisturbed, monkeypatch):
-    for name in (".draft.h5", ".run.json", ".tiny.h5", "draws", ".checkpoint-000000004", ".sample", "tiny.h5"):
+    for name in (".survey.h5", ".run.json", ".tiny.h5", "draws", ".checkpoint-000000004", ".sample", "tiny.h5"):
         with monkeypatch.context() as patch:
             patch.setattr(os, "pwrite", failing(os.pwrite, name))
             patch.setattr(os, "fsync", failing(os.fsync, name))

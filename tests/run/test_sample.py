@@ -72,6 +72,7 @@ def test_the_defaults_pool_warm_up_thin_fields_and_end_as_a_run_from_files_does(
 @pytest.mark.parametrize(("steps", "draws"), [(2, [0, 0]), (10, [4, 0]), (25, [12, 1])])
 def test_an_interrupt_returns_the_draws_so_far(tiny, undisturbed, steps, draws, monkeypatch, caplog):
     monkeypatch.setattr("ares_hpc.run.memory_storage._SWITCH_SECONDS", np.inf)
+    handler = signal.getsignal(signal.SIGINT)
     with stop_after(steps, signal.SIGINT):
         found = ares_hpc.sample(tiny, progress=False)
     assert found.status == "stopped" and found.draws_done.tolist() == draws and "SIGINT" in caplog.text
@@ -80,7 +81,7 @@ def test_an_interrupt_returns_the_draws_so_far(tiny, undisturbed, steps, draws, 
         power = found.archive.draws("power")[chain]
         np.testing.assert_array_equal(power[:count], undisturbed["posterior/power"][chain, :count])
         assert np.isnan(power[count:]).all()
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_failed_step_loses_no_draws_and_is_raised_if_there_are_none(tiny, monkeypatch):
