@@ -93,6 +93,8 @@ def test_sweep_measures_and_advises(cluster, tmp_path):
 def start_endless(cluster, folder, script, ranks):
     """A job that has begun to draw and will not finish, and its config."""
     config = write_paper_mock(folder / "endless", cells=12, method="gibbs", warmup=2, steps=ENDLESS)
+    # By default the spacing of field samples follows the number of steps, which a test may then lower.
+    config.write_text(config.read_text().replace("[output]\n", "[output]\nfield_every = 7\n"))
     job = cluster.submit(f"--ntasks={ranks}", JOBS / script, config, cwd=folder)
     slurm.wait_for(lambda: steps_done(config.with_name("run.h5")) > 2, "draws")
     return job, config
