@@ -114,7 +114,13 @@ def point(values):
 @functools.cache
 def exact():
     right, bins = dense_model(), len(dense_model().k)
-    points, weights = dense.importance_samples(right.log_posterior, np.zeros(2 * bins + 1), None, (5000, 24000), df=3)
+
+    def representable(points):
+        """The proposal's far tails have no weight, and their matrices lose the noise to rounding."""
+        return np.abs(points).max(axis=1) < 15
+
+    start, sizes = np.zeros(2 * bins + 1), (5000, 24000)
+    points, weights = dense.importance_samples(right.log_posterior, start, representable, sizes, df=3)
     return Truth(np.column_stack([points, right.prior.draw_log_roughness(points[:, :bins])]), weights)
 
 
