@@ -119,7 +119,7 @@ def exact():
         """The proposal's far tails have no weight, and their matrices lose the noise to rounding."""
         return np.abs(points).max(axis=1) < 15
 
-    start, sizes = np.zeros(2 * bins + 1), (5000, 24000)
+    start, sizes = np.zeros(2 * bins + 1), (2000, 3000, 15000)
     points, weights = dense.importance_samples(right.log_posterior, start, representable, sizes, df=3)
     return Truth(np.column_stack([points, right.prior.draw_log_roughness(points[:, :bins])]), weights)
 

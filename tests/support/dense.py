@@ -162,6 +162,9 @@ def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000), d
         points = proposal.rvs(size)
         points = points[allowed(points)] if allowed else points
         weights = special.softmax(np.array([log_posterior(point) for point in points]) - proposal.logpdf(points))
+        # Truncation (Ionides 2008) keeps one point in a far tail from deciding the result.
+        weights = np.minimum(weights, len(weights) ** -0.5)
+        weights /= weights.sum()
         centre, spread = weights @ points, np.cov(points.T, aweights=weights)
     effective = 1 / (weights @ weights)
     assert effective > min(sizes[-1] / 4, 2000), effective
