@@ -32,7 +32,9 @@ _MOST_FITTED, _DISTANCES, _NEWTON_STEPS = 20_000, 256, 50
 def faint_edge(absolute: np.ndarray) -> float | None:
     """The absolute magnitude at which a file's authors cut it, if they did."""
     edge = float(np.quantile(absolute, 1 - _STRAYS))
-    return edge if np.mean(absolute > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE else None
+    sharp = np.mean(absolute > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE
+    # One value for most galaxies is a mock's placeholder, and no luminosity function.
+    return edge if sharp and np.median(absolute) < edge else None
 
 
 def luminosity_slope(
@@ -49,7 +51,7 @@ def luminosity_slope(
     # Where a limit is not stated, or lies far beyond the galaxies, their own extremes stand for it.
     brightest, faintest = apparent_range or (-math.inf, math.inf)
     faintest = min(faintest, apparent.max())
-    bright = max(absolute_range[0], absolute.min() - 1)
+    bright = max(absolute_range[0], absolute.min())
 
     def window(mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.maximum(bright, brightest - mu)

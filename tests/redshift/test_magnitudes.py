@@ -51,7 +51,8 @@ def growth_rate(folder, galaxies, flux_limit, classes, stated=True):
     surveys, apparent = [], galaxies[2]
     for number, position in enumerate(galaxies[:2]):
         r = np.linalg.norm(position, axis=1)
-        kept = (apparent < flux_limit) & (stated or apparent - modulus(r) < classes[0]) & (r > NEAR) & (r < FAR)
+        kept = (apparent < flux_limit) & (r > NEAR) & (r < FAR)
+        kept &= stated or np.digitize(apparent - modulus(r), classes) == 1
         section = write_points(folder / f"{number}.h5", position[kept])
         with h5py.File(section["file"], "a") as file:
             file["m"] = apparent[kept]
@@ -80,8 +81,13 @@ def growth_rate(folder, galaxies, flux_limit, classes, stated=True):
 
 @pytest.mark.parametrize(
     "sample",
-    [(11.5, [-22.0, -23.0, -24.0, -26.0]), (13.0, [-23.0, -26.0]), (13.0, [-23.0, -26.0], False)],
-    ids=["classes", "volume-limited", "cut by its authors"],
+    [
+        (11.5, [-22.0, -23.0, -24.0, -26.0]),
+        (13.0, [-23.0, -26.0]),
+        (13.0, [-23.0, -26.0], False),
+        (13.0, [-23.0, -24.0], False),
+    ],
+    ids=["classes", "volume-limited", "cut by its authors", "cut at both ends by its authors"],
 )
 def test_the_growth_rate_is_unbiased_only_with_the_slope_from_magnitudes(tmp_path, galaxies, monkeypatch, sample):
     rate, error = growth_rate(tmp_path, galaxies, *sample)
@@ -96,3 +102,4 @@ def test_a_flux_limited_sample_keeps_the_slope_of_its_selection(galaxies):
     absolute = apparent - modulus(np.linalg.norm(position, axis=1))
     assert faint_edge(absolute[(apparent < 10) & (np.linalg.norm(position, axis=1) > NEAR)]) is None
     assert faint_edge(absolute[absolute < -23]) == pytest.approx(-23, abs=0.02)
+    assert faint_edge(np.full(1000, -20.0)) is None
