@@ -120,7 +120,7 @@ def exact():
         return np.abs(points).max(axis=1) < 15
 
     start, sizes = np.zeros(2 * bins + 1), (2000, 3000, 15000)
-    points, weights = dense.importance_samples(right.log_posterior, start, representable, sizes, df=3)
+    points, weights = dense.importance_samples(right.log_posterior, start, representable, sizes, long_tails=True)
     return Truth(np.column_stack([points, right.prior.draw_log_roughness(points[:, :bins])]), weights)
 
 

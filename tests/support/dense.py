@@ -148,24 +148,25 @@ def standard_scores(draws, truth, batches=40):
     return (means.mean(axis=0) - truth) / (means.std(axis=0, ddof=1) / np.sqrt(batches))
 
 
-def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000), df=6):
+def importance_samples(log_posterior, start, allowed=None, sizes=(2000, 8000), long_tails=False):
     """Points and weights of a posterior of a few parameters. `allowed(points)` marks those within its bounds.
 
-    The proposal is Student's t, refitted after each of the `sizes`. Long tails need few degrees of freedom, `df`.
+    The proposal is Student's t, refitted after each of the `sizes`. With `long_tails` it has fewer degrees of
+    freedom, and the weights are truncated (Ionides 2008), so that one far point cannot decide the result.
     """
     generator = np.random.default_rng(6)
     fit = optimize.minimize(lambda point: -log_posterior(point), start, method="BFGS")
     curvature = -optimize.approx_fprime(fit.x, partial(optimize.approx_fprime, f=log_posterior, epsilon=1e-4), 1e-4)
     centre, spread = fit.x, 2 * np.linalg.inv(curvature + curvature.T)
     for size in sizes:
-        proposal = stats.multivariate_t(centre, spread, df=df, seed=generator)
+        proposal = stats.multivariate_t(centre, spread, df=3 if long_tails else 6, seed=generator)
         points = proposal.rvs(size)
         points = points[allowed(points)] if allowed else points
         weights = special.softmax(np.array([log_posterior(point) for point in points]) - proposal.logpdf(points))
-        # Truncation (Ionides 2008) keeps one point in a far tail from deciding the result.
-        weights = np.minimum(weights, len(weights) ** -0.5)
-        weights /= weights.sum()
+        if long_tails:
+            weights = np.minimum(weights, len(weights) ** -0.5)
+            weights /= weights.sum()
         centre, spread = weights @ points, np.cov(points.T, aweights=weights)
     effective = 1 / (weights @ weights)
-    assert effective > min(sizes[-1] / 4, 2000), effective
+    assert effective > (2000 if long_tails else sizes[-1] / 4), effective
     return points, weights
