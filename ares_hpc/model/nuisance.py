@@ -7,6 +7,7 @@ import numpy as np
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.nuisance_block import Factors, NuisanceBlock, PerVoxel, Slope
 from ares_hpc.model.parameters import TEMPLATE_AXIS, TRACER_AXIS, Parameter
+from ares_hpc.model.radial import distances
 from ares_hpc.survey.data import Survey, Tracer
 from ares_hpc.survey.foregrounds import factors
 
@@ -39,6 +40,7 @@ class MeanDensities(NuisanceBlock):
 
 class Biases(NuisanceBlock):
     def __init__(self, box: Box, survey: Survey) -> None:
+        self._box = box
         parameter = self.describe({tracer.name: tracer.sample_bias for tracer in survey.tracers})
         super().__init__(parameter, [tracer.bias for tracer in survey.tracers], LOG_WIDTH, logarithmic=True)
 
@@ -47,7 +49,8 @@ class Biases(NuisanceBlock):
         return _of_tracers("bias", sampled, "its starting value", "Bias", "b", "")
 
     def factors(self, number: int, tracer: Tracer, values: np.ndarray) -> Factors:
-        return Factors(bias=values[number])
+        profile = tracer.bias_profile(distances(self._box, tracer.voxels)) if tracer.bias_profile else 1.0
+        return Factors(bias=values[number] * profile)
 
     def slopes(self, number: int, tracer: Tracer, values: np.ndarray) -> Iterator[Slope]:
         if tracer.sample_bias:

@@ -8,6 +8,17 @@ import numpy as np
 from ares_hpc.theory.spectra import Spectrum
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Linear between `values` at the distances `r` (Mpc/h), and constant beyond them."""
+
+    r: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        return np.interp(r, self.r, self.values)
+
+
 @dataclass(frozen=True)
 class Tracer:
     """One catalogue on its observed voxels: `counts = λ R Π(1 − α T) (1 + b s) + noise`.
@@ -23,7 +34,7 @@ class Tracer:
     `region_count` regions, and `regions` (int8) then numbers each voxel's from 0.
 
     `selection_slope` gives d ln φ / d ln r at distances in Mpc/h, for the part φ of the selection that acts on true
-    distance. A periodic box has none.
+    distance. A periodic box has none. `bias_profile`, another function of distance, multiplies the bias.
     """
 
     name: str
@@ -40,6 +51,7 @@ class Tracer:
     regions: np.ndarray | None = None
     region_count: int = 1
     selection_slope: Callable[[np.ndarray], np.ndarray] | None = None
+    bias_profile: Curve | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,7 @@ class Survey:
     `planes` spans all observed voxels of the whole survey, whichever part is held here.
     `voxel_window` says that galaxies were counted in voxels, so that the field carries the voxel's window.
     Without `sub_voxel`, its aliases follow the reference and the response is constant within a voxel.
+    `level_variance` is that of ln P in all bins at once, from what was fitted before sampling, such as a selection.
     """
 
     tracers: tuple[Tracer, ...]
@@ -82,3 +95,4 @@ class Survey:
     foregrounds: tuple[Foreground, ...] = ()
     voxel_window: bool = False
     sub_voxel: SubVoxel | None = None
+    level_variance: float = 0.0

@@ -11,10 +11,9 @@ import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.errors import InputError
-from ares_hpc.survey.data import SubVoxel
+from ares_hpc.survey.data import Curve, SubVoxel
 from ares_hpc.survey.gridding.supersampled import filter_responses
 from ares_hpc.survey.gridding.voxels import Grid, PlaneMeans, Voxels, centres, lengths
-from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.workers import Stored, Workers
 
 if TYPE_CHECKING:
@@ -52,7 +51,7 @@ class TracerGeometry:
 
     settings: CatalogSettings
     blocks: Sequence[VoxelBlock]
-    slope: Slope | None = None
+    slope: Curve | None = None
     sample: "Sample | None" = None
     in_footprint: Callable[[np.ndarray], np.ndarray] | None = None
 

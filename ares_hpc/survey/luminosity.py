@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ares_hpc.survey.slope import Slope
+from ares_hpc.survey.data import Curve
 
 Range = tuple[float, float]
 
@@ -43,7 +43,7 @@ def luminosity_slope(
     modulus: Callable[[np.ndarray], np.ndarray],
     absolute_range: Range,
     apparent_range: Range | None,
-) -> Slope:
+) -> Curve:
     """From the galaxies' absolute magnitudes and distances, and the sample's (bright, faint) limits."""
     r = np.geomspace(distance.min(), distance.max() * (1 + 1e-6), _DISTANCES)
     moduli = np.interp(np.log(distance), np.log(r), modulus(r))
@@ -61,7 +61,7 @@ def luminosity_slope(
     some = inside[:: len(inside) // _MOST_FITTED + 1]
     function = Schechter.fit(absolute[some], *window(moduli[some]))
     rise = (modulus(r * 1.001) - modulus(r / 1.001)) / (2 * math.log(1.001))
-    return Slope(r, -rise * function.mean_gradient(*window(modulus(r))))
+    return Curve(r, -rise * function.mean_gradient(*window(modulus(r))))
 
 
 @dataclass(frozen=True)

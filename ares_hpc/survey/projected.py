@@ -1,7 +1,8 @@
 """Reading a projected survey, which is all that a run needs of its inputs. Its layout in HDF5 is:
 
 
-    attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON)
+    attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON),
+                         level_variance*
     reference/ no_wiggle/ scale_bias/      k, power
     sub_voxel/spectrum/* sub_voxel/edges/*  k, power
     prior_shells/        k, sigma, n_modes
@@ -13,6 +14,7 @@
         first            where the voxels of each plane start, and after the last plane their number
         overview/        r, selection, galaxies, expected; lon, lat, mask
         selection_slope/ r, slope*
+        bias_profile/    r, factor*
 
 What has a star may be absent. Every dataset has dimension scales, so that netCDF readers open the archive that holds
 a copy of this group.
@@ -26,8 +28,7 @@ import h5py
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.survey.data import Foreground, SubVoxel, Survey, Tracer
-from ares_hpc.survey.slope import Slope
+from ares_hpc.survey.data import Curve, Foreground, SubVoxel, Survey, Tracer
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
 
@@ -80,7 +81,8 @@ class ProjectedSurvey:
     def read(self, planes: range) -> Survey:
         """The tracers on a run of planes, which may be empty."""
         tracers = tuple(_read_tracer(tracer, planes) for tracer in self._tracers)
-        return Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel)
+        level_variance = float(self.group.attrs.get("level_variance", 0.0))
+        return Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel, level_variance)
 
     def raw_counts(self, tracer: int) -> np.ndarray | None:
         """The galaxies' summed weights on all of a tracer's voxels. Beside randoms, earlier releases kept none."""
@@ -118,7 +120,6 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
     first = group["first"][:]
     rows = slice(first[planes.start], first[planes.stop]) if planes else slice(0, 0)
     names = json.loads(group.attrs["templates"])
-    slope = group.get("selection_slope")
     return Tracer(
         name=str(group.attrs["name"]),
         voxels=group["voxels"][rows],
@@ -133,5 +134,10 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
         radial_step=float(group.attrs.get("radial_step", 0.0)),
         regions=group["regions"][rows] if "regions" in group else None,
         region_count=int(group.attrs.get("region_count", 1)),
-        selection_slope=None if slope is None else Slope(slope["r"][:], slope["slope"][:]),
+        selection_slope=_read_curve(group.get("selection_slope"), "slope"),
+        bias_profile=_read_curve(group.get("bias_profile"), "factor"),
     )
+
+
+def _read_curve(table: h5py.Group | None, column: str) -> Curve | None:
+    return None if table is None else Curve(table["r"][:], table[column][:])

@@ -1,12 +1,12 @@
 """The slope d ln φ / d ln r of a selection, without the steps that cuts in redshift leave in it."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ares_hpc.mesh.box import Box
+from ares_hpc.survey.data import Curve
 from ares_hpc.survey.gridding.voxels import distance_range, lengths, ray_spans
 
 if TYPE_CHECKING:
@@ -19,18 +19,7 @@ _WINDOW, _OUTLIER = 9, 7.0
 """A slope is a step if it lies this many median deviations from the median of so many neighbours."""
 
 
-@dataclass(frozen=True, eq=False)
-class Slope:
-    """Linear between `slope` at the distances `r` (Mpc/h), and constant beyond them."""
-
-    r: np.ndarray
-    slope: np.ndarray
-
-    def __call__(self, r: np.ndarray) -> np.ndarray:
-        return np.interp(r, self.r, self.slope)
-
-
-def selection_slope(box: Box, selection: "Selection") -> Slope:
+def selection_slope(box: Box, selection: "Selection") -> Curve:
     """From the means of φ in shells, between its first and its last positive node."""
     positive = selection.r[selection.values > 0]
     near, far = distance_range(box)
@@ -68,16 +57,16 @@ class GridSlope:
                 held = (enters <= np.maximum(start, 0)) & (start + 3 * self._step <= leaves)
                 self.sums[row] += np.bincount(at, response * share * held, self.sums.shape[1])
 
-    def slope(self) -> Slope:
+    def slope(self) -> Curve:
         r = (self._first + np.arange(self.sums.shape[1])) * self._step
         inner, outer = self.sums / (r**2 + self._step**2 / 6)
         return _smooth(r[1:-1], r[2:], inner[1:-1], outer[2:], margin=3)
 
 
-_FLAT = Slope(np.zeros(1), np.zeros(1))
+_FLAT = Curve(np.zeros(1), np.zeros(1))
 
 
-def _smooth(r_inner: np.ndarray, r_outer: np.ndarray, inner: np.ndarray, outer: np.ndarray, margin: int) -> Slope:
+def _smooth(r_inner: np.ndarray, r_outer: np.ndarray, inner: np.ndarray, outer: np.ndarray, margin: int) -> Curve:
     """A running straight line through the slopes between pairs of shells, but for `margin` pairs beside empty ones."""
     filled = (inner > 0) & (outer > 0)
     if len(filled):
@@ -95,4 +84,4 @@ def _smooth(r_inner: np.ndarray, r_outer: np.ndarray, inner: np.ndarray, outer: 
     x = (r - r[:, None]) / np.maximum(1.5 * step, _SMOOTHING * r[:, None])
     weight = np.exp(-(x**2) / 2)
     s0, s1, s2, t0, t1 = ((weight * terms).sum(axis=1) for terms in (1, x, x**2 + 1e-3, raw, x * raw))
-    return Slope(r, (s2 * t0 - s1 * t1) / (s0 * s2 - s1**2))
+    return Curve(r, (s2 * t0 - s1 * t1) / (s0 * s2 - s1**2))

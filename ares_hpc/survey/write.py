@@ -104,7 +104,9 @@ def _lay_out(group: h5py.Group, geometry: TracerGeometry, tracer: Tracer, column
         templates=json.dumps(list(tracer.templates)),
     )
     if geometry.slope:
-        put_table(group.create_group("selection_slope"), **vars(geometry.slope))
+        put_table(group.create_group("selection_slope"), r=geometry.slope.r, slope=geometry.slope.values)
+    if profile := tracer.bias_profile:
+        put_table(group.create_group("bias_profile"), r=profile.r, factor=profile.values)
 
 
 def _write_overview(group: h5py.Group, overview: Overview) -> None:

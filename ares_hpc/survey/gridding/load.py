@@ -14,6 +14,7 @@ from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.masks import Mask, check_outside, load_mask
 from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
+from ares_hpc.survey.data import Curve
 from ares_hpc.survey.fit import Points
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.log import TracerLog
@@ -22,7 +23,6 @@ from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, ray_spans, sky_picture
 from ares_hpc.survey.luminosity import faint_edge, luminosity_slope
 from ares_hpc.survey.noise import Weighting
-from ares_hpc.survey.slope import Slope
 from ares_hpc.survey.truth import find_truth
 
 RESPONSE_FLOOR = 1e-5
@@ -80,7 +80,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
 
 def _slope_of_magnitudes(
     inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray
-) -> Slope | None:
+) -> Curve | None:
     """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
     if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
         return None

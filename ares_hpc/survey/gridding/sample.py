@@ -6,12 +6,12 @@ import numpy as np
 
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.mesh.box import Box
+from ares_hpc.survey.data import Curve
 from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.voxels import Voxels, centres
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.projector import reconcile
-from ares_hpc.survey.slope import Slope
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Sample:
     view: View | None = None
     density: RandomDensity | None = None
     random_weighting: Weighting | None = None
-    slope: Slope | None = None
+    slope: Curve | None = None
 
     @property
     def floor(self) -> float:
