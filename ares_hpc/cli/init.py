@@ -5,6 +5,7 @@ It finds the columns, the regions, the footprint, the box and the bins, or says 
 
 import argparse
 import logging
+import math
 from pathlib import Path
 
 from ares_hpc.cli.options import require_new
@@ -17,7 +18,10 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="TABLE", help="the galaxies")
     parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
-    parser.add_argument("--cells", type=int, metavar="N", help="voxels along the longest side (default: 32 to 128)")
+    size = parser.add_mutually_exclusive_group()
+    text = "the wavenumber to resolve, in h/Mpc (default: 0.25, or less for a sparse survey or beyond 128^3 voxels)"
+    size.add_argument("--k-max", type=float, metavar="K", help=text)
+    size.add_argument("--cells", type=int, metavar="N", help="voxels along the longest side")
     parser.add_argument("--table", help="the FITS extension or HDF5 member, where a file holds several")
     text = "keys of [cosmology], as in omega_m=0.3,h=0.7 (default: Planck 2018)"
     parser.add_argument("--cosmology", type=_cosmology, default={}, metavar="KEY=VALUE,...", help=text)
@@ -28,10 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config.limits import MAX_CELLS
-    from ares_hpc.tools.draft import Draft
+    from ares_hpc.tools.draft import Draft, Resolution
 
     if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
         raise InputError(f"--cells is {args.cells}. Give from 4 to {MAX_CELLS:,}.")
+    if args.k_max is not None and not 0 < args.k_max < math.inf:
+        raise InputError(f"--k-max is {args.k_max}. Give a positive wavenumber in h/Mpc, such as 0.25.")
     target = args.output.parent.resolve() / args.output.name
     files, randoms = _paths(args.files), _paths(args.randoms)
     inputs = [path.resolve() for path in files + randoms]
@@ -42,22 +48,26 @@ def execute(args: argparse.Namespace) -> int:
     keys = table_keys(args.keys)
     if args.table:
         keys["table"] = int(args.table) if args.table.isdecimal() else args.table
-    draft = Draft(files, randoms, target, args.cells, keys, args.cosmology)
-    draft.validate(target)
-    for path in draft.footprints:
+    draft = Draft(files, randoms, target, Resolution(args.cells, args.k_max), keys, args.cosmology)
+    texts = draft.texts()
+    for path in [*texts, *draft.footprints]:
         require_new(path, inputs, args.overwrite)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         for path, footprint in draft.footprints.items():
             footprint.write(path)
-        target.write_text(draft.toml(), encoding="utf-8")
+        for path, text in texts.items():
+            path.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}. Choose another place with -o.") from None
     print(*draft.summary, sep="\n", flush=True)
     for doubt in draft.doubts:
         log.warning(doubt)
-    written = " and ".join([str(args.output), *(path.name for path in draft.footprints)])
-    print(f"Wrote {written}. Next: ares-hpc check {args.output}")
+    caps = [str(args.output.with_name(path.name)) for path in texts if path != target]
+    if caps:
+        print("The catalogues lie apart on the sky, so each part also has a config with a smaller box of its own.")
+    written = " and ".join([str(args.output), *caps, *(path.name for path in draft.footprints)])
+    print(f"Wrote {written}. Next: ares-hpc check {caps[0] if caps else args.output}")
     return 0
 
 

@@ -13,6 +13,11 @@ from ares_hpc.config.write import to_toml
 from ares_hpc.inputs.catalog import CatalogReader
 from ares_hpc.inputs.masks import load_mask
 from ares_hpc.inputs.randoms import Randoms
+from ares_hpc.mesh.box import Box
+from ares_hpc.model.aliases import may_share
+from ares_hpc.model.bins import make_bins
+from ares_hpc.theory.spectra import eisenstein_hu
+from ares_hpc.tools.draft import Resolution
 
 NORTH = {"ra": (140, 230), "dec": (5, 55), "z": (0.4, 0.7)}
 SOUTH = {"ra": (-30, 30), "dec": (-15, 20), "z": (0.45, 0.6)}
@@ -118,6 +123,38 @@ def test_the_box_is_tight_padded_and_fast_and_check_accepts_it(tmp_path, init, c
     assert config.redshift_space.light_cone
     assert config.catalogs[0].mask.lon == pytest.approx(NORTH["ra"], abs=0.2)
     assert command(capsys, "check", tmp_path / "c.toml")[::2] == (0, "")
+
+
+def resolved_up_to(config):
+    reference = eisenstein_hu(config.cosmology, wiggles=False)
+    bins = make_bins(Box.of(config.box), config.spectrum, reference)
+    return bins.k_high[may_share(config, reference, bins)][-1]
+
+
+@pytest.mark.parametrize(("depth", "k_max"), [(0.7, 0.06), (0.1, 0.3), (0.06, None)])
+def test_the_grid_resolves_k_max_and_little_more(tmp_path, init, depth, k_max):
+    path = write(tmp_path / "g.fits", points(5000, **NORTH | {"z": (0.02, depth)}))
+    config, _ = init(path, *(["--k-max", k_max] if k_max else []))
+    assert 1 <= resolved_up_to(config) / (k_max or 0.25) < 1.4
+
+
+def test_only_the_default_grid_is_limited_to_a_workstation():
+    sides = np.array([2000.0, 4000.0, 2000.0])
+    assert Resolution().cells_along(sides, 5e-4) == 216 and Resolution(k_max=0.25).cells_along(sides, 5e-4) == 400
+
+
+def test_separate_caps_get_a_box_each_and_touching_regions_share_one(tmp_path, init, refusal):
+    regions = [SOUTH, NORTH, NORTH | {"dec": (-10, 5)}]
+    tables = [points(3000, **region, seed=n) for n, region in enumerate(regions)]
+    files = [write(tmp_path / f"{n}.fits", table) for n, table in enumerate(tables)]
+    (tmp_path / "c_SGC.toml").write_text("mine")
+    assert "c_SGC.toml exists" in refusal(*files) and not (tmp_path / "c.toml").exists()
+    whole, _ = init(*files, "--k-max", 0.2, "--overwrite")
+    south, north = (load_config(tmp_path / f"c_{name}.toml") for name in ("SGC", "NGC"))
+    assert (south.catalogs, north.catalogs) == (whole.catalogs[:1], whole.catalogs[1:])
+    assert np.prod(south.box.cells) + np.prod(north.box.cells) < 0.7 * np.prod(whole.box.cells)
+    for box, table in ((south.box, tables[0]), (north.box, join(*tables[1:]))):
+        assert np.all((positions(table) > box.corner) & (positions(table) < np.add(box.corner, box.length)))
 
 
 def test_an_odd_footprint_is_estimated_and_said_to_be(tmp_path, init, refusal):
@@ -365,6 +402,7 @@ def test_what_is_ambiguous_or_would_be_lost_is_refused(tmp_path, refusal):
     for setting in ("columns.z=1.5", "columns=3", "length_unit=miles", "bias=2"):
         assert f"--set {setting.partition('=')[0]}" in refusal(path, "--set", setting)
     assert "--cells" in refusal(path, "--cells", 0)
+    assert all("--k-max" in refusal(write(tmp_path / "k.fits", GALAXIES), "--k-max", k) for k in (0, "nan", "inf", 900))
     (tmp_path / "c.toml").write_text("mine")
     assert "--overwrite" in refusal(write(tmp_path / "g.fits", GALAXIES))
     assert "files to be read" in refusal(tmp_path / "c.toml", "--overwrite")

@@ -7,14 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
+from ares_hpc.config.limits import MAX_CELLS
+from ares_hpc.config.write import inline
+from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.tools.draft.section import Section
 
 PADDING, LEAST_PADDING, MOST_PADDING = 100.0, 0.15, 0.3
 """The gap between periodic images, in Mpc/h, within these shares of the survey's extent."""
-FINEST_VOXEL = 4.0
-"""In Mpc/h. Below it the field is far from Gaussian."""
-LEAST_CELLS, MOST_CELLS = 32, 128
+K_MAX = 0.25
+"""In h/Mpc: the default reach. It holds the baryon wiggles, and beyond it the field is far from Gaussian."""
+RESOLVED = 0.8
+"""The share of the Nyquist wavenumber up to which voxels of up to 70 Mpc/h resolve the spectrum."""
+LEAST_CELLS, MOST_VOXELS = 32, 128**3
+"""By default, the cells along the longest side and those of the whole box."""
 
 _THIN, _TAIL, _SHELLS = 0.01, 0.05, 200
 
@@ -35,6 +41,25 @@ class Volume:
         _, density = _shells(distances)
         typical = float(np.median(density)) * rows / len(distances) / solid_angle
         return cls(ends.min(axis=0), ends.max(axis=0), solid_angle / 3 * (far**3 - near**3), typical)
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """What the user asked for: the `cells` along the longest side, a `k_max` in h/Mpc, or neither."""
+
+    cells: int | None = None
+    k_max: float | None = None
+
+    def cells_along(self, sides: np.ndarray, density: float) -> int:
+        """For the longest side. By default no voxel is under half the galaxies' separation, where shot noise rules."""
+        if self.cells:
+            return self.cells
+        voxel = RESOLVED * math.pi / (self.k_max or K_MAX)
+        if not self.k_max:
+            voxel = max(voxel, 0.5 / np.cbrt(density), np.cbrt(sides.prod() / MOST_VOXELS))
+        if (cells := max(sides.max() / voxel, LEAST_CELLS)) > MAX_CELLS:
+            raise InputError(f"--k-max {self.k_max} needs over {MAX_CELLS:,} cells a side. Give a lower one, in h/Mpc.")
+        return _fast(cells)
 
 
 def useful_range(distances: np.ndarray) -> tuple[float, float]:
@@ -69,13 +94,13 @@ def padded_box(low: np.ndarray, high: np.ndarray, cells: int) -> Box:
     return Box(tuple(counts.tolist()), tuple(length.tolist()), tuple(corner.tolist()))
 
 
-def survey_box(volumes: list[Volume], cells: int | None) -> Section:
+def survey_box(volumes: list[Volume], resolution: Resolution) -> Section:
     low, high = np.min([v.low for v in volumes], axis=0), np.max([v.high for v in volumes], axis=0)
     density = max(volume.density for volume in volumes)
-    box = padded_box(low, high, cells or _default_cells(_padded(high - low).max(), density))
+    box = padded_box(low, high, resolution.cells_along(_padded(high - low), density))
     spans = ", ".join(f"{axis} {start:.0f} to {end:.0f}" for axis, start, end in zip("xyz", low, high, strict=True))
     section = Section()
-    section.set("cells", box.cells, f"Voxels of {box.spacing[0]:g} Mpc/h. For others, run init again with --cells.")
+    section.set("cells", box.cells, f"Voxels of {box.spacing[0]:g} Mpc/h. For others, run init again with --k-max.")
     section.set(
         "length", box.length, f"In Mpc/h. The survey spans {spans}; the rest parts it from its periodic images."
     )
@@ -83,10 +108,10 @@ def survey_box(volumes: list[Volume], cells: int | None) -> Section:
     return section
 
 
-def periodic_box(sides: np.ndarray, centre: np.ndarray, rows: float, cells: int | None) -> Section:
+def periodic_box(sides: np.ndarray, centre: np.ndarray, rows: float, resolution: Resolution) -> Section:
     """With voxels as nearly cubic as the sides allow. Positions are wrapped, so the corner only places the grid."""
     longest = sides.max()
-    cells = cells or _default_cells(longest, rows / sides.prod())
+    cells = resolution.cells_along(sides, rows / sides.prod())
     counts = [cells if side == longest else min(_fast(cells * side / longest), cells) for side in sides]
     section, is_cube = Section(), np.all(sides == longest)
     section.set("cells", cells if is_cube else counts)
@@ -112,10 +137,10 @@ def _padded(extent: np.ndarray) -> np.ndarray:
     return extent + np.clip(PADDING, LEAST_PADDING * extent, MOST_PADDING * extent)
 
 
-def _default_cells(side: float, density: float) -> int:
-    """Voxels of half the distance between galaxies: finer ones would hold little but shot noise."""
-    voxel = max(0.5 * density ** (-1 / 3), FINEST_VOXEL)
-    return _fast(min(max(side / voxel, LEAST_CELLS), MOST_CELLS))
+def describe_box(box: Section) -> str:
+    cells, length = box.keys["cells"], box.keys["length"]
+    reach = RESOLVED * math.pi / np.max(np.divide(length, cells))
+    return f"{inline(cells)} cells, {inline(length)} Mpc/h, for k up to about {reach:.2g} h/Mpc"
 
 
 def _fast(cells: float) -> int:

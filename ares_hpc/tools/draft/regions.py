@@ -58,6 +58,11 @@ class Subset:
         """Whether one lies mostly in the other's footprint."""
         return max(self.covers(other), other.covers(self)) > 0.6
 
+    def touches(self, other: "Subset") -> bool:
+        """Whether the two footprints come within a few degrees of each other."""
+        tree = self._reach[0]
+        return bool(np.isfinite(tree.query(other.directions, distance_upper_bound=np.radians(_GAP))[0]).any())
+
     def shares_volume(self, other: "Subset") -> bool:
         (near, far), (low, high) = (np.quantile(each.points.distance, [0.02, 0.98]) for each in (self, other))
         return bool(max(near, low) <= min(far, high)) and self.meets(other)
@@ -113,6 +118,16 @@ def find_regions(galaxies: list[Subset], randoms: list[Subset]) -> list[Region]:
         ]
         regions += _split(Region(own, others))
     return regions
+
+
+def find_caps(regions: list[Region]) -> dict[str, list[int]]:
+    """The numbers of the regions in each separate part of the sky, under the name of its Galactic cap or a number."""
+    touching = [[any(a.touches(b) for a in one.galaxies for b in two.galaxies) for one in regions] for two in regions]
+    count, labels = connected_components(np.array(touching), directed=False)
+    caps = [np.flatnonzero(labels == label).tolist() for label in range(count)]
+    heights = [from_equatorial(regions[cap[0]].galaxies[0].directions, "galactic")[:, 2].mean() for cap in caps]
+    names = ["NGC" if height > 0 else "SGC" for height in heights]
+    return dict(zip(names if len(set(names)) == count else map(str, range(1, count + 1)), caps, strict=True))
 
 
 def _belongs(galaxies: Subset, randoms: Subset) -> bool:

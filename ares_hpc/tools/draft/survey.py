@@ -21,8 +21,8 @@ from ares_hpc.inputs.stated import in_mpc_per_h
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.tools.draft.catalog import CatalogDraft, spelled
 from ares_hpc.tools.draft.files import Given, SurveyFile, look_at_galaxies, look_at_randoms
-from ares_hpc.tools.draft.geometry import periodic_box, survey_bins, survey_box
-from ares_hpc.tools.draft.regions import Region, find_regions
+from ares_hpc.tools.draft.geometry import Resolution, describe_box, periodic_box, survey_bins, survey_box
+from ares_hpc.tools.draft.regions import Region, find_caps, find_regions
 from ares_hpc.tools.draft.sample import pool
 from ares_hpc.tools.draft.section import Section
 
@@ -47,7 +47,7 @@ class Draft:
         paths: Sequence[Path],
         randoms: Sequence[Path],
         target: Path,
-        cells: int | None,
+        resolution: Resolution,
         keys: Mapping[str, Any],
         cosmology: Mapping[str, float],
     ) -> None:
@@ -56,25 +56,32 @@ class Draft:
             _check_keys(keys)
         except ValueError as error:
             raise InputError(str(error)) from None
-        self._sections = {"box": Section()} | ({"cosmology": Section(dict(cosmology))} if cosmology else {})
+        self._stated = {"cosmology": Section(dict(cosmology))} if cosmology else {}
+        self._resolution = resolution
         self._drafts: list[CatalogDraft] = []
+        self._configs: dict[Path, tuple[dict[str, Section], list[Section]]] = {}
         self.doubts: list[str] = []
         given = Given(keys.get("table"), keys, self._cosmology)
         galaxies = look_at_galaxies(paths, given, bool(randoms))
-        self._catalogs = [] if randoms else self._periodic(galaxies, target, cells)
-        if not self._catalogs:
-            self._catalogs = self._survey(galaxies, look_at_randoms(randoms, given, galaxies), target, cells)
-        if all(map(_is_distorted, self._catalogs)):
-            self._sections["redshift_space"] = _redshift_space([z for c in self._catalogs for z in c.keys["z_range"]])
-        sections = [*self._sections.values(), *self._catalogs]
-        doubts = dict.fromkeys(doubt for section in sections for doubt in section.doubts)
+        if not randoms:
+            self._periodic(galaxies, target)
+        if not self._configs:
+            self._survey(galaxies, look_at_randoms(randoms, given, galaxies), target)
+        sections, catalogs = self._configs[target]
+        doubts = dict.fromkeys(doubt for section in [*sections.values(), *catalogs] for doubt in section.doubts)
         self.doubts = [printable(doubt) for doubt in (*self.doubts, *doubts)]
         self.footprints = {draft.map_path: draft.footprint for draft in self._drafts if draft.footprint}
-        self.summary = [printable(line) for line in self._summary()]
+        self.summary = [printable(line) for line in self._summary(target)]
 
-    def toml(self) -> str:
-        box, *others = self._sections.items()
-        places = dict([box, *((f"catalog.{n}", section) for n, section in enumerate(self._catalogs, 1)), *others])
+    def texts(self) -> dict[Path, str]:
+        """The validated configs: that of all catalogues, and one for each cap if they lie apart on the sky."""
+        return {path: self._toml(path, *config) for path, config in self._configs.items()}
+
+    def _toml(self, path: Path, sections: dict[str, Section], catalogs: list[Section]) -> str:
+        settings = {"box": {}, "catalog": [section.keys for section in catalogs]}
+        settings |= {name: section.keys for name, section in sections.items()}
+        Config.from_dict(settings, path)
+        places = sections | {f"catalog.{n}": section for n, section in enumerate(catalogs, 1)}
         comments = {f"{place}.{key}": texts for place, own in places.items() for key, texts in own.remarks.items()}
         used = self._cosmology.settings
         comments[""] = [
@@ -82,20 +89,21 @@ class Draft:
             f"Distances and the reference assume omega_m = {used.omega_m:g}, h = {used.h:g} and sigma8 = "
             f"{used.sigma8:g}. For others, run init again with --cosmology. Every key is in docs/configuration.md.",
         ]
-        return to_toml(self._settings(), comments)
+        return to_toml(settings, comments)
 
-    def validate(self, target: Path) -> None:
-        Config.from_dict(self._settings(), target)
+    def _add_survey(self, path: Path, drafts: list[CatalogDraft]) -> None:
+        volumes, catalogs = [draft.volume for draft in drafts], [draft.section for draft in drafts]
+        box = survey_box(volumes, self._resolution)
+        sections = {"box": box, **self._stated, "spectrum": survey_bins(volumes, max(box.keys["length"]))}
+        if all(map(_is_distorted, catalogs)):
+            sections["redshift_space"] = _redshift_space([z for each in catalogs for z in each.keys["z_range"]])
+        self._configs[path] = sections, catalogs
 
-    def _settings(self) -> dict[str, Any]:
-        settings = {name: section.keys for name, section in self._sections.items()}
-        return {"box": settings.pop("box"), "catalog": [section.keys for section in self._catalogs], **settings}
-
-    def _periodic(self, galaxies: list[SurveyFile], target: Path, cells: int | None) -> list[Section]:
-        """The one catalogue of a periodic box, or none if the positions are a survey's."""
+    def _periodic(self, galaxies: list[SurveyFile], target: Path) -> None:
+        """Add the config of a periodic box, unless the positions are a survey's."""
         table, first = galaxies[0].table, galaxies[0].section
         if "x" not in first.keys["columns"]:
-            return []
+            return
         if other := next((file for file in galaxies if file.section.keys != first.keys), None):
             raise InputError(f"{table.path} and {other.table.path} are read differently. Give them the same columns.")
         subsets = [subset for file in galaxies for subset in file.subsets]
@@ -103,7 +111,7 @@ class Draft:
         position = pool([subset.points for subset in subsets]).position / scale
         if not (table.box_size or fills_box(position) or any(map(has_faces, position.T))):
             first.doubt("columns", "the positions fill no box, so they are taken for a survey seen from the origin.")
-            return []
+            return
         low, high = np.quantile(position, [0.01, 0.99], axis=0)
         sides = np.array(table.box_size) if table.box_size else box_sides(position)
         if sides is None or not fills_box(position) or np.any(np.abs(high - low - sides) > 0.15 * sides):
@@ -115,18 +123,16 @@ class Draft:
                 "survey's --randoms, or write the config by hand (docs/inputs.md)."
             )
         rows, centre = sum(subset.rows for subset in subsets), (low + high) / 2 * scale
-        self._sections["box"] = box = periodic_box(np.round(sides * scale, 8), centre, rows, cells)
+        box = periodic_box(np.round(sides * scale, 8), centre, rows, self._resolution)
         if table.box_size:
             box.remark("length", "In Mpc/h, as the file states it.")
         else:
             box.doubt("length", f"the positions are taken to fill a periodic box of {box.keys['length']} Mpc/h.")
         section = Section({"file": spelled([file.table.path for file in galaxies], target.parent)})
         section.update(first)
-        return [section]
+        self._configs[target] = {"box": box, **self._stated}, [section]
 
-    def _survey(
-        self, galaxies: list[SurveyFile], randoms: list[SurveyFile], target: Path, cells: int | None
-    ) -> list[Section]:
+    def _survey(self, galaxies: list[SurveyFile], randoms: list[SurveyFile], target: Path) -> None:
         regions = find_regions(
             *([subset for file in files for subset in file.subsets] for files in (galaxies, randoms))
         )
@@ -140,21 +146,22 @@ class Draft:
             if any(region.galaxies[0].meets(other.galaxies[0]) for other in regions[:index]):
                 draft.section.set("bias", "sample")
                 draft.section.doubt("bias", f"{name} shares its sky with another catalogue, so it has its own bias.")
-        volumes = [draft.volume for draft in self._drafts]
-        self._sections["box"] = box = survey_box(volumes, cells)
-        self._sections["spectrum"] = survey_bins(volumes, max(box.keys["length"]))
-        return [draft.section for draft in self._drafts]
+        self._add_survey(target, self._drafts)
+        caps = find_caps(regions)
+        for name, numbers in caps.items() if len(caps) > 1 else ():
+            self._add_survey(target.with_stem(f"{target.stem}_{name}"), [self._drafts[n] for n in numbers])
 
-    def _summary(self) -> list[str]:
+    def _summary(self, target: Path) -> list[str]:
         lines = []
-        for number, section in enumerate(self._catalogs):
+        for number, section in enumerate(self._configs[target][1]):
             keys = section.keys
             lines.append(f"catalogue {self._drafts[number].summary if self._drafts else 'in a periodic box'}")
             lines.append("  columns: " + ", ".join(f"{key} = {column}" for key, column in keys["columns"].items()))
             shown = ("angles", "frame", "redshift_frame", "length_unit", "where", "z_range", "magnitude_range")
             lines += filter(str.strip, ["  " + "; ".join(f"{key}: {keys[key]}" for key in shown if key in keys)])
-        box = self._sections["box"].keys
-        return [*lines, f"box: {inline(box['cells'])} cells, {inline(box['length'])} Mpc/h"]
+        for path, (sections, _) in self._configs.items():
+            lines.append(f"box{f' of {path.name}' * (path != target)}: {describe_box(sections['box'])}")
+        return lines
 
 
 def _check_keys(keys: Mapping[str, Any]) -> None:
