@@ -2,23 +2,31 @@
 
 By default it is the Gaussian mock of Jasche et al. (2010), as a ready grid. `--kind lognormal` makes catalogues of
 galaxies instead, of one or more tracers, and on request with a foreground or in redshift space. Both use the paper's
-mask and selection.
+mask and selection. `--like CONFIG` makes lognormal catalogues on the mask or the randoms of your own survey.
 """
 
 import argparse
 from pathlib import Path
-from typing import Literal
 
 from ares_hpc.errors import InputError
 
-_ONLY_FOR = {"gaussian": ("noise",), "lognormal": ("bias", "foreground", "refine", "nonlinear", "growth_rate")}
+_LOGNORMAL = ("bias", "refine", "nonlinear", "growth_rate")
+_OPTIONS = {
+    "--kind gaussian": ("cells", "length", "density", "noise"),
+    "--kind lognormal": ("cells", "length", "density", "foreground", *_LOGNORMAL),
+    "--like": ("count", *_LOGNORMAL),
+}
+_BOX = {"cells": 64, "length": 1500.0}
+_NAMES = {"bias": "biases", "density": "densities"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=Path("mock"), help="where to write (default: mock)")
-    parser.add_argument("--kind", choices=list(_ONLY_FOR), default="gaussian", help="default: gaussian")
-    parser.add_argument("--cells", type=int, default=64, help="voxels along each side (default: 64)")
-    parser.add_argument("--length", type=float, default=1500.0, help="the side of the box in Mpc/h (default: 1500)")
+    parser.add_argument("--kind", choices=["gaussian", "lognormal"], default="gaussian", help="default: gaussian")
+    parser.add_argument("--cells", type=int, default=_BOX["cells"], help="voxels along each side (default: 64)")
+    parser.add_argument(
+        "--length", type=float, default=_BOX["length"], help="the side of the box in Mpc/h (default: 1500)"
+    )
     parser.add_argument(
         "--density",
         type=_numbers,
@@ -30,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     gaussian = parser.add_argument_group("Gaussian mocks")
     gaussian.add_argument("--noise", choices=["gaussian", "poisson"], help="its distribution (default: gaussian)")
     lognormal = parser.add_argument_group("lognormal mocks")
+    lognormal.add_argument("--like", type=Path, metavar="CONFIG", help="take the box and the survey from this config")
+    lognormal.add_argument("--count", type=int, metavar="N", help="with --like, the number of mocks (default: 1)")
     lognormal.add_argument("--bias", type=_numbers, metavar="B[,B...]", help="one for each tracer (default: 1)")
     lognormal.add_argument("--foreground", type=float, metavar="ALPHA", help="add a template with this coefficient")
     lognormal.add_argument("--refine", type=int, help="cells of the true field along a voxel's side (default: 2)")
@@ -48,32 +58,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    for kind, options in _ONLY_FOR.items():
-        for option in options:
-            if kind != args.kind and getattr(args, option) is not None:
-                raise InputError(f"--{option.replace('_', '-')} belongs to --kind {kind}")
-    config = _write_gaussian(args) if args.kind == "gaussian" else _write_lognormal(args)
-    print(f"Wrote the mock and its truth to {args.folder}. Sample it with: ares-hpc run {config}")
-    return 0
-
-
-def _write_gaussian(args: argparse.Namespace) -> Path:
+    from ares_hpc.config import load_config
     from ares_hpc.mock import paper, write_gaussian_mock
 
-    density, *others = args.density or [paper.DENSITY]
-    if others:
-        raise InputError("a Gaussian mock has one tracer: give one density, or add --kind lognormal")
-    noise: Literal["gaussian", "poisson"] = args.noise or "gaussian"
-    return write_gaussian_mock(args.folder, args.cells, args.length, density, args.seed, noise, args.overwrite)
+    kind = "--like" if args.like else f"--kind {args.kind}"
+    for owner, options in _OPTIONS.items():
+        for option in options:
+            if option not in _OPTIONS[kind] and getattr(args, option) != _BOX.get(option):
+                raise InputError(f"--{option.replace('_', '-')} belongs to {owner}, and not to {kind}")
+    values = {_NAMES.get(name, name): getattr(args, name) for name in (*_OPTIONS[kind], "seed", "overwrite")}
+    given = {name: value for name, value in values.items() if value is not None}
+    if args.like:
+        from ares_hpc.mock.on_survey import write_survey_mocks
 
+        config = write_survey_mocks(args.folder, load_config(args.like), **given)
+    elif args.kind == "lognormal":
+        from ares_hpc.mock.lognormal import write_lognormal_mock
 
-def _write_lognormal(args: argparse.Namespace) -> Path:
-    from ares_hpc.mock.lognormal import write_lognormal_mock
-
-    options = {name: getattr(args, name) for name in ("refine", "nonlinear", "foreground", "growth_rate", "seed")}
-    options |= {"densities": args.density, "biases": args.bias, "overwrite": args.overwrite}
-    given = {name: value for name, value in options.items() if value is not None}
-    return write_lognormal_mock(args.folder, args.cells, args.length, **given)
+        config = write_lognormal_mock(args.folder, **given)
+    else:
+        density, *others = given.pop("densities", [paper.DENSITY])
+        if others:
+            raise InputError("a Gaussian mock has one tracer: give one density, or add --kind lognormal")
+        config = write_gaussian_mock(args.folder, density=density, **given)
+    print(f"Wrote the mock and its truth to {args.folder}. Sample it with: ares-hpc run {config}")
+    return 0
 
 
 def _numbers(text: str) -> list[float]:

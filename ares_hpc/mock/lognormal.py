@@ -52,7 +52,7 @@ def write_lognormal_mock(
     """
     check_field(cells * refine, 32 if growth_rate is None else 48, seed)
     tracers = _tracers(densities, biases)
-    _check(refine, length, max(densities), foreground, growth_rate)
+    check_mock(refine, length, max(densities), foreground, growth_rate)
     files = [f"{name}.h5" for name in tracers] + [TEMPLATE] * (foreground is not None)
     table = _config(cells, length, tracers, foreground is not None, sampler or {})
     if growth_rate is not None:
@@ -84,25 +84,33 @@ def thin(
 
 
 def write_catalogue(
-    path: Path, batches: Iterator[np.ndarray], box: Box | None = None, flow: Motions | None = None
+    path: Path,
+    batches: Iterator[np.ndarray],
+    box: Box | None = None,
+    flow: Motions | None = None,
+    cosmology: Cosmology | None = None,
+    truth: bool = True,
 ) -> None:
-    """Save positions as the datasets `ra`, `dec` (degrees) and `z`, in the paper's cosmology.
+    """Save positions as the datasets `ra`, `dec` (degrees) and `z`, by default in the paper's cosmology.
 
     A `flow` moves them first, and those that end in the box are kept, with `true_distance` and radial `velocity`.
+    With `truth`, the file names the truth beside it as its own.
     """
-    cosmology, names = Cosmology(paper.COSMOLOGY), ["ra", "dec", "z", *["true_distance", "velocity"] * bool(flow)]
+    cosmology = cosmology or Cosmology(paper.COSMOLOGY)
+    names = ["ra", "dec", "z", *["true_distance", "velocity"] * bool(flow)]
     with h5py.File(path, "w", locking=False) as file:
-        file.attrs[ATTRIBUTE] = TRUTH
+        if truth:
+            file.attrs[ATTRIBUTE] = TRUTH
         datasets = [file.create_dataset(name, (0,), "f8", chunks=(2**14,), maxshape=(None,)) for name in names]
         for position in batches:
-            truth = []
+            known = []
             if box and flow:
                 distance, shift = np.linalg.norm(position, axis=1), flow.radial(position)
                 position = moved(position, shift)
                 kept = np.all((position >= box.corner) & (position < np.add(box.corner, box.length)), axis=1)
                 kept &= distance + shift > 0
-                position, truth = position[kept], [distance[kept], 100 * shift[kept]]
-            columns = (*np.degrees(lon_lat(position)), cosmology.redshift(np.linalg.norm(position, axis=1)), *truth)
+                position, known = position[kept], [distance[kept], 100 * shift[kept]]
+            columns = (*np.degrees(lon_lat(position)), cosmology.redshift(np.linalg.norm(position, axis=1)), *known)
             for dataset, column in zip(datasets, columns, strict=True):
                 dataset.resize((len(dataset) + len(column),))
                 dataset[len(dataset) - len(column) :] = column
@@ -119,7 +127,7 @@ def _tracers(densities: Sequence[float], biases: Sequence[float]) -> dict[str, t
     return {name: (density, bias) for name, (density, bias) in zip(names, pairs, strict=True)}
 
 
-def _check(refine: int, length: float, density: float, foreground: float | None, growth_rate: float | None) -> None:
+def check_mock(refine: int, length: float, density: float, foreground: float | None, growth_rate: float | None) -> None:
     if growth_rate is not None and not 0 <= growth_rate <= 2:
         raise InputError(f"the growth rate is {growth_rate:g}: give one from 0 to 2")
     if refine < 1:
