@@ -54,7 +54,12 @@ class Products:
         tracer, degree, index = np.indices((len(growth.tracers), len(DEGREES), len(results.k))).reshape(3, -1)
         columns = {"tracer": tracer + 1, "ell": np.array(DEGREES)[degree]}
         columns |= {name: results.bins[name][index] for name in ("k", "k_low", "k_high")}
-        notes = ["Multipoles without window or shot noise.", *filter(None, [growth.caveat]), UNITS]
+        notes = [
+            "Posterior multipoles without window or shot noise. They are not data: they hold the prior and Kaiser's",
+            "form, so their errors are too small for a fit. `ares-hpc measure` gives multipoles to fit.",
+            *filter(None, [growth.caveat]),
+            UNITS,
+        ]
         return self._at_redshift(growth.multipoles, columns, *_numbered("Tracer", growth.tracers), *notes)
 
     def growth(self) -> list[Path]:
