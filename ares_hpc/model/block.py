@@ -44,6 +44,7 @@ class Block(ABC):
     `parameters` describe what `values` returns. θ stays between `low` and `high`; paths are quickest if it never meets
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
     Warm-up's search for the mode leaves the entries marked by `held` alone, such as a hyperparameter.
+    A block that is not `universal` belongs to this survey's volume alone, and stays out of the recorded `power`.
     """
 
     size: int
@@ -52,6 +53,7 @@ class Block(ABC):
     high: np.ndarray | float = np.inf
     level: np.ndarray | None = None
     held: np.ndarray | bool = False
+    universal: bool = True
 
     @abstractmethod
     def start(self, factor: float | None, generator: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,7 @@
 θ is made of blocks, such as free bins or a theory's parameters, whose profiles add up and whose priors multiply.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -16,9 +16,15 @@ from ares_hpc.model.prior import Prior
 POWER_UNIT = "(Mpc/h)^3"
 
 
+def survey_power_name(names: Container[str]) -> str:
+    """Which of a run's parameters is the spectrum of its field. Without non-Gaussian variance it is the universe's."""
+    return "survey_power" if "survey_power" in names else "power"
+
+
 def recorded_profile(values: Mapping[str, np.ndarray], bins: Bins, gains: Iterable[str]) -> np.ndarray:
     """A draw's profile as (row, bin), given the names of its gains."""
-    return np.array(np.broadcast_arrays(np.log(values["power"] / bins.reference), *(values[name] for name in gains)))
+    theta = np.log(values[survey_power_name(values)] / bins.reference)
+    return np.array(np.broadcast_arrays(theta, *(values[name] for name in gains)))
 
 
 class SpectrumModel:
@@ -45,6 +51,7 @@ class SpectrumModel:
         self.spans = [slice(end - block.size, end) for block, end in zip(blocks, ends, strict=True)]
         self.size, self.shape = int(ends[-1]), (1 + len(self.gains), len(self.shells))
         self.low, self.high, self.held = (self._joined(name) for name in ("low", "high", "held"))
+        self.departs = not all(block.universal for block in blocks)
         self.level = None if any(block.level is None for block in blocks) else self._joined("level")
 
     @property
@@ -60,17 +67,19 @@ class SpectrumModel:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """The power, its shell sums `sigma`, which are derived, and the blocks' own."""
+        """The power; the field's shell sums `sigma` and any `survey_power`, which are derived; the blocks' own."""
         count = len(self.bins)
         bins = tuple(map(str, range(count)))
+        own = Parameter("survey_power", BIN_AXIS, bins, ("",) * count, "The survey's own spectrum", "P_s", POWER_UNIT)
         return (
             Parameter("power", BIN_AXIS, bins, ("see the bins",) * count, "Power spectrum", "P", POWER_UNIT),
             Parameter("sigma", BIN_AXIS, bins, ("",) * count, "Shell sums", r"\sigma", POWER_UNIT),
+            *[own] * self.departs,
             *(parameter for block in self.blocks for parameter in block.parameters),
         )
 
     def extended(self, block: Block, gains: Mapping[str, float]) -> "SpectrumModel":
-        """This model with one more block, which fills further rows of the profile."""
+        """This model with one more block, which may fill further rows of the profile."""
         return SpectrumModel(
             self.bins, self.prior, [*self.blocks, block], self.shells, {**self.gains, **gains}, self.flat
         )
@@ -85,10 +94,12 @@ class SpectrumModel:
     def allows(self, theta: np.ndarray) -> bool:
         return bool(np.all((theta >= self.low) & (theta <= self.high)))
 
-    def profile(self, theta: np.ndarray) -> np.ndarray:
+    def profile(self, theta: np.ndarray, universal: bool = False) -> np.ndarray:
+        """That of the survey's field, or of the universe."""
         profile = np.zeros(self.shape)
         for block, own in self.split(theta):
-            block.add_profile(own, profile)
+            if block.universal or not universal:
+                block.add_profile(own, profile)
         return profile
 
     def pull_back(self, theta: np.ndarray, force: np.ndarray) -> np.ndarray:
@@ -121,16 +132,17 @@ class SpectrumModel:
         """Sums over shells, added up by bin."""
         return np.bincount(self.bin_of, sums, len(self.bins))
 
-    def power(self, theta: np.ndarray) -> np.ndarray:
-        """The mean of P over each bin's modes."""
-        power = self.shells.reference * np.exp(self.profile(theta)[0])
+    def power(self, theta: np.ndarray, universal: bool = False) -> np.ndarray:
+        """The mean of P over each bin's modes, for the survey's field or for the universe."""
+        power = self.shells.reference * np.exp(self.profile(theta, universal)[0])
         if self.shells is not self.bins:
             power = self.binned(self.shells.n_modes * power) / self.bins.n_modes
         return power
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         own = {name: value for block, part in self.split(theta) for name, value in block.values(part).items()}
-        return {"power": np.fmin(np.fmax(self.power(theta), self.prior.low), self.prior.high), **own}
+        own |= {"survey_power": self.power(theta)} if self.departs else {}
+        return {"power": np.fmin(np.fmax(self.power(theta, universal=True), self.prior.low), self.prior.high), **own}
 
     def recorded(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The profile that a draw's values give, to the resolution of the bins. No block is asked."""

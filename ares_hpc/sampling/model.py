@@ -73,6 +73,9 @@ class Model:
         own, nuisance = survey.read(mesh.share(survey.planes)), chosen_extension(config).nuisance
         return cls(mesh, own, spectrum, survey.reference, survey.scale_bias, operator, nuisance)
 
+    def with_survey(self, survey: Survey) -> "Model":
+        return Model(self.mesh, survey, *self._recipe[1:])
+
     def forward(self, phi: np.ndarray) -> Forward:
         """The operator at the first rank's φ."""
         phi = self.mesh.team.broadcast(phi)
