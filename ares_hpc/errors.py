@@ -2,6 +2,9 @@
 
 import errno
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class AresError(Exception):
@@ -10,6 +13,25 @@ class AresError(Exception):
 
 class InputError(AresError):
     """Bad input. The message names the file, the place and the cure. Exit status 2."""
+
+
+class GpuFull(AresError):
+    """The GPU's memory ran out."""
+
+
+@contextmanager
+def on_gpu() -> Iterator[None]:
+    """Raise `GpuFull` if CuPy's memory pool, the driver, cuFFT or cuBLAS says that it has no memory."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        full = isinstance(error, MemoryError) or re.search("out of memory|ALLOC_FAILED", str(error))
+        if not (full and type(error).__module__.startswith("cupy")):
+            raise
+        raise GpuFull(
+            f"the GPU is out of memory ({str(error).rstrip('.')}). Start fewer ranks for each GPU, use a larger one, "
+            'or set sampler.backend = "cpu".'
+        ) from None
 
 
 def shortage(error: BaseException) -> str | None:

@@ -2,12 +2,15 @@
 
 Markers: `mpi` tests run inside mpiexec, on every rank (pytest-mpi). `launches` tests start mpiexec themselves.
 `slurm` tests submit jobs to a throw-away cluster. `slow` tests run only with `--slow`, which CI gives.
+Tests that take the fixture `cuda` run on a stand-in for CuPy, or with `--gpu` on a real GPU.
 """
 
 import os
 import sys
 import time
+from contextlib import nullcontext
 
+import pytest
 from support.launch import OPEN_MPI_SETTINGS
 
 from ares_hpc.cli.main import THREAD_VARIABLES
@@ -20,6 +23,16 @@ os.environ.update(OPEN_MPI_SETTINGS)
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the tests marked slow too")
+    parser.addoption("--gpu", action="store_true", help="run only the tests with the fixture `cuda`, on a real GPU")
+
+
+@pytest.fixture
+def cuda(request):
+    """Makes the back end "cuda" available."""
+    from support import device
+
+    with nullcontext() if request.config.getoption("gpu") else device.installed():
+        yield
 
 
 def pytest_configure(config):
@@ -31,7 +44,9 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     """The files with long chains go first, so that no worker is left alone with one at the end."""
-    if not config.getoption("slow"):
+    if config.getoption("gpu"):
+        items[:] = [item for item in items if "cuda" in item.fixturenames]
+    elif not config.getoption("slow"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
     if hasattr(config, "workerinput"):

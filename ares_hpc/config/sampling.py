@@ -31,7 +31,7 @@ class SamplerSettings:
     steps: int = 1000
     seed: int = 1
     start: Literal["dispersed"] | float = "dispersed"
-    backend: Literal["cpu", "reference"] = field(default="cpu", metadata={"defining": False})
+    backend: Literal["cpu", "cuda", "reference"] = field(default="cpu", metadata={"defining": False})
     precision: Literal["single", "double"] = "single"
     tolerance: float = 1e-3
     fluctuation: Literal["gaussian", "poisson"] = "gaussian"
@@ -64,6 +64,10 @@ class SamplerSettings:
         above(self, 0, "start", "tolerance", "target_ess")
         within(self, 0, 0.1, "tolerance")
         above(self, 1, "target_rhat")
+        require(
+            self.backend != "cuda" or self.ranks_per_chain == 1,
+            'backend = "cuda" keeps a whole chain on one GPU, without slabs: set ranks_per_chain = 1',
+        )
         require(
             self.fluctuation == "gaussian" or self.method == "gibbs",
             'fluctuation = "poisson" is not an exact draw, which the collapsed sampler needs: set method = "gibbs"',

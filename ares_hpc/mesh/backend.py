@@ -1,13 +1,15 @@
 """What a back end must do. All of them give the same results, to rounding.
 
 Arrays over voxels or modes are contiguous and belong to the back end's array module `xp`. Small ones, such as those
-over shells, are NumPy's. Sums are in double precision, and over this rank's entries only.
+over shells, are NumPy's. Sums are in double precision, and over this rank's entries only. They too stay in `xp`,
+until `Team.sum` or `float` brings them to the host.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -17,6 +19,10 @@ if TYPE_CHECKING:
     from ares_hpc.mesh.sightlines import Pairs, Weighted
 
 Array = np.ndarray
+# A number, or an array of `xp` without axes.
+Scalar = Any
+# A long random sequence is made of blocks with a generator each, so that a rank can start anywhere in it.
+BLOCK = 1 << 16
 
 
 class Transform(Protocol):
@@ -82,6 +88,22 @@ class Backend(ABC):
     def normals(self, generator: np.random.Generator, skip: int, scale: float, out: Array) -> None:
         """out = scale × the generator's standard normal numbers after the first `skip`."""
 
+    def normal_sequence(
+        self, mesh: "Mesh", generator: Callable[[int], np.random.Generator], start: int, scale: float, out: Array
+    ) -> None:
+        """out = scale × the numbers from `start` on of a normal sequence, given the `generator` of each `BLOCK`."""
+        stop = start + len(out)
+
+        def fill(block: int, thread: int) -> None:
+            first, last = max(start, block * BLOCK), min(stop, (block + 1) * BLOCK)
+            self.normals(generator(block), first - block * BLOCK, scale, out[first - start : last - start])
+
+        mesh.each(fill, range(start // BLOCK, -(-stop // BLOCK)))
+
+    def sums(self, index: Array, terms: Array, count: int) -> Array:
+        """The sum of the `terms` (float64) for each `index` (int32) below `count`. A rank may hold none."""
+        return self.xp.bincount(index, terms, count) if len(index) else self.xp.zeros(count)
+
     @abstractmethod
     def multiply(self, modes: Array, factor: Array) -> Array:
         """`modes`, multiplied in place by a real array of the same shape."""
@@ -109,18 +131,22 @@ class Backend(ABC):
         """vector −= lower × values[knot] + upper × values[knot + 1], the transpose of `spread_to_knots`."""
 
     @abstractmethod
-    def dot(self, first: Array, second: Array) -> float: ...
+    def dot(self, first: Array, second: Array) -> Scalar: ...
 
     @abstractmethod
-    def add_and_dot(self, target: Array, other: Array) -> float:
+    def add_and_dot(self, target: Array, other: Array) -> Scalar:
         """target += other. Returns target · other."""
 
     @abstractmethod
-    def scale_and_add(self, target: Array, scale: float, other: Array) -> None:
+    def scale_and_add(self, target: Array, scale: Scalar, other: Array) -> None:
         """target = scale × target + other."""
 
+    def step_length(self, alignment: Scalar, curvature: Scalar) -> Scalar:
+        """Their ratio, or NaN unless both are positive, as they are until conjugate gradients break down."""
+        return alignment / curvature if 0 < alignment < math.inf and 0 < curvature < math.inf else math.nan
+
     @abstractmethod
-    def descend(self, solution: Array, direction: Array, residual: Array, image: Array, step: float) -> float:
+    def descend(self, solution: Array, direction: Array, residual: Array, image: Array, step: Scalar) -> Scalar:
         """solution += step × direction, and residual −= step × image. Returns the squared residual."""
 
     @abstractmethod

@@ -23,8 +23,14 @@ _MODULES = {
 
 def load_backend(name: str, real: np.dtype, team: Team, part: str = "the sampler") -> Backend:
     """The back end for a part of the work. Collective: the ranks of a team exchange data, so all must use the same."""
-    if name not in ("cpu", "reference"):
-        raise ValueError(f'the back end must be "cpu" or "reference", not {name!r}')
+    if name not in ("cpu", "cuda", "reference"):
+        raise ValueError(f'the back end must be "cpu", "cuda" or "reference", not {name!r}')
+    if name == "cuda":
+        from ares_hpc.mesh.cuda.backend import Cuda
+
+        if team.size > 1:
+            raise ValueError('the back end "cuda" takes no slabs')
+        return Cuda()
     if name == "cpu":
         failures = team.gather(next(filter(None, (_compile(module, real) for module in _MODULES[part])), None))
         if not any(failures):

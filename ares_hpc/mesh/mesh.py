@@ -1,10 +1,10 @@
 """A box as one rank of a team holds it."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -56,6 +56,14 @@ class Mesh:
     def in_double(self) -> "Mesh":
         """This mesh in double precision. Collective."""
         return Mesh(self.box, self.team, "double", self.threads, "cpu" if self.backend.name == "cpu" else self.backend)
+
+    def placed(self, value: T) -> T:
+        """An array, or a mapping of them, in the back end's memory. Anything else is left as it is."""
+        if isinstance(value, np.ndarray):
+            return self.xp.asarray(value)
+        if isinstance(value, Mapping):
+            return cast(T, {name: self.placed(each) for name, each in value.items()})
+        return value
 
     def share(self, planes: range) -> range:
         """This rank's part of a range of planes. It is empty if there are too few to go round."""

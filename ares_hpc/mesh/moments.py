@@ -1,6 +1,7 @@
 """The running mean and variance of a field."""
 
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
@@ -17,10 +18,10 @@ class Moments:
     m2: np.ndarray
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...]) -> "Moments":
-        return cls(0, np.zeros(shape), np.zeros(shape))
+    def empty(cls, shape: tuple[int, ...], xp: ModuleType = np) -> "Moments":
+        return cls(0, xp.zeros(shape), xp.zeros(shape))
 
     def add(self, field: np.ndarray, backend: Backend | None = None) -> None:
-        """A chain passes its mesh's back end. Without one, nothing is compiled."""
+        """A chain passes its mesh's back end. Without one, nothing is compiled. If it fails, nothing changes."""
+        (backend or Reference()).welford(field, self.count + 1, self.mean, self.m2)
         self.count += 1
-        (backend or Reference()).welford(field, self.count, self.mean, self.m2)

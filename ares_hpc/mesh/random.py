@@ -2,14 +2,12 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from ducc0 import fft
 
 from ares_hpc.mesh.mesh import Mesh
-
-# A long sequence is made of blocks with a generator each, so that a rank can start anywhere in it.
-BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -33,13 +31,7 @@ class Streams:
     def normals(self, name: str, mesh: Mesh, start: int, stop: int, scale: float = 1.0) -> np.ndarray:
         """Numbers `start` to `stop` of an endless normal sequence, the same in both precisions."""
         out = mesh.xp.empty(stop - start, mesh.real)
-
-        def fill(block: int, thread: int) -> None:
-            first, last = max(start, block * BLOCK), min(stop, (block + 1) * BLOCK)
-            own = out[first - start : last - start]
-            mesh.backend.normals(self.generator(name, block), first - block * BLOCK, scale, own)
-
-        mesh.each(fill, range(start // BLOCK, -(-stop // BLOCK)))
+        mesh.backend.normal_sequence(mesh, partial(self.generator, name), start, scale, out)
         return out
 
     def white_modes(self, mesh: Mesh) -> np.ndarray:

@@ -15,6 +15,13 @@ T = TypeVar("T")
 _LONGEST_NAP = 0.03
 
 
+def to_host(values: Any) -> Any:
+    """An array, or each of a list of them, copied from the GPU if it is there. The host then waits for the GPU."""
+    if isinstance(values, list | tuple):
+        return [to_host(each) for each in values]
+    return values.get() if hasattr(values, "__cuda_array_interface__") else values
+
+
 class Interrupted(Exception):
     """Raised on every rank of a team at the same point, once one of them has been asked to stop."""
 
@@ -42,12 +49,12 @@ class Team:
             self._borrowed.pop()()
 
     def sum(self, values: ArrayLike) -> np.ndarray:
-        """Add a small array over the ranks, in double precision.
+        """Add a small array over the ranks, in double precision. The sum is on the host.
 
         The terms are added in rank order, which Allreduce does not promise: every rank of every run gets the
         same bits, so all take the same branches.
         """
-        mine = np.asarray(values, dtype=np.float64, order="C")
+        mine = np.asarray(to_host(values), dtype=np.float64, order="C")
         if self.size == 1:
             return mine
         began = time.perf_counter()
@@ -55,6 +62,10 @@ class Team:
         self.comm.Allgather(mine, terms)
         self.seconds["reductions"] += time.perf_counter() - began
         return terms.sum(axis=0)
+
+    def sum_in_place(self, values: Any) -> Any:
+        """`sum` for a back end's own sums. Those of a lone rank stay where they are, so that a GPU need not pause."""
+        return values if self.size == 1 else self.sum(values)
 
     def sum_or_stop(self, value: float) -> float:
         """Add one number over the ranks, or raise `Interrupted` on all if any of them should stop."""

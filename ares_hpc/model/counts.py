@@ -14,7 +14,7 @@ it, raising every mean density would lower the power in all bins at once, and th
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.team import to_host
 from ares_hpc.model.nuisance import BlockMaker, Nuisance
 from ares_hpc.model.nuisance_block import PerVoxel, Slope
 from ares_hpc.model.radial import RadialModes
@@ -82,6 +83,7 @@ class Counts:
 
     φ has a `start`, and a normal prior of `prior_width`. `values` and `phi` lead from it to the `parameters` and back.
     With a `fixed_gain`, C does not depend on φ: it is a lone catalogue's density, which κ cancels.
+    `survey` stays on the host. Predictions and the blocks of φ see its tracers with their arrays in `mesh.xp`.
     """
 
     def __init__(self, mesh: Mesh, survey: Survey, extra: Sequence[BlockMaker] = ()) -> None:
@@ -94,15 +96,16 @@ class Counts:
         voxels = tracers[0].voxels
         if len(tracers) > 1:
             voxels = np.unique(np.concatenate([tracer.voxels for tracer in tracers]))
-            self.where = [np.searchsorted(voxels, tracer.voxels) for tracer in tracers]
+            self.where = [mesh.placed(np.searchsorted(voxels, tracer.voxels)) for tracer in tracers]
         self.observed = Observed(mesh, survey.planes, voxels)
+        self._tracers = [replace(tracer, **mesh.placed(vars(tracer))) for tracer in tracers]
 
         self._nuisance = nuisance = Nuisance(mesh.box, survey, extra)
         self.parameters, self.values, self.phi = nuisance.parameters, nuisance.values, nuisance.phi
         self.start, self.prior_width, self.fixed_gain = nuisance.start, nuisance.prior_width, nuisance.lone_density
 
         self.templates: list[Marginalisation | None] = [None] * len(tracers)
-        self.templates = [self._marginalisation(each) for each in self._predictions(self.start, 1.0)]
+        self.templates = list(map(self._marginalisation, tracers, self._predictions(self.start, 1.0)))
         given = any(not tracer.sample_density for tracer in tracers)
         self._starting_count = None if given else self._expected_count(self.start)[0]
 
@@ -117,17 +120,17 @@ class Counts:
             (contrast, biased), (spread, biased_spread) = each.contrast(seen), each.contrast(seen_fluctuation)
             residual, signal = each.tracer.counts - each.mean * (1 + contrast), each.mean * spread
             weighted, weighted_signal = each.weigh(residual), each.weigh(signal)
-            by_noise = (each.freedom - weighted @ residual - weighted_signal @ signal) / 2
+            by_noise = float(each.freedom - weighted @ residual - weighted_signal @ signal) / 2
             misfit, excess = each.mean * weighted, each.mean * weighted_signal
             del residual, signal, weighted, weighted_signal
             by_gain = excess * spread - misfit * contrast
             by_mean = by_gain - misfit
-            gradient -= by_gain.sum() * kappa_slopes
+            gradient -= float(by_gain.sum()) * kappa_slopes
             for place, slope in each.slopes():
                 if slope.mean is not None:
-                    gradient[place] += np.sum(by_mean * slope.mean)
+                    gradient[place] += float(np.sum(by_mean * slope.mean))
                 if slope.bias is not None:
-                    gradient[place] += np.sum((excess * biased_spread - misfit * biased) * slope.bias)
+                    gradient[place] += float(np.sum((excess * biased_spread - misfit * biased) * slope.bias))
                 if slope.noise is not None:
                     gradient[place] += by_noise * slope.noise
         return self.mesh.team.sum(gradient)
@@ -145,8 +148,8 @@ class Counts:
                     if part is not None:
                         changes[place] = changes.get(place, 0.0) + part * shape
             places = list(changes)
-            rows = np.array([each.whiten(each.mean * changes.pop(place)) for place in places])
-            matrix[np.ix_(places, places)] += rows @ rows.T
+            rows = self.mesh.xp.array([each.whiten(each.mean * changes.pop(place)) for place in places])
+            matrix[np.ix_(places, places)] += to_host(rows @ rows.T)
             matrix += each.freedom / 2 * np.outer(noise, noise)
         return self.mesh.team.sum(matrix)
 
@@ -159,7 +162,7 @@ class Counts:
                 streams.generator(f"counts {number}", plane).poisson(part)
                 for plane, part in zip(planes, np.split(tracer.variance, cuts), strict=False)
             ]
-            yield np.concatenate([[], *counts]) - tracer.variance
+            yield self.mesh.placed(np.concatenate([[], *counts]) - tracer.variance)
 
     def _require_finite(self, tracer: Tracer) -> None:
         arrays = {"counts": tracer.counts, "response": tracer.response, "noise variance": tracer.variance}
@@ -172,10 +175,10 @@ class Counts:
                     "its mask, its selection and its templates for NaN or infinity"
                 )
 
-    def _marginalisation(self, start: Prediction) -> Marginalisation | None:
-        if not start.tracer.radial_step:
+    def _marginalisation(self, tracer: Tracer, start: Prediction) -> Marginalisation | None:
+        if not tracer.radial_step:
             return None
-        kinds = [RadialModes(self.mesh, start.tracer, start.whiten(start.mean))]
+        kinds = [RadialModes(self.mesh, tracer, start.whiten(start.mean))]
         return Marginalisation(self.mesh.team, kinds, len(start.mean))
 
     def _normalisation(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
@@ -189,17 +192,17 @@ class Counts:
         """Σ μ over the catalogues with a fixed bias, and the gradient of its logarithm."""
         sums, tracers = np.zeros(len(phi) + 1), self.survey.tracers
         for each in self._predictions(phi, 1.0, [n for n, tracer in enumerate(tracers) if not tracer.sample_bias]):
-            sums[-1] += each.mean.sum()
+            sums[-1] += float(each.mean.sum())
             for place, slope in each.slopes():
                 if slope.mean is not None:
-                    sums[place] += np.sum(each.mean * slope.mean)
+                    sums[place] += float(np.sum(each.mean * slope.mean))
         sums = self.mesh.team.sum(sums)
         return float(sums[-1]), sums[:-1] / sums[-1]
 
     def _predictions(self, phi: np.ndarray, kappa: float, numbers: list[int] | None = None) -> Iterator[Prediction]:
         values = self.values(phi)
         for number in range(len(self.where)) if numbers is None else numbers:
-            tracer, where, templates = self.survey.tracers[number], self.where[number], self.templates[number]
+            tracer, where, templates = self._tracers[number], self.where[number], self.templates[number]
             freedom = len(tracer.voxels) - (templates.rank / self.mesh.team.size if templates else 0)
             mean, bias, noise = self._nuisance.factors(number, tracer, values)
             mean, slopes = mean * tracer.response, partial(self._nuisance.slopes, number, tracer, values)

@@ -27,7 +27,7 @@ class Diagonal(Forward):
             weighted = each.weigh(gain)
             weight[each.where] += weighted * gain
             pull[each.where] += weighted * residual
-        d = np.divide(pull, np.sqrt(weight), out=pull, where=weight > 0)
+        d = np.divide(pull, _or_infinity(np.sqrt(weight)), out=pull)
         self.d, self.scatter = d.astype(self.mesh.real), float(self.mesh.team.sum(chi_squared - d @ d))
         return weight
 
@@ -47,7 +47,7 @@ class Diagonal(Forward):
         return self.a * view
 
     def unobserve(self, vector: np.ndarray) -> np.ndarray:
-        return np.divide(vector, self.a, out=np.zeros_like(vector, float), where=self.a > 0)
+        return (vector / _or_infinity(self.a)).astype(float, copy=False)
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         return [self.observed.to_modes(vector, self.a)]
@@ -62,3 +62,8 @@ class Diagonal(Forward):
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
         return self.observed.convolve(vector, self.a, variance, out)
+
+
+def _or_infinity(divisor: np.ndarray) -> np.ndarray:
+    """With this divisor, a voxel that has no weight gives 0."""
+    return np.where(divisor > 0, divisor, np.inf)

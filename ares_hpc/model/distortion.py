@@ -50,7 +50,9 @@ def survey_operator(
     sightlines = Sightlines(counts.observed, sets, 3 if settings.hexadecapole else 2)
     forward = Distorted(counts, Density(counts, growths or None), sightlines, others)
     if sub_voxel := counts.survey.sub_voxel:
-        forward.flow_filter = (3 * alias_mean(counts.mesh, sub_voxel.spectrum, cosine_squared) - 1) / 2
+        forward.flow_filter = (
+            3 * counts.mesh.placed(alias_mean(counts.mesh, sub_voxel.spectrum, cosine_squared)) - 1
+        ) / 2
         forward.leak = (1 - forward.flow_filter) / float(3 * forward.typical_bias)
     return forward
 
@@ -64,7 +66,7 @@ def with_scale_bias(forward: Stacked, bias: Function) -> Stacked:
     """The operator, changed for a field that carries the galaxies' B(k). Their flow follows the matter."""
     mesh = forward.mesh
     k = np.sqrt(sum(squared_wavenumbers(mesh)))
-    unbias = np.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
+    unbias = mesh.xp.array([1 / bias(np.maximum(row, mesh.box.k_fundamental)) for row in k], mesh.real)
     forward.flow_filter = unbias if forward.flow_filter is None else unbias * forward.flow_filter
     forward.leak = None if forward.leak is None else unbias * forward.leak
     return forward
@@ -120,7 +122,7 @@ class Parallel(Stacked):
 
     def __init__(self, counts: Counts, axis: int, orders: Sequence[int], others: Sequence[Channel] = ()) -> None:
         super().__init__(counts, None, others, orders)
-        self._filters = [self._filter(axis, order) for order in orders]
+        self._filters = [self.mesh.placed(self._filter(axis, order)) for order in orders]
 
     def _filter(self, axis: int, order: int) -> np.ndarray:
         mesh, sight = self.mesh, list(np.eye(3)[axis])

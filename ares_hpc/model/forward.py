@@ -43,7 +43,7 @@ class Forward(ABC):
         other = copy.copy(self)
         other.phi = phi
         weight = other.update()
-        other.peak_weight = max(self.mesh.team.gather(float(weight.max(initial=0))))
+        other.peak_weight = max(self.mesh.team.gather(float(weight.max()) if len(weight) else 0.0))
         total, squares = self.mesh.team.sum([weight.sum(), weight @ weight])
         if not total > 0:
             raise InputError("no voxel of the box is observed: check the box's corner, the masks and the selections")

@@ -8,13 +8,15 @@ import numpy as np
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.team import to_host
 from ares_hpc.model.templates import Templates
 from ares_hpc.survey.data import Tracer
 
 
 def distances(box: Box, voxels: np.ndarray) -> np.ndarray:
-    """From the observer to the centres of the voxels with these flat indices."""
-    return np.sqrt(sum(box.centres(axis)[index] ** 2 for axis, index in enumerate(np.unravel_index(voxels, box.cells))))
+    """From the observer to the centres of the voxels with these flat indices, which may be on a GPU."""
+    squares = (np.asarray(box.centres(axis) ** 2, like=voxels) for axis in range(3))
+    return np.sqrt(sum(own[index] for own, index in zip(squares, np.unravel_index(voxels, box.cells), strict=True)))
 
 
 class RadialModes(Templates):
@@ -23,14 +25,14 @@ class RadialModes(Templates):
     def __init__(self, mesh: Mesh, tracer: Tracer, weight: np.ndarray) -> None:
         place = distances(mesh.box, tracer.voxels) / tracer.radial_step
         first = int(min(mesh.team.gather(place.min(initial=np.inf))))
-        self._knot = (place - first).astype(np.int32)
-        count = max(mesh.team.gather(int(self._knot.max(initial=0)))) + 2
-        upper = place - first - self._knot
+        knot = (place - first).astype(np.int32)
+        count = max(mesh.team.gather(int(knot.max(initial=0)))) + 2
+        upper = place - first - knot
         if tracer.regions is not None:
-            self._knot += count * tracer.regions.astype(np.int32)
+            knot += count * tracer.regions.astype(np.int32)
             count *= tracer.region_count
-        self._shares = [(weight * share).astype(mesh.real) for share in (1 - upper, upper)]
-        self.constant, self._backend = np.ones(count), mesh.backend
+        self._shares = [(weight * mesh.placed(share)).astype(mesh.real) for share in (1 - upper, upper)]
+        self.constant, self.xp, self._backend, self._knot = np.ones(count), mesh.xp, mesh.backend, mesh.placed(knot)
 
     def products(self, vector: np.ndarray) -> np.ndarray:
         lower, upper = self._shares_as(vector.dtype)
@@ -44,8 +46,8 @@ class RadialModes(Templates):
         if other is not self:
             return super().gram(other, size)
         (lower, upper), knot, count = self._shares_as(np.dtype(float)), self._knot, len(self.constant)
-        own = np.bincount(knot, lower**2, count) + np.bincount(knot + 1, upper**2, count)
-        shared = np.bincount(knot, lower * upper, count)[:-1]
+        own = to_host(self._backend.sums(knot, lower**2, count) + self._backend.sums(knot + 1, upper**2, count))
+        shared = to_host(self._backend.sums(knot, lower * upper, count))[:-1]
         return np.diag(own) + np.diag(shared, 1) + np.diag(shared, -1)
 
     def _shares_as(self, real: np.dtype) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ares_hpc.mesh.observed import Operator, Space
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.team import to_host
 from ares_hpc.model.counts import Contrast, Counts
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.nuisance_block import PerVoxel
@@ -20,7 +21,10 @@ COSINES = (np.arange(16) + 0.5) / 16
 
 
 class Channel(ABC):
-    """A linear map from modes to a contrast on each catalogue's voxels, in the mesh's precision. It is collective."""
+    """A linear map from modes to a contrast on each catalogue's voxels, in the mesh's precision. It is collective.
+
+    Its arrays over modes or voxels must be the back end's, as `mesh.placed` makes them.
+    """
 
     @abstractmethod
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
@@ -41,7 +45,9 @@ class Density(Channel):
     def __init__(self, counts: Counts, factors: Sequence[np.ndarray] | None = None) -> None:
         self._observed, self._where = counts.observed, counts.where
         self._ones = counts.mesh.xp.ones(counts.observed.size, counts.mesh.real)
-        self.factors: Sequence[np.ndarray | float] = [1.0] * len(self._where) if factors is None else factors
+        self.factors: Sequence[np.ndarray | float] = [1.0] * len(self._where)
+        if factors is not None:
+            self.factors = [counts.mesh.placed(factor) for factor in factors]
 
     def contrasts(self, modes: np.ndarray) -> list[np.ndarray]:
         field = self.on_voxels(modes)
@@ -83,7 +89,7 @@ class Stacked(Forward):
         self._rows: Sequence[np.ndarray | slice] = [slice(None)]
         if len(tracers) > 1:
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
-            self._rows = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
+            self._rows = [self.mesh.placed(rows) for rows in np.split(np.argsort(order), np.cumsum(sizes)[:-1])]
         weights = self.mesh.team.sum([each.mean @ each.weigh(each.mean) for each in counts.predictions(counts.start)])
         self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         responses = [*(COSINES**order / bias for order in flows), *map(self._response, others)]
@@ -164,7 +170,7 @@ class Stacked(Forward):
             s, u = channel.shares(number)
             first = each.whiten(each.mean * each.bias * density)
             own = each.whiten(each.mean * (each.bias * s + u) * contrast)
-            sums += first @ first, first @ own, own @ own
+            sums += to_host([first @ first, first @ own, own @ own])
         total, cross, power = self.mesh.team.sum(sums)
         return (cross + np.sqrt(max(total * power - cross**2, 0)) * np.resize([1, -1, -1, 1], len(COSINES))) / total
 

@@ -7,19 +7,24 @@ mean over the noise. The constant is not projected out, since it belongs to the 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from types import ModuleType
 
 import numpy as np
 
-from ares_hpc.mesh.team import Team
+from ares_hpc.mesh.team import Team, to_host
 
 # Combinations that the voxels see less than this, relative to each template alone, are not templates.
 RANK_TOLERANCE = 1e-6
 
 
 class Templates(ABC):
-    """Some columns of U, on this rank's voxels of one catalogue. The coefficients `constant` give T = 1."""
+    """Some columns of U, on this rank's voxels of one catalogue. The coefficients `constant` give T = 1.
+
+    They, and `gram`, are on the host. All other arrays belong to the back end's module `xp`.
+    """
 
     constant: np.ndarray
+    xp: ModuleType = np
 
     @abstractmethod
     def products(self, vector: np.ndarray) -> np.ndarray:
@@ -32,10 +37,10 @@ class Templates(ABC):
     def gram(self, other: "Templates", size: int) -> np.ndarray:
         """Uᵀ times the `other`'s U, over this rank's `size` voxels."""
         columns = []
-        for unit in np.eye(len(other.constant)):
-            other.subtract(-unit, column := np.zeros(size))
+        for unit in self.xp.eye(len(other.constant)):
+            other.subtract(-unit, column := self.xp.zeros(size))
             columns.append(self.products(column))
-        return np.column_stack(columns)
+        return to_host(np.column_stack(columns))
 
 
 class Marginalisation:
@@ -53,12 +58,13 @@ class Marginalisation:
         scale = np.outer(norms, norms)
         inverse = np.linalg.pinv(gram / scale, RANK_TOLERANCE, hermitian=True) / scale
         constant = np.pad(kinds[0].constant, (0, ends[-1] - ends[0]))
-        self._inverse = team.broadcast(inverse - np.outer(constant, constant) / (constant @ gram @ constant))
-        self.rank = round(np.sum(self._inverse * gram))
+        inverse = team.broadcast(inverse - np.outer(constant, constant) / (constant @ gram @ constant))
+        self._inverse, self.rank = kinds[0].xp.asarray(inverse), round(np.sum(inverse * gram))
 
     def remove(self, vector: np.ndarray) -> np.ndarray:
         """Project the templates out of a contiguous whitened vector, in place."""
-        coefficients = self._inverse @ self._team.sum(np.concatenate([kind.products(vector) for kind in self._kinds]))
+        products = np.concatenate([kind.products(vector) for kind in self._kinds])
+        coefficients = self._inverse @ self._team.sum_in_place(products)
         for kind, span in zip(self._kinds, self._spans, strict=True):
             kind.subtract(coefficients[span], vector)
         return vector

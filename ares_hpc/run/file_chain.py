@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ares_hpc.mesh.moments import Moments
+from ares_hpc.mesh.team import to_host
 from ares_hpc.run.field_samples import FieldSchedule
 from ares_hpc.run.storage import Chain
 from ares_hpc.sampling.sampler import Sampler
@@ -100,7 +101,7 @@ class FileChain(Chain):
         self._files.create()
 
     def _write(self, path: Path, facts: dict[str, int], shared: Arrays, spread: Arrays) -> None:
-        facts = {"chain": self.number, **facts}
+        facts, spread = {"chain": self.number, **facts}, {name: to_host(array) for name, array in spread.items()}
         write_spread(self._team, path, facts, shared, spread, self._writing.fence, self._writing.meter)
 
     def _read(self, path: Path, sampler: Sampler, meter: Meter) -> tuple[Arrays, Arrays, Moments | None]:
@@ -108,7 +109,10 @@ class FileChain(Chain):
         checkpoint, moments = Spread(path), None
         self._log_crc = checkpoint.facts["log_crc"]
         if count := checkpoint.facts["count"]:
-            moments = Moments(count, *(checkpoint.read(name, sampler.mesh.planes, meter) for name in ("mean", "m2")))
+            mesh = sampler.mesh
+            moments = Moments(
+                count, *(mesh.placed(checkpoint.read(name, mesh.planes, meter)) for name in ("mean", "m2"))
+            )
         return shared_arrays(checkpoint, meter), _arrays(checkpoint, _OBSERVED, sampler.share, meter), moments
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ares_hpc.hdf5 import copy_group
+from ares_hpc.mesh.team import to_host
 from ares_hpc.run.field_samples import FieldSchedule
 from ares_hpc.run.storage import Arrays, Chain, Figures, Storage
 from ares_hpc.sampling.sampler import Sampler
@@ -36,7 +37,7 @@ class MemoryChain(Chain):
         self.rows.append(self._row.pack(by_column(draw.values, draw.stats, timing)))
         index = self.step - 1 - self.sampler.settings.warmup
         if draw.field is not None and index in self.thin(index + 1):
-            self.samples[index] = np.array(draw.field, self._dtype)
+            self.samples[index] = np.array(to_host(draw.field), self._dtype)
 
     def thin(self, length: int) -> range:
         """Drop the field samples that chains of this length do not keep. Returns the draws that they do."""
@@ -45,7 +46,7 @@ class MemoryChain(Chain):
         return kept
 
     def copy_moments(self, planes: slice) -> tuple[np.ndarray, np.ndarray]:
-        return self.moments.mean[planes].copy(), self.moments.m2[planes].copy()
+        return to_host(self.moments.mean[planes]).copy(), to_host(self.moments.m2[planes]).copy()
 
 
 class MemoryStorage(Storage):

@@ -26,17 +26,17 @@ class Chain(ABC):
 
     def __init__(self, number: int, sampler: Sampler, state: State, moments: Moments | None = None) -> None:
         self.number, self.sampler, self.state = number, sampler, state
-        self.moments = moments or Moments.empty(sampler.mesh.field_shape)
+        self.moments = moments or Moments.empty(sampler.mesh.field_shape, sampler.mesh.xp)
         self.step = self.saved_step = state.step
 
     def advance(self, tuning: Arrays | None) -> Draw:
         """Take a step, with the pooled `tuning` if there is one. If that fails or is interrupted, it is not counted."""
         if tuning is not None:
             self.state = self.sampler.adopt(self.state, tuning)
-        self.state, draw = self.sampler.step(self.state)
-        self.step += 1
+        state, draw = self.sampler.step(self.state)
         if draw.field is not None:
             self.moments.add(draw.field, self.sampler.mesh.backend)
+        self.state, self.step = state, self.step + 1
         return draw
 
     @abstractmethod

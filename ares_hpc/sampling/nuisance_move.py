@@ -100,7 +100,7 @@ class NuisanceMove:
         else:
             mean = _conditional_mean(wiener, solution, channels)
             del channels
-            fluctuation = math.exp(amplitude / 2) * np.asarray(self._binned)
+            fluctuation = math.exp(amplitude / 2) * model.mesh.xp.asarray(self._binned)
             seen = seen_binned = forward.observe(fluctuation)
             if np.ndim(self._rest):
                 fluctuation += self._rest
@@ -119,7 +119,7 @@ class NuisanceMove:
     def _axes(self, phi: np.ndarray) -> np.ndarray:
         """Orthogonal steps, as rows and in prior widths, none of which changes the mean counts by over `DIFFERENCE`."""
         counts = self.model.counts
-        information = counts.information(phi, [(np.zeros(1), 0.0)] * len(counts.where))
+        information = counts.information(phi, [(self.model.mesh.xp.zeros(1), 0.0)] * len(counts.where))
         whole = self.model.mesh.team.sum(sum(each.mean @ each.weigh(each.mean) for each in counts.predictions(phi)))
         values, vectors = np.linalg.eigh(information * np.outer(counts.prior_width, counts.prior_width) / whole)
         axes = np.eye(len(self.scales))
@@ -138,7 +138,7 @@ class NuisanceMove:
         whole = wiener.view(modes).astype(float)
         if signal.n_modes[-1] == 0:
             return whole, 0.0
-        modes[signal.shells.index < signal.shells.count] = 0
+        signal.shells.clear(modes)
         rest = wiener.view(modes)
         return whole - rest, rest
 

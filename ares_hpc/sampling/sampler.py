@@ -9,6 +9,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.team import to_host
 from ares_hpc.sampling.adaptation import adapt_nuisance, adapt_spectrum
 from ares_hpc.sampling.curvature import Deal, in_turn
 from ares_hpc.sampling.hamiltonian import Path
@@ -86,14 +87,15 @@ class Sampler:
         return replace(state, step=state.step + 1, theta=theta, phi=phi), draw
 
     def save(self, state: State) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The arrays that all ranks share, and those over this rank's observed voxels."""
-        shared = flatten(state)
+        """The arrays that all ranks share, and those over this rank's observed voxels. All are on the host."""
+        shared = flatten(replace(state, solution=to_host(state.solution)))
         del shared["chain"], shared["step"]
         return shared, {"solution": shared.pop("solution")} if "solution" in shared else {}
 
     def restore(self, chain: int, step: int, shared: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> State:
         vectors = {name: vector.astype(self.model.mesh.real, copy=False) for name, vector in observed.items()}
-        return restored(State, {**shared, **vectors, "chain": np.array(chain), "step": np.array(step)})
+        state = restored(State, {**shared, **vectors, "chain": np.array(chain), "step": np.array(step)})
+        return replace(state, solution=self.mesh.placed(state.solution))
 
     def pool(self, step: int, reports: Sequence[Arrays], deal: Deal = in_turn) -> dict[str, np.ndarray]:
         """One tuning from the shared arrays that all chains saved at a pooling step. Every group of ranks calls it."""

@@ -20,17 +20,17 @@ def conjugate_gradients(
 
     Returns the squared residual before each iteration and after the last, which is above the target, or NaN, if
     `limit` iterations were not enough. Raises `Interrupted` when the team is asked to stop.
+    Only that residual comes to the host, so a GPU pauses once an iteration, and stops at the same one as a CPU.
     """
     backend, team = space.mesh.backend, space.mesh.team
     history = [team.sum_or_stop(backend.dot(residual, residual))]
     direction, work = np.zeros_like(residual), np.empty_like(residual)
     previous = math.inf
     while history[-1] > target and len(history) <= limit:
-        alignment = space.dot(precondition(residual, work), residual)
+        alignment = team.sum_in_place(backend.dot(precondition(residual, work), residual))
         backend.scale_and_add(direction, alignment / previous, work)
-        curvature = float(team.sum(backend.add_and_dot(excess(direction, work), direction)))
-        if not (0 < curvature < math.inf and 0 < alignment < math.inf):
-            return [*history, math.nan]
-        history.append(team.sum_or_stop(backend.descend(solution, direction, residual, work, alignment / curvature)))
+        curvature = team.sum_in_place(backend.add_and_dot(excess(direction, work), direction))
+        step = backend.step_length(alignment, curvature)
+        history.append(team.sum_or_stop(backend.descend(solution, direction, residual, work, step)))
         previous = alignment
     return history

@@ -16,7 +16,8 @@ class Curve:
     values: np.ndarray
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
-        return np.interp(r, self.r, self.values)
+        like = r if hasattr(r, "__array_function__") else None  # `r` may be on a GPU
+        return np.interp(r, np.asarray(self.r, like=like), np.asarray(self.values, like=like))
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import device
 from support.small import world
 
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.cuda.gpus import import_cupy
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.moments import Moments
 from ares_hpc.mesh.multigrid import Levels, Multigrid
@@ -14,6 +14,7 @@ from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.reference.backend import Reference
 from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.sightlines import Sightlines, Weighted
+from ares_hpc.mesh.team import to_host
 
 # Primes, powers of two, and lengths on both sides of a SIMD vector's.
 LENGTHS = [3, 4, 5, 6, 7, 9, 12, 15, 16, 17, 22, 32, 33]
@@ -64,10 +65,12 @@ def vector_work(case):
     backend.scale_and_add(direction, np.float64(0.3), residual)
     yield backend.descend(x, direction, residual, image, np.float64(0.7))
     yield from (x, direction, residual, image)
+    yield backend.step_length(backend.dot(x, x) + 1, backend.dot(image, image) + 1)
 
     knot = case.mesh.xp.asarray(case.generator.integers(5, size=len(x), dtype=np.int32))
     yield backend.spread_to_knots(x, direction, image, knot, 7)
-    backend.subtract_knots(np.arange(7.0), direction, image, knot, x)
+    yield backend.sums(knot, x.astype(float), 6)
+    backend.subtract_knots(case.mesh.xp.arange(7.0), direction, image, knot, x)
     yield x
 
 
@@ -118,7 +121,8 @@ PRECISIONS = pytest.mark.parametrize("precision", ["single", "double"])
 
 def assert_agree(work, tuned, plain):
     """To within rounding of the largest entry on any rank."""
-    for number, (found, expected) in enumerate(zip(work(tuned), map(device.to_host, work(plain)), strict=True)):
+    for number, (found, expected) in enumerate(zip(work(tuned), map(to_host, work(plain)), strict=True)):
+        expected = np.asarray(expected)
         scale = max(tuned.mesh.team.gather(np.abs(expected).max(initial=0)))
         tolerance = 100 * np.finfo(tuned.mesh.real).eps * scale
         place = f"result {number} on {tuned.mesh.box.cells}"
@@ -135,15 +139,16 @@ def test_the_tuned_kernels_agree_with_the_reference(work, precision):
 
 
 @WORK
-def test_the_reference_runs_on_arrays_that_stay_on_a_device(work):
+@PRECISIONS
+def test_the_fused_kernels_agree_with_the_reference(cuda, work, precision):
+    for seed in range(10):
+        assert_agree(work, Case(seed, "reference", precision), Case(seed, "cuda", precision))
+
+
+@WORK
+def test_the_reference_runs_on_arrays_that_stay_on_a_device(cuda, work):
     for seed in range(3):
-        assert_agree(work, Case(seed, "cpu", "single"), Case(seed, Reference(device.xp, device.to_host), "single"))
-
-
-@pytest.mark.parametrize("slip", [np.asarray, np.concatenate, lambda x: x + np.ones(2), lambda x: np.ones(2) * x])
-def test_the_stand_in_for_a_device_refuses_to_mix_with_the_host(slip):
-    with pytest.raises(TypeError, match="host"):
-        slip(device.xp.zeros((2, 2)))
+        assert_agree(work, Case(seed, "cpu", "single"), Case(seed, Reference(import_cupy()), "single"))
 
 
 @WORK

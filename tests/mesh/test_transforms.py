@@ -6,11 +6,12 @@ from support.dense import wavenumbers
 from support.small import world
 
 from ares_hpc.errors import InputError
+from ares_hpc.mesh.backend import BLOCK
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.cpu import observed as observed_module
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
-from ares_hpc.mesh.random import BLOCK, Streams
+from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team

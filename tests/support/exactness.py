@@ -15,6 +15,7 @@ from support import small
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.team import to_host
 
 # Limits in standard errors: for each mean and variance of a parameter, for the worst voxel, and for the voxels' rms.
 LIMIT, VOXEL_LIMIT, VOXEL_RMS = 4.0, 5.0, 1.35
@@ -81,7 +82,7 @@ class Chains:
         for draws, states in islice(self._steps, max(math.ceil(total / self._count) - len(self._points), 0)):
             self.states = states
             self._points.append([self._point(draw.values) for draw in draws])
-            self._fields += [[draw.field for draw in draws]] if self._keeps_fields else []
+            self._fields += [[to_host(draw.field) for draw in draws]] if self._keeps_fields else []
             self.draws += [replace(draw, field=None) for draw in draws]
 
     def resolution(self, truth):

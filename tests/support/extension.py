@@ -39,7 +39,8 @@ class Drift(NuisanceBlock):
 class StrayLight(Density):
     def __init__(self, counts):
         super().__init__(counts)
-        self.filter = 2 * np.cos(REACH * counts.mesh.box.wavenumbers(2)).astype(counts.mesh.real)
+        mesh = counts.mesh
+        self.filter = mesh.placed(2 * np.cos(REACH * mesh.box.wavenumbers(2)).astype(mesh.real))
 
     def contrasts(self, modes):
         return super().contrasts(modes * self.filter)

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ares_hpc.mesh.backend import Array, Backend
+from ares_hpc.mesh.backend import Array, Backend, Transform
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.reference.observed import PlainTransform
@@ -15,14 +15,14 @@ from ares_hpc.mesh.sightlines import Weighted
 
 
 class Reference(Backend):
-    """`xp.asarray` brings a NumPy array into the array module `xp`, and `to_host` takes one back."""
+    """`xp.asarray` brings a NumPy array into the array module `xp`."""
 
     name = "reference"
 
-    def __init__(self, xp: ModuleType = np, to_host: Callable[[Array], Array] = np.asarray) -> None:
-        self.xp, self._to_host = xp, to_host
+    def __init__(self, xp: ModuleType = np) -> None:
+        self.xp = xp
 
-    def transform(self, observed: Observed) -> PlainTransform:
+    def transform(self, observed: Observed) -> Transform:
         return PlainTransform(observed.mesh, observed.planes, observed.voxels)
 
     def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> TermByTerm:
@@ -47,7 +47,7 @@ class Reference(Backend):
         modes += float(scale) * self.xp.sqrt(variance) * other
 
     def expand(self, per_shell: Array, shell: Array, shape: Array) -> Array:
-        return (self.xp.asarray(per_shell)[shell] * shape).astype(shape.dtype, copy=False)
+        return self.xp.multiply(self.xp.asarray(per_shell)[shell], shape, out=self.xp.empty_like(shape))
 
     def shell_products(
         self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int
@@ -57,14 +57,13 @@ class Reference(Backend):
         terms *= self.xp.asarray(weights)
         if factor is not None:
             terms *= factor
-        return self._sums(shell.ravel(), terms.ravel(), count)
+        return self.sums(shell.ravel(), terms.ravel(), count)
 
     def spread_to_knots(self, vector: Array, lower: Array, upper: Array, knot: Array, count: int) -> Array:
-        own = self._sums(knot, self._product(lower, vector), count)
-        return own + self._sums(knot + 1, self._product(upper, vector), count)
+        own = self.sums(knot, self._product(lower, vector), count)
+        return own + self.sums(knot + 1, self._product(upper, vector), count)
 
     def subtract_knots(self, values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
-        values = self.xp.asarray(values)
         vector -= lower * values[knot] + upper * values[knot + 1]
 
     def dot(self, first: Array, second: Array) -> float:
@@ -94,7 +93,3 @@ class Reference(Backend):
 
     def _product(self, first: Array, second: Array) -> Array:
         return self.xp.multiply(first, second, dtype=np.float64)
-
-    def _sums(self, index: Array, terms: Array, count: int) -> Array:
-        """A rank may hold no entries, and `bincount` then gives integers."""
-        return self._to_host(self.xp.bincount(index, terms, count)) if len(index) else np.zeros(count)

@@ -5,7 +5,10 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
@@ -61,11 +64,14 @@ class TermByTerm:
 
     def _terms(self, order: int) -> Iterator[tuple[Array, Array]]:
         """Each term's factor on the modes, and its factor on the observed voxels."""
-        (k_x, k_y, k_z), (x, y, z) = self._gradients, self._position
-        for a, b, c in itertools.product(range(order + 1), repeat=3):
-            if a + b + c == order:
-                ways = math.comb(order, a) * math.comb(b + c, b)
-                yield k_x[a] * k_y[b] * k_z[c], ways * x**a * y**b * z**c
+        if not order:
+            yield self._gradients[0][0], self._zeros() + 1
+            return
+        for axes in itertools.combinations_with_replacement(range(3), order):
+            powers = Counter(axes)
+            ways = math.factorial(order) // math.prod(map(math.factorial, powers.values()))
+            on_modes = reduce(mul, (self._gradients[axis][power] for axis, power in powers.items()))
+            yield on_modes, reduce(mul, (self._position[axis] for axis in axes), ways)
 
     def _gradient(self, axis: int, power: int) -> Array:
         """(i k)^power along an axis, shaped to broadcast over this rank's modes. An odd power is zero at Nyquist."""
