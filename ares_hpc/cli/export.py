@@ -1,4 +1,4 @@
-"""Write a run's results as text tables, GetDist chains or FITS maps.
+"""Write a run's results as text tables, GetDist chains or FITS maps, or a measurement for desilike.
 
 It reads the archive alone, needs no MPI, and replaces no file without --overwrite. Bins count from 0, as in `summary`.
 `ares-hpc export ARCHIVE PRODUCT --help` lists a product's options.
@@ -11,8 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ares_hpc.cli.options import column
+from ares_hpc.cli.options import column, require_new
 from ares_hpc.cli.velocities import add_cube_options
+from ares_hpc.errors import InputError
 
 Options = Callable[[argparse.ArgumentParser], object]
 
@@ -61,6 +62,11 @@ PRODUCTS: dict[str, list[Any]] = {
     "bands": ["the spectrum, its covariance and each bin's weights over k"],
     "parameters": ["the estimates of all that is sampled beside the power"],
     "multipoles": ["each tracer's P0, P2 and P4, and their joint covariance"],
+    "lsstypes": [
+        "the multipoles of `ares-hpc measure`, their window and their covariance, as three HDF5 files for desilike",
+        _option("--spectrum", default=0, metavar="NAME", help='a tracer, or a pair as "a x b" (default: the first)'),
+        _option("--data-set", type=int, default=0, metavar="N", help="counting from 0 (default: 0)"),
+    ],
     "growth": ["f sigma8 and each tracer's beta, and their covariance"],
     "correlation": ["the correlation matrix of the bins"],
     "marginal": [
@@ -111,9 +117,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.analysis.export import require_free
+    from ares_hpc.analysis.measurement import is_measurement
     from ares_hpc.analysis.products import Products
     from ares_hpc.analysis.results import open_archive
 
+    if args.product == "lsstypes" or is_measurement(args.archive):
+        print(*(f"wrote {path}" for path in _export_measurement(args)), sep="\n")
+        return 0
     general = ("archive", "product", "output", "overwrite", "execute")
     options = {name: value for name, value in vars(args).items() if name not in general}
     with open_archive(args.archive) as results:
@@ -125,6 +135,25 @@ def execute(args: argparse.Namespace) -> int:
         if not results.verdict.trusted:
             logging.getLogger(__name__).warning(results.verdict.headline)
     return 0
+
+
+def _export_measurement(args: argparse.Namespace) -> list[Path]:
+    from ares_hpc.analysis.bands import to_lsstypes
+    from ares_hpc.analysis.measurement import Measurement
+    from ares_hpc.atomic import writing
+
+    measurement, output = Measurement.load(args.archive), args.output
+    if args.product != "lsstypes":
+        raise InputError(f"{args.archive} is a measurement, which has no {args.product}: choose lsstypes")
+    if output.suffix not in (".h5", ".hdf5"):
+        raise InputError(f"{output}: lsstypes knows HDF5 by the file's name, so end it in .h5")
+    paths = [output.with_stem(output.stem + end) for end in ("", "_window", "_covariance")]
+    for path in paths:
+        require_new(path, [args.archive.resolve()], args.overwrite)
+    for path, item in zip(paths, to_lsstypes(measurement, args.spectrum, args.data_set), strict=True):
+        with writing(path):
+            item.write(path)
+    return paths
 
 
 def _bins(text: str) -> list[int]:

@@ -1,8 +1,11 @@
 """The Cobaya component, against CAMB and astropy called directly."""
 
+import inspect
+
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
+from support.multipoles import as_mapped, ideal
 from support.problems import write_problem
 
 import ares_hpc
@@ -76,3 +79,45 @@ def test_each_sample_gets_the_cold_matter_s_spectrum_with_its_own_parameters(
 def test_a_parameter_that_it_would_ignore_is_refused(archive, names):
     with pytest.raises(cobaya.LoggedError, match=f"cannot use the parameter '{names[-1]}'"):
         model(archive, dict.fromkeys(names, 1.0), north={"input_params": names})
+
+
+def boosted(k, mu, matter, b1, b1_slope=0.0):
+    return (b1 + b1_slope * k) ** 2 * matter(k)
+
+
+@pytest.fixture(scope="module")
+def multipoles(direct, tmp_path_factory):
+    """ln L of exact measurements: two caps that share a damping, a nearer bin, and a model of the user's."""
+    folder = tmp_path_factory.mktemp("multipoles")
+    matter = direct.get_matter_power_interpolator(nonlinear=False, var1="delta_nonu", var2="delta_nonu")
+    rates = dict(zip(direct.transfer_redshifts, direct.get_fsigma8() / direct.get_sigma8(), strict=True))
+
+    def sample(z, power, noise=0.0, **options):
+        along = 0.6 * FIDUCIAL.H(z).value / direct.hubble_parameter(z)
+        across = 0.6 * direct.comoving_radial_distance(z) / FIDUCIAL.comoving_distance(z).value
+        mapped = as_mapped(
+            lambda k, mu: power(k, mu) * matter.P(z, k.ravel(), grid=False).reshape(k.shape), along, across
+        )
+        path = folder / f"{len(list(folder.iterdir()))}.h5"
+        ideal(mapped + noise, redshift=z, cosmology={"omega_m": 0.25}).save(path)
+        return {"class": "ares_hpc.analysis.bands.component.Multipoles", "measurement": str(path), **options}
+
+    def kaiser(bias, rate, damping=0.0):
+        return lambda k, mu: (bias + rate * mu**2) ** 2 / (1 + (k * mu * damping) ** 2 / 2) ** 2
+
+    (folder / "mine.py").write_text(inspect.getsource(boosted))
+    samples = {
+        "north": sample(0.5, kaiser(2, rates[0.5], 4), 500, input_params=["b_north", "damping", "north_shot_noise"]),
+        "south": sample(0.5, kaiser(3, rates[0.5], 4), input_params=["b_south", "damping"]),
+        "near": sample(0.2, kaiser(1.5, 0.3), input_params_prefix="near_", ells=[0, 2], k_max=0.2),
+        "mine": sample(0.4, lambda k, mu: (2 + k) ** 2, input_params_prefix="my_", model=f"{folder}/mine.py:boosted"),
+        "wrong": sample(0.5, kaiser(3, rates[0.5], 4), input_params=["b_south", "damping"], redshift=0.45),
+    }
+    own = {"b_north": 2, "b_south": 3, "damping": 4, "north_shot_noise": 500, "near_bias": 1.5, "near_f": 0.3}
+    info = {"likelihood": samples, "theory": {"camb": None}, "params": TRUE | own | {"my_b1": 2, "my_b1_slope": 1}}
+    return cobaya.get_model(info).loglikes({}, as_dict=True)[0]
+
+
+def test_multipoles_get_both_stretches_and_their_own_or_shared_parameters(multipoles):
+    assert multipoles.pop("wrong") < -100
+    assert all(value > -0.5 for value in multipoles.values()), multipoles
