@@ -40,7 +40,8 @@ def assemble_survey(geometry: Geometry, counts: Sequence[Counts]) -> Survey:
         voxels = tracer.voxels()
         data = data_on(geometry, fiducial, number, voxels, counts[number].values())
         tracers.append(tracer_on(geometry, fiducial, number, voxels, data))
-    return Survey(tuple(tracers), geometry.planes, fiducial.foregrounds, geometry.voxel_window, geometry.sub_voxel)
+    window = geometry.voxel_window, geometry.sub_voxel
+    return Survey(tuple(tracers), geometry.planes, fiducial.foregrounds, *window, fiducial.level_variance)
 
 
 def data_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxels, counts: np.ndarray) -> Data:
@@ -61,7 +62,8 @@ def data_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxels,
 
 def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxels, data: Data) -> Tracer:
     tracer = geometry.tracers[number]
-    settings = tracer.settings
+    settings, gradient = tracer.settings, fiducial.bias_gradients.get(number)
+    fit = tracer.sample and tracer.sample.flux_limited
     return Tracer(
         name=settings.name,
         voxels=voxels.index,
@@ -77,4 +79,5 @@ def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxel
         regions=data.regions,
         region_count=tracer.region_count,
         selection_slope=tracer.slope,
+        bias_profile=fit.bias_profile(gradient) if fit and gradient is not None else None,
     )

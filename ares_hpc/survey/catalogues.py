@@ -27,12 +27,13 @@ from ares_hpc.survey.workers import Stored, Workers
 
 @dataclass(frozen=True)
 class Catalogue:
-    """A sample with its galaxies' `points`, and with its `galaxies` and `randoms` sorted by block."""
+    """A sample with its galaxies' `points`, and with its `galaxies`, `randoms` and `scores` sorted by block."""
 
     sample: Sample
     points: Stored[Points]
     galaxies: Batch
     randoms: Sequence[Batch] = ()
+    scores: Batch | None = None
 
 
 def read_catalogues(inputs: Inputs, grid: Grid, workers: Workers) -> dict[int, Catalogue]:
@@ -48,7 +49,8 @@ def read_catalogues(inputs: Inputs, grid: Grid, workers: Workers) -> dict[int, C
     def load(number: int) -> Catalogue:
         loaded = load_sample(inputs, settings[number])
         batch = sort_points(grid, workers, loaded.cells, loaded.galaxies.weight)
-        return Catalogue(loaded.sample, workers.store(loaded.galaxies), batch)
+        scores = None if loaded.scores is None else sort_points(grid, workers, loaded.cells, loaded.scores)
+        return Catalogue(loaded.sample, workers.store(loaded.galaxies), batch, scores=scores)
 
     def load_file(numbers: list[int]) -> dict[int, Catalogue]:
         found = {number: load(number) for number in numbers}

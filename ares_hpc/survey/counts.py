@@ -19,10 +19,14 @@ from ares_hpc.survey.workers import Stored, Workers
 
 @dataclass(frozen=True)
 class Counts:
-    """The summed weights of one tracer's galaxies, by block. `lost` is the number of galaxies that were left out."""
+    """The summed weights of one tracer's galaxies, by block. `lost` is the number of galaxies that were left out.
+
+    `scores` are the sums of a flux-limited sample's, as `flux_limited` defines them.
+    """
 
     blocks: Sequence[Stored[np.ndarray]]
     lost: int = 0
+    scores: "Counts | None" = None
 
     def values(self) -> np.ndarray:
         return np.concatenate([block() for block in self.blocks])

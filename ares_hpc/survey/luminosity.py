@@ -1,21 +1,23 @@
-"""The selection's slope in a sample that is cut in absolute magnitude.
+"""The luminosity function Φ, fitted by the method of Sandage, Tammann & Yahil (1979), which clustering does not bias.
 
-Absolute magnitudes come from observed redshifts. So at a given observed distance such a sample is a fixed range of
-apparent magnitude, and a galaxy's true distance decides whether it is seen. With the luminosity function Φ and the
-distance modulus μ,
+Absolute magnitudes come from observed redshifts. So at a given observed distance a galaxy's true distance decides how
+likely its magnitude is. With the distance modulus μ, the galaxies of one magnitude have a selection of slope
 
-    d ln φ / d ln r = −(dμ / d ln r) ⟨d ln Φ / dM⟩,
+    d ln φ / d ln r = −(dμ / d ln r) d ln Φ / dM.
 
-where the mean is over the galaxies at that distance. This is large and negative even in a volume-limited sample.
+Its mean over a sample is large and negative even if the sample is volume-limited.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ares_hpc.survey.data import Curve
+from ares_hpc.survey.shells import ShellCounts
+from ares_hpc.theory.cosmology import SPEED_OF_LIGHT
 
 Range = tuple[float, float]
 
@@ -23,87 +25,155 @@ _LN_LUMINOSITY = -0.4 * math.log(10)
 """d ln L / dM."""
 _EDGE_WIDTH, _EDGE_SHARE, _STRAYS = 0.1, 0.04, 0.01
 """A cut shows as a faint edge: so many magnitudes hold this share of the galaxies, and only strays lie beyond."""
-_PRIOR_MEAN, _PRIOR_WIDTH = np.array([0.0, -1.0]), np.array([2.0, 4.0])
-"""Of α + 1 and −L_median / L*. The prior matters only where a sample has a handful of galaxies."""
+_PRIOR_MEAN, _PRIOR_WIDTH = np.array([0.0, -1.0, 0.0, 0.0, 0.0]), np.array([2.0, 4.0, 0.3, 0.05, 3.0])
+"""Of the coefficients. A Schechter function has only the first two."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_MOST_FITTED, _DISTANCES, _NEWTON_STEPS = 20_000, 256, 50
+_MOST_FITTED, _DISTANCES, _NEWTON_STEPS = 200_000, 256, 50
 
 
-def faint_edge(absolute: np.ndarray) -> float | None:
-    """The absolute magnitude at which a file's authors cut it, if they did."""
-    edge = float(np.quantile(absolute, 1 - _STRAYS))
-    sharp = np.mean(absolute > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE
+def faint_edge(magnitudes: np.ndarray) -> float | None:
+    """The magnitude at which a sample was cut, if it was."""
+    edge = float(np.quantile(magnitudes, 1 - _STRAYS))
+    sharp = np.mean(magnitudes > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE
     # One value for most galaxies is a mock's placeholder, and no luminosity function.
-    return edge if sharp and np.median(absolute) < edge else None
+    return edge if sharp and np.median(magnitudes) < edge else None
 
 
-def luminosity_slope(
-    absolute: np.ndarray,
-    distance: np.ndarray,
-    modulus: Callable[[np.ndarray], np.ndarray],
-    absolute_range: Range,
-    apparent_range: Range | None,
-) -> Curve:
-    """From the galaxies' absolute magnitudes and distances, and the sample's (bright, faint) limits."""
-    r = np.geomspace(distance.min(), distance.max() * (1 + 1e-6), _DISTANCES)
-    moduli = np.interp(np.log(distance), np.log(r), modulus(r))
-    apparent = absolute + moduli
-    # Where a limit is not stated, or lies far beyond the galaxies, their own extremes stand for it.
-    brightest, faintest = apparent_range or (-math.inf, math.inf)
-    faintest = min(faintest, apparent.max())
-    bright = max(absolute_range[0], absolute.min())
+class Window(NamedTuple):
+    """The absolute magnitudes from `bright` to `faint` that a sample holds at each `r`. `rise` is dμ / d ln r."""
 
-    def window(mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low = np.maximum(bright, brightest - mu)
-        return low, np.maximum(np.minimum(absolute_range[1], faintest - mu), low)
+    r: np.ndarray
+    bright: np.ndarray
+    faint: np.ndarray
+    rise: np.ndarray
 
-    inside = np.flatnonzero(absolute <= absolute_range[1])
-    some = inside[:: len(inside) // _MOST_FITTED + 1]
-    function = Schechter.fit(absolute[some], *window(moduli[some]))
-    rise = (modulus(r * 1.001) - modulus(r / 1.001)) / (2 * math.log(1.001))
-    return Curve(r, -rise * function.mean_gradient(*window(modulus(r))))
+    @classmethod
+    def of(
+        cls,
+        absolute: np.ndarray,
+        distance: np.ndarray,
+        modulus: Callable[[np.ndarray], np.ndarray],
+        absolute_range: Range,
+        apparent_range: Range | None,
+    ) -> "Window":
+        """Where a limit is not stated, or lies far beyond the galaxies, their own extremes stand for it."""
+        r = np.geomspace(distance.min(), distance.max() * (1 + 1e-6), _DISTANCES)
+        moduli, (brightest, faintest) = modulus(r), apparent_range or (-math.inf, math.inf)
+        faintest = min(faintest, np.max(absolute + np.interp(np.log(distance), np.log(r), moduli)))
+        bright = np.maximum(max(absolute_range[0], absolute.min()), brightest - moduli)
+        faint = np.maximum(np.minimum(absolute_range[1], faintest - moduli), bright)
+        return cls(r, bright, faint, (modulus(r * 1.001) - modulus(r / 1.001)) / (2 * math.log(1.001)))
+
+    def holds(self, absolute: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        bright, faint = (np.interp(distance, self.r, edge) for edge in (self.bright, self.faint))
+        return (absolute > bright - 1e-3) & (absolute < faint + 1e-3)
 
 
 @dataclass(frozen=True)
-class Schechter:
-    """ln Φ(M) = c₀ ln L + c₁ L, where L is the luminosity over that of the magnitude `pivot`."""
+class LuminosityFunction:
+    """ln Φ(M) = c₀ l + c₁ L + c₂ l² + c₃ l³, where l = ln L, and L is the luminosity over that of magnitude `pivot`.
 
+    At redshift z all galaxies are brighter by c₄ z magnitudes, which stands for their evolution and for whatever the
+    K-correction lacks. `covariance` is that of the coefficients.
+    """
+
+    window: Window
     pivot: float
     coefficients: np.ndarray
+    covariance: np.ndarray
 
     @classmethod
-    def fit(cls, absolute: np.ndarray, bright: np.ndarray, faint: np.ndarray) -> "Schechter":
-        """Maximise the likelihood of each magnitude within its own limits, which clustering does not bias.
+    def schechter(cls, window: Window, absolute: np.ndarray, distance: np.ndarray) -> "LuminosityFunction":
+        """The best fit of c₀ and c₁ alone."""
+        start = cls(window, float(np.median(absolute)), _PRIOR_MEAN, np.zeros((5, 5)))
+        return start.refined(absolute, distance, None)
 
-        That is the method of Sandage, Tammann & Yahil (1979). ln L is concave, so Newton's steps find its peak.
+    def refined(self, absolute: np.ndarray, distance: np.ndarray, shells: ShellCounts | None) -> "LuminosityFunction":
+        """Maximise the likelihood of each magnitude within the window at its distance.
+
+        The magnitudes hardly tell evolution from the shape of Φ, which the counts in distant `shells` do. So without
+        those, only a Schechter function's coefficients are free.
         """
-        function = cls(float(np.median(absolute)), _PRIOR_MEAN)
-        found = function._terms(absolute).sum(axis=-1)
+        some = np.flatnonzero(self.window.holds(absolute, distance))[:: len(absolute) // _MOST_FITTED + 1]
+        absolute, distance, function, free = absolute[some], distance[some], self, 5 if shells else 2
+        lower, beyond = np.divmod(np.interp(distance, self.window.r, np.arange(_DISTANCES)), 1)
+        numbers = np.bincount(np.append(lower, lower + 1).astype(int), np.append(1 - beyond, beyond), _DISTANCES + 1)
         for _ in range(_NEWTON_STEPS):
-            terms, shares = function._quadrature(bright, faint)
+            magnitudes, shares, _ = function._quadrature()
+            terms = function._terms(magnitudes, self.window.r[:, None])
             means = np.sum(terms * shares, axis=-1)
-            spread = (terms - means[..., None]).reshape(2, -1)
-            information = spread * shares.ravel() @ spread.T + np.diag(_PRIOR_WIDTH**-2)
-            score = found - means.sum(axis=-1) - (function.coefficients - _PRIOR_MEAN) / _PRIOR_WIDTH**2
-            step = np.linalg.solve(information, score)
+            spread = (terms - means[..., None]).reshape(5, -1)
+            information = spread * (numbers[:-1, None] * shares).ravel() @ spread.T + np.diag(_PRIOR_WIDTH**-2)
+            score = function._terms(absolute, distance).sum(axis=-1) - means @ numbers[:-1]
+            score -= (function.coefficients - _PRIOR_MEAN) / _PRIOR_WIDTH**2
+            if shells:
+                residuals, gradients = function.misfit(shells)
+                score += gradients / shells.variance @ residuals
+                information += gradients / shells.variance @ gradients.T
+            covariance = np.pad(np.linalg.inv(information[:free, :free]), (0, 5 - free))
+            gain = score @ covariance @ score
             # The gain in ln L for each galaxy bounds the step, which keeps it from overshooting.
-            function = cls(function.pivot, function.coefficients + step / (1 + math.sqrt(step @ score / len(absolute))))
-            if step @ score < 1e-4:
+            coefficients = function.coefficients + covariance @ score / (1 + math.sqrt(gain / len(some)))
+            function = replace(function, coefficients=coefficients, covariance=covariance)
+            if gain < 1e-4:
                 break
         return function
 
-    def mean_gradient(self, bright: np.ndarray, faint: np.ndarray) -> np.ndarray:
-        """The mean of d ln Φ / dM over the galaxies between each pair of limits."""
-        terms, shares = self._quadrature(bright, faint)
-        return _LN_LUMINOSITY * (self.coefficients[0] + self.coefficients[1] * np.sum(terms[1] * shares, axis=-1))
+    def misfit(self, shells: ShellCounts) -> tuple[np.ndarray, np.ndarray]:
+        """ln(counts / expected) at the best mean density, and the expected ones' derivatives (coefficient, shell)."""
+        parts = shells.volumes(self.window.r) * self.selection().values + 1e-300
+        expected, precision = parts.sum(axis=-1), 1 / shells.variance
+        rows = np.vstack([shells.log_counts - np.log(expected), self.mean(self._terms) @ parts.T / expected])
+        rows -= np.average(rows, axis=1, weights=precision, keepdims=True)
+        return rows[0], rows[1:]
 
-    def _terms(self, absolute: np.ndarray) -> np.ndarray:
-        log_luminosity = _LN_LUMINOSITY * (absolute.astype(float) - self.pivot)
-        return np.array([log_luminosity, np.exp(log_luminosity)])
+    @property
+    def knee(self) -> float:
+        """M* of a Schechter function, or NaN if Φ does not fall at the bright end."""
+        return self.pivot - math.log(-self.coefficients[1]) / _LN_LUMINOSITY if self.coefficients[1] < 0 else math.nan
 
-    def _quadrature(self, bright: np.ndarray, faint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ln L and L at nodes between each pair of limits, and the share of the galaxies that each node stands for."""
-        terms = self._terms(bright[:, None] + (faint - bright)[:, None] * (1 + _NODES) / 2)
-        log_function = np.tensordot(self.coefficients, terms, 1)
-        shares = _WEIGHTS * np.exp(log_function - log_function.max(axis=-1, keepdims=True))
-        return terms, shares / shares.sum(axis=-1, keepdims=True)
+    def selection(self) -> Curve:
+        """The integral of Φ over the window, scaled to a peak of 1."""
+        integral = self._quadrature()[2]
+        return Curve(self.window.r, integral / integral.max())
+
+    def mean(self, quantity: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Of a function of absolute magnitude and distance, over the galaxies at each distance of the window."""
+        magnitudes, shares, _ = self._quadrature()
+        return np.sum(quantity(magnitudes, self.window.r[:, None]) * shares, axis=-1)
+
+    def slope(self, absolute: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """d ln φ / d ln r of galaxies like these."""
+        rise = np.interp(distance, self.window.r, self.window.rise)
+        return -rise * self._gradient(self._log_luminosity(absolute, distance))
+
+    def luminosity(self, absolute: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        return np.exp(self._log_luminosity(absolute, distance))
+
+    def _log_luminosity(self, absolute: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        return _LN_LUMINOSITY * (absolute - self.pivot + self.coefficients[4] * _redshift(distance))
+
+    def _gradient(self, log: np.ndarray) -> np.ndarray:
+        """d ln Φ / dM, given ln L."""
+        c = self.coefficients
+        return _LN_LUMINOSITY * (c[0] + c[1] * np.exp(log) + 2 * c[2] * log + 3 * c[3] * log**2)
+
+    def _terms(self, absolute: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """The derivatives of ln Φ by the coefficients."""
+        log = self._log_luminosity(absolute, distance)
+        return np.array([log, np.exp(log), log**2, log**3, self._gradient(log) * _redshift(distance)])
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each distance: nodes in M, the share of the galaxies that each stands for, and the integral of Φ."""
+        r, bright, faint, _ = self.window
+        magnitudes = bright[:, None] + (faint - bright)[:, None] * (1 + _NODES) / 2
+        log_function = np.tensordot(self.coefficients[:4], self._terms(magnitudes, r[:, None])[:4], 1)
+        peak = log_function.max(axis=-1)
+        shares = _WEIGHTS * np.exp(log_function - peak[:, None])
+        total = shares.sum(axis=-1)
+        return magnitudes, shares / total[:, None], total * (faint - bright) * np.exp(peak - peak.max())
+
+
+def _redshift(distance: np.ndarray) -> np.ndarray:
+    """To first order, which is all that a linear evolution needs."""
+    return distance * (100 / SPEED_OF_LIGHT)

@@ -2,7 +2,7 @@
 
 
     attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON),
-                         level_variance*
+                         level_variance*, departures* (JSON)
     reference/ no_wiggle/ scale_bias/      k, power
     sub_voxel/spectrum/* sub_voxel/edges/*  k, power
     prior_shells/        k, sigma, n_modes
@@ -14,6 +14,7 @@
         first            where the voxels of each plane start, and after the last plane their number
         overview/        r, selection, galaxies, expected; lon, lat, mask
         selection_slope/ r, slope*
+        scores*          the sums of a flux-limited sample's; score_variance/ has r and one galaxy's variance
         bias_profile/    r, factor*
 
 What has a star may be absent. Every dataset has dimension scales, so that netCDF readers open the archive that holds
@@ -29,6 +30,7 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.survey.data import Curve, Foreground, SubVoxel, Survey, Tracer
+from ares_hpc.survey.departures import Departures, with_drift
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
 
@@ -82,13 +84,26 @@ class ProjectedSurvey:
         """The tracers on a run of planes, which may be empty."""
         tracers = tuple(_read_tracer(tracer, planes) for tracer in self._tracers)
         level_variance = float(self.group.attrs.get("level_variance", 0.0))
-        return Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel, level_variance)
+        survey = Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel, level_variance)
+        return with_drift(survey, found.drift, found.distance) if (found := self.departures) else survey
+
+    @property
+    def departures(self) -> Departures | None:
+        """They are added to the file before a run accepts it."""
+        text = self.group.attrs.get("departures")
+        return None if text is None else Departures.from_json(text)
 
     def raw_counts(self, tracer: int) -> np.ndarray | None:
         """The galaxies' summed weights on all of a tracer's voxels. Beside randoms, earlier releases kept none."""
         group = self._tracers[tracer]
         name = "raw_counts" if "randoms" in self.summary["tracers"][tracer] else "counts"
         return group[name][:] if name in group else None
+
+    def scores(self, tracer: int, planes: range) -> tuple[np.ndarray, Curve] | None:
+        """If a tracer is flux-limited: the sums of its scores on a run of planes, and one galaxy's variance."""
+        group = self._tracers[tracer]
+        variance = _read_curve(group.get("score_variance"), "variance")
+        return variance and (group["scores"][_rows(group, planes)], variance)
 
     @property
     def prior_shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -116,10 +131,13 @@ class ProjectedSurvey:
         return {} if self.truth is None else json.loads(self.group["truth"].attrs["parameters"])
 
 
+def _rows(tracer: h5py.Group, planes: range) -> slice:
+    first = tracer["first"][:]
+    return slice(first[planes.start], first[planes.stop]) if planes else slice(0, 0)
+
+
 def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
-    first = group["first"][:]
-    rows = slice(first[planes.start], first[planes.stop]) if planes else slice(0, 0)
-    names = json.loads(group.attrs["templates"])
+    rows, names = _rows(group, planes), json.loads(group.attrs["templates"])
     return Tracer(
         name=str(group.attrs["name"]),
         voxels=group["voxels"][rows],

@@ -1,5 +1,6 @@
 """From all that a config names to a geometry, and the counts of its own galaxies on it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -39,7 +40,9 @@ def project_inputs(inputs: Inputs, workers: Workers) -> Projection:
         for group in catalogue_groups(config):
             for number, tracer in project_group(inputs, workers, {n: catalogues[n] for n in group}).items():
                 own = catalogues[number]
-                found[number] = tracer, count_batches(inputs.grid, workers, tracer, [own.galaxies]), own.sample.log
+                count = partial(count_batches, inputs.grid, workers, tracer)
+                scores = count([own.scores]) if own.scores else None
+                found[number] = tracer, replace(count([own.galaxies]), scores=scores), own.sample.log
     tracers, counts, logs = zip(*(found[number] for number in sorted(found)), strict=True)
     pivoted, periodic = config.revision > FIRST_REVISION, config.box.periodic
     geometry = Geometry(inputs.grid, tracers, periodic, config.foregrounds, pivoted, inputs.voxel_window, sub_voxel)

@@ -12,6 +12,7 @@ from ares_hpc.hdf5 import attach, put_axis, put_bare_axis, put_table, reserve
 from ares_hpc.survey.assembly import Data, data_on, tracer_on
 from ares_hpc.survey.data import Tracer
 from ares_hpc.survey.fiducial import Fiducial, find_fiducial
+from ares_hpc.survey.flux_limited import describe
 from ares_hpc.survey.geometry import TracerGeometry
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.overview import OverviewMaker, Sums
@@ -65,6 +66,7 @@ def write_projected(inputs: Inputs, contents: Contents, file: h5py.File, poll: C
         columns = {name: getattr(tracer, name) for name in ("voxels", "counts", "response", "variance", "regions")}
         columns |= {f"template_{row}": values for row, values in enumerate(tracer.templates.values())}
         columns["raw_counts"] = counts[number].blocks[block]() if own.settings.randoms else None
+        columns["scores"] = scores.blocks[block]() if (scores := counts[number].scores) else None
         columns = {name: values for name, values in columns.items() if values is not None}
         if (name := f"tracers/{number}") not in file:
             _lay_out(file.create_group(name), own, tracer, columns)
@@ -79,12 +81,18 @@ def write_projected(inputs: Inputs, contents: Contents, file: h5py.File, poll: C
 
     for own, log, best, found in zip(geometry.tracers, logs, fiducial.best_mean_counts, counts, strict=True):
         record(inputs, own.settings, log, int(own.first[-1]), best, found.lost)
+    for number, gradient in fiducial.bias_gradients.items():
+        assert (sample := geometry.tracers[number].sample) and sample.flux_limited
+        logs[number].figures["population"] = describe(sample.flux_limited, gradient)
+        variance = sample.flux_limited.variance
+        put_table(file.create_group(f"tracers/{number}/score_variance"), r=variance.r, variance=variance.values)
     summary = summarise(inputs, logs, fiducial.foregrounds)
     file.attrs.update(
         format_version=FORMAT_VERSION,
         planes=[geometry.planes.start, geometry.planes.stop],
         voxel_window=int(geometry.voxel_window),
         foregrounds=json.dumps([vars(each) for each in fiducial.foregrounds]),
+        level_variance=fiducial.level_variance,
         summary=json.dumps(summary),
     )
     return summary

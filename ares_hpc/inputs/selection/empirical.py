@@ -38,7 +38,7 @@ def empirical_selection(
         counts *= weights.sum() / (weights**2).sum()  # so that their Poisson variance equals their mean
     volumes = solid_angle / 3 * np.diff(edges**3)
     centres = 0.75 * np.diff(edges**4) / np.diff(edges**3)
-    power = CLUSTERING_POWER * min(edges[-1] / DEEP, 1)
+    power = shell_power(edges[-1])
     chosen, coefficients = _choose(_Likelihood(counts, volumes, power, _candidates(centres, edges)), terms, least)
     r = np.interp(np.linspace(0, 1, _NODES), np.linspace(0, 1, len(edges)), edges)
     log_density = (coefficients[:, None] * _candidates(r, edges)[chosen]).sum(axis=0)
@@ -46,6 +46,11 @@ def empirical_selection(
     fitted = len(chosen) - 1
     shape = f"{fitted} smooth term{'s' * (fitted > 1)}" if fitted else "constant"
     return Selection.tabulated(f"empirical ({shape})", r, values)
+
+
+def shell_power(depth: float) -> float:
+    """The P that gives the contrast of a shell of volume V the variance P / V, in a sample of this depth."""
+    return CLUSTERING_POWER * min(depth / DEEP, 1)
 
 
 def _edges(distances: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Reading a catalogue's galaxies, and letting the mask, the selection and the box have their say."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
@@ -16,13 +17,15 @@ from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.data import Curve
 from ares_hpc.survey.fit import Points
+from ares_hpc.survey.flux_limited import FEWEST_GALAXIES, STRAYS, FluxLimited, fit_flux_limited
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, ray_spans, sky_picture
-from ares_hpc.survey.luminosity import faint_edge, luminosity_slope
+from ares_hpc.survey.luminosity import LuminosityFunction, Window, faint_edge
 from ares_hpc.survey.noise import Weighting
+from ares_hpc.survey.shells import ShellCounts
 from ares_hpc.survey.truth import find_truth
 
 RESPONSE_FLOOR = 1e-5
@@ -34,11 +37,15 @@ _AT_A_TIME = 2**18
 
 @dataclass(frozen=True)
 class Loaded:
-    """A sample with its galaxies. `cells` are their positions in voxels from the box's corner."""
+    """A sample with its galaxies. `cells` are their positions in voxels from the box's corner.
+
+    `scores` are the weighted ones of a flux-limited sample.
+    """
 
     sample: Sample
     cells: np.ndarray
     galaxies: Points
+    scores: np.ndarray | None = None
 
 
 def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
@@ -53,6 +60,13 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
 
     mask = _apply_mask(inputs, settings, galaxies, keep, log)
     selection = _apply_selection(inputs, settings, galaxies, keep, log)
+    shells, level_variance = None, 0.0
+    if selection is not None:
+        weight = None if galaxies.weight is None else galaxies.weight[keep]
+        shells = ShellCounts.of(galaxies.distance[keep], weight, mask.area / SQUARE_DEGREES)
+    slope, flux_limited, scores = _use_magnitudes(inputs, settings, galaxies, keep, shells)
+    if selection is not None and shells:
+        selection, level_variance = _final_selection(settings, selection, shells, flux_limited, log)
     cells = inside_box(box, galaxies.position, keep, settings.label, log, inputs.refuse)
     log.figures["extent"] = survey_extent(box, cells)
     # A mock's field is periodic, so its survey may fill the box.
@@ -63,7 +77,6 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     some = np.flatnonzero(keep)[:: len(cells) // SUBSAMPLE + 1]
     seen, r = galaxies.position[some] / galaxies.distance[some, None], galaxies.distance[some]
     kept = Points(galaxies.position if keep.all() else galaxies.position[keep], weight)
-    slope = _slope_of_magnitudes(inputs, settings, galaxies, keep)
     del galaxies
     for name, template in zip(settings.foregrounds, inputs.templates(settings), strict=True):
         if (share := 1 - template.defined(seen).mean()) > 0.001:
@@ -75,26 +88,56 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
         view = View(selection, seen, floor, float(mean_count), sky_picture(mask))
-    return Loaded(Sample(log, weighting, view, slope=slope), cells, kept)
+    sample = Sample(log, weighting, view, slope=slope, flux_limited=flux_limited, level_variance=level_variance)
+    return Loaded(sample, cells, kept, None if scores is None else scores[keep])
 
 
-def _slope_of_magnitudes(
-    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray
-) -> Curve | None:
-    """The selection's slope, if the config or the file's authors have cut the sample in absolute magnitude."""
-    if galaxies.absolute_magnitude is None or inputs.config.redshift_space is None:
-        return None
-    keep = keep & np.isfinite(galaxies.absolute_magnitude)
-    if not keep.any():
-        return None
-    absolute, limits = galaxies.absolute_magnitude[keep], settings.absolute_magnitude_range
-    edge = faint_edge(absolute)
-    if edge is None and not galaxies.dropped.get("outside absolute_magnitude_range"):
-        return None
-    bright, faint = limits or (-np.inf, np.inf)
+class _Magnitudes(NamedTuple):
+    """The `slope` of a sample that is cut in absolute magnitude, or the fit and the `scores` of a flux-limited one."""
+
+    slope: Curve | None = None
+    flux_limited: FluxLimited | None = None
+    scores: np.ndarray | None = None
+
+
+def _use_magnitudes(
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, shells: ShellCounts | None
+) -> _Magnitudes:
+    if galaxies.absolute_magnitude is None or not (known := keep & np.isfinite(galaxies.absolute_magnitude)).any():
+        return _Magnitudes()
+    absolute, distance = galaxies.absolute_magnitude[known].astype(float), galaxies.distance[known]
     modulus = partial(distance_modulus, settings, inputs.reader.cosmology)
-    limits = bright, faint if edge is None else edge
-    return luminosity_slope(absolute, galaxies.distance[keep], modulus, limits, settings.magnitude_range)
+    (bright, faint), edge = settings.absolute_magnitude_range or (-np.inf, np.inf), faint_edge(absolute)
+    if edge is not None or galaxies.dropped.get("outside absolute_magnitude_range"):
+        if inputs.config.redshift_space is None:
+            return _Magnitudes()
+        window = Window.of(absolute, distance, modulus, (bright, edge or faint), settings.magnitude_range)
+        function = LuminosityFunction.schechter(window, absolute, distance)
+        return _Magnitudes(Curve(window.r, function.mean(function.slope)))
+    # A file's own absolute magnitudes need not have come from its observed redshifts.
+    usable = shells and len(absolute) >= FEWEST_GALAXIES and not settings.columns.absolute_magnitude
+    if not shells or not usable or inputs.config.revision < 3 or faint_edge(absolute + modulus(distance)) is None:
+        return _Magnitudes()
+    window = Window.of(absolute, distance, modulus, (np.quantile(absolute, STRAYS), faint), settings.magnitude_range)
+    if (found := fit_flux_limited(window, absolute, distance, shells)) is None:
+        return _Magnitudes()
+    scores = np.zeros(len(keep))
+    scores[known] = found[1]
+    return _Magnitudes(None, found[0], scores if galaxies.weight is None else scores * galaxies.weight)
+
+
+def _final_selection(
+    settings: CatalogSettings, selection: Selection, shells: ShellCounts, fit: FluxLimited | None, log: TracerLog
+) -> tuple[Selection, float]:
+    """The luminosity function's in place of an empirical one, and the variance that its error gives to ln P."""
+    variance = 0.0
+    if settings.selection.kind == "empirical" and fit and settings.selection.terms is None:
+        curve, variance = fit.selection, fit.level_variance
+        selection = replace(selection, source="from the luminosity function", r=curve.r, values=curve.values)
+    elif settings.selection.kind == "empirical" and np.ptp(selection.values):
+        variance = float(shells.leverage**2 @ shells.variance)
+    log.figures["selection"] = selection.describe()
+    return selection, variance
 
 
 def _log(settings: CatalogSettings, galaxies: Galaxies) -> TracerLog:
@@ -145,7 +188,6 @@ def _apply_selection(
         return None
     weight = None if galaxies.weight is None else galaxies.weight[keep]
     selection = load_selection(settings, reader.cosmology, distance[keep], weight, reader)
-    log.figures["selection"] = selection.describe()
     _cut(
         keep,
         selection(distance) > 0,

@@ -7,6 +7,7 @@ import numpy as np
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.data import Curve
+from ares_hpc.survey.flux_limited import FluxLimited
 from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.voxels import Voxels, centres
 from ares_hpc.survey.noise import Weighting
@@ -32,7 +33,8 @@ class View:
 class Sample:
     """One tracer before gridding. A periodic box has no `view`. Randoms bring a `density` and their own weighting.
 
-    A sample that is cut in absolute magnitude has a `slope` which its selection does not tell.
+    A sample that is cut in absolute magnitude has a `slope` which its selection does not tell. `level_variance` is
+    what the error of a fitted selection gives to ln P.
     """
 
     log: TracerLog
@@ -41,6 +43,8 @@ class Sample:
     density: RandomDensity | None = None
     random_weighting: Weighting | None = None
     slope: Curve | None = None
+    flux_limited: FluxLimited | None = None
+    level_variance: float = 0.0
 
     @property
     def floor(self) -> float:

@@ -12,6 +12,7 @@ from ares_hpc.inputs.formula import Formula
 from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.selection.column import NEEDS_RANDOMS, sky_variation
 from ares_hpc.inputs.table.base import ColumnRef, Table
+from ares_hpc.survey.luminosity import faint_edge
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.tools.draft.columns import columns_named, in_formula, is_unnamed
 from ares_hpc.tools.draft.contents import Contents
@@ -93,12 +94,14 @@ def guess_filter(section: Section, table: Table) -> None:
 
 
 def guess_magnitude_limit(section: Section, table: Table, cosmology: Cosmology) -> None:
-    """Where a flux-limited catalogue goes deeper in some directions, cut it to the depth that it has in all."""
+    """Use a flux-limited catalogue's magnitudes. If its depth varies over the sky, cut it to the shallowest."""
     columns = section.keys["columns"]
     used = [column - 1 for column in columns.values() if isinstance(column, int)]
     candidates = set(range(table.width)).difference(used) if is_unnamed(table) else columns_named(table, _MAGNITUDE)
     contents = Contents(table, candidates if len(candidates) < 20 else ())
     limited = [column for column in contents.numbers if _is_flux_limited(contents, column)]
+    if len(limited) > 1:
+        limited = [column for column in limited if faint_edge(contents.finite(column))]
     if len(limited) != 1:
         return
     name = contents.name(limited[0])
@@ -109,9 +112,7 @@ def guess_magnitude_limit(section: Section, table: Table, cosmology: Cosmology) 
     pixels = np.asarray(Healpix_Base(nside, "NEST").vec2pix(points.position))
     full = np.flatnonzero(np.bincount(pixels) >= _PER_PATCH / 3)
     limits = [np.quantile(points.weight[pixels == pixel], 0.97) for pixel in full]
-    if len(limits) < 8:
-        return
-    shallow, deep = np.quantile(limits, [0.1, 0.9])
+    shallow, deep = np.quantile(limits, [0.1, 0.9]) if len(limits) >= 8 else (0, 0)
     if deep - shallow > 0.4:
         columns["magnitude"] = name
         section.set("magnitude_range", [0.0, round(float(shallow) + 0.02, 1)])
@@ -120,6 +121,10 @@ def guess_magnitude_limit(section: Section, table: Table, cosmology: Cosmology) 
             f"column {name} looks like a magnitude whose limit varies over the sky, from {shallow:.1f} to {deep:.1f}. "
             "One selection cannot describe that, so the fainter galaxies are cut.",
         )
+    elif edge := faint_edge(contents.finite(limited[0])):
+        columns["magnitude"] = name
+        text = f"{name} is taken for the magnitude that limits the sample, at {edge:.1f}. It gives the selection, the"
+        section.remark("columns", f"{text} bias and, with the redshifts, the growth rate.")
 
 
 def _is_flux_limited(contents: Contents, column: int) -> bool:
