@@ -74,18 +74,17 @@ class LuminosityFunction:
     """ln Φ(M) = c₀ l + c₁ L + c₂ l² + c₃ l³, where l = ln L, and L is the luminosity over that of magnitude `pivot`.
 
     At redshift z all galaxies are brighter by c₄ z magnitudes, which stands for their evolution and for whatever the
-    K-correction lacks. `covariance` is that of the coefficients.
+    K-correction lacks.
     """
 
     window: Window
     pivot: float
     coefficients: np.ndarray
-    covariance: np.ndarray
 
     @classmethod
     def schechter(cls, window: Window, absolute: np.ndarray, distance: np.ndarray) -> "LuminosityFunction":
         """The best fit of c₀ and c₁ alone."""
-        start = cls(window, float(np.median(absolute)), _PRIOR_MEAN, np.zeros((5, 5)))
+        start = cls(window, float(np.median(absolute)), _PRIOR_MEAN)
         return start.refined(absolute, distance, None)
 
     def refined(self, absolute: np.ndarray, distance: np.ndarray, shells: ShellCounts | None) -> "LuminosityFunction":
@@ -114,7 +113,7 @@ class LuminosityFunction:
             gain = score @ covariance @ score
             # The gain in ln L for each galaxy bounds the step, which keeps it from overshooting.
             coefficients = function.coefficients + covariance @ score / (1 + math.sqrt(gain / len(some)))
-            function = replace(function, coefficients=coefficients, covariance=covariance)
+            function = replace(function, coefficients=coefficients)
             if gain < 1e-4:
                 break
         return function

@@ -10,15 +10,11 @@ _SHELLS, _FEWEST = 10, 10
 
 
 class ShellCounts(NamedTuple):
-    """`limits` are (near, far) by shell, and `variance` is that of `log_counts`.
-
-    An error e in ln φ of each shell changes ln P by `leverage @ e`, since the total count fixes the mean density.
-    """
+    """`limits` are (near, far) by shell, and `variance` is that of `log_counts`."""
 
     limits: np.ndarray
     log_counts: np.ndarray
     variance: np.ndarray
-    leverage: np.ndarray
 
     @classmethod
     def of(cls, distance: np.ndarray, weight: np.ndarray | None, solid_angle: float) -> "ShellCounts":
@@ -26,11 +22,9 @@ class ShellCounts(NamedTuple):
         filled = numbers >= min(_FEWEST, numbers.max())
         counts, numbers = np.histogram(distance, edges, weights=weight)[0][filled], numbers[filled]
         volumes, power = solid_angle / 3 * np.diff(edges**3)[filled], shell_power(edges[-1])
-        modes = volumes / (1 + volumes / (numbers * power)) ** 2
-        leverage = 2 * (counts / counts.sum() - modes / modes.sum())
-        return cls(np.array([edges[:-1], edges[1:]]).T[filled], np.log(counts), 1 / numbers + power / volumes, leverage)
+        return cls(np.array([edges[:-1], edges[1:]]).T[filled], np.log(counts), 1 / numbers + power / volumes)
 
     def volumes(self, r: np.ndarray) -> np.ndarray:
-        """The part (shell, node) of each shell's volume that is nearest to each of the ascending `r`, for one steradian."""
+        """The part (shell, node) of each shell's volume per steradian that is nearest to each of the ascending `r`."""
         borders = np.concatenate([r[:1], (r[1:] + r[:-1]) / 2, r[-1:]])
         return np.diff(np.clip(borders, *self.limits.T[..., None]) ** 3) / 3

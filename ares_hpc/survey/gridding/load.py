@@ -60,13 +60,11 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
 
     mask = _apply_mask(inputs, settings, galaxies, keep, log)
     selection = _apply_selection(inputs, settings, galaxies, keep, log)
-    shells, level_variance = None, 0.0
-    if selection is not None:
-        weight = None if galaxies.weight is None else galaxies.weight[keep]
-        shells = ShellCounts.of(galaxies.distance[keep], weight, mask.area / SQUARE_DEGREES)
-    slope, flux_limited, scores = _use_magnitudes(inputs, settings, galaxies, keep, shells)
-    if selection is not None and shells:
-        selection, level_variance = _final_selection(settings, selection, shells, flux_limited, log)
+    slope, flux_limited, scores = _use_magnitudes(inputs, settings, galaxies, keep, mask.area / SQUARE_DEGREES)
+    if selection and flux_limited and settings.selection.kind == "empirical" and settings.selection.terms is None:
+        selection = replace(selection, source="from the luminosity function", **vars(flux_limited.selection))
+    if selection:
+        log.figures["selection"] = selection.describe()
     cells = inside_box(box, galaxies.position, keep, settings.label, log, inputs.refuse)
     log.figures["extent"] = survey_extent(box, cells)
     # A mock's field is periodic, so its survey may fill the box.
@@ -88,7 +86,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
         mean_count = len(cells) / _effective_volume(box, mask, selection, seen) * box.voxel_volume
         floor = RESPONSE_FLOOR * float(np.median(mask(seen) * selection(r)))
         view = View(selection, seen, floor, float(mean_count), sky_picture(mask))
-    sample = Sample(log, weighting, view, slope=slope, flux_limited=flux_limited, level_variance=level_variance)
+    sample = Sample(log, weighting, view, slope=slope, flux_limited=flux_limited)
     return Loaded(sample, cells, kept, None if scores is None else scores[keep])
 
 
@@ -101,7 +99,7 @@ class _Magnitudes(NamedTuple):
 
 
 def _use_magnitudes(
-    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, shells: ShellCounts | None
+    inputs: Inputs, settings: CatalogSettings, galaxies: Galaxies, keep: np.ndarray, solid_angle: float
 ) -> _Magnitudes:
     if galaxies.absolute_magnitude is None or not (known := keep & np.isfinite(galaxies.absolute_magnitude)).any():
         return _Magnitudes()
@@ -115,29 +113,16 @@ def _use_magnitudes(
         function = LuminosityFunction.schechter(window, absolute, distance)
         return _Magnitudes(Curve(window.r, function.mean(function.slope)))
     # A file's own absolute magnitudes need not have come from its observed redshifts.
-    usable = shells and len(absolute) >= FEWEST_GALAXIES and not settings.columns.absolute_magnitude
-    if not shells or not usable or inputs.config.revision < 3 or faint_edge(absolute + modulus(distance)) is None:
+    unfit = settings.columns.absolute_magnitude or settings.randoms or inputs.config.revision < 3
+    if unfit or len(absolute) < FEWEST_GALAXIES or faint_edge(absolute + modulus(distance)) is None:
         return _Magnitudes()
+    shells = ShellCounts.of(distance, None if galaxies.weight is None else galaxies.weight[known], solid_angle)
     window = Window.of(absolute, distance, modulus, (np.quantile(absolute, STRAYS), faint), settings.magnitude_range)
     if (found := fit_flux_limited(window, absolute, distance, shells)) is None:
         return _Magnitudes()
     scores = np.zeros(len(keep))
     scores[known] = found[1]
     return _Magnitudes(None, found[0], scores if galaxies.weight is None else scores * galaxies.weight)
-
-
-def _final_selection(
-    settings: CatalogSettings, selection: Selection, shells: ShellCounts, fit: FluxLimited | None, log: TracerLog
-) -> tuple[Selection, float]:
-    """The luminosity function's in place of an empirical one, and the variance that its error gives to ln P."""
-    variance = 0.0
-    if settings.selection.kind == "empirical" and fit and settings.selection.terms is None:
-        curve, variance = fit.selection, fit.level_variance
-        selection = replace(selection, source="from the luminosity function", r=curve.r, values=curve.values)
-    elif settings.selection.kind == "empirical" and np.ptp(selection.values):
-        variance = float(shells.leverage**2 @ shells.variance)
-    log.figures["selection"] = selection.describe()
-    return selection, variance
 
 
 def _log(settings: CatalogSettings, galaxies: Galaxies) -> TracerLog:

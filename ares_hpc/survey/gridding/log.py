@@ -36,9 +36,8 @@ class TracerLog:
         for reason, number in self.dropped.items():
             lines.append(f"dropped {number:,} ({number / figures['rows']:.2%}): {reason}")
         lines += figures.get("notes", [])
-        lines += [
-            f"{part}: {figures[part]}" for part in ("randoms", "mask", "selection", "population") if part in figures
-        ]
+        parts = "randoms", "mask", "selection", "population"
+        lines += [f"{part}: {figures[part]}" for part in parts if part in figures]
         if "weight_noise" in figures:
             noise = f"multiply the shot noise by {figures['weight_noise']:.3f}"
             lines.append(f"the weights sum to {figures['weight_sum']:,.7g}, and {noise}")

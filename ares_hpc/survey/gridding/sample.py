@@ -33,8 +33,7 @@ class View:
 class Sample:
     """One tracer before gridding. A periodic box has no `view`. Randoms bring a `density` and their own weighting.
 
-    A sample that is cut in absolute magnitude has a `slope` which its selection does not tell. `level_variance` is
-    what the error of a fitted selection gives to ln P.
+    A sample that is cut in absolute magnitude has a `slope` which its selection does not tell.
     """
 
     log: TracerLog
@@ -44,7 +43,6 @@ class Sample:
     random_weighting: Weighting | None = None
     slope: Curve | None = None
     flux_limited: FluxLimited | None = None
-    level_variance: float = 0.0
 
     @property
     def floor(self) -> float:
