@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from ares_hpc.analysis.results import open_archive
     from ares_hpc.config import load_config
     from ares_hpc.run.launch import run as run_chains
+    from ares_hpc.run.measure import measure
     from ares_hpc.run.sample import sample
 
-__all__ = ["AresError", "InputError", "__version__", "load_config", "open_archive", "run_chains", "sample"]
+__all__ = ["AresError", "InputError", "__version__", "load_config", "measure", "open_archive", "run_chains", "sample"]
 
 _LAZY = {
     "load_config": ("ares_hpc.config", "load_config"),
+    "measure": ("ares_hpc.run.measure", "measure"),
     "open_archive": ("ares_hpc.analysis.results", "open_archive"),
     "run_chains": ("ares_hpc.run.launch", "run"),
     "sample": ("ares_hpc.run.sample", "sample"),

@@ -15,7 +15,7 @@ from ares_hpc.hdf5 import new_file
 
 ELLS = (0, 2, 4)
 FORMAT = "ares-hpc measurement 1"
-_FIRST = ("ells", "poles", "covariance", "weights", "shot_noise", "effective_redshift")
+_FIRST = ("ells", "poles", "mean", "scatter", "covariance", "weights", "shot_noise", "effective_redshift")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,16 @@ class Measurement:
     def poles(self) -> np.ndarray:
         """(data set, ℓ, bin)."""
         return self.all_poles[:, 0]
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Of `poles` over the data sets."""
+        return self.poles.sum(axis=0) / (len(self.data) or np.nan)
+
+    @property
+    def scatter(self) -> np.ndarray:
+        """The standard deviation of `poles` between the data sets. It is NaN for a single one."""
+        return self.poles.std(axis=0, ddof=1) if len(self.data) > 1 else np.full_like(self.mean, np.nan)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -91,6 +101,13 @@ class Measurement:
             all_weights=self.all_weights[one],
             all_shot_noise=self.all_shot_noise[:, one],
             all_effective_redshift=self.all_effective_redshift[one],
+        )
+
+    def extended(self, name: str, poles: np.ndarray, shot_noise: np.ndarray) -> Self:
+        """With one more data set. `shot_noise` is that of each tracer, since a cross-spectrum has none."""
+        noise = np.vstack([self.all_shot_noise, np.pad(shot_noise, (0, len(self.spectra) - len(shot_noise)))])
+        return replace(
+            self, data=(*self.data, name), all_poles=np.vstack([self.all_poles, [poles]]), all_shot_noise=noise
         )
 
     def save(self, path: str | Path, resume: Mapping[str, Any] | None = None) -> None:

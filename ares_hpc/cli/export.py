@@ -61,7 +61,7 @@ PRODUCTS: dict[str, list[Any]] = {
     "wiggles": ["the same for the power over the spectrum without baryon wiggles", _running_median("0.15")],
     "bands": ["the spectrum, its covariance and each bin's weights over k"],
     "parameters": ["the estimates of all that is sampled beside the power"],
-    "multipoles": ["each tracer's P0, P2 and P4, and their joint covariance"],
+    "multipoles": ["each tracer's P0, P2 and P4, and their joint covariance; of a measurement, also its weights"],
     "lsstypes": [
         "the multipoles of `ares-hpc measure`, their window and their covariance, as three HDF5 files for desilike",
         _option("--spectrum", default=0, metavar="NAME", help='a tracer, or a pair as "a x b" (default: the first)'),
@@ -139,12 +139,20 @@ def execute(args: argparse.Namespace) -> int:
 
 def _export_measurement(args: argparse.Namespace) -> list[Path]:
     from ares_hpc.analysis.bands import to_lsstypes
+    from ares_hpc.analysis.measured_outputs import text_tables, write_text
     from ares_hpc.analysis.measurement import Measurement
     from ares_hpc.atomic import writing
 
     measurement, output = Measurement.load(args.archive), args.output
+    if args.product == "multipoles":
+        tables = {output.with_stem(output.stem + end): table for end, table in text_tables(measurement).items()}
+        for path in tables:
+            require_new(path, [args.archive.resolve()], args.overwrite)
+        for path, table in tables.items():
+            write_text(path, *table)
+        return list(tables)
     if args.product != "lsstypes":
-        raise InputError(f"{args.archive} is a measurement, which has no {args.product}: choose lsstypes")
+        raise InputError(f"{args.archive} is a measurement, which has no {args.product}: choose multipoles or lsstypes")
     if output.suffix not in (".h5", ".hdf5"):
         raise InputError(f"{output}: lsstypes knows HDF5 by the file's name, so end it in .h5")
     paths = [output.with_stem(output.stem + end) for end in ("", "_window", "_covariance")]

@@ -17,6 +17,7 @@ COMMANDS = (
     "init",
     "check",
     "run",
+    "measure",
     "summary",
     "report",
     "export",
@@ -26,7 +27,7 @@ COMMANDS = (
     "mock",
     "import-ares3",
 )
-RESUMABLE = ("run", "demo")
+RESUMABLE = ("run", "measure", "demo")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 EPILOG = "Exit status: 0 finished, 2 bad input, 75 stopped early and resumable, 1 anything else."

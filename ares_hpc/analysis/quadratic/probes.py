@@ -1,0 +1,99 @@
+"""The traces that depend on the geometry alone, from solves for fields of unit amplitude and random phases.
+
+Let M = AᵀC⁻¹A couple the modes. The trace sums its diagonal, and the Fisher matrix its squares, so both follow from M w
+for a probe w. Their noise comes from pairs of different modes, which the window couples only if they are close.
+All probes are therefore one field, shifted to the points of a lattice that cancels the close pairs exactly.
+With a shift to every voxel no noise is left.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ares_hpc.analysis.quadratic.fiducial import Covariance
+from ares_hpc.analysis.quadratic.terms import Terms
+from ares_hpc.mesh.random import Streams
+from ares_hpc.sampling.curvature import Deal
+
+# The Fisher matrix scales only the small step from the fiducial, so its solves may be this much less accurate.
+LOOSER = 10
+# A band with up to this many independent modes takes all the probes. One with more needs fewer for the same precision.
+MODES_PER_PROBE = 12
+
+
+class Traces(NamedTuple):
+    """Of each term t, as (spectrum, ℓ, band). `probes` is the number that each band had.
+
+    `trace` is ½ tr C⁻¹Q_t, the mean of ½ xᵀQx at the fiducial. `signal` is the fiducial spectrum's part of it, and
+    `noise` has a further axis for the part of each tracer's shot noise. `fisher` has three, for the shells' terms.
+    """
+
+    fisher: np.ndarray
+    signal: np.ndarray
+    noise: np.ndarray
+    trace: np.ndarray
+    probes: np.ndarray
+
+
+def probe(
+    covariance: Covariance, terms: Terms, first: np.ndarray, count: int, fill: float, accuracy: float, deal: Deal
+) -> Traces:
+    """The bands begin at the shells `first`. The survey fills the share `fill` of the box. Collective."""
+    mesh, wiener, kernels = terms.mesh, covariance.wiener, terms.kernels
+    phases, channels = Streams(0, 0, 0).white_modes(mesh), kernels.shape[-1]
+    phases /= abs(phases) + 1e-30
+
+    def shifted(shift: np.ndarray) -> np.ndarray:
+        x, y, z = (np.exp(1j * mesh.box.wavenumbers(n) * shift[n] * mesh.box.spacing[n]) for n in range(3))
+        across = mesh.xp.asarray(np.outer(x, z), mesh.complex)
+        return phases * across * mesh.xp.asarray(y[mesh.rows.start : mesh.rows.stop, None, None], mesh.complex)
+
+    def trace(shift: np.ndarray) -> np.ndarray:
+        modes = shifted(shift)
+        seen = [covariance.channels(x) for x in covariance.responses(modes, accuracy)]
+        products = np.stack([terms.products([modes], each)[:, :, 0] for each in seen], axis=2)
+        return np.einsum("plcd,lscd->pls", kernels, products) / 2
+
+    def respond(modes: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+        solutions = covariance.responses(modes, LOOSER * accuracy)
+        return solutions, [wiener.modes(x) for x in solutions], [y for x in solutions for y in covariance.channels(x)]
+
+    def pair(left: Sequence[list[np.ndarray]], right: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
+        """The three parts of `Traces` that a band's probe gives, for every two channels that it went into."""
+        products = terms.products(left[2], right[2]).reshape(3, -1, *[channels] * 4)
+        signal = [[wiener.signal.shells.products(u, v, wiener.variance).sum() for v in right[1]] for u in left[1]]
+        noise = [[[wiener.space.dot(u[r], v[r]) for r in covariance.rows] for v in right[0]] for u in left[0]]
+        return [np.einsum("plef,lscedf->cdpls", kernels, products), np.array(signal), np.array(noise)]
+
+    def fisher(task: tuple[int, np.ndarray]) -> list[np.ndarray]:
+        variances, modes = terms.variances(ends[task[0]], ends[task[0] + 1]), shifted(task[1])
+        root = mesh.xp.sqrt(variances[0])
+        left = respond(modes * root)
+        parts = [pair(left, left), *(pair(left, respond(modes * (each / (root + 1e-30)))) for each in variances[1:])]
+        by_ell = (np.array(part * (3 // len(parts))) for part in zip(*parts, strict=True))
+        return [np.einsum("plcd,lcd...->pl...", kernels, part) / 2 for part in by_ell]
+
+    ends, count = [*first, len(terms.shells) + 1], count if fill < 0.9999 else 1
+    modes = np.add.reduceat(np.append(terms.shells.n_modes, mesh.box.size / 2), first) * fill
+    shifts = [lattice(int(np.ceil(count * min(MODES_PER_PROBE / each, 1))), mesh.box.cells) for each in modes]
+    probes = np.array([len(each) for each in shifts])
+    found = deal(fisher, [(band, shift) for band, own in enumerate(shifts) for shift in own])
+    bands = [found[stop - size : stop] for size, stop in zip(probes, np.cumsum(probes), strict=True)]
+    means = [np.stack([np.mean([each[part] for each in band], axis=0) for band in bands], axis=2) for part in range(3)]
+    traces = np.mean(deal(trace, list(lattice(count, mesh.box.cells))), axis=0)
+    return Traces(means[0], means[1], means[2], np.add.reduceat(traces, first, axis=-1), probes)
+
+
+@cache
+def lattice(count: int, cells: tuple[int, int, int]) -> np.ndarray:
+    """Shifts (count, 3) in whole voxels: the rank-1 lattice that best averages a function with sharp edges."""
+    if count >= np.prod(cells):
+        return np.indices(cells).reshape(3, -1).T
+    points = np.outer(np.arange(min(count, 256)), np.arange(count)) % count / count
+    # The kernel whose Fourier coefficients fall as 1 / n², as the squared window does along each axis.
+    kernel = 1 + 6 * (points**2 - points + 1 / 6)
+    errors = (kernel * kernel[min(count - 1, 1)]) @ kernel.T
+    a, b = np.unravel_index(np.argmin(errors.round(6)), errors.shape)
+    return np.rint(np.column_stack([np.arange(count) / count, points[a], points[b]]) * cells)

@@ -1,0 +1,197 @@
+"""Measuring the multipoles of many data sets on one geometry, on any ranks, in a batch that resumes."""
+
+import itertools
+import json
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from ares_hpc.analysis.measurement import Measurement
+from ares_hpc.analysis.quadratic.data_sets import DataSet, Gridder
+from ares_hpc.analysis.quadratic.estimator import PROBES, Calibration, Estimator
+from ares_hpc.atomic import writing
+from ares_hpc.config import Config, load_config
+from ares_hpc.config.box import BoxSettings
+from ares_hpc.errors import AresError, InputError
+from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.slabs import require_slabs
+from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.groups import Groups, split_world
+from ares_hpc.run.world import guarded
+from ares_hpc.store.problem import describe_problem, differences, input_checksums
+from ares_hpc.survey.prepare import prepare_survey, project_survey
+from ares_hpc.survey.projected import ProjectedSurvey
+
+logger = logging.getLogger(__name__)
+
+SAVE_SECONDS = 10.0
+_AFRESH = "Choose another output, or start afresh with --overwrite"
+
+
+class _Progress(NamedTuple):
+    """A measurement so far, and the `keys` of its data sets."""
+
+    measurement: Measurement
+    calibration: Calibration
+    keys: tuple[str, ...]
+
+
+def measure(
+    config: Config | Mapping[str, Any] | str | Path,
+    data: Any = None,
+    randoms: Any = None,
+    output: str | Path | None = None,
+    probes: int = PROBES,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> Measurement:
+    """P0, P2 and P4 of a config's own galaxies, or of each file or table in `data` on the config's geometry.
+
+    `randoms` has a file or table for each data set. Both may be generators. With an `output`, the result is saved as it
+    grows, and the same call resumes. More `probes` lower the Monte Carlo noise. Without an mpi4py communicator `comm`,
+    this process works alone.
+    """
+    with guarded(comm):
+        world = Team(comm)
+        config = config if isinstance(config, Config) else world.on_root(partial(load_config, config))
+        sets = data_sets(config, data, randoms)
+        return measure_batch(config, sets, Path(output) if output else None, probes, overwrite, world)
+
+
+def data_sets(config: Config, data: Any, randoms: Any) -> Iterator[DataSet]:
+    def several(given: Any) -> Iterable[Any]:
+        one = isinstance(given, str | os.PathLike) or hasattr(given, "items") or hasattr(given, "dtype")
+        return () if given is None else [given] if one else given
+
+    if data is None and randoms is None:
+        yield DataSet(config.catalogs[0].label if config.catalogs else "")
+        return
+    if len({each.file for each in config.catalogs}) != 1 or config.catalogs[0].grid:
+        raise InputError("a data set stands for the galaxies of a config, so all its catalogues must read one file")
+    if randoms is not None and not all(each.randoms for each in config.catalogs):
+        raise InputError("data sets may bring randoms only if the config's catalogue has some: set catalog.randoms")
+    for number, (galaxies, own) in enumerate(itertools.zip_longest(several(data), several(randoms))):
+        if galaxies is None or (own is None and randoms is not None):
+            raise InputError("give one file of randoms for each data set, or none: they are paired in their order")
+        yield DataSet.of(number, galaxies, own)
+
+
+def measure_batch(
+    config: Config, sets: Iterable[DataSet], output: Path | None, probes: int, overwrite: bool, world: Team
+) -> Measurement:
+    """Collective. Groups of `sampler.ranks_per_chain` ranks share the probes, and then the data sets."""
+    if probes < 1:
+        raise InputError(f"probes must be at least 1, not {probes}")
+    config, sets = _in_plain_counts(config), iter(sets)
+    ranks = config.sampler.ranks_per_chain if world.size > 1 else 1
+    require_slabs(Box.of(config.box), ranks)
+    problem = world.on_root(lambda: _problem(config, probes)) if output else {}
+    progress = world.on_root(partial(_resume, output, problem)) if output and not overwrite else None
+    for number, key in enumerate(progress.keys if progress else ()):
+        if (given := next(sets, None)) is None or given.key != key:
+            raise InputError(f"{output} holds other data sets, from number {number + 1} on. {_AFRESH}")
+    if (first := next(sets, None)) is None:
+        if not progress or not progress.keys:
+            raise InputError("there is no data set to measure")
+        return progress.measurement
+
+    def save() -> None:
+        if output and progress and world.rank == 0:
+            state = {"problem": json.dumps(problem), "keys": np.array(progress.keys, h5py.string_dtype())}
+            progress.measurement.save(output, state | progress.calibration._asdict())
+
+    with ExitStack() as stack:
+        survey = _project(config, world, output, stack)
+        groups = stack.enter_context(split_world(world, ranks, world.size))
+        estimator, gridder, progress = _prepare(config, survey, groups, probes, progress)
+        world.on_root(save)
+
+        def one(data: DataSet) -> tuple[np.ndarray, np.ndarray, list[str]]:
+            residuals, noise, warnings = gridder(data)
+            return estimator.poles(residuals, noise), noise, warnings
+
+        sets, saved, said = itertools.chain([first], sets), time.monotonic(), set(survey.summary["warnings"])
+        try:
+            while batch := list(itertools.islice(sets, groups.busy)):
+                for data, (poles, noise, warnings) in zip(batch, groups.jointly(lambda d: d(one, batch)), strict=True):
+                    grown = progress.measurement.extended(data.name, poles, noise)
+                    progress = _Progress(grown, progress.calibration, (*progress.keys, data.key))
+                    logger.info("Measured data set %d, %s", len(progress.keys), data.name)
+                    for warning in set(warnings) - said if world.rank == 0 else ():
+                        logger.warning("%s: %s", data.name, warning)
+                    said.update(warnings)
+                if world.broadcast(time.monotonic() > saved + SAVE_SECONDS):
+                    world.on_root(save)
+                    saved = time.monotonic()
+        except (AresError, Interrupted, KeyboardInterrupt):
+            save()
+            raise
+        world.on_root(save)
+    return progress.measurement
+
+
+def _prepare(
+    config: Config, survey: ProjectedSurvey, groups: Groups, probes: int, progress: _Progress | None
+) -> tuple[Estimator, Gridder, _Progress]:
+    settings = config.sampler
+    mesh = Mesh(Box.of(config.box), groups.team, settings.precision, settings.threads, settings.backend)
+    estimator = Estimator(config, mesh, survey.read(mesh.share(survey.planes)), survey.reference)
+    if progress:
+        logger.info("Resuming after %d data sets", len(progress.keys))
+        estimator.adopt(progress.calibration)
+    else:
+        logger.info("Probing the Fisher matrix of %d bins", len(estimator.bands.reported))
+        empty = groups.jointly(partial(estimator.calibrate, probes))
+        progress = _Progress(empty, estimator.calibration, ())
+    return estimator, Gridder(config, survey, estimator), progress
+
+
+def _in_plain_counts(config: Config) -> Config:
+    """The estimator needs white noise and weights that do not follow the data, whatever suits the sampler."""
+    box = replace(config.box, gridding="counts", supersampling=BoxSettings.supersampling)
+    return replace(config, box=box, catalogs=tuple(replace(each, noise="expected") for each in config.catalogs))
+
+
+def _project(config: Config, world: Team, output: Path | None, stack: ExitStack) -> ProjectedSurvey:
+    """Several ranks share the work, through a folder beside the output."""
+    if world.size == 1:
+        return project_survey(config)
+
+    def folder() -> str:
+        with writing(place := output.parent if output else Path.cwd()):
+            return stack.enter_context(tempfile.TemporaryDirectory(prefix=".measure-", dir=place))
+
+    prepare_survey(config, world, path := Path(world.on_root(folder)) / "survey.h5")
+    return ProjectedSurvey(stack.enter_context(h5py.File(path, "r", locking=False)))
+
+
+def _problem(config: Config, probes: int) -> dict[str, Any]:
+    settings = describe_problem(config, input_checksums(config))
+    return {key: value for key, value in settings.items() if not key.startswith("sampler.")} | {"probes": probes}
+
+
+def _resume(output: Path, problem: dict[str, Any]) -> _Progress | None:
+    if not output.exists():
+        return None
+    try:
+        measurement = Measurement.load(output)
+        with h5py.File(output, "r", locking=False) as file:
+            state = file["resume"]
+            calibration = Calibration(*(state[name][()] for name in Calibration._fields))
+            before, keys = json.loads(state["problem"][()]), tuple(state["keys"].asstr())
+    except (InputError, KeyError):
+        raise InputError(f"{output} exists, and is no batch that can be resumed. {_AFRESH}") from None
+    if changes := differences(before, problem, ("was", "now")):
+        raise InputError(f"{output} was measured with other settings:\n{changes}\n{_AFRESH}")
+    return _Progress(measurement, calibration, keys)
