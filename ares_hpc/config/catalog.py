@@ -106,6 +106,7 @@ class CatalogSettings:
     check_response: bool = field(default=True, metadata={"defining": False})
     radial_modes: Literal["marginalise", "keep"] | None = None
     repeats: Literal["drop", "keep"] | None = None
+    fingers: Literal["collapse", "keep"] | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -117,6 +118,7 @@ class CatalogSettings:
         require(len(set(self.foregrounds)) == len(self.foregrounds), "foregrounds names a template twice")
         if self.grid:
             unused(self, "on a ready grid", "mask", "selection", "randoms", "repeats", *_ROW_KEYS, *_SKY_KEYS)
+            unused(self, "on a ready grid", "fingers")
         self._check_columns()
         self._check_randoms()
         for key in ("where", "randoms_where"):
@@ -189,6 +191,7 @@ class CatalogSettings:
         require(self.columns.cartesian, "a periodic box needs Cartesian positions: columns = { x = 1, y = 2, z = 3 }")
         unused(self, "in a periodic box", "frame", "z_range", "k_correction", "mask", "selection", "randoms")
         require(self.radial_modes != "marginalise", "a periodic box has no radial modes: remove radial_modes")
+        require(self.fingers != "collapse", "a periodic box has no observer for fingers to point at: remove fingers")
         require(
             self.columns.absolute_magnitude or not self.absolute_magnitude_range,
             "a periodic box has no distances to turn magnitudes into absolute ones: add absolute_magnitude to columns",

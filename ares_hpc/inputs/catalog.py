@@ -11,12 +11,15 @@ from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.formula import Node
 from ares_hpc.config.in_memory import Source
+from ares_hpc.config.limits import MAX_REDSHIFT
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.columns import Reading, galaxy_reading, random_reading
 from ares_hpc.inputs.cuts import Cuts, Positions
+from ares_hpc.inputs.fingers import LOCAL, collapse_fingers
 from ares_hpc.inputs.formula import Formula
+from ares_hpc.inputs.magnitudes import distance_modulus
 from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.repeats import find_repeats
 from ares_hpc.inputs.stated import TRUST
@@ -28,6 +31,8 @@ log = logging.getLogger(__name__)
 
 _FEW_REPEATS = 0.001
 """A share of rows in pairs adds twice that share of the shot noise to the power."""
+_LONGEST_FINGER = 0.01
+"""In redshift, from a cluster's centre."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +72,18 @@ class CatalogReader:
         self._tables: dict[tuple[Source, str | int | None], Table] = {}
         self._held: dict[Table, list[Block]] = {}
         self._warned: set[str] = set()
+        self._collapsed: dict[int, np.ndarray | None] = {}
 
     def read(self, settings: CatalogSettings) -> Galaxies:
-        """The galaxies of a catalogue, after its filter and its cuts in redshift, apparent and absolute magnitude."""
-        if settings.file is None:
-            raise ValueError(f"{settings.name} is a ready grid, with no galaxies to read")
-        readings = [self._reading(path, settings) for path in settings.files]
-        shared = []
-        for path in settings.files:
-            users = [other for other in self.config.catalogs if path in other.files and other.table == settings.table]
-            shared.append(_sources([self._reading(path, user) for user in users]))
-        for reading in readings if self.config.redshift_space else ():
-            _check_peculiar_velocities(reading)
-        galaxies = self._select(readings, shared, settings)
-        if settings.repeats == "keep" or not self._heed_names:
+        """The galaxies of a catalogue, after its filter and its cuts in redshift, apparent and absolute magnitude.
+
+        Where fingers of God are collapsed, distances, absolute magnitudes and the cuts on both follow the collapse.
+        """
+        galaxies = self._read_as_observed(settings)
+        by_default = self._heed_names and self.config.redshift_space and not self.config.box.periodic
+        if settings.fingers == "keep" or not (settings.fingers or by_default):
             return galaxies
-        return self._without_repeats(galaxies, readings, settings)
+        return self._without_fingers(galaxies, settings)
 
     def read_randoms(self, files: Files, settings: CatalogSettings, radial: bool = True) -> Galaxies:
         """Random points, under the catalogue's conventions and cuts. Their `notes` name their weights.
@@ -149,9 +150,55 @@ class CatalogReader:
     def release(self) -> None:
         """Free the columns of shared files."""
         self._held.clear()
+        self._collapsed.clear()
 
     def _reading(self, path: Source, settings: CatalogSettings) -> Reading:
         return galaxy_reading(self._open(path, settings.table), settings, self._heed_names)
+
+    def _read_as_observed(self, settings: CatalogSettings) -> Galaxies:
+        if settings.file is None:
+            raise ValueError(f"{settings.name} is a ready grid, with no galaxies to read")
+        readings = [self._reading(path, settings) for path in settings.files]
+        shared = []
+        for path in settings.files:
+            users = [other for other in self.config.catalogs if path in other.files and other.table == settings.table]
+            shared.append(_sources([self._reading(path, user) for user in users]))
+        for reading in readings if self.config.redshift_space else ():
+            _check_peculiar_velocities(reading)
+        galaxies = self._select(readings, shared, settings)
+        if settings.repeats == "keep" or not self._heed_names:
+            return galaxies
+        return self._without_repeats(galaxies, readings, settings)
+
+    def _without_fingers(self, galaxies: Galaxies, settings: CatalogSettings) -> Galaxies:
+        """Groups are found among all luminosities and beyond the range of redshifts, so that no cut splits one."""
+
+        def too_deep(some: Galaxies) -> bool:
+            return not settings.fingers and bool(np.median(some.distance[:: len(some.distance) // 10_000 + 1]) > LOCAL)
+
+        if not settings.absolute_magnitude_range and too_deep(galaxies):
+            return galaxies
+        low, high = settings.z_range or (0, MAX_REDSHIFT)
+        wider = max(low - _LONGEST_FINGER, 0), min(high + _LONGEST_FINGER, MAX_REDSHIFT)
+        whole = self._read_as_observed(replace(settings, z_range=wider, absolute_magnitude_range=None))
+        if (key := hash(whole.distance.tobytes())) not in self._collapsed:  # Luminosity classes share the search.
+            self._collapsed[key] = None if too_deep(whole) else collapse_fingers(whole.position, self.poll)
+        if (distance := self._collapsed[key]) is None:
+            return galaxies
+        absolute, dropped = whole.absolute_magnitude, Counter(whole.dropped)
+        if absolute is not None:
+            before, after = (distance_modulus(settings, self.cosmology, r) for r in (whole.distance, distance))
+            absolute = absolute + before - after
+        kept = np.ones(len(distance), dtype=bool)
+        for name, values in (("z_range", self.cosmology.redshift(distance)), ("absolute_magnitude_range", absolute)):
+            if values is not None and (bounds := getattr(settings, name)):
+                inside = (values >= bounds[0]) & (values < bounds[1])
+                dropped[f"outside {name}"] += int(np.count_nonzero(kept & ~inside))
+                kept &= inside
+        points = Positions(whole.direction * distance[:, None], distance, whole.weight, absolute).take(kept)
+        moved = np.count_nonzero(np.abs(distance - whole.distance)[kept] > 1)
+        note = f'fingers of God: collapsed, which moves {moved:,} galaxies by over 1 Mpc/h (fingers = "keep" does not)'
+        return Galaxies(*points, whole.rows, dict(+dropped), (*whole.notes, note), whole.warnings)
 
     def _without_repeats(self, galaxies: Galaxies, readings: list[Reading], settings: CatalogSettings) -> Galaxies:
         points = Positions(galaxies.position, galaxies.distance, galaxies.weight, galaxies.absolute_magnitude)
