@@ -16,12 +16,12 @@ _SCALE_ATTRIBUTES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
 
 @contextmanager
-def new_file(path: Path, **options: Any) -> Iterator[h5py.File]:
-    """An empty file that takes no lock. A failed write is raised as an OSError when the block ends."""
-    with path.open("w+b", buffering=0) as raw:
+def new_file(path: Path, mode: str = "w", **options: Any) -> Iterator[h5py.File]:
+    """An empty file, or in mode "r+" one to add to. It takes no lock. A failed write raises an OSError at the end."""
+    with path.open(f"{mode[0]}+b", buffering=0) as raw:
         stream = _Forgiving(raw)
         try:
-            with h5py.File(stream, "w", **options) as file:
+            with h5py.File(stream, mode, **options) as file:
                 yield file
         finally:
             if stream.error:

@@ -24,6 +24,7 @@ from ares_hpc.model.aliases import resolved_bins
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
+from ares_hpc.model.spectrum import survey_power_name
 from ares_hpc.store.archive import Archive
 
 if TYPE_CHECKING:
@@ -118,6 +119,11 @@ class Results:
     def spectrum(self) -> SpectrumSamples:
         """The draws of the power, all chains pooled."""
         return spectrum_samples(self.traces().values.T, self.binning, self.prior)
+
+    @cached_property
+    def survey_spectrum(self) -> Samples:
+        """The draws of the spectrum of the survey's own field. It differs from `spectrum` by non-Gaussian variance."""
+        return self.samples(survey_power_name(self.described))
 
     @cached_property
     def parameters(self) -> dict[str, Samples]:
@@ -222,7 +228,10 @@ class Results:
         if not free.any():
             require_free(self.binning, self.prior, np.arange(len(free)))
         power = None if free.all() else thinned(self.spectrum.values, MOST_DRAWS)
-        sigma = np.asfortranarray(thinned(self._all_entries("sigma").values.T, MOST_DRAWS))
+        sigma = self._all_entries("sigma").values.T
+        if "survey_power" in self.described:  # The conditional is then that given the departure too.
+            sigma = sigma * self.spectrum.values / self.survey_spectrum.values
+        sigma = np.asfortranarray(thinned(sigma, MOST_DRAWS))
         return BlackwellRao(self.binning, self.prior, sigma, np.full(len(sigma), 1 / len(sigma)), power)
 
     def with_prior(self, prior: str, bins: Iterable[int] | None = None, **keys: float | str | Path) -> BlackwellRao:

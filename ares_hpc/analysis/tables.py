@@ -53,8 +53,21 @@ def spectrum_tables(results: Results) -> list[Listing]:
     legend = "; ".join(f"{mark} {meaning}" for mark, meaning in _LEGEND.items() if any(mark in each for each in marks))
     title = f"{results.run.spectrum_name.capitalize()}: k in h/Mpc, P in (Mpc/h)^3; low to high is the 68% interval"
     notes = [f"Flags: {legend}."] * bool(legend)
+    notes += _departure_notes(results)
     notes += ["A [redshift_space] section gives the real-space spectrum."] * results.run.distorted
     return [Listing(title, columns, " ".join(notes))]
+
+
+def _departure_notes(results: Results) -> list[str]:
+    if not (found := results.archive.survey and results.archive.survey.departures):
+        return ["The errors are those of a Gaussian field."]
+    widths = np.linalg.norm(found.loadings(results.k), axis=1)
+    notes = [f"The errors include a non-Gaussian part of {widths.min():.1%} to {widths.max():.1%}, shared among bins."]
+    drift = (
+        f"The spectrum and beta are those of the galaxies at {found.distance:.0f} Mpc/h. The bias drifts with distance, "
+        f"d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f} there."
+    )
+    return notes + [drift] * bool(found.drift)
 
 
 def parameter_tables(results: Results) -> list[Listing]:

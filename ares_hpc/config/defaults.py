@@ -4,12 +4,13 @@ Where a section's class has another default, that is the plain setting that goes
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ares_hpc.config.box import PAPER_COSMOLOGY, BoxSettings
+from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, OWN_WARMUP, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 
@@ -22,6 +23,7 @@ TRACERS_WARMUP = 45
 _BEFORE: dict[str, Any] = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
     "spectrum.prior": "inverse_gamma",
+    "spectrum.variance": "gaussian",
     "sampler.tuning": "own",
     "sampler.steps": 1000,
     "sampler.target_ess": None,
@@ -37,20 +39,22 @@ class Default(NamedTuple):
     before: Any
 
 
-def unstated(sections: Sections, table: Mapping[str, Any], tracers: int) -> dict[str, Default]:
+def unstated(sections: Sections, table: Mapping[str, Any], catalogs: Sequence[CatalogSettings]) -> dict[str, Default]:
     """By dotted key, the defaults of this module that apply to the `sections` which were built from a `table`."""
     given = {f"{name}.{key}" for name in sections for key, value in table.get(name, {}).items() if value is not None}
     sampler, gibbs = sections["sampler"], sections["sampler"].method == "gibbs"
     tuning = sampler.tuning if gibbs or "sampler.tuning" in given else "shared"  # Gibbs has little to tune
     before = _BEFORE | {"sampler.warmup": _warmup(sampler.tuning)}
     now: dict[str, Any] = {"sampler.tuning": tuning, "sampler.warmup": _warmup(tuning), "sampler.steps": MOST_DRAWS}
-    if tuning == "shared" and (gibbs or (tracers > 1 and "redshift_space" in sections)):
+    if tuning == "shared" and (gibbs or (len(catalogs) > 1 and "redshift_space" in sections)):
         now["sampler.warmup"] = OWN_WARMUP if gibbs else TRACERS_WARMUP
     if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
         now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
-    free = gibbs or given & {"spectrum.prior_modes", "spectrum.prior_file"}
-    if not free and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
-        now["spectrum.prior"] = "smooth"
+    if not gibbs and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
+        if not given & {"spectrum.prior_modes", "spectrum.prior_file"}:
+            now["spectrum.prior"] = "smooth"
+        if any(catalog.file for catalog in catalogs):
+            now["spectrum.variance"] = "measured"
     if theory := sections.get("theory"):
         before |= {f"theory.{key}": value for key, value in unset_before("theory", {"model": theory.model}).items()}
         if theory.model == "bao" and "damping" in theory.parameters:

@@ -63,6 +63,14 @@ class Config:
             'every bias is "sample". The data measure only bias^2 x power, so the amplitude of the spectrum would be '
             "undetermined: fix one bias, for example bias = 1.0, and the others are measured relative to it",
         )
+        require(
+            self.spectrum.variance == "gaussian" or self.sampler.method == "collapsed",
+            'spectrum.variance = "measured" ties the bins together, which Gibbs cannot draw: remove either setting',
+        )
+        require(
+            not self.spectrum.bias_drift or (self.spectrum.variance == "measured" and not self.box.periodic),
+            'spectrum.bias_drift = true needs spectrum.variance = "measured", and a box that is not periodic',
+        )
         if self.theory:
             self.theory.check_against(self.cosmology)
         if self.redshift_space:
@@ -163,7 +171,7 @@ def _read_sections(table: Mapping[str, Any], path: Path | None, folder: Path | N
     }
     foregrounds = read_foregrounds(table.get("foreground", []), folder)
     catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder)
-    defaults = unstated(sections, table, len(catalogs))
+    defaults = unstated(sections, table, catalogs)
     sections |= changed(sections, {key: default.now for key, default in defaults.items()})
     return sections | {"catalogs": catalogs, "foregrounds": foregrounds, "unstated": defaults}
 

@@ -14,7 +14,7 @@ MAX_TIED_SHELLS = 1000
 
 @dataclass(frozen=True)
 class SpectrumSettings:
-    """The bins, the shape inside them, and the prior, whose default is in `defaults.py`. Wavenumbers are in h/Mpc."""
+    """The bins, the shape inside them, the prior and the variance. `defaults.py` chooses the last two."""
 
     reference: Literal["no_wiggle", "eisenstein_hu"] | Source = "no_wiggle"
     reference_units: Literal["h/Mpc", "1/Mpc"] | None = None
@@ -32,6 +32,8 @@ class SpectrumSettings:
     prior_modes: float = 5.0
     prior_file: Source | None = None
     scale_bias: Source | None = None
+    variance: Literal["gaussian", "measured"] = "gaussian"
+    bias_drift: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.reference, Source):

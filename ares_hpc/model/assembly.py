@@ -13,6 +13,7 @@ from ares_hpc.model.aliases import may_share
 from ares_hpc.model.bins import Function
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
+from ares_hpc.model.departure import Departure
 from ares_hpc.model.diagonal import Diagonal
 from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
 from ares_hpc.model.extensions import ExtraChannel, chosen_extension
@@ -42,6 +43,8 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
                 "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
                 "projected survey: choose a new output.archive, so that the survey is projected again"
             )
+    if (found := survey.departures) and (loadings := found.loadings(spectrum.shells.k)).size:
+        spectrum = spectrum.extended(Departure(loadings), {})
     if extension.nuisance or extension.channels:
         spectrum = with_channels(spectrum, extension.channels)
         _require_extensible(config, spectrum, Nuisance(box, survey.read(range(0)), extension.nuisance))

@@ -1,4 +1,4 @@
-"""The block by which the survey's own spectrum departs from the universe's: the variance that a Gaussian field lacks."""
+"""The block by which the survey's own spectrum departs from the universe's, beyond a Gaussian field's variance."""
 
 import numpy as np
 

@@ -1,6 +1,7 @@
 """From a config and its projected survey to a sampler, and to the layout of its archive."""
 
 import logging
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,16 +10,22 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
+from ares_hpc.model.assembly import run_redshift
 from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run.earlier import Earlier
 from ares_hpc.run.resources import SurveySize
+from ares_hpc.sampling.jackknife import measure_departures
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.columns import ACTIVITIES
 from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.theory.cosmology import Cosmology
 
 logger = logging.getLogger(__name__)
+
+STEEP_FALL = 8.0
+"""A selection is steep if it falls by this factor between the nearest and the farthest tenth of the galaxies."""
 
 
 class Description(NamedTuple):
@@ -34,6 +41,37 @@ class Description(NamedTuple):
         ids = [ChainId(settings.seed, number) for number in chains]
         tables = self.parameters, self.spectrum, self.stat_names, ACTIVITIES
         return ArchiveLayout(config, ids, settings.warmup, settings.steps, *tables, attributes=attributes)
+
+
+def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, str]:
+    """What is measured with solves before sampling, as attributes to add to the survey's file. Collective.
+
+    Kept there, it is the same for every chain and every job of a run.
+    """
+    if config.spectrum.variance == "gaussian" or survey.departures:
+        return {}
+    began = time.monotonic()
+    # A theory that does not fit would pass for variance, so the bins are left free.
+    model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
+    distance = float(Cosmology(config.cosmology).distance(run_redshift(config, model.mesh.box, survey)))
+    found = measure_departures(model, 0.0 if config.box.periodic else distance, may_drift(config, survey))
+    logger.info("Measured the non-Gaussian variance in %.1f s", time.monotonic() - began)
+    return {"departures": found.to_json()}
+
+
+def may_drift(config: Config, survey: ProjectedSurvey) -> bool:
+    """Whether all catalogues thin out with distance as flux-limited ones do, and no magnitudes set their biases."""
+
+    def steep(number: int) -> bool:
+        shells = survey.overview(number)
+        assert shells is not None
+        near, far = np.searchsorted(np.cumsum(shells.expected), np.array([0.1, 0.9]) * shells.expected.sum())
+        return bool(shells.selection[near] > STEEP_FALL * shells.selection[far])
+
+    if config.box.periodic or any(tracer.bias_profile for tracer in survey.read(range(0)).tracers):
+        return False
+    given = config.spectrum.bias_drift
+    return all(each.file and steep(number) for number, each in enumerate(config.catalogs)) if given is None else given
 
 
 def build_sampler(

@@ -3,7 +3,8 @@
 import logging
 import socket
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,13 +12,15 @@ from typing import Any
 
 import h5py
 
+from ares_hpc.atomic import sync, writing
 from ares_hpc.config import Config
 from ares_hpc.config.stored import REVISION
 from ares_hpc.errors import InputError
+from ares_hpc.hdf5 import new_file
 from ares_hpc.mesh.choice import compile_ahead
 from ares_hpc.mesh.team import Team
 from ares_hpc.run import machine
-from ares_hpc.run.building import Description, build_sampler, survey_size
+from ares_hpc.run.building import Description, build_sampler, calibrate, survey_size
 from ares_hpc.run.earlier import Earlier, earlier_run
 from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
 from ares_hpc.run.groups import Groups
@@ -104,12 +107,18 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
         logger.info("The disk has room for at most %d field samples", fields.most)
     sampler = None
 
+    def measure() -> dict[str, str]:
+        compile_ahead(config.sampler.backend, config.sampler.precision, world.rank)
+        with _opened(path, groups.team, meter) as survey:
+            return {} if kept else calibrate(config, survey, groups.team)
+
     def build() -> Description:
         nonlocal sampler
-        compile_ahead(config.sampler.backend, config.sampler.precision, world.rank)
         sampler, description = _build_sampler(config, path, groups.team, earlier, meter)
         return description
 
+    if measured := groups.first(measure):
+        world.on_root(partial(_add_to_new_survey, opening, measured))
     description = groups.first(build)
     world.on_root(opening.fence)
     chains, wanted = config.sampler.chains or 1, wanted_chains(config)
@@ -135,8 +144,26 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
 def _build_sampler(
     config: Config, path: Path, team: Team, earlier: Earlier | None, meter: Meter
 ) -> tuple[Sampler, Description]:
+    with _opened(path, team, meter) as survey:
+        return build_sampler(config, survey, team, earlier)
+
+
+@contextmanager
+def _opened(path: Path, team: Team, meter: Meter) -> Iterator[ProjectedSurvey]:
     with MeteredFile(path) as stream, h5py.File(stream, "r") as file:
-        return build_sampler(config, _StoppableSurvey(file, stream, team, meter), team, earlier)
+        yield _StoppableSurvey(file, stream, team, meter)
+
+
+def _add_to_new_survey(opening: Opening, attributes: dict[str, str]) -> None:
+    """Meanwhile the file is not noted as whole, so a launch that is killed here projects it again."""
+    folder = opening.folder
+    opening.fence()
+    folder.expect_survey()
+    with writing(folder.new_survey):
+        with new_file(folder.new_survey, "r+") as file:
+            file.attrs.update(attributes)
+        sync(folder.new_survey)
+    folder.note_new_survey(opening.problem)
 
 
 def _size(path: Path) -> SurveySize:

@@ -15,7 +15,7 @@ from ares_hpc.config import Config, load_config
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.memory import memory_limit
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.building import build_sampler, survey_size
+from ares_hpc.run.building import build_sampler, calibrate, survey_size
 from ares_hpc.run.earlier import earlier_run
 from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
 from ares_hpc.run.groups import split_world
@@ -56,6 +56,7 @@ def sample(config: Config | Mapping[str, Any] | str | Path, progress: bool = Tru
     attributes["field_schedule"] = asdict(fields)
 
     with split_world(Team(), 1, len(wanted_chains(config))) as groups:
+        survey.group.attrs.update(calibrate(config, survey, groups.team))
         sampler, description = build_sampler(config, survey, groups.team, earlier)
         layout = description.layout(config, wanted_chains(config), attributes)
         storage = MemoryStorage(layout, survey, description.pooling_steps, fields)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ares_hpc.model.block import inside
+from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import Arrays, Tuning, restored
 
@@ -18,9 +19,11 @@ class Inheritance:
     def start(self, theta: np.ndarray) -> np.ndarray:
         """A chain's start, with the earlier run's spectrum in place of the reference."""
         earlier, spectrum = self._earlier, self._model.spectrum
-        if earlier and spectrum.free:
+        bins, count = spectrum.blocks[0], len(spectrum.bins)
+        if earlier and isinstance(bins, FreeBins) and spectrum.shape == (1, count):
             power = np.interp(np.log(spectrum.bins.k), np.log(earlier["k"]), np.log(earlier["power"]), np.nan, np.nan)
-            return inside(theta + np.nan_to_num(power - np.log(spectrum.bins.reference)), spectrum.low, spectrum.high)
+            change = np.pad(np.nan_to_num(power - np.log(spectrum.bins.reference)), (0, len(theta) - count))
+            return inside(theta + change, spectrum.low, spectrum.high)
         return np.clip(earlier["theta"], spectrum.low, spectrum.high) if self.tuning else theta
 
     def _suitable_tuning(self, collapsed: bool) -> Tuning | None:

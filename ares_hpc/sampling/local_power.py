@@ -12,6 +12,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.team import to_host
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import State
@@ -61,7 +62,7 @@ def local_power(moves: Moves, state: State, knots: np.ndarray | None = None) -> 
     sides = [-(-cells // MOST_CELLS) for cells in box.cells]
     x, y, z = (np.arange(cells) // side for cells, side in zip(box.cells, sides, strict=True))
     cells = int(x[-1]) + 1, int(y[-1]) + 1, int(z[-1]) + 1
-    by_x, by_y, by_z = (mesh.xp.asarray(np.eye(each[-1] + 1)[each], mesh.real) for each in (x, y, z))
+    by_x, by_y, by_z = (mesh.placed(np.eye(each[-1] + 1, dtype=mesh.real)[each]) for each in (x, y, z))
 
     def scores(solution: np.ndarray) -> np.ndarray:
         modes, sums = wiener.modes(solution), []
@@ -81,11 +82,11 @@ def local_power(moves: Moves, state: State, knots: np.ndarray | None = None) -> 
     if not all(tracer.sample_density for tracer in tracers):
         return power
     counts = np.zeros((2, coarse.size))
-    for each in model.counts.predictions(state.phi):
-        if not each.tracer.sample_bias:
-            i, j, k = np.unravel_index(each.tracer.voxels, box.cells)
+    for tracer, each in zip(tracers, model.counts.predictions(state.phi), strict=True):
+        if not tracer.sample_bias:
+            i, j, k = np.unravel_index(tracer.voxels, box.cells)
             cell = np.ravel_multi_index((x[i], y[j], z[k]), cells)
-            counts += [np.bincount(cell, values, coarse.size) for values in (each.tracer.counts, each.mean)]
+            counts += [np.bincount(cell, values, coarse.size) for values in (tracer.counts, to_host(each.mean))]
     found, expected = mesh.team.sum(counts).reshape(2, *cells)
     by_distance = any(tracer.radial_step for tracer in tracers if not tracer.sample_bias)
     return replace(power, found=found, expected=expected, by_distance=by_distance)

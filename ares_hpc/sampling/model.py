@@ -144,7 +144,7 @@ class Model:
     def _weight_histogram(self, forward: Forward) -> tuple[np.ndarray, np.ndarray]:
         """Levels of w, and the share of the box at each."""
         weight = np.square(forward.a, dtype=float)
-        level = np.searchsorted(_WEIGHT_STEPS * forward.peak_weight, weight)
-        size = len(_WEIGHT_STEPS) + 1
-        voxels, total = self.mesh.team.sum([np.bincount(level, None, size), np.bincount(level, weight, size)])
+        level = np.searchsorted(self.mesh.placed(_WEIGHT_STEPS * forward.peak_weight), weight).astype(np.int32)
+        size, sums = len(_WEIGHT_STEPS) + 1, self.mesh.backend.sums
+        voxels, total = self.mesh.team.sum([sums(level, np.ones_like(weight), size), sums(level, weight, size)])
         return total / np.maximum(voxels, 1), voxels / self.mesh.box.size

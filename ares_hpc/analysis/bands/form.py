@@ -23,6 +23,7 @@ from ares_hpc.analysis.samples import thinned
 SEARCH_DRAWS, SEARCH_WORK, SEARCH_ROUNDS = 1500, 2e8, 70
 # The Monte Carlo error is a jackknife's, over so many consecutive blocks of draws.
 BLOCKS = 12
+NEWTON_STEPS = 50
 _ELEMENTS_AT_ONCE = 1_000_000
 
 
@@ -49,6 +50,23 @@ class Form:
         """ln L as (..., fit) for powers (..., bin), up to a constant."""
         seen = power @ self.window.T + self.noise
         return -(1 / seen) @ self.a - np.log(seen) @ self.b
+
+    def integrated(self, power: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+        """ln of the mean of L(power exp(loadings u)) over unit normal u, for each fit, by Laplace's method.
+
+        −ln L is convex in each ln Q, so Gauss-Newton steps of bounded length find the peak.
+        """
+        a, b, u = self.a[:, 0], self.b[:, 0], np.zeros(loadings.shape[1])
+        for _ in range(NEWTON_STEPS):
+            moved = power * np.exp(loadings @ u)
+            seen = self.window @ moved + self.noise
+            slopes = self.window * moved @ loadings / seen[:, None]
+            curvature, force = slopes.T * (a / seen) @ slopes + np.eye(len(u)), (a / seen - b) @ slopes - u
+            step = np.linalg.solve(curvature, force)
+            if not step @ force > 1e-10:
+                break
+            u = u + step / max(np.abs(loadings @ step).max(), 1)
+        return self(power * np.exp(loadings @ u)) - (u @ u + np.linalg.slogdet(curvature)[1]) / 2
 
 
 def fit_form(draws: Draws, k: np.ndarray, n_modes: np.ndarray, k_fundamental: float) -> Form:

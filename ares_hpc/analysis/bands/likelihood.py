@@ -23,8 +23,6 @@ logger = logging.getLogger(__name__)
 MOST_BINS, MOST_DRAWS = 200, 20_000
 FEWEST_DRAWS, DRAWS_PER_BIN = 100, 5
 GROWTH = "large_scale_growth_rate"
-# The common shift is integrated over this many of its widths to either side, on at most so many nodes.
-REACH, MOST_NODES = 6.0, 241
 # A converged ln L has at most this error, or this share of its value.
 TOLERANCE, RELATIVE_TOLERANCE = 0.3, 0.1
 
@@ -55,8 +53,9 @@ class LogLikelihood(float):
 class BandLikelihood:
     """ln L of a spectrum, from the `bins` with these numbers: by default all that are resolved and follow no theory.
 
-    The field, the other bins and the nuisance parameters are integrated out. Those parameters move all bins together:
-    ln P = ln P′ + response ℓ, with a Gaussian ℓ and a `Form` in P′.
+    The field, the other bins and the nuisance parameters are integrated out. So is the departure ε of the survey's
+    own spectrum from the universe's P. The nuisance parameters move all bins together, so that
+    ln P + loadings ε = ln P′ + response ℓ, with Gaussian ε and ℓ and a `Form` in P′.
     """
 
     def __init__(self, results: Results, bins: Iterable[int] | None = None) -> None:
@@ -72,8 +71,12 @@ class BandLikelihood:
         draws, prior_force = _with_prior_scores(results, self.bins)
         logs = np.log(draws.power)
         self._reach = np.exp([logs.min(axis=0) - logs.std(axis=0), logs.max(axis=0) + logs.std(axis=0)])
-        shift, self._response, width = _common_shift(results, logs)
-        without = np.exp(-np.outer(shift, self._response))
+        own = np.log(thinned(results.survey_spectrum.values, MOST_DRAWS)[:, self.bins])
+        found = results.archive.survey and results.archive.survey.departures
+        self._loadings = found.loadings(results.k[self.bins]) if found else np.zeros((len(self.bins), 0))
+        shift, self._response = _common_shift(results, own)
+        without = np.exp(own - logs - np.outer(shift, self._response))
+        draws = draws._replace(position=draws.position + own - logs)
         draws = draws._replace(**{name: getattr(draws, name) * without for name in ("power", "slope", "bend")})
         self._form = fit_form(
             draws, results.k[self.bins], results.bins["n_modes"][self.bins], results.box.k_fundamental
@@ -82,9 +85,6 @@ class BandLikelihood:
 
         pair = np.column_stack([shift, _draws(results, GROWTH) if self.has_growth_rate else 0 * shift])
         self._mean, self._covariance = _without_prior(pair, prior_force @ self._response)
-        steps = min(math.ceil(REACH * shift.std() / min(width, shift.std() or 1)), MOST_NODES // 2)
-        self._nodes = np.arange(-steps, steps + 1) * REACH / max(steps, 1)
-        self._log_weights = -(self._nodes**2) / 2 - np.logaddexp.reduce(-(self._nodes**2) / 2)
 
     def __call__(
         self, theory: Theory, relative_to: Theory | None = None, check: bool = False, growth_rate: float | None = None
@@ -131,9 +131,8 @@ class BandLikelihood:
             log_growth = (((growth_rate - RATE_PRIOR[0]) / RATE_PRIOR[1]) ** 2 - excess**2 / self._covariance[1, 1]) / 2
         if np.isnan(bands).any() or not math.isfinite(log_growth):
             return np.full_like(self._zero, -np.inf)
-        shifts = np.outer(mean + math.sqrt(variance) * self._nodes, self._response)
-        logs = self._form(bands * np.exp(-shifts)) + self._log_weights[:, None]
-        return np.logaddexp.reduce(logs) + log_growth - self._zero
+        loadings = np.column_stack([self._loadings, math.sqrt(variance) * self._response])
+        return self._form.integrated(bands * np.exp(-mean * self._response), loadings) + log_growth - self._zero
 
 
 def band_weights(results: Results, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -200,20 +199,17 @@ def _with_prior_scores(results: Results, chosen: np.ndarray) -> tuple[Draws, np.
     return Draws(eta, power, slope, slope * (tangent + change), score * tangent + change), score
 
 
-def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """ℓ in each draw, each bin's response to it, and the width of what it leaves of the mean of ln P.
-
-    ℓ is the part of that mean which the nuisance parameters predict.
-    """
+def _common_shift(results: Results, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ℓ in each draw, and each bin's response to it. It is what nuisance parameters predict of the mean ln P."""
     described, logs = results.archive.parameters, logs - logs.mean(axis=0)
     names = [name for name in results.parameters if described[name].axis not in (BIN_AXIS, THEORY_AXIS, *SHAPE_AXES)]
     mean = np.average(logs, axis=1, weights=1 / logs.var(axis=0))
     if not names:
-        return 0 * mean, np.zeros(logs.shape[1]), float(mean.std())
+        return 0 * mean, np.zeros(logs.shape[1])
     nuisance = np.hstack([_draws(results, name) for name in names])
     nuisance = (nuisance - nuisance.mean(axis=0)) / np.maximum(nuisance.std(axis=0), 1e-300)
     shift = nuisance @ np.linalg.lstsq(nuisance, mean)[0]
-    return shift, shift @ logs / max(shift @ shift, 1e-300), float(np.std(mean - shift))
+    return shift, shift @ logs / max(shift @ shift, 1e-300)
 
 
 def _without_prior(pair: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,7 @@ from ares_hpc.model.extensions import MissingExtension, chosen_extension
 from ares_hpc.model.nuisance import Values
 from ares_hpc.model.prior import name_bins
 from ares_hpc.store.archive import Archive
+from ares_hpc.survey.departures import Departures
 from ares_hpc.survey.fit import Finding, examine
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ PLAUSIBLE_POWER = 30.0
 LINEAR_K = 0.1
 """Beyond this the limit stays level, which leaves room for non-linear growth and for haloes' shot noise."""
 
+FAR_SIGMAS = 3.5, 6.0
+"""A difference between near and far of so many standard deviations draws a caution, and fails."""
+
+_LEAST_FAR_EXCESS = np.log([1.2, 2.0])
 _POWER_SIGMAS = 3.0
 _BAND_SIGMAS, _MEAN_SIGMAS = 4.5, 3.0
 _LEAST_ANISOTROPY = 0.1
@@ -99,6 +104,8 @@ def check_fit(results: "Results") -> FitChecks:
     residuals, anisotropy = _compare(archive.config, replicas(), draws) if enough else ({}, None)
     checks += [_residuals(name, each, settled) for name, each in residuals.items()]
     checks += power
+    if survey.departures and survey.departures.distance:
+        checks.append(_near_and_far(survey.departures))
     # A run that calls its spectrum the redshift-space monopole makes no claim of isotropy.
     if anisotropy is not None and not ignored_redshift_space(archive.config):
         checks.append(_anisotropy(anisotropy, archive.config.redshift_space is not None))
@@ -147,6 +154,28 @@ def _residuals(name: str, residuals: Residuals, settled: bool) -> Check:
     if not settled:
         return Check("residuals", "caution", f"{message} It may also be that the chains have yet to settle.")
     return Check("residuals", "failed" if excess > FAILING_EXCESS else "caution", message)
+
+
+def _near_and_far(found: Departures) -> Check:
+    """The errors come from the scatter of the local power, so they include the non-Gaussian variance."""
+    excess, sigmas = found.far_excess, abs(found.far_excess) / max(found.far_error, 1e-9)
+    if found.drift < -FAR_SIGMAS[0] * found.drift_error - _LEAST_FAR_EXCESS[0]:
+        message = (
+            f"The galaxies cluster less with distance, d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f}, "
+            "although those of a flux-limited sample get brighter. Look at the selection, and at redshift errors."
+        )
+        return Check("near and far", "caution", message)
+    caution, failed = (sigmas > np.array(FAR_SIGMAS)) & (abs(excess) > np.array(_LEAST_FAR_EXCESS))
+    if not caution:
+        return Check("near and far")
+    message = (
+        f"The power in the far half of the survey is {np.exp(excess):.2f} times that in the near half, which is "
+        f"{sigmas:.1f} standard deviations from equal. The spectrum is then an average that depends on the depth. The "
+        "likely causes are a bias that changes with distance (give magnitudes, set spectrum.bias_drift = true, or "
+        "split the catalogue in redshift), growth along the light cone (set redshift_space.light_cone), a wrong "
+        "selection, and noise or redshift errors that grow with distance."
+    )
+    return Check("near and far", "failed" if failed else "caution", message, "its power differs between near and far")
 
 
 def _ceiling(archive: Archive, bins: Bins) -> np.ndarray:

@@ -20,7 +20,7 @@ from ares_hpc.model.extensions import chosen_extension
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.nuisance import Nuisance, Values
 from ares_hpc.model.signal import Signal
-from ares_hpc.model.spectrum import recorded_profile
+from ares_hpc.model.spectrum import recorded_profile, survey_power_name
 from ares_hpc.survey.data import SubVoxel, Survey
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.spectra import Spectrum
@@ -80,5 +80,7 @@ class Replicas:
         else:
             cycles, reach = k * np.cbrt(bins.box.voxel_volume) / (2 * np.pi), np.cbrt(3 / (4 * np.pi))
             factor = np.where(cycles < reach, np.sinc(np.minimum(cycles, reach)) ** -2, 1e-9)
-        amplitude = np.interp(k, bins.k, self._centre.get("power", bins.reference) / bins.reference)
+        amplitude = np.interp(
+            k, bins.k, self._centre.get(survey_power_name(self._centre), bins.reference) / bins.reference
+        )
         return SubVoxel(Spectrum(k, factor * survey.reference(k) * amplitude), Spectrum(k, factor))

@@ -17,8 +17,10 @@ def band_estimates(results: Results) -> tuple[np.ndarray, np.ndarray]:
     The fields' excess power is the gradient of ln L by ln P, so this is one step of Fisher scoring from the fit.
     """
     modes, effective = results.bins["n_modes"], np.maximum(results.bins["effective_modes"], 1e-30)
-    excess = np.mean(results.samples("sigma").values / results.spectrum.values, axis=0) - modes
-    return 1 + excess / effective, np.sqrt(2 / effective + 2 * modes / effective**2 / len(results.spectrum))
+    own = results.survey_spectrum.values
+    excess = np.mean(results.samples("sigma").values / own, axis=0) - modes
+    factor = (1 + excess / effective) * np.median(own, axis=0) / results.spectrum.median
+    return factor, np.sqrt(2 / effective + 2 * modes / effective**2 / len(results.spectrum))
 
 
 def fitted_theory(subject: Subject) -> Plot:
