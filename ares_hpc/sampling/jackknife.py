@@ -75,6 +75,7 @@ class Jackknife:
         on_slope = self._weights[:, None, None, None] * lever / spread
         slope = float(np.sum(on_slope * data))
         left = self._deleted(data - slope * self.shares * lever, self.shares * (1 + lever**2 / spread))
+        left += by_mean * self._power.by_distance
         variance = float(self._products(on_slope * left).sum())
         # The halves of a survey lie about √3 of its standard deviation in distance apart.
         apart = math.sqrt(3 * spread)
