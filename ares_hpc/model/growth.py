@@ -9,7 +9,7 @@ from ares_hpc.model.block import Block
 from ares_hpc.model.parameters import BIN_AXIS, SCALES_AXIS, Parameter
 from ares_hpc.model.spectrum import SpectrumModel
 
-# The means and widths of normal priors. σ² is in (Mpc/h)². Its prior is even, so that it does not push f up.
+# The means and widths of normal priors. σ² is in (Mpc/h)².
 RATE_PRIOR, DAMPING_PRIOR, QUARTIC_PRIOR = (0.5, 1.0), (0.0, 30.0), (0.0, 1.0)
 # A dispersed start lies within this share of the prior's width from its mean.
 DISPERSION = 0.3
@@ -58,7 +58,8 @@ class GrowthRates(Gains):
     """f = f₀ − (kσ)²/2 in the `resolved` bins whose mean k is below `k_max`, and free in the others.
 
     The second term is the leading effect of a velocity dispersion σ. θ stands for those of f₀ and σ² that are sampled,
-    and then for the free bins. `redshift` is where f holds, and is only recorded.
+    and then for the free bins. `redshift` is where f holds, and is only recorded. The prior of σ² is centred on
+    `dispersion`, and that of f₀ is multiplied by the normal likelihood of a `measured` value with its error.
     """
 
     def __init__(
@@ -67,6 +68,8 @@ class GrowthRates(Gains):
         settings: RedshiftSpaceSettings,
         redshift: float,
         resolved: np.ndarray | bool = True,
+        dispersion: float = DAMPING_PRIOR[0],
+        measured: tuple[float, float] | None = None,
     ) -> None:
         k, rate, damping = spectrum.bins.k, settings.growth_rate, settings.damping
         if damping is None:
@@ -75,11 +78,13 @@ class GrowthRates(Gains):
         self._sampled = np.array([rate == "sample", damping == "sample"]) & tied.any()
         self._given = np.array([0.0 if rate == "sample" else rate, 0.0 if damping == "sample" else damping**2])
         shared = tied[:, None] * np.column_stack([np.ones_like(k), -(k**2) / 2])
-        priors = [prior for prior, sampled in zip((RATE_PRIOR, DAMPING_PRIOR), self._sampled, strict=True) if sampled]
+        both = _product(RATE_PRIOR, measured) if measured else RATE_PRIOR, (dispersion, DAMPING_PRIOR[1])
+        priors = [prior for prior, sampled in zip(both, self._sampled, strict=True) if sampled]
         design = np.hstack([shared[:, self._sampled], np.eye(len(k))[:, ~tied]])
         super().__init__(spectrum, shared @ self._given, design, priors + [RATE_PRIOR] * int(np.sum(~tied)))
 
-        rate_prior, damping_prior = map(_words, (RATE_PRIOR, DAMPING_PRIOR), self._sampled)
+        rate_prior, damping_prior = map(_words, both, self._sampled)
+        rate_prior += ", from the magnitudes" * bool(measured and rate_prior)
         scales = SCALES_AXIS, ("large scales",)
         large_scales = (
             Parameter(
@@ -128,9 +133,14 @@ class ConstantGain(Gains):
         return {self.parameters[0].name: self.natural(theta)}
 
 
+def _product(*normals: tuple[float, float]) -> tuple[float, float]:
+    means, widths = np.transpose(normals)
+    return float(np.average(means, weights=widths**-2)), float(np.sum(widths**-2) ** -0.5)
+
+
 def _by_bin(name: str, priors: Sequence[str], label: str, symbol: str) -> Parameter:
     return Parameter(name, BIN_AXIS, tuple(map(str, range(len(priors)))), tuple(priors), label, symbol)
 
 
 def _words(prior: tuple[float, float], sampled: bool) -> str:
-    return f"normal of mean {prior[0]:g} and width {prior[1]:g}" if sampled else ""
+    return f"normal of mean {prior[0]:.3g} and width {prior[1]:.3g}" if sampled else ""

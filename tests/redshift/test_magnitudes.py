@@ -92,7 +92,7 @@ def growth_rate(folder, galaxies, flux_limit, classes, stated=True):
 def test_the_growth_rate_is_unbiased_only_with_the_slope_from_magnitudes(tmp_path, galaxies, monkeypatch, sample):
     rate, error = growth_rate(tmp_path, galaxies, *sample)
     assert rate == pytest.approx(RATE, rel=0.05) and error < 0.02 * RATE
-    monkeypatch.setattr(load, "_slope_of_magnitudes", lambda *_: None)
+    monkeypatch.setattr(load, "_use_magnitudes", lambda *_: (None, None, None))
     rate, error = growth_rate(tmp_path, galaxies, *sample)
     assert abs(rate - RATE) > 0.05 * RATE + 4 * error
 
