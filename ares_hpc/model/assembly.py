@@ -25,6 +25,7 @@ from ares_hpc.model.stacked import Stacked
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
+from ares_hpc.theory.spectra import eisenstein_hu
 
 # The wavenumber, in h/Mpc, whose weights define the effective redshift.
 PIVOT = 0.1
@@ -36,7 +37,9 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift)
     if settings:
         resolved, rate = may_share(config, survey.reference, spectrum.bins), _growth_rate(config, redshift)
-        spectrum = with_growth(spectrum, settings, redshift, rate, resolved)
+        moved = config.revision >= 3 and any(catalog.file for catalog in config.catalogs)
+        priors = _dispersion(config, redshift) if moved else 0.0, survey.growth_of_magnitudes
+        spectrum = with_growth(spectrum, settings, redshift, rate, resolved, *priors)
         has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
         if settings.selection_term and not has_slopes and not config.box.periodic:
             raise InputError(
@@ -82,10 +85,12 @@ def with_growth(
     redshift: float,
     fiducial: float,
     resolved: np.ndarray | bool = True,
+    dispersion: float = 0.0,
+    measured: tuple[float, float] | None = None,
 ) -> SpectrumModel:
     """The model with the blocks of redshift space. Modes in no bin have the given growth rate, or else `fiducial`."""
     rate, *quartic = ({name: outside} for name, outside in _flow_gains(settings, fiducial).items())
-    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved), rate)
+    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved, dispersion, measured), rate)
     return spectrum.extended(QuarticGains(spectrum), *quartic) if quartic else spectrum
 
 
@@ -122,6 +127,13 @@ def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) 
 
 def _growth_rate(config: Config, redshift: float) -> float:
     return float(Cosmology(config.cosmology).growth_rate(redshift))
+
+
+def _dispersion(config: Config, redshift: float) -> float:
+    """The variance of the displacement along the line of sight in linear theory, in (Mpc/h)²."""
+    cosmology, linear = Cosmology(config.cosmology), eisenstein_hu(config.cosmology, wiggles=False)
+    flow = cosmology.growth_rate(redshift) * cosmology.growth(redshift) / cosmology.growth(0.0)
+    return float(flow**2 * np.trapezoid(linear.power, linear.k) / (6 * np.pi**2))
 
 
 def _flow_gains(settings: RedshiftSpaceSettings, fiducial: float) -> dict[str, float]:

@@ -15,6 +15,8 @@ from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run.earlier import Earlier
 from ares_hpc.run.resources import SurveySize
 from ares_hpc.sampling.jackknife import measure_departures
+from ares_hpc.sampling.local_power import rough_fit
+from ares_hpc.sampling.magnitudes import growth_of_magnitudes
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.columns import ACTIVITIES
@@ -43,20 +45,32 @@ class Description(NamedTuple):
         return ArchiveLayout(config, ids, settings.warmup, settings.steps, *tables, attributes=attributes)
 
 
-def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, str]:
+def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, Any]:
     """What is measured with solves before sampling, as attributes to add to the survey's file. Collective.
 
     Kept there, it is the same for every chain and every job of a run.
     """
-    if config.spectrum.variance == "gaussian" or survey.departures:
-        return {}
-    began = time.monotonic()
+    distortions, attributes = config.redshift_space, dict[str, Any]()
+    non_gaussian = config.spectrum.variance != "gaussian" and not survey.departures
+    flowing = distortions and distortions.selection_term and distortions.growth_rate == "sample"
+    flux_limited = [n for n in range(len(config.catalogs)) if flowing and survey.scores(n, range(0))]
+    if not (non_gaussian or flux_limited):
+        return attributes
+    began, cosmology = time.monotonic(), Cosmology(config.cosmology)
     # A theory that does not fit would pass for variance, so the bins are left free.
     model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
-    distance = float(Cosmology(config.cosmology).distance(run_redshift(config, model.mesh.box, survey)))
-    found = measure_departures(model, 0.0 if config.box.periodic else distance, may_drift(config, survey))
-    logger.info("Measured the non-Gaussian variance in %.1f s", time.monotonic() - began)
-    return {"departures": found.to_json()}
+    redshift, (moves, state) = run_redshift(config, model.mesh.box, survey), rough_fit(model)
+    if flux_limited:
+        planes = model.mesh.share(survey.planes)
+        scores = {number: found for number in flux_limited if (found := survey.scores(number, planes))}
+        rate = growth_of_magnitudes(model, state, scores, float(cosmology.growth_rate(redshift)))
+        logger.info("The magnitudes give a growth rate of %.2f +- %.2f", *rate)
+        attributes["growth_of_magnitudes"] = rate
+    if non_gaussian:
+        distance = 0.0 if config.box.periodic else float(cosmology.distance(redshift))
+        attributes["departures"] = measure_departures(moves, state, distance, may_drift(config, survey)).to_json()
+        logger.info("Measured the non-Gaussian variance in %.1f s", time.monotonic() - began)
+    return attributes
 
 
 def may_drift(config: Config, survey: ProjectedSurvey) -> bool:

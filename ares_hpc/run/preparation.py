@@ -107,7 +107,7 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
         logger.info("The disk has room for at most %d field samples", fields.most)
     sampler = None
 
-    def measure() -> dict[str, str]:
+    def measure() -> dict[str, Any]:
         compile_ahead(config.sampler.backend, config.sampler.precision, world.rank)
         with _opened(path, groups.team, meter) as survey:
             return {} if kept else calibrate(config, survey, groups.team)
@@ -154,7 +154,7 @@ def _opened(path: Path, team: Team, meter: Meter) -> Iterator[ProjectedSurvey]:
         yield _StoppableSurvey(file, stream, team, meter)
 
 
-def _add_to_new_survey(opening: Opening, attributes: dict[str, str]) -> None:
+def _add_to_new_survey(opening: Opening, attributes: dict[str, Any]) -> None:
     """Meanwhile the file is not noted as whole, so a launch that is killed here projects it again."""
     folder = opening.folder
     opening.fence()

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from ares_hpc.sampling.local_power import LocalPower, local_power, rough_fit
-from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.moves import Moves
+from ares_hpc.sampling.state import State
 from ares_hpc.survey.departures import Departures, with_drift
 
 # The regions are Gaussians of at most this width in Mpc/h, which reaches the wavelengths at the spectrum's peak.
@@ -23,10 +24,9 @@ DRIFT_WIDTH = 0.5
 _SPACE = (-3, -2, -1)
 
 
-def measure_departures(model: Model, distance: float = 0.0, drifts: bool = False) -> Departures:
-    """Collective. Given an effective `distance`, near is compared with far, and the biases may be ones that drift."""
-    moves, state = rough_fit(model)
-    power, team = local_power(moves, state), model.mesh.team
+def measure_departures(moves: Moves, state: State, distance: float = 0.0, drifts: bool = False) -> Departures:
+    """At a `rough_fit`. Given an effective `distance`, near is compared with far, and the biases may drift."""
+    model, power, team = moves.model, local_power(moves, state), moves.model.mesh.team
     found = team.broadcast(Jackknife(power).departures(distance, 0.0 if drifts else None))
     if drifts:  # The first step of Newton's method is too long to be linear.
         drifted = model.with_survey(with_drift(model.counts.survey, found.drift, distance))

@@ -86,11 +86,13 @@ class Model:
     def wiener(self, theta: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
         """C at the first rank's parameters. Other ranks' may differ by rounding."""
         profile, tilt = self.mesh.team.broadcast((self.spectrum.profile(theta), tilt))
-        return self._wiener(profile, phi, tilt)
+        return self.wiener_at(profile, phi, tilt)
 
     def wiener_mean(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """This rank's planes of the field's mean, given one draw's `values`."""
-        wiener = self._wiener(self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt)
+        wiener = self.wiener_at(
+            self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt
+        )
         modes = wiener.modes(wiener.solve(wiener.forward.d, 1e-6 * self.space.total))
         return self.signal.density(self.signal.scaled(modes, wiener.variance))
 
@@ -129,9 +131,10 @@ class Model:
             [f"without bounds this prior lets poorly measured bins run high. {which} {cure}"] if at_risk.any() else []
         )
 
-    def _wiener(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
+    def wiener_at(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
+        """C for any profile, which must be the same on all ranks."""
         preconditioner = partial(self.preconditioners.make, tilt=tilt)
-        in_double = None if self.mesh.real == np.float64 else lambda: self._double._wiener(profile, phi, tilt)
+        in_double = None if self.mesh.real == np.float64 else lambda: self._double.wiener_at(profile, phi, tilt)
         return Wiener(self.signal, self.forward(phi), profile, self._outside, preconditioner, self.effort, in_double)
 
     @cached_property

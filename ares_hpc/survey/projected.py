@@ -2,7 +2,7 @@
 
 
     attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON),
-                         level_variance*, departures* (JSON)
+                         level_variance*, growth_of_magnitudes* (with its error), departures* (JSON)
     reference/ no_wiggle/ scale_bias/      k, power
     sub_voxel/spectrum/* sub_voxel/edges/*  k, power
     prior_shells/        k, sigma, n_modes
@@ -92,6 +92,12 @@ class ProjectedSurvey:
         """They are added to the file before a run accepts it."""
         text = self.group.attrs.get("departures")
         return None if text is None else Departures.from_json(text)
+
+    @property
+    def growth_of_magnitudes(self) -> tuple[float, float] | None:
+        """The growth rate that flux-limited samples measure by their magnitudes, and its error."""
+        found = self.group.attrs.get("growth_of_magnitudes")
+        return None if found is None else (float(found[0]), float(found[1]))
 
     def raw_counts(self, tracer: int) -> np.ndarray | None:
         """The galaxies' summed weights on all of a tracer's voxels. Beside randoms, earlier releases kept none."""

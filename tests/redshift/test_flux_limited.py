@@ -21,13 +21,13 @@ LIGHT = 10 ** (-0.4 * (MAGNITUDES - M_STAR))
 BRIGHTER = np.cumsum(LIGHT ** (ALPHA + 1) * np.exp(-LIGHT))
 
 
-def modulus(r):
+def modulus(r, evolution=EVOLUTION):
     z = np.interp(r, _R, _Z)
-    return 25 + 5 * np.log10(r * (1 + z)) - EVOLUTION * z
+    return 25 + 5 * np.log10(r * (1 + z)) - evolution * z
 
 
-def selection(r):
-    return np.interp(LIMIT - modulus(r), MAGNITUDES, BRIGHTER / BRIGHTER[-1])
+def selection(r, evolution=EVOLUTION):
+    return np.interp(LIMIT - modulus(r, evolution), MAGNITUDES, BRIGHTER / BRIGHTER[-1])
 
 
 @functools.cache
@@ -79,7 +79,7 @@ def test_the_selection_and_the_bias_follow_the_luminosity_function():
     inside = (shells.r > 2 * NEAR) & (shells.r < FAR)
     r = shells.r[inside]
     assert np.std(np.log(shells.selection[inside] / selection(r))) < 0.03
-    assert np.std(np.log(shells.selection[inside] / selection(r * 1.05))) > 0.06
+    assert np.std(np.log(shells.selection[inside] / selection(r, evolution=0))) > 0.03
     light = np.cumsum(LIGHT * np.gradient(BRIGHTER)) / BRIGHTER
     truth = 1 + GRADIENT * (np.interp(LIMIT - modulus(r), MAGNITUDES, light) - 1)
     assert tracer.bias_profile(r) == pytest.approx(truth, rel=0.06) and truth[-1] > 1.25 * truth[0]
@@ -98,16 +98,17 @@ def test_the_magnitudes_measure_the_growth_rate_only_with_the_damping(monkeypatc
     assert rate < RATE - 4 * error
 
 
-def test_magnitudes_that_ignore_the_flow_fail_the_verdict():
+def test_magnitudes_that_ignore_the_flow_contradict_the_counts():
     direction, true, observed, _ = galaxies(1)
     # Each galaxy takes the magnitude of one that really lies at its observed distance.
     order = np.argsort(true)
     apparent = galaxies(1)[3][order][np.searchsorted(true[order], observed).clip(max=len(true) - 1)]
-    sampler = {"chains": 2, "steps": 60}
+    sampler = {"chains": 2, "steps": 100}
     results = sample(config_of(direction, observed, apparent, redshift_space={}, sampler=sampler), progress=False)
     rate, error = results.archive.survey.growth_of_magnitudes
     assert rate < RATE - 4 * error
     assert results.growth["beta"].std[0] < 1.2 * error
+    assert "two measures of the growth rate disagree" in str(results.verdict)
 
 
 def test_a_sample_that_is_not_limited_by_its_magnitudes_alone_does_not_use_them():

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 MISFIT = "the model does not fit the data"
 SIGMAS = 2.33
 """A value exactly on a limit fails once in 100 runs. With a true f of 0.3 or more, under one run in 1,000 does."""
+TENSION = 3.3
+"""In standard deviations. Two right measures differ by more once in 1,000 runs."""
 MOST_F_SIGMA8 = 1.0
 """Gravity gives f ≤ 1, and matter has σ8 < 1. In ΛCDM fσ8 peaks below 0.5."""
 GALAXY_MAGNITUDES = (-27.0, -10.0)
@@ -47,6 +49,8 @@ def check_validity(results: "Results") -> Iterator[Check]:
     rate = results.diagnostics.get("large_scale_growth_rate")
     if rate is not None and rate.meets(None, ROUGH_RHAT).all():
         yield _growth(results)
+        if measured := results.archive.survey and results.archive.survey.growth_of_magnitudes:
+            yield _magnitudes(results, *measured)
 
 
 def _wrong_selection_term(config: Config) -> list[str]:
@@ -59,6 +63,21 @@ def _wrong_selection_term(config: Config) -> list[str]:
         for catalog in config.catalogs
         if any(brightest < edge < faintest for edge in catalog.absolute_magnitude_range or ())
     ]
+
+
+def _magnitudes(results: "Results", measured: float, error: float) -> Check:
+    """If the counts agree with the magnitudes, they move the mean by about as much as they narrow the variance."""
+    rate = results.samples("large_scale_growth_rate")
+    spread = max(error**2 - rate.std[0] ** 2, 0.1 * error**2) ** 0.5
+    if abs(rate.mean[0] - measured) <= TENSION * spread:
+        return Check("magnitudes")
+    message = (
+        f"The magnitudes give a growth rate of {measured:.2f} +- {error:.2f}, which the anisotropy of the counts "
+        "contradicts. The likely causes are fingers of God, a zero point or an extinction that varies over the sky, "
+        "and a mock whose magnitudes come from observed redshifts. To use the counts alone, leave the magnitude out "
+        "of columns."
+    )
+    return Check("magnitudes", "failed", message, "its two measures of the growth rate disagree")
 
 
 def _growth(results: "Results") -> Check:
