@@ -23,7 +23,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export OMPI_MCA_mpi_yield_when_idle = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo install slabs test test-serial test-mpi test-slow test-signals lint
+.PHONY: demo install slabs test test-serial test-mpi test-slow test-signals lint gpu-check
 .NOTPARALLEL:
 
 demo: install
@@ -53,6 +53,10 @@ test-slow:
 # Those of all tests that stop a job by a signal, or requeue it.
 test-signals: $(VENV)/.extra-test slabs
 	$(PYTEST) -m signals $(call marked,signals)
+
+# On a node with a GPU: the tests of the back end "cuda", and its benchmark. It writes bench/results/gpu.json.
+gpu-check: $(VENV)/.extra-test $(VENV)/.extra-cuda
+	$(WITH_VENV) python -m bench.gpu
 
 lint: $(VENV)/.extra-lint
 	$(WITH_VENV) ruff check .

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -149,7 +149,10 @@ class Fields:
 
         if (survey := self._archive.survey) is None:
             raise InputError(f"{self._archive.path} holds no survey, which the Wiener mean needs")
-        return Model.of_survey(self._archive.config, survey, Team())
+        config = self._archive.config
+        if config.sampler.backend == "cuda":  # an archive may be read where there is no GPU
+            config = replace(config, sampler=replace(config.sampler, backend="cpu"))
+        return Model.of_survey(config, survey, Team())
 
     def _read(self, name: MapName, where: tuple[object, ...]) -> np.ndarray:
         if not self.available:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from ares_hpc.errors import AresError
+from ares_hpc.errors import AresError, GpuFull, on_gpu
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run.groups import Groups
 from ares_hpc.run.stopping import Stopper
@@ -76,6 +76,9 @@ class ChainLoop:
         except Interrupted:
             self._stopped = True
             return step
+        except GpuFull as error:
+            self._give_up(number, step, error)
+            return step
         try:
             while True:
                 due = self._step_until_due(chain, goal)
@@ -92,7 +95,7 @@ class ChainLoop:
         return self.release()[number]
 
     def _load(self, number: int, step: int) -> Chain:
-        with timed(self._team, "io"):
+        with timed(self._team, "io"), on_gpu():
             chain = self._storage.open_chain(number, step, self._sampler)
         self._due_at = time.monotonic() + self._storage.save_interval
         return chain
@@ -102,14 +105,14 @@ class ChainLoop:
         while chain.step < goal:
             began = time.monotonic()
             try:
-                with timed(self._team, "steps"):
+                with timed(self._team, "steps"), on_gpu():
                     draw = chain.advance(self._storage.pooled.get(chain.step))
             except Interrupted:
                 self._stopped = True
                 return False
             except AresError as error:
                 self._groups.require_shared(error)
-                self._give_up(chain, error)
+                self._give_up(chain.number, chain.step, error)
                 return False
             self._step_seconds = time.monotonic() - began
             timing = {name: self._team.seconds[name] - self._counted.get(name, 0.0) for name in ACTIVITIES}
@@ -146,8 +149,8 @@ class ChainLoop:
             self._stopper.allow_for(save_seconds=self._storage.save_seconds(size))
         self._gauged = True
 
-    def _give_up(self, chain: Chain, error: AresError) -> None:
-        self.failures[chain.number] = text = f"chain {chain.number} cannot take step {chain.step + 1}: {error}"
+    def _give_up(self, number: int, step: int, error: AresError) -> None:
+        self.failures[number] = text = f"chain {number} cannot take step {step + 1}: {error}"
         if self._team.rank == 0:
             logger.warning("%s The other chains go on.", text)
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ares_hpc.errors import AresError, InputError
+from ares_hpc.errors import AresError, InputError, on_gpu
 from ares_hpc.mesh.team import Interrupted, Team
 from ares_hpc.run.world import abort, all_failed
 from ares_hpc.sampling.curvature import Deal
@@ -89,7 +89,8 @@ class Groups:
 
     def _together(self, work: Callable[[], T]) -> T:
         try:
-            return work()
+            with on_gpu():
+                return work()
         except AresError as error:
             self.require_shared(error)
             raise

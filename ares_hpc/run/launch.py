@@ -109,7 +109,7 @@ def _sample(config: Config, opening: Opening, groups: Groups, stopper: Stopper, 
     if rounds.failures and not reason:
         raise AresError(
             f"{rounds.failures[0]} All chains are saved, at {_position(config, rounds.steps)}. "
-            "A resume accepts another sampler.tolerance."
+            "A resume accepts another sampler.tolerance, another back end and other ranks."
         )
     if world.rank == 0:
         _report(config, ready.steps, rounds.steps, "" if finished else reason or WALL_TIME, time.monotonic() - began)

@@ -23,6 +23,7 @@ from ares_hpc.run import machine
 from ares_hpc.run.building import Description, build_sampler, calibrate, survey_size
 from ares_hpc.run.earlier import Earlier, earlier_run
 from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
+from ares_hpc.run.gpus import take_gpus
 from ares_hpc.run.groups import Groups
 from ares_hpc.run.plan import field_schedule, wanted_chains
 from ares_hpc.run.recovery import has_survey, recover_chains
@@ -172,11 +173,11 @@ def _size(path: Path) -> SurveySize:
 
 
 def _resource_check(config: Config, groups: Groups, resuming: bool) -> Callable[[SurveySize | None], object]:
-    """The first rank of each node checks that node."""
+    """The first rank of each node checks that node. Each busy rank takes a GPU, if the run is to use them."""
     world, host = groups.world, socket.gethostname()
     ranks = world.gather((host, groups.is_busy, machine.affinity()))
     here = [(rank, busy, cores) for rank, (other, busy, cores) in enumerate(ranks) if other == host]
-    busy = [cores for _, busy, cores in here if busy]
+    busy, check_gpus = [cores for _, busy, cores in here if busy], take_gpus(config, world, groups.is_busy)
 
     def check(size: SurveySize | None) -> None:
         if here[0][0] == world.rank:
@@ -184,7 +185,7 @@ def _resource_check(config: Config, groups: Groups, resuming: bool) -> Callable[
             if size:
                 warn_of_threads(config.sampler.threads, busy)
 
-    return lambda size: world.on_all(partial(check, size))
+    return lambda size: (check_gpus(size), world.on_all(partial(check, size)))
 
 
 def _project(config: Config, opening: Opening, world: Team) -> None:

@@ -24,7 +24,7 @@ _PER_OBSERVED_VOXEL = {"single": 56, "double": 100}
 _PER_TRACER_VOXEL = 40
 # What lines of sight add in single precision, per voxel and per tracer's voxel: without the μ⁴ term, and with it.
 _SIGHTLINES = {False: (20, 27), True: (45, 35)}
-_SURELY = 0.85
+SURELY = 0.85
 """The share of the memory estimate that a run is sure to need. Only a limit below it refuses the run."""
 _STATISTICS = 20
 _MANY_CHAINS = 32
@@ -85,7 +85,7 @@ def memory_per_rank(config: Config, survey: SurveySize, ranks_per_chain: int) ->
     """Peak bytes, averaged over the ranks of a chain. Chains that take turns add nothing."""
     precision = config.sampler.precision
     chain = _PER_VOXEL[precision] * math.prod(config.box.cells) + _PER_OBSERVED_VOXEL[precision] * survey.observed
-    if _samples_nuisance(config):
+    if samples_nuisance(config):
         chain += _PER_TRACER_VOXEL * survey.tracer_voxels
     if config.redshift_space and not config.box.periodic:
         per_voxel, per_tracer_voxel = _SIGHTLINES[config.redshift_space.hexadecapole]
@@ -202,7 +202,7 @@ def memory_shortage(config: Config, survey: SurveySize, ranks_on_node: int, idle
     cures += [f"spread each chain over sampler.ranks_per_chain = {slabs} ranks or more"] if slabs else []
     others = f", and {idle} idle," if idle else ""
     return Shortage(
-        _SURELY * need > limit.size,
+        SURELY * need > limit.size,
         f"the run needs {'about' if survey.observed else 'at least'} {in_units(each)} of memory per rank. With "
         f"{ranks_on_node}{others} on this node that is {in_units(need)}, but only {in_units(limit.size)} is "
         f"{limit.source}. {', or '.join(cures)}, or lower box.cells.",
@@ -236,7 +236,7 @@ def in_units(size: float) -> str:
     )
 
 
-def _samples_nuisance(config: Config) -> bool:
+def samples_nuisance(config: Config) -> bool:
     return any(catalog.bias == "sample" or catalog.mean_density is None for catalog in config.catalogs) or any(
         foreground.coefficient == "sample" for foreground in config.foregrounds
     )

@@ -12,12 +12,13 @@ from typing import Any
 from ares_hpc import signals
 from ares_hpc.analysis.results import Results
 from ares_hpc.config import Config, load_config
-from ares_hpc.errors import AresError, InputError
+from ares_hpc.errors import AresError, InputError, on_gpu
 from ares_hpc.memory import memory_limit
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.building import build_sampler, calibrate, survey_size
 from ares_hpc.run.earlier import earlier_run
 from ares_hpc.run.field_samples import MOST_SAMPLES, FieldSchedule
+from ares_hpc.run.gpus import take_gpus
 from ares_hpc.run.groups import split_world
 from ares_hpc.run.memory_storage import MemoryStorage
 from ares_hpc.run.plan import planned, wanted_chains
@@ -45,17 +46,20 @@ def sample(config: Config | Mapping[str, Any] | str | Path, progress: bool = Tru
     began = time.monotonic()
     config = config if isinstance(config, Config) else load_config(config)
     config = planned(replace(config, sampler=replace(config.sampler, ranks_per_chain=1)), groups=1)
+    check_gpu = take_gpus(config, Team(), True, len(wanted_chains(config)))
+    check_gpu(None)
     _fields_within_memory(config, SurveySize())  # refuses a box that is too large before any input is read
     checksums = input_checksums(config)
     earlier = earlier_run(config, StateFolder(config.output.archive), resuming=False)
     survey = project_survey(config)
+    check_gpu(survey_size(survey))
     fields = _fields_within_memory(config, survey_size(survey))
     if fields.most < MOST_SAMPLES:
         logger.info("Memory has room for at most %d field samples", fields.most)
     attributes = {"input_checksums": checksums, "problem": describe_problem(config, checksums)}
     attributes["field_schedule"] = asdict(fields)
 
-    with split_world(Team(), 1, len(wanted_chains(config))) as groups:
+    with split_world(Team(), 1, len(wanted_chains(config))) as groups, on_gpu():
         survey.group.attrs.update(calibrate(config, survey, groups.team))
         sampler, description = build_sampler(config, survey, groups.team, earlier)
         layout = description.layout(config, wanted_chains(config), attributes)

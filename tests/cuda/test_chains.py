@@ -60,20 +60,20 @@ def test_a_run_that_moves_to_and_fro_gives_the_chain_of_the_cpu(cuda, tmp_path, 
 
 
 def test_a_stopped_run_repeats_bit_for_bit(cuda, tmp_path):
-    calm, stopped = (problem(tmp_path / name, "two tracers", precision="single", tolerance=1e-3) for name in "ab")
+    calm, stopped = (problem(tmp_path / name, "mean density", precision="single", tolerance=1e-3) for name in "ab")
     with stop_after(4):
         run_here(stopped, CUDA)
     assert_identical(run_here(stopped, CUDA).archive, results(run_here(calm, CUDA).archive))
 
 
 def test_a_run_in_memory_gives_the_chain_of_the_cpu(cuda, tmp_path):
-    config = problem(tmp_path, "mean density")
+    config = problem(tmp_path, "gibbs")
     ares_hpc.sample(ares_hpc.load_config(config, [CUDA]), progress=False).save(tmp_path / "memory.h5")
     assert_same_chain(tmp_path / "memory.h5", run_here(config).archive)
 
 
 def test_a_solve_that_single_precision_cannot_finish_goes_on_in_double(cuda, tmp_path):
-    configs = [problem(tmp_path / name, "mean density", precision="single", tolerance=1e-8) for name in "ab"]
+    configs = [problem(tmp_path / name, "gibbs", precision="single", tolerance=1e-8) for name in "ab"]
     differences = largest_differences(
         results(run_here(configs[0], CUDA).archive), results(run_here(configs[1]).archive)
     )

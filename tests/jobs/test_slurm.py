@@ -140,3 +140,9 @@ def test_hopeless_job_is_refused_once_and_not_requeued(cluster, config, tmp_path
     assert run_job(cluster, tmp_path, "--ntasks=2", *options, JOBS / "chains-128.sbatch", config, **variables) == [2]
     assert logs(tmp_path).count(cure) == 1 and "Traceback" not in logs(tmp_path)
     assert not config.with_name("run.h5").exists()
+
+
+def test_gpu_job_without_a_gpu_is_refused_once(cluster, config, tmp_path):
+    status = run_job(cluster, tmp_path, "--ntasks=2", JOBS / "gpu.sbatch", config, CUDA_VISIBLE_DEVICES="")
+    assert status == [2] and logs(tmp_path).count('sampler.backend = "cuda" needs') == 1, logs(tmp_path)
+    assert "Traceback" not in logs(tmp_path) and not config.with_name("run.h5").exists()

@@ -145,6 +145,11 @@ def test_it_matches_the_dense_posterior(backend, detect):
 
 
 @pytest.mark.slow
+def test_it_matches_the_dense_posterior_on_a_gpu(cuda):
+    assert_matches(0.36, backend="cuda")
+
+
+@pytest.mark.slow
 @pytest.mark.mpi(min_size=2)
 def test_it_matches_the_dense_posterior_on_slabs():
     with small.pair() as team:

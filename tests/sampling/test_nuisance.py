@@ -139,6 +139,12 @@ def test_chain_matches_the_dense_posterior(case, method):
     assert_exact(Problem(case.model_on, case.point, lambda: case.exact), [twin], detect, method=method)
 
 
+@pytest.mark.slow
+def test_chain_on_a_gpu_matches_the_dense_posterior(cuda):
+    problem = Problem(ALL_UNKNOWN.model_on, ALL_UNKNOWN.point, lambda: ALL_UNKNOWN.exact)
+    assert_exact(problem, [Twin(patch=a_fluctuation_that_is_too_small)], 0.25, backend="cuda")
+
+
 def test_gradient_is_that_of_the_potential():
     sampler = Sampler(ALL_UNKNOWN.model(precision="double"), SamplerSettings(tolerance=1e-9))
     move = sampler.moves.nuisance_move(sampler.start(0), Streams(1, 0, 0))

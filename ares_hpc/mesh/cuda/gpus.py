@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ares_hpc.errors import InputError, on_gpu
+from ares_hpc.errors import GpuFull, InputError, on_gpu
 
 # Earlier ones mix single and double precision by other rules than NumPy 2.
 OLDEST_CUPY = 14
@@ -53,10 +53,12 @@ def take_gpu(turn: int = 0) -> Gpu:
             cupy.get_default_memory_pool().free_all_blocks()
             name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
             return Gpu(name, device.pci_bus_id, device.mem_info[0])
-    except (ImportError, RuntimeError, OSError) as error:
+    except GpuFull:
+        raise
+    except Exception as error:  # the loader, the compiler and the driver raise errors of unrelated classes
         raise _missing(
             f"a free GPU with NVRTC, cuFFT and cuBLAS, but GPU {number} fails ({_last_line(error)}). Load your site's "
-            "CUDA module, check that the GPU's compute mode lets ranks share it"
+            "CUDA module, or start one rank for each GPU if they cannot be shared"
         ) from None
 
 

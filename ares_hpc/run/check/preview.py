@@ -1,6 +1,7 @@
 """What `check` says: the inputs as they were read, the needs of the run, and a layout for it."""
 
 import logging
+import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from ares_hpc.analysis.naming import prior_words
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.memory import memory_limit
+from ares_hpc.mesh.cuda.gpus import count_gpus, take_gpu
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.spectrum import SpectrumModel
@@ -18,6 +20,7 @@ from ares_hpc.run.check.box_advice import advise_on_box
 from ares_hpc.run.check.rough_box import RoughBox
 from ares_hpc.run.check.theory import try_theory
 from ares_hpc.run.earlier import earlier_run
+from ares_hpc.run.gpus import gpu_memory, suggest_gpu_layout
 from ares_hpc.run.plan import field_schedule, planned
 from ares_hpc.run.resources import SurveySize, in_units
 from ares_hpc.run.resume import as_begun, examine
@@ -28,14 +31,18 @@ from ares_hpc.text import files_in
 
 logger = logging.getLogger(__name__)
 
+USUAL_GPU_BYTES = 80e9
+
 
 @dataclass(frozen=True)
 class Hardware:
-    """The cores that a job will have, and the cores and bytes of each node. What is None is as on this machine."""
+    """A job's cores, each node's cores, bytes and GPUs, and each GPU's bytes. What is None is as on this machine."""
 
     cores: int | None = None
     node_cores: int | None = None
     node_memory: float | None = None
+    node_gpus: int | None = None
+    gpu_memory: float | None = None
 
 
 def preview(config: Config, hardware: Hardware) -> Iterator[str]:
@@ -131,13 +138,22 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
     node_cores = hardware.node_cores or machine.cores()
     node_memory = hardware.node_memory or memory_limit().size
     cores = hardware.cores or node_cores
-    layout = resources.suggest_layout(config, size, cores, node_cores, node_memory)
+    place = f"cores = {cores}, on nodes with cores = {node_cores} and {in_units(node_memory)}"
+    options, on_gpus = "--cores, --node-cores and --node-memory", config.sampler.backend == "cuda"
+    if on_gpus:
+        (gpus, gpu_bytes), nodes = _gpus(hardware), math.ceil(cores / node_cores)
+        layout = suggest_gpu_layout(config, size, nodes, min(cores, node_cores), node_memory, gpus, gpu_bytes)
+        place, options = f"{place}, and GPUs = {gpus} of {in_units(gpu_bytes)}", "--gpu-memory and --node-memory"
+    else:
+        layout = resources.suggest_layout(config, size, cores, node_cores, node_memory)
     groups = layout.groups if layout else 1
     config = planned(config, groups)
     yield from _sampler(config, size, groups)
     disk, archive = resources.disk(config, size, groups), config.output.archive
     each = resources.memory_per_rank(config, size, slabs)
     yield f"Memory: about {in_units(each)} per rank, with ranks_per_chain = {slabs}"
+    if on_gpus:
+        yield f"GPU memory: about {in_units(gpu_memory(config, size))} per rank"
     yield (
         f"Disk: up to {in_units(disk.total)} with chains = {config.sampler.chains} (checkpoints "
         f"{in_units(disk.checkpoints)}, field samples {in_units(disk.field_samples)}, draws {in_units(disk.draws)}); "
@@ -145,11 +161,8 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
     )
     if shortage := resources.disk_shortage(config, size, groups):
         logger.warning("%s", shortage.message)
-    place = f"cores = {cores}, on nodes with cores = {node_cores} and {in_units(node_memory)}"
     if layout is None:
-        logger.warning(
-            "not one chain fits with %s. Describe a larger job with --cores, --node-cores and --node-memory.", place
-        )
+        logger.warning("not one chain fits with %s. Describe a larger job with %s.", place, options)
         return
     each = resources.memory_per_rank(config, size, layout.ranks_per_chain)
     yield f"Suggested layout for {place}:"
@@ -157,4 +170,14 @@ def _needs(config: Config, size: SurveySize, hardware: Hardware) -> Iterator[str
         f"  {layout.groups} x {layout.ranks_per_chain} x {layout.threads} (chains x ranks x threads), with "
         f"{in_units(each)} per rank and at most {layout.ranks_per_node} on a node"
     )
-    yield f"  {resources.launch_command(layout)}"
+    yield f"  {resources.launch_command(layout)}" + " --set sampler.backend=cuda" * on_gpus
+
+
+def _gpus(hardware: Hardware) -> tuple[int, float]:
+    """A node's GPUs and the bytes of each. A login node often has none, so that is no error either."""
+    gpus, size = hardware.node_gpus, hardware.gpu_memory
+    try:
+        return gpus or count_gpus(), size or take_gpu().free
+    except InputError as error:
+        logger.warning("%s Describe the job's GPUs with --node-gpus and --gpu-memory.", error)
+        return gpus or 1, size or USUAL_GPU_BYTES
