@@ -3,11 +3,11 @@
 import itertools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, linalg, optimize
+from scipy import interpolate, linalg, optimize, special
 
 from ares_hpc.analysis.bands.multipoles import MultipoleLikelihood, stretched
 from ares_hpc.config.theory import TheorySettings
@@ -107,10 +107,21 @@ def fit_bao(*likelihoods: MultipoleLikelihood, damping: Sequence[float] = (9.0, 
     smooth = optimize.least_squares(residuals, start, bounds=bounds, args=(0.0,))
     points = (np.append(pair, smooth.x[2:]) for pair in itertools.product(ALPHAS[1:-1], repeat=2))
     best = optimize.least_squares(residuals, min(points, key=lambda x: np.sum(residuals(x) ** 2)), bounds=bounds)
-    covariance, significance = (
-        linalg.pinvh(best.jac.T @ best.jac)[:2, :2],
-        math.sqrt(2 * max(smooth.cost - best.cost, 0)),
-    )
+    covariance, significance = _spread(residuals, best), math.sqrt(2 * max(smooth.cost - best.cost, 0))
     if significance < DETECTED or best.active_mask[:2].any():
         logger.warning("the baryon wiggles are not clearly detected, so the alphas and their errors mean little")
     return BaoFit(float(best.x[0]), float(best.x[1]), covariance, 2 * best.cost, freedom, significance)
+
+
+def _spread(residuals: Callable[[np.ndarray], np.ndarray], best: optimize.OptimizeResult) -> np.ndarray:
+    """The posterior's second moments about the best alphas. The curvature there would miss its long tails.
+
+    The other parameters are integrated out to first order, and the alphas on a grid out to six of their widths.
+    """
+    unexplained = linalg.null_space(best.jac[:, 2:].T).T
+    slopes = unexplained @ best.jac[:, :2]
+    widths = np.diag(linalg.inv(slopes.T @ slopes + np.eye(2) / np.ptp(ALPHAS) ** 2)) ** 0.5
+    low, high = np.clip(best.x[:2] + np.outer([-6, 6], widths), ALPHAS[0], ALPHAS[-1])
+    grid = np.array(list(itertools.product(*np.linspace(low, high, 19).T)))
+    chi2 = np.array([np.sum((unexplained @ residuals(np.append(pair, best.x[2:]))) ** 2) for pair in grid])
+    return np.asarray((grid - best.x[:2]).T * special.softmax(-chi2 / 2) @ (grid - best.x[:2]))

@@ -78,7 +78,7 @@ class Draft:
         return {path: self._toml(path, *config) for path, config in self._configs.items()}
 
     def _toml(self, path: Path, sections: dict[str, Section], catalogs: list[Section]) -> str:
-        settings = {"box": {}, "catalog": [section.keys for section in catalogs]}
+        settings: dict[str, Any] = {"box": {}, "catalog": [section.keys for section in catalogs]}
         settings |= {name: section.keys for name, section in sections.items()}
         Config.from_dict(settings, path)
         places = sections | {f"catalog.{n}": section for n, section in enumerate(catalogs, 1)}
