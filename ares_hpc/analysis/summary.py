@@ -1,10 +1,11 @@
-"""A run's progress, verdict and estimates as plain text."""
+"""A run's headline, verdict, progress and estimates as plain text."""
 
 import textwrap
 
 import numpy as np
 
 from ares_hpc.analysis.growth import growth_tables
+from ares_hpc.analysis.headline import headline
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.tables import Listing, parameter_tables, spectrum_tables, unresolved_words
 
@@ -12,6 +13,7 @@ TABLES = [("Spectrum", spectrum_tables), ("Spectrum", growth_tables), ("Paramete
 """With its section of the report, each function that makes tables from the trimmed results of at least one draw."""
 
 _WIDTH = 110
+_ASCII = str.maketrans({"β": "beta", "σ": " sigma", "±": "+-", "³": "^3", "−": "-"})
 _STATUS = {
     "finished": "finished",
     "stopped": "stopped early; `ares-hpc run` resumes it",
@@ -20,10 +22,19 @@ _STATUS = {
 
 
 def summarise(results: Results) -> str:
-    blocks = [_progress(results), _verdict(results)]
+    blocks = [_headline(results), _verdict(results), _progress(results)]
     if len(results.spectrum):
         blocks += [_lines(table) for _, tables in TABLES for table in tables(results.trimmed)]
-    return "\n\n".join("\n".join(lines) for lines in blocks)
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
+
+
+def _headline(results: Results) -> list[str]:
+    if not (found := headline(results)):
+        return []
+    # Like the rest of the summary, these lines must print on a terminal that has only ASCII.
+    figures = {label.translate(_ASCII): value.translate(_ASCII) for label, value in found.figures.items()}
+    lines = [f"{label:{max(map(len, figures))}}  {value}" for label, value in figures.items()]
+    return [*lines, *textwrap.wrap(found.text.translate(_ASCII), _WIDTH)]
 
 
 def _progress(results: Results) -> list[str]:

@@ -57,6 +57,7 @@ def growth_rate(folder, galaxies, flux_limit, classes, stated=True):
         with h5py.File(section["file"], "a") as file:
             file["m"] = apparent[kept]
         section |= {"columns": section["columns"] | {"magnitude": "m"}, "magnitude_range": [0, flux_limit]}
+        section["fingers"] = "keep"  # Sobol's points line up along a few directions.
         section["selection"] = {"kind": "uniform", "r_range": [NEAR, FAR]}
         if stated:
             section["selection"] |= {"kind": "schechter", "m_star": M_STAR, "alpha": ALPHA}

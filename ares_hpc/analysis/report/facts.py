@@ -5,8 +5,9 @@ import math
 import numpy as np
 import tomli_w
 
+from ares_hpc.analysis.headline import FEWEST_DRAWS, headline
 from ares_hpc.analysis.report.markup import Html, bullets, folded, table, tag, tiles
-from ares_hpc.analysis.report.subject import FEWEST_DRAWS, Subject
+from ares_hpc.analysis.report.subject import Subject
 from ares_hpc.analysis.summary import TABLES
 from ares_hpc.analysis.tables import unresolved_words
 from ares_hpc.analysis.verdict import rounded_up
@@ -26,6 +27,11 @@ def subtitle(subject: Subject) -> str:
     )
     bins, sampler = f"{len(results.k):,} bin{'s' * (len(results.k) > 1)}", f"{results.config.sampler.method} sampler"
     return " · ".join([f"{cells} voxels in {length} (Mpc/h)³", bins, subject.results.run.prior, sampler])
+
+
+def science(subject: Subject) -> list[Html]:
+    found = headline(subject.whole)
+    return [tiles(found.figures), tag("p", found.text)] if found else []
 
 
 def verdict(subject: Subject) -> list[Html]:
@@ -69,6 +75,7 @@ def survey(subject: Subject) -> list[Html]:
     columns = {"tracer": [tracer["name"] for tracer in tracers]}
     for heading, key in (("galaxies", "galaxies"), ("area [deg²]", "area"), ("observed voxels", "voxels")):
         columns[heading] = [_number(tracer.get(key, math.nan), ",.0f") for tracer in tracers]
+    columns["galaxies per (Mpc/h)³"] = [_number(tracer.get("counted_density", math.nan), ".3g") for tracer in tracers]
     known = {heading: values for heading, values in columns.items() if set(values) != {_number(math.nan)}}
     warnings = [tag("div", bullets(summary["warnings"]), class_="verdict not-trusted")] if summary["warnings"] else []
     return [table(known), *warnings, folded("What was read and dropped", tag("pre", "\n".join(summary["lines"])))]

@@ -40,7 +40,7 @@ def build_page(subject: Subject) -> str:
         f"Sampled by ares-hpc {archive.program_version}. "
         "The model is that of Jasche, Kitaura, Wandelt & Enßlin 2010, MNRAS 406, 60.",
     )
-    body = tag("body", header, links, tag("main", *facts.verdict(subject), *sections), footer)
+    body = tag("body", header, links, tag("main", *facts.science(subject), *facts.verdict(subject), *sections), footer)
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 

@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 from matplotlib.figure import Figure
 
+from ares_hpc.analysis.headline import FEWEST_DRAWS
 from ares_hpc.analysis.results import Results
 from ares_hpc.errors import InputError
 from ares_hpc.survey.projected import Overview, ProjectedSurvey
-
-FEWEST_DRAWS = 20
-"""With fewer, intervals and densities would be mere noise."""
 
 Point = tuple[float, float, float]
 

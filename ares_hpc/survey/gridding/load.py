@@ -67,6 +67,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
         log.figures["selection"] = selection.describe()
     cells = inside_box(box, galaxies.position, keep, settings.label, log, inputs.refuse)
     log.figures["extent"] = survey_extent(box, cells)
+    log.figures["distances"] = [float(end(galaxies.distance[keep])) for end in (np.min, np.max)]
     # A mock's field is periodic, so its survey may fill the box.
     if find_truth(settings.files[0]) is None:
         check_padding(box, log.figures["extent"], log)

@@ -1,5 +1,6 @@
 """What there is to tell the user about a tracer."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, SupportsInt
@@ -25,6 +26,10 @@ class TracerLog:
         figures = {"name": self.name, **self.figures}
         if "rows" in figures:
             figures |= {"galaxies": figures["rows"] - sum(self.dropped.values()), "dropped": self.dropped}
+        near, far = figures.get("distances", (0, 0))
+        if volume := figures.get("area", 0) * math.radians(1) ** 2 * (far**3 - near**3) / 3:
+            # Unlike `mean_density`, which holds where the response is 1, this does not depend on the selection's form.
+            figures["counted_density"] = figures["galaxies"] / volume
         return figures
 
     def lines(self) -> list[str]:
@@ -45,7 +50,7 @@ class TracerLog:
             lines.append(f"radial modes are marginalised, with knots {figures['radial_step']:.3g} Mpc/h apart")
         if "mean_density" in figures:
             origin = "to be sampled" if figures["sample_density"] else "given"
-            density = f"mean density {figures['mean_density']:.4g} (h/Mpc)^3, {origin}"
+            density = f"mean density {figures['mean_density']:.4g} (h/Mpc)^3 where the response is 1, {origin}"
             lines.append(f"{'about ' * figures.get('estimated', False)}{figures['voxels']:,} voxels; {density}")
         return [f"catalogue {self.name}: {lines[0]}", *(f"  {line}" for line in lines[1:])]
 
