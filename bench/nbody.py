@@ -1,4 +1,4 @@
-"""Surveys cut from an N-body box, in real and in redshift space, and runs on them.
+"""Surveys cut from an N-body box, in redshift space, and runs on them.
 
 The box is FastPM's at z = 0, and its axes serve as the equatorial ones. A survey covers |b| > 10° out to 180 Mpc/h.
 It keeps each particle with the probability 1 / (1 + (r/90)³) of its true distance r, which gives about 25,000.
@@ -45,13 +45,13 @@ def selection(r: np.ndarray) -> np.ndarray:
     return 1 / (1 + (r / 90) ** 3)
 
 
-def survey(observer: Sequence[float], redshift_space: bool) -> dict[str, np.ndarray]:
-    """`ra`, `dec`, `z`, `true_distance` and radial `velocity`. Both spaces select the same particles."""
+def survey(observer: Sequence[float]) -> dict[str, np.ndarray]:
+    """`ra`, `dec`, `z`, `true_distance` and radial `velocity`."""
     position, velocity = particles(observer)
     r = np.linalg.norm(position, axis=1)
     unit = position / r[:, None]
     radial = np.sum(unit * velocity, axis=1)
-    seen = r + redshift_space * radial / 100
+    seen = r + radial / 100
     pole = SkyCoord(0 * units.deg, 90 * units.deg, frame="galactic").icrs.cartesian.xyz.value
     kept = np.random.default_rng([round(x) for x in observer]).random(len(r)) < selection(r)
     kept &= (np.abs(unit @ pole) > np.sin(np.radians(GALACTIC_CUT))) & (seen > 0) & (seen < DEPTH)
@@ -74,7 +74,7 @@ def sample(folder: Path, name: str, columns: dict[str, np.ndarray], catalog: dic
     return run_chains(load_config(folder / f"{name}.toml", keys)).archive
 
 
-def run(observer: Sequence[float], folder: Path, redshift_space: bool = True, steps: int = STEPS) -> Path:
+def run(observer: Sequence[float], folder: Path, steps: int = STEPS) -> Path:
     """The archive of one observer's survey, with every field sample."""
     folder.mkdir(parents=True, exist_ok=True)
     r = np.linspace(0, 200, 401)
@@ -87,12 +87,12 @@ def run(observer: Sequence[float], folder: Path, redshift_space: bool = True, st
     }
     return sample(
         folder,
-        "-".join(["redshift" if redshift_space else "real", *(f"{x:g}" for x in observer)]),
-        survey(observer, redshift_space),
+        "-".join(["redshift", *(f"{x:g}" for x in observer)]),
+        survey(observer),
         catalog,
         box=BOX,
         spectrum={"edges": EDGES},
         sampler={"warmup": WARMUP, "steps": steps},
         output={"field_every": 1},
-        **({"redshift_space": {}} if redshift_space else {}),
+        redshift_space={},
     )
