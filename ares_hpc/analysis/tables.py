@@ -67,7 +67,18 @@ def _departure_notes(results: Results) -> list[str]:
         f"The spectrum and beta are those of the galaxies at {found.distance:.0f} Mpc/h. The bias drifts with distance, "
         f"d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f} there."
     )
-    return notes + [drift] * bool(found.drift)
+    return notes + [drift] * bool(found.drift) + _noise_notes(results)
+
+
+def _noise_notes(results: Results) -> list[str]:
+    noise, names = results.described.get("noise_amplitude"), results.run.tracers
+    if "theory_noise" in results.described:
+        return ["The theory is fitted together with the noise's amplitude."]
+    fixed = [name for place, name in enumerate(names) if not (noise and place in noise.sampled)]
+    return [
+        f"The noise of {', '.join(fixed)} is taken to be Poisson's, and any other passes into the spectrum. It takes a "
+        "theory, or a second catalogue in the same volume and few empty voxels, to tell the two apart."
+    ] * bool(fixed)
 
 
 def parameter_tables(results: Results) -> list[Listing]:

@@ -96,6 +96,7 @@ class CatalogSettings:
     mean_density: float | None = None
     noise: Literal["expected", "counts", "counts_plus_one"] = "expected"
     noise_floor: float = 1.0
+    sample_noise: bool | None = field(default=None, kw_only=True)
     foregrounds: tuple[str, ...] = ()
     randoms: Files = field(default=None, metadata={"glob": True})
     where: str | None = None

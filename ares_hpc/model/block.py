@@ -44,7 +44,7 @@ class Block(ABC):
     `parameters` describe what `values` returns. θ stays between `low` and `high`; paths are quickest if it never meets
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
     Warm-up's search for the mode leaves the entries marked by `held` alone, such as a hyperparameter.
-    A block that is not `universal` belongs to this survey's volume alone, and stays out of the recorded `power`.
+    A block that is not `universal` has a part that belongs to this survey alone, and stays out of the recorded `power`.
     """
 
     size: int
@@ -78,6 +78,11 @@ class Block(ABC):
     @abstractmethod
     def curvature(self, theta: np.ndarray) -> np.ndarray:
         """A positive matrix, or its diagonal, that is close to the Hessian of `potential`."""
+
+    def add_universal(self, theta: np.ndarray, profile: np.ndarray) -> None:
+        """Add its part to the universe's profile."""
+        if self.universal:
+            self.add_profile(theta, profile)
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         return {}

@@ -16,21 +16,25 @@ from ares_hpc.model.bins import Bins, Function, make_bins
 from ares_hpc.model.block import Block
 from ares_hpc.model.free_bins import FreeBins
 from ares_hpc.model.prior import Prior, PriorShells, make_prior
+from ares_hpc.model.shot_noise import NoisyTheory
 from ares_hpc.model.smooth import SmoothBins
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.theory import Broadband, Theory
 
 
 def choose_spectrum(
-    config: Config, box: Box, reference: Function, prior_shells: PriorShells | None, redshift: float = 0.0
+    config: Config, box: Box, reference: Function, prior_shells: PriorShells | None, redshift: float = 0.0, poisson: float = 0.0
 ) -> SpectrumModel:
-    """A theory holds at `redshift`, unless it states its own. None is loaded or run here."""
+    """A theory holds at `redshift`, unless it states its own. None is loaded or run here.
+
+    Given the power of the `poisson` noise, a theory's is fitted together with an amplitude of that.
+    """
     if config.sampler.method == "gibbs" and (config.theory or config.spectrum.prior == "smooth"):
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
     if config.theory is None:
         return binned_spectrum(box, config.spectrum, reference, prior_shells)
     theory, resolved = config.theory.at(redshift), partial(may_share, config, reference)
-    return theory_spectrum(box, theory, config.cosmology, config.spectrum, reference, prior_shells, resolved)
+    return theory_spectrum(box, theory, config.cosmology, config.spectrum, reference, prior_shells, resolved, poisson)
 
 
 def binned_spectrum(
@@ -52,6 +56,7 @@ def theory_spectrum(
     reference: Function,
     prior_shells: PriorShells | None = None,
     resolved: Callable[[Bins], np.ndarray] | None = None,
+    poisson: float = 0.0,
 ) -> SpectrumModel:
     """A theory on thin shells of the `resolved` bins below its `k_max`, where a bin is cut in two. Others are free."""
     bins, flat = make_bins(box, settings, reference), settings.shape == "flat"
@@ -67,9 +72,12 @@ def theory_spectrum(
     _require_few(shells)
     first, prior = len(shells) - (len(bins) - tied), make_prior(settings, bins, prior_shells, tied)
     k = shells.k[:first]
-    blocks: list[Block] = [Theory(theory, fiducial, k, shells.reference[:first] if flat else reference(k))]
+    unit = shells.reference[:first] if flat else reference(k)
+    blocks: list[Block] = [Theory(theory, fiducial, k, unit)]
     if theory.model == "bao":
         blocks.append(Broadband(k))
+    elif poisson:
+        blocks = [NoisyTheory(blocks[0], poisson / unit)]
     if tied < len(bins):
         blocks.append(_bins_block(settings, bins, prior, tied, first))
     return SpectrumModel(bins, prior, blocks, shells, flat=flat)

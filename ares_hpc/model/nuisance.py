@@ -1,4 +1,4 @@
-"""The nuisance parameters φ of a survey: mean densities, biases, foreground coefficients and any further blocks."""
+"""The nuisance parameters φ of a survey: mean densities, biases, foregrounds, noise and any further blocks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -8,6 +8,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.model.nuisance_block import Factors, NuisanceBlock, PerVoxel, Slope
 from ares_hpc.model.parameters import TEMPLATE_AXIS, TRACER_AXIS, Parameter
 from ares_hpc.model.radial import distances
+from ares_hpc.model.shot_noise import NoiseAmplitudes
 from ares_hpc.survey.data import Survey, Tracer
 from ares_hpc.survey.foregrounds import factors
 
@@ -96,7 +97,7 @@ class Nuisance:
     """
 
     def __init__(self, box: Box, survey: Survey, extra: Sequence[BlockMaker] = ()) -> None:
-        makers: list[BlockMaker] = [MeanDensities, Biases, Foregrounds, *extra]
+        makers: list[BlockMaker] = [MeanDensities, Biases, Foregrounds, NoiseAmplitudes, *extra]
         self._blocks = blocks = [make(box, survey) for make in makers]
         ends = np.cumsum([len(block.sampled) for block in blocks])
         self._places = [

@@ -98,8 +98,7 @@ class SpectrumModel:
         """That of the survey's field, or of the universe."""
         profile = np.zeros(self.shape)
         for block, own in self.split(theta):
-            if block.universal or not universal:
-                block.add_profile(own, profile)
+            (block.add_universal if universal else block.add_profile)(own, profile)
         return profile
 
     def pull_back(self, theta: np.ndarray, force: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ class Tracer:
     """One catalogue on its observed voxels: `counts = λ R Π(1 − α T) (1 + b s) + noise`.
 
     The arrays run over `voxels`, the ascending flat indices (int64) with a positive response.
-    `variance` is that of the noise. It is fixed during a run, even where λ or α are sampled.
+    `variance` is that of the noise. It does not follow λ or α, and has a sampled factor if `sample_noise`.
     `mean_count` is λ, the mean density times the volume of a voxel. Where λ or b is sampled, the value here is the
     starting point and the centre of its prior. `templates` maps the name of a foreground to its T.
 
@@ -53,6 +53,7 @@ class Tracer:
     region_count: int = 1
     selection_slope: Callable[[np.ndarray], np.ndarray] | None = None
     bias_profile: Curve | None = None
+    sample_noise: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How a survey departs from a Gaussian field with one bias, as measured once before sampling."""
 
 import json
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,12 +23,20 @@ def with_drift(survey: Survey, drift: float, distance: float) -> Survey:
     return replace(survey, tracers=tuple(replace(tracer, bias_profile=profile) for tracer in survey.tracers))
 
 
+def with_noise(survey: Survey, sampled: Container[int]) -> Survey:
+    """The survey with the noise amplitudes of the tracers at these places sampled."""
+    tracers = (replace(tracer, sample_noise=place in sampled) for place, tracer in enumerate(survey.tracers))
+    return replace(survey, tracers=tuple(tracers))
+
+
 @dataclass(frozen=True, eq=False)
 class Departures:
     """The survey's own spectrum is P exp(Σ ε_j e_j(k)). ε is normal about 0, with this `covariance`.
 
     The biases have this `drift`, d ln b / d ln r at the effective `distance` in Mpc/h. With that allowed for, the
     logarithm of the power in the far half of the survey exceeds that in the near half by `far_excess`.
+
+    If a theory is to be fitted with an amplitude of Poisson's noise, `poisson` is that noise's power.
     """
 
     knots: np.ndarray
@@ -37,6 +46,7 @@ class Departures:
     drift_error: float = 0.0
     far_excess: float = 0.0
     far_error: float = 0.0
+    poisson: float = 0.0
 
     def modes(self, k: np.ndarray) -> np.ndarray:
         """e_j(k), as (k, mode)."""
