@@ -64,8 +64,8 @@ def _departure_notes(results: Results) -> list[str]:
     widths = np.linalg.norm(found.loadings(results.k), axis=1)
     notes = [f"The errors include a non-Gaussian part of {widths.min():.1%} to {widths.max():.1%}, shared among bins."]
     drift = (
-        f"The spectrum and beta are those of the galaxies at {found.distance:.0f} Mpc/h. The bias drifts with distance, "
-        f"d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f} there."
+        f"The spectrum and beta are those of the galaxies at {found.distance:.0f} Mpc/h. The bias drifts with "
+        f"distance, d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f} there."
     )
     return notes + [drift] * bool(found.drift) + _noise_notes(results)
 

@@ -34,7 +34,9 @@ PIVOT = 0.1
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
     settings, extension = config.redshift_space, chosen_extension(config)
     redshift = run_redshift(config, box, survey) if settings or config.theory else 0.0
-    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift)
+    found = survey.departures
+    poisson = found.poisson if found else 0.0
+    spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift, poisson)
     if settings:
         resolved, rate = may_share(config, survey.reference, spectrum.bins), _growth_rate(config, redshift)
         moved = config.revision >= 3 and any(catalog.file for catalog in config.catalogs)
@@ -46,7 +48,7 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
                 "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
                 "projected survey: choose a new output.archive, so that the survey is projected again"
             )
-    if (found := survey.departures) and (loadings := found.loadings(spectrum.shells.k)).size:
+    if found and (loadings := found.loadings(spectrum.shells.k)).size:
         spectrum = spectrum.extended(Departure(loadings), {})
     if extension.nuisance or extension.channels:
         spectrum = with_channels(spectrum, extension.channels)

@@ -23,7 +23,12 @@ from ares_hpc.model.theory import Broadband, Theory
 
 
 def choose_spectrum(
-    config: Config, box: Box, reference: Function, prior_shells: PriorShells | None, redshift: float = 0.0, poisson: float = 0.0
+    config: Config,
+    box: Box,
+    reference: Function,
+    prior_shells: PriorShells | None,
+    redshift: float = 0.0,
+    poisson: float = 0.0,
 ) -> SpectrumModel:
     """A theory holds at `redshift`, unless it states its own. None is loaded or run here.
 

@@ -29,7 +29,9 @@ class NoiseAmplitudes(NuisanceBlock):
     """A factor on each tracer's noise variance."""
 
     def __init__(self, box: Box, survey: Survey) -> None:
-        parameter = _describe("noise_amplitude", TRACER_AXIS, {tracer.name: tracer.sample_noise for tracer in survey.tracers})
+        parameter = _describe(
+            "noise_amplitude", TRACER_AXIS, {tracer.name: tracer.sample_noise for tracer in survey.tracers}
+        )
         super().__init__(parameter, 1.0, WIDTH, logarithmic=True)
 
     def factors(self, number: int, tracer: Tracer, values: np.ndarray) -> Factors:
@@ -51,7 +53,10 @@ class NoisyTheory(Block):
 
     def __init__(self, theory: Block, poisson: np.ndarray) -> None:
         self._theory, self._poisson, self._shells = theory, poisson, slice(0, len(poisson))
-        self.size, self.parameters = theory.size + 1, (*theory.parameters, _describe("theory_noise", "catalogues", {"all": True}))
+        self.size, self.parameters = (
+            theory.size + 1,
+            (*theory.parameters, _describe("theory_noise", "catalogues", {"all": True})),
+        )
 
     def start(self, factor: float | None, generator: np.random.Generator) -> np.ndarray:
         return np.append(self._theory.start(factor, generator), generator.uniform(0, 1) * (factor is None))
@@ -66,7 +71,9 @@ class NoisyTheory(Block):
         own, total = self._powers(theta)
         above, force = total > FLOOR * own, force[..., :1, self._shells]
         by_noise = force @ np.where(above, WIDTH * np.exp(WIDTH * theta[-1]) * self._poisson / total, 0)
-        return np.concatenate([self._theory.pull_back(theta[:-1], force * np.where(above, own / total, 1)), by_noise], -1)
+        return np.concatenate(
+            [self._theory.pull_back(theta[:-1], force * np.where(above, own / total, 1)), by_noise], -1
+        )
 
     def potential(self, theta: np.ndarray) -> float:
         return self._theory.potential(theta[:-1]) + float(theta[-1]) ** 2 / 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.assembly import run_redshift
+from ares_hpc.model.assembly import PIVOT, run_redshift
 from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run.earlier import Earlier
 from ares_hpc.run.resources import SurveySize
@@ -18,9 +18,11 @@ from ares_hpc.sampling.jackknife import measure_departures
 from ares_hpc.sampling.local_power import rough_fit
 from ares_hpc.sampling.magnitudes import growth_of_magnitudes
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.noise import measurable_noise, poisson_power
 from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.columns import ACTIVITIES
 from ares_hpc.store.layout import ArchiveLayout, ChainId
+from ares_hpc.survey.departures import with_noise
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -51,7 +53,11 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
     Kept there, it is the same for every chain and every job of a run.
     """
     distortions, attributes = config.redshift_space, dict[str, Any]()
-    non_gaussian = config.spectrum.variance != "gaussian" and not survey.departures
+    if survey.departures or survey.growth_of_magnitudes:
+        return attributes
+    non_gaussian = config.spectrum.variance == "measured"
+    if noisy := [number for number, each in enumerate(config.catalogs) if each.sample_noise]:
+        attributes["sample_noise"] = noisy
     flowing = distortions and distortions.selection_term and distortions.growth_rate == "sample"
     flux_limited = [n for n in range(len(config.catalogs)) if flowing and survey.scores(n, range(0))]
     if not (non_gaussian or flux_limited):
@@ -59,6 +65,10 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
     began, cosmology = time.monotonic(), Cosmology(config.cosmology)
     # A theory that does not fit would pass for variance, so the bins are left free.
     model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
+    undecided = np.array([bool(each.file) and each.sample_noise is None for each in config.catalogs]) & non_gaussian
+    noisy += np.flatnonzero(undecided & measurable_noise(model.counts)).tolist()
+    if noisy:
+        attributes["sample_noise"], model = noisy, model.with_survey(with_noise(model.counts.survey, noisy))
     redshift, (moves, state) = run_redshift(config, model.mesh.box, survey), rough_fit(model)
     if flux_limited:
         planes = model.mesh.share(survey.planes)
@@ -68,7 +78,10 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
         attributes["growth_of_magnitudes"] = rate
     if non_gaussian:
         distance = 0.0 if config.box.periodic else float(cosmology.distance(redshift))
-        attributes["departures"] = measure_departures(moves, state, distance, may_drift(config, survey)).to_json()
+        departures = measure_departures(moves, state, distance, may_drift(config, survey))
+        if config.theory and undecided.all() and not noisy:
+            departures = replace(departures, poisson=poisson_power(moves.wiener(state), config.theory.k_max or PIVOT))
+        attributes["departures"] = team.broadcast(departures).to_json()
         logger.info("Measured the non-Gaussian variance in %.1f s", time.monotonic() - began)
     return attributes
 

@@ -13,7 +13,7 @@ OVERLAP = 0.25
 SPARSENESS = 0.02
 
 
-def measurable_noise(counts: Counts) -> list[bool]:
+def measurable_noise(counts: Counts) -> np.ndarray:
     """For each tracer. Collective."""
     tracers, everyone = counts.survey.tracers, np.zeros(counts.observed.size)
     places = [where if isinstance(where, slice) else to_host(where) for where in counts.where]
@@ -26,7 +26,7 @@ def measurable_noise(counts: Counts) -> list[bool]:
         for where, own in zip(places, numbers, strict=True)
     ]
     shared, total, inverse, voxels = counts.mesh.team.sum(sums).T
-    return list(map(bool, (shared > OVERLAP * total) & (np.sqrt(inverse) < SPARSENESS * voxels)))
+    return np.asarray((shared > OVERLAP * total) & (np.sqrt(inverse) < SPARSENESS * voxels))
 
 
 def poisson_power(wiener: Wiener, k: float) -> float:

@@ -2,7 +2,8 @@
 
 
     attributes           format_version, planes, voxel_window, foregrounds, summary (the last two are JSON),
-                         level_variance*, growth_of_magnitudes* (with its error), departures* (JSON)
+                         level_variance*, growth_of_magnitudes* (with its error), departures* (JSON),
+                         sample_noise* (places of tracers)
     reference/ no_wiggle/ scale_bias/      k, power
     sub_voxel/spectrum/* sub_voxel/edges/*  k, power
     prior_shells/        k, sigma, n_modes
@@ -30,7 +31,7 @@ import numpy as np
 
 from ares_hpc.errors import InputError
 from ares_hpc.survey.data import Curve, Foreground, SubVoxel, Survey, Tracer
-from ares_hpc.survey.departures import Departures, with_drift
+from ares_hpc.survey.departures import Departures, with_drift, with_noise
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
 
@@ -85,6 +86,7 @@ class ProjectedSurvey:
         tracers = tuple(_read_tracer(tracer, planes) for tracer in self._tracers)
         level_variance = float(self.group.attrs.get("level_variance", 0.0))
         survey = Survey(tracers, self.planes, self.foregrounds, self.voxel_window, self.sub_voxel, level_variance)
+        survey = with_noise(survey, list(self.group.attrs.get("sample_noise", ())))
         return with_drift(survey, found.drift, found.distance) if (found := self.departures) else survey
 
     @property

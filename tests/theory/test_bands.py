@@ -1,6 +1,7 @@
 """The band likelihood, from archives whose likelihood is known."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,11 +11,14 @@ from support.archives import write_archive
 
 from ares_hpc import open_archive
 from ares_hpc.analysis.bands import band_likelihood
+from ares_hpc.analysis.results import Results
 from ares_hpc.cli.main import main
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.parameters import Parameter
 from ares_hpc.model.smooth import SmoothBins
+from ares_hpc.store.archive import Archive
+from ares_hpc.survey.departures import Departures
 
 EDGES = [0.01, 0.03, 0.04, 0.055, 0.07, 0.12]
 NOISE, EXCESS = 3000.0, np.array([2.2, 1.5, 2.6, 1.9, 2.0])
@@ -27,11 +31,12 @@ def theory(amplitude, tilt):
     return lambda k: amplitude * (k / 0.06) ** tilt * posteriors.reference(k)
 
 
-def masked_run(path, **spectrum):
+def masked_run(path, departures=None, **spectrum):
     """An archive of a survey that blurs its bins, and its ln L. The blur is not of the fitted form."""
     config, bins, prior, group = posteriors.problem(edges=EDGES, **spectrum)
     window = 0.6 * np.eye(5) + 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
     window /= window.sum(axis=1, keepdims=True)
+    loadings = departures.loadings(bins.k) if departures else np.zeros((5, 0))
     data = window @ (EXCESS * bins.reference) + NOISE
 
     def log_likelihood(power):
@@ -44,19 +49,23 @@ def masked_run(path, **spectrum):
             log_prior = smooth_prior(theta)
         else:
             log_prior = (prior.log_kernel(bins.reference * np.exp(own)) + own).sum(axis=-1) - theta[..., 5] ** 2 / 2
-        return log_likelihood(bins.reference * np.exp(own)) + log_prior
+        log_prior -= np.square(theta[:, 6:]).sum(axis=1) / 2
+        return log_likelihood(bins.reference * np.exp(own + theta[:, 6:] @ loadings.T)) + log_prior
 
     def smooth_prior(theta):
-        variances = 1 + np.exp(2 * theta[:, 5:]) * gains
+        variances = 1 + np.exp(2 * theta[:, 5:6]) * gains
         squares = (theta[:, :5] @ matrix.T) ** 2 / variances + np.log(variances)
         return -(squares.sum(axis=1) + (theta[:, 5] - np.log(0.3)) ** 2) / 2
 
     matrix, gains = SmoothBins(bins.k).components
-    theta = metropolis(log_posterior, np.append(np.full(5, 0.7), -1))
+    theta = metropolis(log_posterior, np.r_[np.full(5, 0.7), -1, np.zeros(loadings.shape[1])])
     posterior = {"power": bins.reference * np.exp(theta[None, :, :5]), "sigma": np.ones((1, len(theta), 5))}
     parameters = SmoothBins(bins.k).parameters if config.spectrum.prior == "smooth" else ()
     if parameters:
-        posterior["smooth"] = np.exp(theta[None, :, 3:])
+        posterior["smooth"] = np.exp(theta[None, :, 3:6])
+    if departures:
+        posterior["survey_power"] = posterior["power"] * np.exp(theta[:, 6:] @ loadings.T)
+        parameters += (Parameter("survey_power", "bin", tuple("01234"), ("",) * 5, "The survey's own spectrum"),)
     return write_archive(path, config, group, posterior, parameters=parameters), bins, log_likelihood
 
 
@@ -189,3 +198,22 @@ def test_the_exported_weights_average_a_spectrum_over_each_bin(noiseless, tmp_pa
         posteriors.problem(edges=EDGES)[1].average(theory(1, 0.5)), rel=1e-3
     )
     assert np.loadtxt(tmp_path / "bands_covariance.txt").shape == (5, 5)
+
+
+@pytest.mark.parametrize("prior", ["inverse_gamma", "smooth"])
+def test_it_integrates_over_the_departure_of_the_surveys_own_spectrum(tmp_path, monkeypatch, prior):
+    found = Departures(np.array([0.03, 0.1]), np.array([[0.01, 0.012], [0.012, 0.04]]))
+    archive, bins, true = masked_run(tmp_path / "run.h5", found, prior=prior)
+    monkeypatch.setattr(Archive, "survey", SimpleNamespace(departures=found))
+    monkeypatch.setattr(Results, "verdict", SimpleNamespace(trusted=True))
+    k = dense.wavenumbers(bins.box.cells, bins.box.length).ravel()[1:]
+    nodes = np.stack(np.meshgrid(*[np.linspace(-5, 5, 51)] * 2), axis=-1).reshape(-1, 2)
+    factors, log_weights = np.exp(nodes @ found.loadings(bins.k).T), -np.square(nodes).sum(axis=1) / 2
+
+    def bands(power):
+        return np.bincount(bins.index(k), power(k))[:5] / bins.n_modes
+
+    mean, width = moments(lambda power: special.logsumexp(true(bands(power) * factors) + log_weights))
+    centre, spread = moments(band_likelihood(archive))
+    assert np.abs((centre - mean) / width).max() < 0.15 and spread == pytest.approx(width, rel=0.07)
+    assert moments(lambda power: true(bands(power)))[1][0] < 0.7 * width[0]
