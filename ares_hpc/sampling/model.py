@@ -117,6 +117,14 @@ class Model:
         }
 
     def warnings(self) -> list[str]:
+        pulled = self.prior.free & ((self.prior.exponent != 1) | (self.prior.sigma > 0))
+        shared = (
+            'with variance = "measured", the priors of all independent bins together pull on the level of the '
+            'spectrum. Unless they are real knowledge, use prior = "smooth" or "jeffreys".'
+        )
+        return [shared] * bool(self.spectrum.departs and pulled.any()) + self._unbounded_warnings()
+
+    def _unbounded_warnings(self) -> list[str]:
         if self.prior.bounded or not np.any(self.prior.sigma == 0):
             return []
         at_risk = (self.effective_modes() < SAFE_MODES) & self.prior.free

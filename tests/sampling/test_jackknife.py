@@ -120,8 +120,8 @@ def run(*catalogs, **sections):
     return ares_hpc.sample(table | {"catalog": list(catalogs)} | sections, progress=False)
 
 
-def test_a_lone_catalogue_has_wider_errors_by_default_and_its_noise_is_not_sampled():
-    results = run(clustered(1, 1), spectrum={"prior": "inverse_gamma"})
+def test_a_lone_catalogue_has_wider_errors_and_its_noise_is_not_sampled():
+    results = run(clustered(1, 1), spectrum={"prior": "jeffreys", "prior_range": 100, "variance": "measured"})
     loadings, own = results.archive.survey.departures.loadings(results.k), results.survey_spectrum
     assert np.log(own.values / results.spectrum.values).std(0) == pytest.approx(
         np.linalg.norm(loadings, axis=1), rel=0.3
