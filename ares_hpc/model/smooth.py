@@ -108,7 +108,9 @@ class SmoothBins(Block):
         matrix, variances = self.components[0], self.variances(theta[-1])
         prior = self.curvature(theta)[:-1, :-1]
         precision = prior + curvature[:-1, :-1]
-        axes, rough = diagonalise(matrix.T * ((1 - 1 / variances) / variances) @ matrix, precision)
+        # ρ leaves the level and the tilt alone. Without a trace of the prior, rounding would choose their two axes, and
+        # a seed would give another chain on each back end.
+        axes, rough = diagonalise(matrix.T * ((1 - 1 / variances) / variances) @ matrix + 1e-3 * prior, precision)
         own = axes.T @ prior @ axes
         # Along an axis that the prior rules, the centre that warm-up found is mostly noise.
         measured = np.maximum(1 - np.diag(own), 0)
@@ -171,7 +173,10 @@ class SmoothChart(Chart):
 
 
 def diagonalise(matrix: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Axes W, as columns, with Wᵀ metric W = 1, and the diagonal that is all of Wᵀ matrix W."""
+    """Axes W, as columns, with Wᵀ metric W = 1, and the diagonal that is all of Wᵀ matrix W.
+
+    Their signs follow a fixed direction, and not the solver's rounding.
+    """
     whiten = np.linalg.inv(np.linalg.cholesky(metric))
     values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
-    return whiten.T @ vectors, values
+    return whiten.T @ (vectors * np.copysign(1, np.sqrt(1 + np.arange(len(values))) @ vectors)), values
