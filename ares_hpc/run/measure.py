@@ -22,11 +22,12 @@ from ares_hpc.analysis.quadratic.estimator import PROBES, Calibration, Estimator
 from ares_hpc.atomic import writing
 from ares_hpc.config import Config, load_config
 from ares_hpc.config.box import BoxSettings
-from ares_hpc.errors import AresError, InputError
+from ares_hpc.errors import AresError, InputError, on_gpu
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.gpus import take_gpus
 from ares_hpc.run.groups import Groups, split_world
 from ares_hpc.run.world import guarded
 from ares_hpc.store.problem import describe_problem, differences, input_checksums
@@ -111,7 +112,8 @@ def measure_batch(
             state = {"problem": json.dumps(problem), "keys": np.array(progress.keys, h5py.string_dtype())}
             progress.measurement.save(output, state | progress.calibration._asdict())
 
-    with ExitStack() as stack:
+    take_gpus(config, world, busy=True)
+    with ExitStack() as stack, on_gpu():
         survey = _project(config, world, output, stack)
         groups = stack.enter_context(split_world(world, ranks, world.size))
         estimator, gridder, progress = _prepare(config, survey, groups, probes, progress)

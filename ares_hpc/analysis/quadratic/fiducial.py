@@ -70,7 +70,7 @@ class Constraints(Marginalisation):
             self._radial.remove(vector)
         for unit in self._basis:
             unit = unit.astype(vector.dtype, copy=False)
-            vector -= float(self._team.sum(self._dot(unit, vector))) * unit
+            vector -= np.multiply(self._team.sum_in_place(self._dot(unit, vector)), unit, dtype=unit.dtype)
         return vector
 
 
