@@ -63,6 +63,8 @@ def test_every_export_works_under_the_smooth_prior_or_says_why_not(finished, tmp
         error = capsys.readouterr().err
         if product in ("blackwell-rao", "shells"):
             assert status and 'spectrum.prior = "inverse_gamma"' in error
+        elif product == "lsstypes":
+            assert status and "ares-hpc measure" in error
         else:
             assert status == 0, error
     assert len(np.loadtxt(tmp_path / "spectrum")) == count and len(np.loadtxt(tmp_path / "multipoles")) == 3 * count
