@@ -7,6 +7,7 @@ between its chains, passes to that one. So it must reach the targets with both v
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +63,8 @@ def assess(
 ) -> Convergence:
     """`traces` has the sampled entries of each parameter."""
     diagnostics = diagnose(traces, superchains, reported)
+    if "power" in traces and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
+        diagnostics["power"] = _exact_where_given(diagnostics["power"], np.ptp(traces["power"].values, axis=1) == 0)
     judged = dict(diagnostics)
     for name, found in diagnostics.items():
         # A parameter that never moves has no correlation to measure, so it counts in full.
@@ -86,6 +89,14 @@ def has_converged(
         return False
     found = assess({name: Traces.from_padded(each) for name, each in draws.items()}, reported, superchains)
     return not any(each.any() for each in found.lagging(ess, rhat).values())
+
+
+def _exact_where_given(found: Diagnostics, given: np.ndarray) -> Diagnostics:
+    """A bin with one power in all draws, while other parameters move, was given that power by the model."""
+    count = found.chains * found.length
+    exact = {"rhat": 1.0, "ess_bulk": count, "ess_tail": count, "mcse": 0.0}
+    arrays: dict[str, Any] = {name: np.where(given, value, getattr(found, name)) for name, value in exact.items()}
+    return replace(found, **arrays)
 
 
 def _influence(nuisance: Traces, traces: Mapping[str, Traces], reported: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ares_hpc.analysis.naming import ignored_redshift_space, prior_words
 from ares_hpc.store.archive import Archive
+from ares_hpc.survey.epoch import run_redshift
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 
@@ -45,6 +46,4 @@ class Description:
         archive = self._archive
         if "effective_redshift" in archive.names and archive.draws_done.any():
             return float(np.nanmax(archive.draws("effective_redshift")))
-        from ares_hpc.model.assembly import run_redshift
-
         return run_redshift(archive.config, archive.box, archive.survey)

@@ -21,16 +21,20 @@ class Headline(NamedTuple):
 
 
 def headline(results: Results) -> Headline | None:
-    """The power in up to three reported bins, β and fσ8. None while there are too few draws."""
+    """The power in up to three reported bins or else f_NL, and β and fσ8. None while there are too few draws."""
     results, run = results.trimmed, results.run
     if results.draws_done.sum() < FEWEST_DRAWS:
         return None
     nearest = sorted({int(np.argmin(np.abs(np.log(results.k / k)))) for k in _WAVENUMBERS})
     figures = {f"P at k = {results.k[index]:.3g}": _estimate(results.spectrum, index) for index in nearest}
+    if "f_nl" in results.parameters:  # The power is then given, and the biases are measured.
+        figures = {"f_NL": _estimate(results.parameters["f_nl"])}
     if "large_scale_growth_rate" in results.parameters:
         figures |= {"β": _estimate(results.growth["beta"]), "fσ8": _estimate(results.growth["f_sigma8"])}
     kind = f"real-space spectrum at z = {run.redshift:.2g}" if run.redshift_space else run.spectrum_name
     sentences = [f"P is the {kind}, in (Mpc/h)³ with k in h/Mpc.", *_population(results, "β" in figures)]
+    if "f_NL" in figures:
+        sentences = [f"f_NL is of the local type, for matter with the linear spectrum at z = {run.redshift:.2g}."]
     sentences.append("Each figure is a median with half its 68% interval.")
     if not results.verdict.trusted:
         sentences.append("Do not quote them before you have read the verdict below.")

@@ -6,10 +6,16 @@ import numpy as np
 
 from ares_hpc.analysis.growth import growth_tables
 from ares_hpc.analysis.headline import headline
+from ares_hpc.analysis.primordial import primordial_tables
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.tables import Listing, parameter_tables, spectrum_tables, unresolved_words
 
-TABLES = [("Spectrum", spectrum_tables), ("Spectrum", growth_tables), ("Parameters", parameter_tables)]
+TABLES = [
+    ("Spectrum", spectrum_tables),
+    ("Spectrum", growth_tables),
+    ("Parameters", primordial_tables),
+    ("Parameters", parameter_tables),
+]
 """With its section of the report, each function that makes tables from the trimmed results of at least one draw."""
 
 _WIDTH = 110
@@ -24,7 +30,7 @@ _STATUS = {
 def summarise(results: Results) -> str:
     blocks = [_headline(results), _verdict(results), _progress(results)]
     if len(results.spectrum):
-        blocks += [_lines(table) for _, tables in TABLES for table in tables(results.trimmed)]
+        blocks += [table_lines(table) for _, tables in TABLES for table in tables(results.trimmed)]
     return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
 
@@ -71,7 +77,7 @@ def _verdict(results: Results) -> list[str]:
     return [textwrap.fill(verdict.headline, _WIDTH), *bullets]
 
 
-def _lines(table: Listing) -> list[str]:
+def table_lines(table: Listing) -> list[str]:
     columns = table.cells(lambda value, form: "-" if np.isnan(value) else format(value, form or ".5g"))
     widths = [max(map(len, (name, *cells))) for name, cells in columns.items()]
     rows = [tuple(columns), *zip(*columns.values(), strict=True)]

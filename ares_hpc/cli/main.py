@@ -24,6 +24,7 @@ COMMANDS = (
     "velocities",
     "flow",
     "merge",
+    "combine",
     "mock",
     "import-ares3",
 )

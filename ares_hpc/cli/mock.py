@@ -6,11 +6,12 @@ mask and selection. `--like CONFIG` makes lognormal catalogues on the mask or th
 """
 
 import argparse
+import math
 from pathlib import Path
 
 from ares_hpc.errors import InputError
 
-_LOGNORMAL = ("bias", "refine", "nonlinear", "growth_rate")
+_LOGNORMAL = ("bias", "refine", "nonlinear", "growth_rate", "f_nl")
 _OPTIONS = {
     "--kind gaussian": ("cells", "length", "density", "noise"),
     "--kind lognormal": ("cells", "length", "density", "foreground", *_LOGNORMAL),
@@ -49,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="F",
         help="move the galaxies with the linear flow of this growth rate, such as 0.45, into redshift space",
     )
+    lognormal.add_argument("--f-nl", type=float, metavar="F", help="add the scale-dependent bias of this local f_NL")
     lognormal.add_argument(
         "--nonlinear",
         action="store_true",
@@ -68,6 +70,8 @@ def execute(args: argparse.Namespace) -> int:
                 raise InputError(f"--{option.replace('_', '-')} belongs to {owner}, and not to {kind}")
     values = {_NAMES.get(name, name): getattr(args, name) for name in (*_OPTIONS[kind], "seed", "overwrite")}
     given = {name: value for name, value in values.items() if value is not None}
+    if not math.isfinite(args.f_nl or 0):
+        raise InputError(f"--f-nl is {args.f_nl}: give a finite number")
     if args.like:
         from ares_hpc.mock.on_survey import write_survey_mocks
 

@@ -92,7 +92,7 @@ class CatalogSettings:
     mask: MaskSettings = MaskSettings()
     selection: SelectionSettings = SelectionSettings()
     bias: Literal["sample"] | float = 1.0
-    bias_start: float = 1.0
+    bias_start: Literal["fit"] | float = 1.0
     mean_density: float | None = None
     noise: Literal["expected", "counts", "counts_plus_one"] = "expected"
     noise_floor: float = 1.0
@@ -108,12 +108,16 @@ class CatalogSettings:
     radial_modes: Literal["marginalise", "keep"] | None = None
     repeats: Literal["drop", "keep"] | None = None
     fingers: Literal["collapse", "keep"] | None = None
+    bias_law: str | None = None
+    bias_table: Source | None = None
+    png_response: float = 1.0
+    png_response_width: float | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)
         require(self.file or self.grid, 'give file = "..." for a list of galaxies, or grid = "..." for ready counts')
         require(not (self.file and self.grid), "file and grid exclude each other: give each its own [[catalog]]")
-        above(self, 0, "bias", "bias_start", "mean_density", "noise_floor")
+        above(self, 0, "bias", "bias_start", "mean_density", "noise_floor", "png_response_width")
         within(self, 0, MAX_REDSHIFT, "z_range")
         ascending(self, "z_range", "magnitude_range", "absolute_magnitude_range")
         require(len(set(self.foregrounds)) == len(self.foregrounds), "foregrounds names a template twice")
@@ -122,11 +126,16 @@ class CatalogSettings:
             unused(self, "on a ready grid", "fingers")
         self._check_columns()
         self._check_randoms()
-        for key in ("where", "randoms_where"):
+        for key in ("where", "randoms_where", "bias_law"):
             try:
                 formula.parse(getattr(self, key) or "true")
             except ValueError as error:
                 raise ValueError(f"{key}: {error}") from None
+        require(not (self.bias_law and self.bias_table), "bias_law and bias_table exclude each other: keep one")
+        require(
+            not self.bias_law or formula.parse(self.bias_law).columns() == ["z"],
+            'bias_law must be a formula in z alone, such as "0.237 * (1 + z)**2 + 0.771"',
+        )
 
     @property
     def files(self) -> tuple[Source, ...]:

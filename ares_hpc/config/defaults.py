@@ -20,6 +20,8 @@ DAMPED_BAO_K_MAX = 0.3
 """In h/Mpc. A template with damped wiggles holds on mildly non-linear scales too."""
 TRACERS_WARMUP = 45
 """Several tracers in redshift space tie their biases to the growth rate, and take longer to tune."""
+PRIMORDIAL_CATALOG = {"bias": "sample", "bias_start": "fit", "sample_noise": True}
+"""The defaults of a `[[catalog]]` beside `[primordial]`."""
 _BEFORE: dict[str, Any] = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},
     "spectrum.prior": "inverse_gamma",
@@ -53,8 +55,14 @@ def unstated(sections: Sections, table: Mapping[str, Any], catalogs: Sequence[Ca
     if not gibbs and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
         if not given & {"spectrum.prior_modes", "spectrum.prior_file"}:
             now["spectrum.prior"] = "smooth"
-        if any(catalog.file for catalog in catalogs):
+        smooth = "spectrum.prior" in now and ("spectrum.prior" not in given or sections["spectrum"].prior == "smooth")
+        if smooth and any(catalog.file for catalog in catalogs):
             now["spectrum.variance"] = "measured"
+    if "primordial" in sections:
+        before["spectrum.reference"] = SpectrumSettings.reference
+        now |= {"spectrum.reference": "camb", "spectrum.variance": "gaussian"}
+        if tuning == "shared":
+            now["sampler.warmup"] = TRACERS_WARMUP
     if theory := sections.get("theory"):
         before |= {f"theory.{key}": value for key, value in unset_before("theory", {"model": theory.model}).items()}
         if theory.model == "bao" and "damping" in theory.parameters:

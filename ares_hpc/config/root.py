@@ -8,11 +8,12 @@ from typing import Any, get_type_hints
 from ares_hpc.config.box import BoxSettings, CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.config.checks import require
-from ares_hpc.config.defaults import Default, changed, setting, unset_before, unstated
+from ares_hpc.config.defaults import PRIMORDIAL_CATALOG, Default, changed, setting, unset_before, unstated
 from ares_hpc.config.in_memory import InMemory
 from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.model import ModelSettings
 from ares_hpc.config.output import OutputSettings
+from ares_hpc.config.primordial import PrimordialSettings
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.schema import INIT, UnknownKey, build, every_key, plain
@@ -48,6 +49,7 @@ class Config:
     _: KW_ONLY
     theory: TheorySettings | None = None
     redshift_space: RedshiftSpaceSettings | None = None
+    primordial: PrimordialSettings | None = None
     model: ModelSettings | None = None
     revision: int = REVISION
     unstated: Mapping[str, Default] = field(default_factory=dict, compare=False, repr=False)
@@ -59,7 +61,7 @@ class Config:
             for name in names:
                 require(names.count(name) == 1, f"two [[{section}]] sections have the name {name!r}: rename one")
         require(
-            not self.catalogs or any(catalog.bias != "sample" for catalog in self.catalogs),
+            self.primordial or not self.catalogs or any(catalog.bias != "sample" for catalog in self.catalogs),
             'every bias is "sample". The data measure only bias^2 x power, so the amplitude of the spectrum would be '
             "undetermined: fix one bias, for example bias = 1.0, and the others are measured relative to it",
         )
@@ -75,6 +77,7 @@ class Config:
             self.theory.check_against(self.cosmology)
         if self.redshift_space:
             self.redshift_space.check(self.box, self.sampler)
+        self._check_biases()
         for key, path in self.input_files().items():
             require(path != self.output.archive, f"output.archive is also the input {key}: choose another name")
         require(self.path != self.output.archive, "output.archive is the config itself: choose another name")
@@ -141,6 +144,27 @@ class Config:
             if key not in _LAYOUT_AND_LENGTH and not (key.startswith("catalog.") and key.endswith(".name"))
         }
 
+    def _check_biases(self) -> None:
+        cone = self.redshift_space and self.redshift_space.light_cone and self.redshift_space.bias_evolution
+        for each in self.catalogs:
+            require(
+                cone == "constant" or not (each.bias_law or each.bias_table),
+                f"catalogue {each.name}: a bias that follows redshift needs the growth to follow it too: set "
+                "light_cone = true in [redshift_space], and no bias_evolution",
+            )
+            require(
+                self.primordial or not (each.png_response != 1 or each.png_response_width or each.bias_start == "fit"),
+                f'catalogue {each.name}: png_response, its width and bias_start = "fit" need a [primordial] section',
+            )
+        require(
+            not self.primordial or not (self.theory or self.spectrum.scale_bias or self.spectrum.shape == "flat"),
+            '[primordial] sets the spectrum and its bias: remove [theory], spectrum.scale_bias and shape = "flat"',
+        )
+        require(
+            not self.primordial or self.sampler.method == "collapsed",
+            '[primordial] needs the collapsed sampler: remove method = "gibbs"',
+        )
+
     def _sections(self) -> Iterator[tuple[str, Any]]:
         return ((name, getattr(self, _REPEATED.get(name, name))) for name in SECTIONS)
 
@@ -170,7 +194,8 @@ def _read_sections(table: Mapping[str, Any], path: Path | None, folder: Path | N
         if name in table or name not in _OPTIONAL
     }
     foregrounds = read_foregrounds(table.get("foreground", []), folder)
-    catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder)
+    unset = PRIMORDIAL_CATALOG if "primordial" in sections else {}
+    catalogs = read_catalogs(table.get("catalog", []), foregrounds, sections["box"].periodic, folder, unset)
     defaults = unstated(sections, table, catalogs)
     sections |= changed(sections, {key: default.now for key, default in defaults.items()})
     return sections | {"catalogs": catalogs, "foregrounds": foregrounds, "unstated": defaults}

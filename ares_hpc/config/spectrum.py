@@ -16,7 +16,7 @@ MAX_TIED_SHELLS = 1000
 class SpectrumSettings:
     """The bins, the shape inside them, the prior and the variance. `defaults.py` chooses the last two."""
 
-    reference: Literal["no_wiggle", "eisenstein_hu"] | Source = "no_wiggle"
+    reference: Literal["no_wiggle", "eisenstein_hu", "camb"] | Source = "no_wiggle"
     reference_units: Literal["h/Mpc", "1/Mpc"] | None = None
     reference_columns: tuple[str | int, str | int] | None = None
     edges: tuple[float, ...] | None = None

@@ -14,7 +14,7 @@ from ares_hpc.config.limits import MAX_CATALOGS
 from ares_hpc.config.schema import UnknownKey, build, convert
 
 EDGES = "absolute_magnitude_edges"
-_PER_CLASS = ("bias", "bias_start", "mean_density")
+_PER_CLASS = ("bias", "bias_start", "mean_density", "png_response")
 
 
 def read_foregrounds(tables: Any, folder: Path | None) -> tuple[ForegroundSettings, ...]:
@@ -22,9 +22,16 @@ def read_foregrounds(tables: Any, folder: Path | None) -> tuple[ForegroundSettin
 
 
 def read_catalogs(
-    tables: Any, foregrounds: Sequence[ForegroundSettings], periodic: bool, folder: Path | None
+    tables: Any,
+    foregrounds: Sequence[ForegroundSettings],
+    periodic: bool,
+    folder: Path | None,
+    unset: Mapping[str, Any],
 ) -> tuple[CatalogSettings, ...]:
-    """One catalogue for each section or luminosity class. Unless it lists its foregrounds, all act on it."""
+    """One catalogue for each section or luminosity class. Unless it lists its foregrounds, all act on it.
+
+    `unset` has values for the keys that a section leaves out.
+    """
     names = [foreground.name for foreground in foregrounds]
     known = [*(field.name for field in fields(CatalogSettings)), EDGES]
     catalogs = []
@@ -32,7 +39,7 @@ def read_catalogs(
         for key in table:
             if key not in known:
                 raise UnknownKey(place, key, known)
-        for catalog in _classes({"foregrounds": names, **table}, place, folder):
+        for catalog in _classes({"foregrounds": names, **unset, **table}, place, folder):
             _check_in_context(catalog, names, periodic, place)
             catalogs.append(catalog)
     for name in names:

@@ -14,6 +14,7 @@ from ares_hpc.errors import InputError
 from ares_hpc.inputs.table import Table, open_table
 from ares_hpc.inputs.table.curves import read_curve
 from ares_hpc.mesh.box import Box
+from ares_hpc.theory.camb_table import camb_transfer
 from ares_hpc.theory.spectra import Spectrum, eisenstein_hu
 
 logger = logging.getLogger(__name__)
@@ -31,9 +32,17 @@ def reference_spectrum(config: Config) -> Spectrum:
     """The spectrum that `spectrum.reference` names. For a table, the σ8 that it implies is logged."""
     settings = config.spectrum
     path = settings.reference
+    if path == "camb":
+        k, own = np.geomspace(1e-5, 1e3, 4001), config.cosmology
+        shape = k**own.n_s * camb_transfer([own])(k, own) ** 2
+        return Spectrum(k, shape * (own.sigma8 / Spectrum(k, shape).sigma8()) ** 2)
     if not isinstance(path, Source):
         return eisenstein_hu(config.cosmology, wiggles=path == "eisenstein_hu")
-    if isinstance(path, Path) and not path.exists() and (word := nearest(path.name, ("no_wiggle", "eisenstein_hu"))):
+    if (
+        isinstance(path, Path)
+        and not path.exists()
+        and (word := nearest(path.name, ("no_wiggle", "eisenstein_hu", "camb")))
+    ):
         raise InputError(f'{path}: no such file. Did you mean spectrum.reference = "{word}"?')
     table = open_table(path)
     cure = "Choose with spectrum.reference_columns = [k, P]."

@@ -19,6 +19,7 @@ from ares_hpc.mock.field import check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.mock.flow import Motions, moved, with_images
 from ares_hpc.mock.lognormal_field import Lognormal
+from ares_hpc.mock.potential import modulation, potential, with_primordial
 from ares_hpc.survey.truth import ATTRIBUTE, create_field, write_truth
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -43,12 +44,14 @@ def write_lognormal_mock(
     overwrite: bool = False,
     sampler: Mapping[str, Any] | None = None,
     growth_rate: float | None = None,
+    f_nl: float | None = None,
 ) -> Path:
     """Write a catalogue for each density and bias, their truth and a config. Returns the path of the config.
 
     The tracers are exactly linear in one field. `foreground` is the coefficient of a template that runs from 0 to 1.
     The config fixes the first bias, and samples the other biases, the densities and the coefficient.
     Given a `growth_rate`, the galaxies move with the field's linear flow, and the config samples in redshift space.
+    Given `f_nl`, they respond to the potential with p = 1, and the config samples f_NL and every bias.
     """
     check_field(cells * refine, 32 if growth_rate is None else 48, seed)
     tracers = _tracers(densities, biases)
@@ -57,18 +60,23 @@ def write_lognormal_mock(
     table = _config(cells, length, tracers, foreground is not None, sampler or {})
     if growth_rate is not None:
         table["redshift_space"] = {"growth_rate": "sample", "k_max": K_MAX}
+    truth = _parameters(tracers, foreground, growth_rate)
+    if f_nl is not None:
+        with_primordial(table, [1.0] * len(tracers), 0.0)
+        truth["f_nl"] = {"large scales": f_nl}
     with staged(Path(folder), files, table, overwrite) as scratch:
         model = Lognormal(Box.cube(cells, length), paper.paper_spectrum(), max(biases), refine, nonlinear)
         contrast = model.contrast(seed)
         with h5py.File(scratch / TRUTH, "w", locking=False) as known:
-            write_truth(known, model.spectrum, model.realised(contrast), _parameters(tracers, foreground, growth_rate))
+            write_truth(known, model.spectrum, model.realised(contrast), truth)
             create_field(known, model.box)[...] = model.voxel_means(contrast)
         response = _response(scratch / TEMPLATE, foreground)
         # Points are drawn at the highest density anywhere, and thinned. A negative coefficient raises it.
         peak = 1 - min(foreground or 0, 0)
         flow = None if growth_rate is None else Motions(model.fine, contrast * (growth_rate / model.bias))
+        phi = potential(model.fine, contrast / model.bias, Cosmology(paper.COSMOLOGY), 0.0) if f_nl else None
         for name, (density, bias) in tracers.items():
-            points = model.points(contrast, peak * density, bias, seed, name)
+            points = model.points(contrast, peak * density * modulation(phi, f_nl, bias, 1.0), bias, seed, name)
             if flow:
                 points = (with_images(model.box, position, flow.reach) for position in points)
             write_catalogue(scratch / f"{name}.h5", thin(points, response, peak, seed, name), model.box, flow)

@@ -69,12 +69,14 @@ class Lognormal:
             contrast = np.moveaxis(sums / self._refine, 0, axis)
         return contrast / self.bias
 
-    def points(self, contrast: np.ndarray, density: float, bias: float, seed: int, name: str) -> Iterator[np.ndarray]:
+    def points(
+        self, contrast: np.ndarray, density: np.ndarray | float, bias: float, seed: int, name: str
+    ) -> Iterator[np.ndarray]:
         """Poisson points (n, 3) of density `density × (1 + bias δ / self.bias)`, one fine plane at a time."""
-        fine = self.fine
+        fine, mean = self.fine, np.broadcast_to(density * self.fine.voxel_volume, contrast.shape)
         for plane, values in enumerate(contrast):
             random = generator(seed, f"points {name}", plane)
-            numbers = random.poisson(density * fine.voxel_volume * (1 + bias / self.bias * values.ravel()))
+            numbers = random.poisson(mean[plane].ravel() * (1 + bias / self.bias * values.ravel()))
             y, z = np.divmod(np.repeat(np.arange(fine.plane_size), numbers), fine.cells[2])
             cells = np.column_stack([np.full(len(y), plane), y, z]) + random.random((len(y), 3)) + _SHIFT
             yield self.box.corner + cells % fine.cells * fine.spacing

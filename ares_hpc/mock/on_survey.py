@@ -16,6 +16,7 @@ from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.mock.flow import Motions, moved
 from ares_hpc.mock.lognormal import check_mock, thin, write_catalogue
 from ares_hpc.mock.lognormal_field import Lognormal
+from ares_hpc.mock.potential import modulation, potential, with_primordial
 from ares_hpc.survey.catalogues import Catalogue, read_catalogues
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.truth import create_field, write_truth
@@ -75,10 +76,12 @@ def write_survey_mocks(
     refine: int = 2,
     nonlinear: bool = False,
     overwrite: bool = False,
+    f_nl: float | None = None,
 ) -> Path:
     """Write `NAME_SEED.h5` for each catalogue and `count` seeds, shared randoms, and the first's truth and config.
 
-    The response acts on positions in redshift space, so the config leaves out the selection term.
+    The response acts on positions in redshift space, so the config leaves out the selection term. With `f_nl`, each
+    catalogue responds by its `png_response`, and the config samples f_NL.
     """
     inputs, names, seeds = Inputs(config), [each.name for each in config.catalogs], range(seed, seed + count)
     if config.box.periodic or any(each.grid for each in config.catalogs):
@@ -96,7 +99,7 @@ def write_survey_mocks(
         growth_rate = float(cosmology.growth_rate(redshift))
     check_mock(refine, float(np.cbrt(np.prod(inputs.box.length))), max(mean.peak for mean in means), None, growth_rate)
     spectrum = inputs.reference
-    if isinstance(config.spectrum.reference, str):
+    if isinstance(config.spectrum.reference, str) or f_nl is not None:
         today = eisenstein_hu(config.cosmology, wiggles=True)
         spectrum = Spectrum(today.k, today.power * cosmology.growth(redshift) ** 2)
 
@@ -110,6 +113,12 @@ def write_survey_mocks(
     if growth_rate is not None:
         table["redshift_space"] = {"selection_term": False}
         truth["large_scale_growth_rate"] = {"large scales": growth_rate}
+    responses = [each.png_response for each in config.catalogs]
+    if f_nl is not None:
+        with_primordial(table, responses, float(redshift))
+        truth["f_nl"] = {"large scales": f_nl}
+    elif config.primordial:
+        table["catalog"][0]["bias"] = tracers[0][2]
     files = [f"{name}{end}.h5" for name, end in itertools.product(names, [".randoms", *(f"_{n}" for n in seeds)])]
     with staged(folder, files, table, overwrite) as scratch:
         for name, mean, _ in tracers:
@@ -122,8 +131,9 @@ def write_survey_mocks(
                     write_truth(known, model.spectrum, model.realised(contrast), truth)
                     create_field(known, model.box)[...] = model.voxel_means(contrast)
             flow = Motions(model.fine, contrast * (growth_rate / model.bias)) if growth_rate else None
-            for name, mean, bias in tracers:
-                points = model.points(contrast, mean.peak, bias, own, name)
+            phi = potential(model.fine, contrast / model.bias, cosmology, float(redshift)) if f_nl else None
+            for (name, mean, bias), response in zip(tracers, responses, strict=True):
+                points = model.points(contrast, mean.peak * modulation(phi, f_nl, bias, response), bias, own, name)
                 seen = thin((moved(each, flow.radial(each)) if flow else each for each in points), mean, 1.0, own, name)
                 write_catalogue(scratch / f"{name}_{own}.h5", seen, cosmology=cosmology, truth=own == seed)
     return folder / CONFIG

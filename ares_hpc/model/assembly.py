@@ -10,7 +10,7 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.aliases import may_share
-from ares_hpc.model.bins import Function
+from ares_hpc.model.bins import Bins, Function
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.departure import Departure
@@ -20,20 +20,19 @@ from ares_hpc.model.extensions import ExtraChannel, chosen_extension
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.growth import ConstantGain, GrowthRates, QuarticGains
 from ares_hpc.model.nuisance import Nuisance
+from ares_hpc.model.primordial import Primordial
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.stacked import Stacked
+from ares_hpc.survey.epoch import run_redshift
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.light_cone import LightCone
 from ares_hpc.theory.spectra import eisenstein_hu
 
-# The wavenumber, in h/Mpc, whose weights define the effective redshift.
-PIVOT = 0.1
-
 
 def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[SpectrumModel, Callable[[Counts], Forward]]:
     settings, extension = config.redshift_space, chosen_extension(config)
-    redshift = run_redshift(config, box, survey) if settings or config.theory else 0.0
+    redshift = run_redshift(config, box, survey) if settings or config.theory or config.primordial else 0.0
     found = survey.departures
     poisson = found.poisson if found else 0.0
     spectrum = choose_spectrum(config, box, survey.reference, survey.prior_shells, redshift, poisson)
@@ -48,17 +47,27 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
                 "[redshift_space] needs the slope of each selection, which an earlier version did not keep with this "
                 "projected survey: choose a new output.archive, so that the survey is projected again"
             )
+    if primordial := primordial_term(config, spectrum.bins, survey, redshift):
+        spectrum = primordial.extend(spectrum)
     if found and (loadings := found.loadings(spectrum.shells.k)).size:
         spectrum = spectrum.extended(Departure(loadings), {})
     if extension.nuisance or extension.channels:
         spectrum = with_channels(spectrum, extension.channels)
         _require_extensible(config, spectrum, Nuisance(box, survey.read(range(0)), extension.nuisance))
-    return spectrum, partial(forward_operator, config=config, redshift=redshift, scale_bias=survey.scale_bias)
+    operator = partial(forward_operator, config=config, redshift=redshift, scale_bias=survey.scale_bias)
+    return spectrum, partial(operator, primordial=primordial)
 
 
-def forward_operator(counts: Counts, config: Config, redshift: float, scale_bias: Function | None) -> Forward:
+def primordial_term(config: Config, bins: Bins, survey: ProjectedSurvey, redshift: float) -> Primordial | None:
+    return Primordial(config, bins, survey.reference, redshift) if config.primordial else None
+
+
+def forward_operator(
+    counts: Counts, config: Config, redshift: float, scale_bias: Function | None, primordial: Primordial | None = None
+) -> Forward:
     """A config's operator, on any grid. The growth rate holds at `redshift`."""
     settings, others = config.redshift_space, [each.make(counts) for each in chosen_extension(config).channels]
+    others = [*primordial.channels(counts), *others] if primordial else others
     if settings is None:
         return Stacked(counts, None, others) if others else plain_operator(counts)
     if config.box.periodic:
@@ -69,10 +78,11 @@ def forward_operator(counts: Counts, config: Config, redshift: float, scale_bias
     return with_scale_bias(forward, scale_bias) if scale_bias else forward
 
 
-def channel_gains(config: Config, redshift: float) -> dict[str, float]:
+def channel_gains(config: Config, redshift: float, primordial: Primordial | None = None) -> dict[str, float]:
     """`SpectrumModel.gains` of a config, without the model."""
     settings = config.redshift_space
     flows = _flow_gains(settings, _growth_rate(config, redshift)) if settings else {}
+    flows |= primordial.gains if primordial else {}
     return flows | {channel.gain.name: 0.0 for channel in chosen_extension(config).channels}
 
 
@@ -101,30 +111,6 @@ def with_channels(spectrum: SpectrumModel, channels: Sequence[ExtraChannel]) -> 
     for _, gain, width in channels:
         spectrum = spectrum.extended(ConstantGain(spectrum, gain, width), {gain.name: 0.0})
     return spectrum
-
-
-def run_redshift(config: Config, box: Box, survey: ProjectedSurvey | None) -> float:
-    """The redshift at which a run's spectrum and growth rate hold."""
-    if config.redshift_space and config.redshift_space.effective_redshift is not None:
-        return config.redshift_space.effective_redshift
-    if config.box.periodic or survey is None:
-        return 0.0
-    return effective_redshift(box, survey, Cosmology(config.cosmology))
-
-
-def effective_redshift(box: Box, survey: ProjectedSurvey, cosmology: Cosmology) -> float:
-    """The mean over the catalogues' volumes, weighted by (nP / (1 + nP))², as their information on the power is."""
-    sums = np.zeros(2)
-    for number, tracer in enumerate(survey.read(range(0)).tracers):
-        shells = survey.overview(number)
-        assert shells is not None
-        power = tracer.bias**2 * float(survey.reference(PIVOT))
-        # A sample that is thinner than a voxel can lie between the distances at which its selection is recorded.
-        selection = shells.selection if shells.selection @ shells.expected > 0 else 1.0
-        ratio = tracer.mean_count / box.voxel_volume * selection * power
-        weight = shells.expected * power * ratio / (1 + ratio) ** 2
-        sums += weight @ cosmology.redshift(shells.r), weight.sum()
-    return float(sums[0] / sums[1])
 
 
 def _growth_rate(config: Config, redshift: float) -> float:

@@ -15,6 +15,7 @@ from ares_hpc.model.aliases import may_share
 from ares_hpc.model.bins import Bins, Function, make_bins
 from ares_hpc.model.block import Block
 from ares_hpc.model.free_bins import FreeBins
+from ares_hpc.model.primordial import Given
 from ares_hpc.model.prior import Prior, PriorShells, make_prior
 from ares_hpc.model.shot_noise import NoisyTheory
 from ares_hpc.model.smooth import SmoothBins
@@ -36,6 +37,8 @@ def choose_spectrum(
     """
     if config.sampler.method == "gibbs" and (config.theory or config.spectrum.prior == "smooth"):
         raise InputError('sampler.method = "gibbs" cannot draw a smooth prior or a theory: use method = "collapsed"')
+    if config.primordial:
+        return linear_spectrum(config, box, reference, prior_shells)
     if config.theory is None:
         return binned_spectrum(box, config.spectrum, reference, prior_shells)
     theory, resolved = config.theory.at(redshift), partial(may_share, config, reference)
@@ -86,6 +89,24 @@ def theory_spectrum(
     if tied < len(bins):
         blocks.append(_bins_block(settings, bins, prior, tied, first))
     return SpectrumModel(bins, prior, blocks, shells, flat=flat)
+
+
+def linear_spectrum(config: Config, box: Box, reference: Function, prior_shells: PriorShells | None) -> SpectrumModel:
+    """The resolved bins below `primordial.k_max` have the reference's power. The others are free."""
+    assert config.primordial
+    settings, k_max = config.spectrum, config.primordial.k_max
+    bins = make_bins(box, settings, reference).split([k_max], reference)
+    given = int(np.sum((bins.k < k_max) & may_share(config, reference, bins)))
+    if not given or bins.k_low[0] > box.k_fundamental:
+        raise InputError(
+            f"[primordial] needs resolved bins from the box's first mode, k = {box.k_fundamental:.3g} h/Mpc, to "
+            f"primordial.k_max = {k_max:g}. Let the bins of [spectrum] start at 0, raise that k_max, or use more cells."
+        )
+    _require_few(bins)
+    prior = make_prior(settings, bins, prior_shells, given)
+    return SpectrumModel(
+        bins, prior, [_bins_block(settings, bins, prior, given, given) if given < len(bins) else Given()]
+    )
 
 
 def _bins_block(settings: SpectrumSettings, bins: Bins, prior: Prior, first_bin: int, first_shell: int) -> Block:

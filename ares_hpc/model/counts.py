@@ -189,9 +189,10 @@ class Counts:
         return count / self._starting_count, slopes
 
     def _expected_count(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
-        """Σ μ over the catalogues with a fixed bias, and the gradient of its logarithm."""
+        """Σ μ over the catalogues with a fixed bias, or all if none has one, and the gradient of its logarithm."""
         sums, tracers = np.zeros(len(phi) + 1), self.survey.tracers
-        for each in self._predictions(phi, 1.0, [n for n, tracer in enumerate(tracers) if not tracer.sample_bias]):
+        fixed = [number for number, tracer in enumerate(tracers) if not tracer.sample_bias]
+        for each in self._predictions(phi, 1.0, fixed or None):
             sums[-1] += float(each.mean.sum())
             for place, slope in each.slopes():
                 if slope.mean is not None:

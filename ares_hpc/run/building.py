@@ -1,5 +1,6 @@
 """From a config and its projected survey to a sampler, and to the layout of its archive."""
 
+import json
 import logging
 import time
 from collections.abc import Iterable, Mapping
@@ -10,10 +11,10 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.assembly import PIVOT, run_redshift
 from ares_hpc.model.parameters import TRACER_AXIS, Parameter
 from ares_hpc.run.earlier import Earlier
 from ares_hpc.run.resources import SurveySize
+from ares_hpc.sampling.fisher import marginalising_costs
 from ares_hpc.sampling.jackknife import measure_departures
 from ares_hpc.sampling.local_power import rough_fit
 from ares_hpc.sampling.magnitudes import growth_of_magnitudes
@@ -23,6 +24,7 @@ from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.store.columns import ACTIVITIES
 from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.survey.departures import with_noise
+from ares_hpc.survey.epoch import PIVOT, run_redshift
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -60,6 +62,9 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
         attributes["sample_noise"] = noisy
     flowing = distortions and distortions.selection_term and distortions.growth_rate == "sample"
     flux_limited = [n for n in range(len(config.catalogs)) if flowing and survey.scores(n, range(0))]
+    if config.primordial and config.primordial.f_nl == "sample":
+        model = Model.of_survey(config, survey, team, config.sampler.threads)
+        attributes["f_nl_errors"] = json.dumps(marginalising_costs(model))
     if not (non_gaussian or flux_limited):
         return attributes
     began, cosmology = time.monotonic(), Cosmology(config.cosmology)

@@ -42,7 +42,7 @@ def probe_curvature(
     def respond(probe: tuple[int, np.ndarray]) -> np.ndarray:
         (pair, group), comb = probe, np.zeros((pairs, len(k)))
         comb[pair, group] = weights[group]
-        right = _source(wiener, channels, comb)
+        right = term_source(wiener, channels, comb)
         target = max(ACCURACY * len(group), FLOOR * forward.space.dot(right, right))
         return wiener.power(channels, forward.to_channels(wiener.solve(right, target))).terms
 
@@ -68,12 +68,12 @@ def gain_information(wiener: Wiener, solution: np.ndarray) -> np.ndarray:
     by_monopole = np.tensordot(terms.directions(forward.responses).mean(axis=0), slopes, 1)
     for row in range(1, len(profile)):
         change = slopes[:, row] - slopes[:, 0] * by_monopole[row] / by_monopole[0]
-        response = wiener.solve(_source(wiener, channels, change), ACCURACY * forward.space.total)
+        response = wiener.solve(term_source(wiener, channels, change), ACCURACY * forward.space.total)
         information[row - 1] = np.sum(change * wiener.power(channels, forward.to_channels(response)).terms, axis=0) / 2
     return np.abs(information)
 
 
-def _source(wiener: Wiener, channels: list[np.ndarray], change: np.ndarray) -> np.ndarray:
+def term_source(wiener: Wiener, channels: list[np.ndarray], change: np.ndarray) -> np.ndarray:
     """Σ change e^θ Q x over the terms (pair, shell), where x has these `channels`."""
     signal = wiener.signal
     sources: dict[int, np.ndarray] = {}

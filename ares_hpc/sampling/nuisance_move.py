@@ -32,15 +32,19 @@ REACH = 20.0
 class NuisanceMove:
     """One move from `state`. A position is φ followed by ℓ, which starts at 0. `targets` are for y and for energies.
 
-    ℓ is left out if it is `held`, or if the model of the spectrum has no such direction. Where C does not depend on
-    φ, neither ℓ nor y is needed, and U is almost quadratic: one leapfrog step then makes a path.
+    ℓ is left out if it is `held`, or if the model of the spectrum has no such direction. Shells whose power is given
+    count with the rest. Where C does not depend on φ, neither ℓ nor y is needed, and U is almost quadratic: one
+    leapfrog step then makes a path.
     """
 
     def __init__(self, model: Model, state: State, streams: Streams, targets: tuple[float, float], held: bool) -> None:
         self.model, self.state, self.target = model, state, targets[1]
         self._linear = model.counts.fixed_gain
-        amplitude = np.zeros(0 if held or self._linear or model.spectrum.level is None else 1)
         self._level = model.spectrum.level if model.spectrum.level is not None else np.zeros_like(state.theta)
+        self._rising = np.zeros(model.spectrum.shape[1], bool)
+        if self._level.any():
+            self._rising = (model.spectrum.profile(self.theta(1.0)) - model.spectrum.profile(state.theta))[0] > 0.5
+        amplitude = np.zeros(0 if held or self._linear or not self._level.any() else 1)
         self.scales = np.append(model.counts.prior_width, amplitude + 1)
         self._binned, self._rest = self._fluctuation(streams, targets[0])
         self.start = self.evaluate(np.append(state.phi, amplitude), state.solution)
@@ -111,7 +115,7 @@ class NuisanceMove:
             by_phi += precision * phi
 
         potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
-        binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0].sum()
+        binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0][self._rising].sum()
         by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
         potential += model.spectrum.potential(theta)
         return Point(position, float(potential), np.append(by_phi, by_amplitude)[: len(position)], solution)
@@ -136,10 +140,10 @@ class NuisanceMove:
         wiener.constrain(white, wiener.modes(wiener.solve(mock, target)), -1.0)
         modes = wiener.coloured(white)
         whole = wiener.view(modes).astype(float)
-        if signal.n_modes[-1] == 0:
+        if not self._rising.any() or (signal.n_modes[-1] == 0 and self._rising.all()):
             return whole, 0.0
-        signal.shells.clear(modes)
-        rest = wiener.view(modes)
+        kept = signal.shells.expand(np.append(~self._rising, 1.0), np.ones_like(signal.shape))
+        rest = wiener.view(signal.scaled(modes, kept))
         return whole - rest, rest
 
 

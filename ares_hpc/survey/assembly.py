@@ -64,6 +64,7 @@ def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxel
     tracer = geometry.tracers[number]
     settings, gradient = tracer.settings, fiducial.bias_gradients.get(number)
     fit = tracer.sample and tracer.sample.flux_limited
+    start = 1.0 if settings.bias_start == "fit" else settings.bias_start
     return Tracer(
         name=settings.name,
         voxels=voxels.index,
@@ -71,7 +72,7 @@ def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxel
         response=voxels.response,
         variance=data.variance,
         mean_count=fiducial.mean_counts[number],
-        bias=settings.bias_start if settings.bias == "sample" else settings.bias,
+        bias=start if settings.bias == "sample" else settings.bias,
         sample_density=settings.mean_density is None,
         sample_bias=settings.bias == "sample",
         templates=named_templates(settings, voxels),

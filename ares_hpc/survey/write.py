@@ -11,6 +11,7 @@ import numpy as np
 from ares_hpc.hdf5 import attach, put_axis, put_bare_axis, put_table, reserve
 from ares_hpc.survey.assembly import Data, data_on, tracer_on
 from ares_hpc.survey.data import Tracer
+from ares_hpc.survey.epoch import settle_epoch
 from ares_hpc.survey.fiducial import Fiducial, find_fiducial
 from ares_hpc.survey.flux_limited import describe
 from ares_hpc.survey.geometry import TracerGeometry
@@ -95,6 +96,8 @@ def write_projected(inputs: Inputs, contents: Contents, file: h5py.File, poll: C
         level_variance=fiducial.level_variance,
         summary=json.dumps(summary),
     )
+    if inputs.config.primordial or any(inputs.bias_laws):
+        settle_epoch(inputs.config, inputs.box, inputs.bias_laws, file)
     return summary
 
 

@@ -13,7 +13,7 @@ from ares_hpc.analysis.fit.coarse import coarsen
 from ares_hpc.config import Config
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
-from ares_hpc.model.assembly import channel_gains, forward_operator, run_redshift
+from ares_hpc.model.assembly import channel_gains, forward_operator, primordial_term
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.extensions import chosen_extension
@@ -22,6 +22,7 @@ from ares_hpc.model.nuisance import Nuisance, Values
 from ares_hpc.model.signal import Signal
 from ares_hpc.model.spectrum import recorded_profile, survey_power_name
 from ares_hpc.survey.data import SubVoxel, Survey
+from ares_hpc.survey.epoch import run_redshift
 from ares_hpc.survey.projected import ProjectedSurvey
 from ares_hpc.theory.spectra import Spectrum
 
@@ -63,9 +64,10 @@ class Replicas:
         signal = Signal(mesh, replace(bins, box=self.box), survey.reference, flat, windowed, bias, sub_voxel)
         tracers = tuple(tracer.model for tracer in self.tracers)
         counts = Counts(mesh, Survey(tracers, range(self.box.cells[0]), (), windowed, sub_voxel))
-        redshift = run_redshift(config, bins.box, survey) if config.redshift_space else 0.0
-        forward = forward_operator(counts, config, redshift, bias).at(counts.start)
-        return signal, forward, channel_gains(config, redshift)
+        redshift = run_redshift(config, bins.box, survey) if config.redshift_space or config.primordial else 0.0
+        primordial = primordial_term(config, bins, survey, redshift)
+        forward = forward_operator(counts, config, redshift, bias, primordial).at(counts.start)
+        return signal, forward, channel_gains(config, redshift, primordial)
 
     def _sub_voxel(self) -> SubVoxel:
         """For coarse voxels, whose aliases have the measured power.

@@ -15,11 +15,11 @@ from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.config.schema import plain
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.mesh import Mesh
-from ares_hpc.model.assembly import PIVOT
 from ares_hpc.model.bins import Function
 from ares_hpc.model.radial import distances
 from ares_hpc.sampling.curvature import Deal
 from ares_hpc.survey.data import Survey
+from ares_hpc.survey.epoch import PIVOT
 from ares_hpc.theory.cosmology import Cosmology
 
 PROBES, ACCURACY = 48, 1e-3

@@ -11,6 +11,7 @@ from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs import spectrum_tables
+from ares_hpc.inputs.bias_laws import bias_law
 from ares_hpc.mesh.box import Box
 from ares_hpc.survey.fit import Points, check_response
 from ares_hpc.survey.gridding.log import TracerLog
@@ -53,6 +54,10 @@ class Inputs:
         return spectrum_tables.prior_shells(path) if path else None
 
     @cached_property
+    def bias_laws(self) -> list[tuple[np.ndarray, np.ndarray] | None]:
+        return [bias_law(settings) for settings in self.config.catalogs]
+
+    @cached_property
     def reader(self) -> "CatalogReader":
         from ares_hpc.inputs.catalog import CatalogReader
 
@@ -60,7 +65,7 @@ class Inputs:
 
     def read_tables(self) -> None:
         """Read the spectra and the templates, so that a fault in them shows before any long work."""
-        _ = self.reference, self.scale_bias, self.prior_shells
+        _ = self.reference, self.scale_bias, self.prior_shells, self.bias_laws
         for foreground in self.config.foregrounds:
             self._template(foreground.name)
 

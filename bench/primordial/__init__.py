@@ -1,0 +1,1 @@
+"""f_NL on mocks like DESI's quasars, and its calibration."""
