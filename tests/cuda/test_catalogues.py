@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from support import catalogs
-from support.runs import largest_differences, results, run_here
+from support import catalogs, device
+from support.runs import after_each_step, largest_differences, results, run_here
 
 import ares_hpc
 from ares_hpc.cli.main import main
@@ -29,7 +29,12 @@ def config(tmp_path_factory):
 
 def test_a_run_with_all_that_is_measured_before_it(cuda, config):
     keys = ["sampler.precision=double", "sampler.chains=1", "sampler.warmup=1", "sampler.steps=2"]
-    archives = [run_here(config, *keys, each, f"output.archive={config.parent / each}.h5").archive for each in BACKENDS]
+    keys, read = [*keys, "output.field_every=0"], []
+    with after_each_step(lambda _: read.append(len(device.gpu.downloads))):
+        archives = [
+            run_here(config, *keys, each, f"output.archive={config.parent / each}.h5").archive for each in BACKENDS
+        ]
+    assert max(device.gpu.downloads[read[1] : read[2]], default=0) < 50, "a step brought a large array to the host"
     differences = largest_differences(*map(results, archives))
     assert max(differences.values()) < 1e-5, differences
     with ares_hpc.open_archive(archives[0]) as found:

@@ -42,7 +42,7 @@ class Kernels:
         return partial.sum() if count is None else partial.sum(axis=1)
 
     def _launch(self, name: str, layout: tuple[int, int], *arguments: Any) -> None:
-        (kernel, parameters), typed = self._kernels[name], []
+        (kernel, parameters), typed = self._kernels[name], list[Any]()
         for argument, (kind, is_array) in zip(arguments, parameters, strict=True):
             if is_array and not (argument.dtype == kind and argument.flags.c_contiguous):
                 raise TypeError(f"argument {len(typed)} of {name} must be a contiguous array of {kind.__name__}")

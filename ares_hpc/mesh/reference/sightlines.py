@@ -71,7 +71,7 @@ class TermByTerm:
             powers = Counter(axes)
             ways = math.factorial(order) // math.prod(map(math.factorial, powers.values()))
             on_modes = reduce(mul, (self._gradients[axis][power] for axis, power in powers.items()))
-            yield on_modes, reduce(mul, (self._position[axis] for axis in axes), ways)
+            yield on_modes, ways * reduce(mul, (self._position[axis] for axis in axes))
 
     def _gradient(self, axis: int, power: int) -> Array:
         """(i k)^power along an axis, shaped to broadcast over this rank's modes. An odd power is zero at Nyquist."""

@@ -11,7 +11,7 @@ from ares_hpc.analysis.naming import prior_words
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.memory import memory_limit
-from ares_hpc.mesh.cuda.gpus import count_gpus, take_gpu
+from ares_hpc.mesh.cuda.gpus import count_gpus, import_cupy, take_gpu
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.model.choice import choose_spectrum
 from ares_hpc.model.spectrum import SpectrumModel
@@ -177,7 +177,8 @@ def _gpus(hardware: Hardware) -> tuple[int, float]:
     """A node's GPUs and the bytes of each. A login node often has none, so that is no error either."""
     gpus, size = hardware.node_gpus, hardware.gpu_memory
     try:
+        import_cupy()
         return gpus or count_gpus(), size or take_gpu().free
     except InputError as error:
-        logger.warning("%s Describe the job's GPUs with --node-gpus and --gpu-memory.", error)
+        logger.warning("%s%s", error, "" if size else " Describe the job's GPUs with --node-gpus and --gpu-memory.")
         return gpus or 1, size or USUAL_GPU_BYTES
