@@ -28,7 +28,7 @@ def prior_words(config: Config, k_high: Collection[float]) -> str:
     """What is assumed of the bins with these upper edges."""
     prior, theory = f"{config.spectrum.prior} prior", config.theory
     if config.primordial:
-        return f"linear spectrum in the resolved bins below k = {config.primordial.k_max:g}, and {prior} in any others"
+        return f"linear spectrum below k = {config.primordial.k_max:g} and {prior} above"
     if theory is None:
         return prior
     if theory.bins_below(k_high) == len(k_high):

@@ -27,6 +27,10 @@ class Shells:
         sums = self.mesh.backend.shell_products(first, second, factor, self._index, self._weights, self.count + 1)
         return self.mesh.team.sum(sums)
 
+    def clear(self, modes: np.ndarray) -> None:
+        """Set the modes in all shells to zero, and leave the others."""
+        modes *= self._index == self.count
+
     def row_sums(self, row: int, values: np.ndarray) -> np.ndarray:
         """The sum of a real quantity over each shell's wavevectors in one of this rank's rows."""
         return np.bincount(self.index[row].ravel(), (values * self._weights).ravel(), self.count + 1)

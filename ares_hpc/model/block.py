@@ -44,6 +44,7 @@ class Block(ABC):
     `parameters` describe what `values` returns. θ stays between `low` and `high`; paths are quickest if it never meets
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
     Warm-up's search for the mode leaves the entries marked by `held` alone, such as a hyperparameter.
+    Those marked by `joint` also move with the nuisance parameters, in a run with `[primordial]`.
     A block that is not `universal` has a part that belongs to this survey alone, and stays out of the recorded `power`.
     """
 
@@ -53,6 +54,7 @@ class Block(ABC):
     high: np.ndarray | float = np.inf
     level: np.ndarray | None = None
     held: np.ndarray | bool = False
+    joint: np.ndarray | bool = False
     universal: bool = True
 
     @abstractmethod

@@ -92,15 +92,15 @@ def theory_spectrum(
 
 
 def linear_spectrum(config: Config, box: Box, reference: Function, prior_shells: PriorShells | None) -> SpectrumModel:
-    """The resolved bins below `primordial.k_max` have the reference's power. The others are free."""
+    """The bins below `primordial.k_max` have the reference's power, unless supersampling cuts them. Others are free."""
     assert config.primordial
     settings, k_max = config.spectrum, config.primordial.k_max
     bins = make_bins(box, settings, reference).split([k_max], reference)
-    given = int(np.sum((bins.k < k_max) & may_share(config, reference, bins)))
+    given = int(np.sum((bins.k < k_max) & (may_share(config, reference, bins) | (config.box.gridding == "counts"))))
     if not given or bins.k_low[0] > box.k_fundamental:
         raise InputError(
-            f"[primordial] needs resolved bins from the box's first mode, k = {box.k_fundamental:.3g} h/Mpc, to "
-            f"primordial.k_max = {k_max:g}. Let the bins of [spectrum] start at 0, raise that k_max, or use more cells."
+            f"[primordial] needs bins from the box's first mode, k = {box.k_fundamental:.3g} h/Mpc, to "
+            f"primordial.k_max = {k_max:g}. Let the bins of [spectrum] start at 0, or raise that k_max."
         )
     _require_few(bins)
     prior = make_prior(settings, bins, prior_shells, given)

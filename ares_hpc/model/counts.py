@@ -135,6 +135,21 @@ class Counts:
                     gradient[place] += by_noise * slope.noise
         return self.mesh.team.sum(gradient)
 
+    def auxiliary_gradient(self, phi: np.ndarray, parts: Iterable[np.ndarray], field: Iterable[Contrast]) -> np.ndarray:
+        """∂/∂φ of ½ zᵀCz − ½ Σ ln V, where z / √V is held. It takes each catalogue's part of z, and the field S Aᵀz."""
+        gradient, (kappa, kappa_slopes) = np.zeros(len(phi)), self._normalisation(phi)
+        for each, part, seen in zip(self._predictions(phi, kappa), parts, field, strict=True):
+            (contrast, biased), part = each.contrast(seen), part.astype(float)
+            weight = (
+                (each.templates.remove(part.copy()) if each.templates else part) * each.mean / np.sqrt(each.variance)
+            )
+            gradient -= float(weight @ contrast) * kappa_slopes
+            for place, slope in each.slopes():
+                for factor, shape in (slope.mean, contrast), (slope.bias, biased):
+                    gradient[place] += 0.0 if factor is None else float(weight @ (factor * shape))
+                gradient[place] += (slope.noise or 0.0) * (float(part @ part) - len(part)) / 2
+        return self.mesh.team.sum(gradient)
+
     def information(self, phi: np.ndarray, field: Iterable[Contrast]) -> np.ndarray:
         """The Fisher matrix of φ given a field, without the prior."""
         matrix, (kappa, kappa_slopes) = np.zeros((len(phi), len(phi))), self._normalisation(phi)

@@ -83,6 +83,7 @@ class GrowthRates(Gains):
         design = np.hstack([shared[:, self._sampled], np.eye(len(k))[:, ~tied]])
         super().__init__(spectrum, shared @ self._given, design, priors + [RATE_PRIOR] * int(np.sum(~tied)))
 
+        self.joint = np.arange(self.size) < self._sampled[0]
         rate_prior, damping_prior = map(_words, both, self._sampled)
         rate_prior += ", from the magnitudes" * bool(measured and rate_prior)
         scales = SCALES_AXIS, ("large scales",)

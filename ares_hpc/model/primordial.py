@@ -101,6 +101,8 @@ class Potential(Density):
 class Amplitude(Block):
     """θ is f_NL, if it is sampled, under a flat prior. Each uncertain p follows, in widths from its central value."""
 
+    joint = True
+
     def __init__(self, term: Primordial, spectrum: SpectrumModel) -> None:
         self._term, self._sampled, catalogs = term, int(term.f_nl == "sample"), term.config.catalogs
         self._widths = np.array([catalogs[number].png_response_width for number in term.uncertain], float)

@@ -70,6 +70,8 @@ class Density(Channel):
 class Stacked(Forward):
     """Data are in the order of their voxels, so that it does not depend on the ranks. A view has the rows s and u.
 
+    `rows` says where each catalogue's data lie in a vector.
+
     The channels are the density, the `flows` that a subclass adds for peculiar velocities, each given by its power of
     μ, and then any `others`. `flow_filter` multiplies the modes of the flows, and `leak` times the first flow's is
     added to the density's. They allow for a bias B(k) that the velocities lack, and for aliases.
@@ -86,10 +88,10 @@ class Stacked(Forward):
         tracers = counts.survey.tracers
         sizes = [len(tracer.voxels) for tracer in tracers]
         self.space = Space(self.mesh, sum(sizes))
-        self._rows: Sequence[np.ndarray | slice] = [slice(None)]
+        self.rows: Sequence[np.ndarray | slice] = [slice(None)]
         if len(tracers) > 1:
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
-            self._rows = [self.mesh.placed(rows) for rows in np.split(np.argsort(order), np.cumsum(sizes)[:-1])]
+            self.rows = [self.mesh.placed(rows) for rows in np.split(np.argsort(order), np.cumsum(sizes)[:-1])]
         weights = self.mesh.team.sum([each.mean @ each.weigh(each.mean) for each in counts.predictions(counts.start)])
         self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         responses = [*(COSINES**order / bias for order in flows), *map(self._response, others)]
@@ -121,13 +123,13 @@ class Stacked(Forward):
         density = channels[0] if self.leak is None else channels[0] + self.leak * channels[1]
         view = self._first_view([density, *map(self._filtered, channels[1 : 1 + self._flows])])
         for channel, modes in zip(self._others, channels[1 + self._flows :], strict=True):
-            for number, (rows, contrast) in enumerate(zip(self._rows, channel.contrasts(modes), strict=True)):
+            for number, (rows, contrast) in enumerate(zip(self.rows, channel.contrasts(modes), strict=True)):
                 for row, share in zip(view, channel.shares(number), strict=True):
                     row[rows] += share * contrast
         return view
 
     def contrasts(self, view: np.ndarray) -> Iterator[Contrast]:
-        return ((view[0][rows], view[1][rows]) for rows in self._rows)
+        return ((view[0][rows], view[1][rows]) for rows in self.rows)
 
     def observe(self, view: np.ndarray) -> np.ndarray:
         parts = zip(self._gains, self._biases, self.contrasts(view), strict=True)
@@ -203,7 +205,7 @@ class Stacked(Forward):
 
     def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
         """W times each catalogue's part of a vector."""
-        return self._whitened([vector.copy()] if len(self._rows) == 1 else (vector[rows] for rows in self._rows))
+        return self._whitened([vector.copy()] if len(self.rows) == 1 else (vector[rows] for rows in self.rows))
 
     def _whitened(self, parts: Iterable[np.ndarray]) -> list[np.ndarray]:
         return [each.remove(part) if each else part for each, part in zip(self.counts.templates, parts, strict=True)]
@@ -212,6 +214,6 @@ class Stacked(Forward):
         if len(parts) == 1:
             return parts[0]
         vector = self.mesh.xp.empty(self.space.size, parts[0].dtype)
-        for rows, part in zip(self._rows, parts, strict=True):
+        for rows, part in zip(self.rows, parts, strict=True):
             vector[rows] = part
         return vector

@@ -7,6 +7,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.hamiltonian import Path, Point
+from ares_hpc.sampling.joint_move import JointMove
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove
 from ares_hpc.sampling.spectrum_move import SpectrumMove
@@ -43,6 +44,7 @@ class Moves:
 
     def __init__(self, model: Model, settings: SamplerSettings, slack: float = 1.0) -> None:
         self.model = model
+        self._joint = not model.counts.fixed_gain and any(each.name == "f_nl" for each in model.parameters)
         self.poisson = settings.fluctuation == "poisson"
         self.field_target = (slack * settings.tolerance) ** 2 * min(model.space.total, MOST_VOXELS)
         tightening = min(1.0, settings.tolerance / SamplerSettings.tolerance)
@@ -89,11 +91,12 @@ class Moves:
 
     def spectrum_move(self, state: State, collapse: Collapse) -> tuple[SpectrumMove, Point]:
         """The collapsed move from a state, and its starting point."""
-        offset = 0.0
-        if state.nuisance_tuning and state.spectrum_tuning and len(state.nuisance_tuning.mass.matrix) > len(state.phi):
+        offset, level = 0.0, self.model.spectrum.level
+        rises = level is not None and level.any() and not self.model.counts.fixed_gain
+        if state.nuisance_tuning and state.spectrum_tuning and rises:
             # The best amplitude follows the biases and densities, and the surrogate follows it.
             row = state.nuisance_tuning.mass.matrix[-1]
-            offset = -float(row[:-1] @ (state.phi - state.spectrum_tuning.phi)) / row[-1]
+            offset = -float(row[: len(state.phi)] @ (state.phi - state.spectrum_tuning.phi)) / row[-1]
         move = SpectrumMove(self.model, state, collapse.auxiliary_power, offset, self.energy_target)
         return move, move.point(
             move.position(state.theta, state.phi), collapse.misfit, collapse.data_power, collapse.solution
@@ -106,7 +109,8 @@ class Moves:
 
     def nuisance_move(self, state: State, streams: Streams, held: bool = False) -> NuisanceMove:
         targets = self.field_target, self.energy_target
-        return NuisanceMove(self.model, state, streams.within("nuisance"), targets, held)
+        move = JointMove if self._joint else NuisanceMove
+        return move(self.model, state, streams.within("nuisance"), targets, held)
 
     def move_nuisance(self, state: State, streams: Streams) -> tuple[State, Path]:
         """Move φ and the overall amplitude.

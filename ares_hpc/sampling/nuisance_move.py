@@ -32,30 +32,26 @@ REACH = 20.0
 class NuisanceMove:
     """One move from `state`. A position is φ followed by ℓ, which starts at 0. `targets` are for y and for energies.
 
-    ℓ is left out if it is `held`, or if the model of the spectrum has no such direction. Shells whose power is given
-    count with the rest. Where C does not depend on φ, neither ℓ nor y is needed, and U is almost quadratic: one
-    leapfrog step then makes a path.
+    ℓ is left out if it is `held`, or if the model of the spectrum has no such direction. Where C does not depend on
+    φ, neither ℓ nor y is needed, and U is almost quadratic: one leapfrog step then makes a path.
     """
 
     def __init__(self, model: Model, state: State, streams: Streams, targets: tuple[float, float], held: bool) -> None:
         self.model, self.state, self.target = model, state, targets[1]
         self._linear = model.counts.fixed_gain
-        self._level = model.spectrum.level if model.spectrum.level is not None else np.zeros_like(state.theta)
-        self._rising = np.zeros(model.spectrum.shape[1], bool)
-        if self._level.any():
-            self._rising = (model.spectrum.profile(self.theta(1.0)) - model.spectrum.profile(state.theta))[0] > 0.5
-        amplitude = np.zeros(0 if held or self._linear or not self._level.any() else 1)
-        self.scales = np.append(model.counts.prior_width, amplitude + 1)
-        self._binned, self._rest = self._fluctuation(streams, targets[0])
-        self.start = self.evaluate(np.append(state.phi, amplitude), state.solution)
+        self._directions = self._free_directions()[: 0 if held or self._linear else None]
+        along = np.zeros(len(self._directions))
+        self.scales = np.append(model.counts.prior_width, along + 1)
+        self._hold(streams, targets[0])
+        self.start = self.evaluate(np.append(state.phi, along), state.solution)
 
-    def theta(self, amplitude: float) -> np.ndarray:
-        return self.state.theta + amplitude * self._level
+    def theta(self, along: np.ndarray) -> np.ndarray:
+        return self.state.theta + along @ self._directions
 
-    def split(self, position: np.ndarray) -> tuple[np.ndarray, float]:
-        """φ and ℓ."""
+    def split(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """φ, and the steps along the directions in which θ moves."""
         count = len(self.state.phi)
-        return position[:count], float(position[count:].sum())
+        return position[:count], position[count:]
 
     def propose(self, tuning: NuisanceTuning, generator: np.random.Generator) -> Path:
         mass = Mass(tuning.mass.matrix[: len(self.scales), : len(self.scales)])
@@ -72,7 +68,7 @@ class NuisanceMove:
     def field(self) -> Iterable[Contrast]:
         """A draw of the field at the start, as each catalogue sees it."""
         wiener = self.model.wiener(self.state.theta, self.state.phi, self.state.tilt)
-        return wiener.forward.contrasts(_conditional_mean(wiener, self.start.solution) + self._binned + self._rest)
+        return wiener.forward.contrasts(conditional_mean(wiener, self.start.solution) + self._binned + self._rest)
 
     def curvature(self, deal: Deal) -> Mass:
         """The Hessian of U, from differences of its gradient.
@@ -93,8 +89,8 @@ class NuisanceMove:
         return Mass(positive_definite(np.linalg.solve(axes, rows), 1.0) / np.outer(self.scales, self.scales))
 
     def evaluate(self, position: np.ndarray, guess: np.ndarray | None, target: float | None = None) -> Point:
-        phi, amplitude = self.split(position)
-        model, theta = self.model, self.theta(amplitude)
+        phi, along = self.split(position)
+        model, theta = self.model, self.theta(along)
         wiener = model.wiener(theta, phi, self.state.tilt)
         forward, solution = wiener.forward, wiener.solve(wiener.forward.d, target or self.target, guess)
         channels = forward.to_channels(solution)
@@ -102,9 +98,9 @@ class NuisanceMove:
         if model.density:  # This needs x alone. The mean field can magnify the solve's error, and spoil the curvature.
             by_phi = model.density.gradient(phi, solution)
         else:
-            mean = _conditional_mean(wiener, solution, channels)
+            mean = conditional_mean(wiener, solution, channels)
             del channels
-            fluctuation = math.exp(amplitude / 2) * model.mesh.xp.asarray(self._binned)
+            fluctuation = math.exp(along.sum() / 2) * model.mesh.xp.asarray(self._binned)
             seen = seen_binned = forward.observe(fluctuation)
             if np.ndim(self._rest):
                 fluctuation += self._rest
@@ -115,10 +111,10 @@ class NuisanceMove:
             by_phi += precision * phi
 
         potential = wiener.misfit(solution, power) + (forward.scatter + spread + precision @ phi**2) / 2
-        binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0][self._rising].sum()
-        by_amplitude = (binned_spread - binned_power) / 2 + model.spectrum.gradient(theta) @ self._level
+        binned_power = terms.pull_back(wiener.profile, wiener.profile[0], power.terms)[0].sum()
+        by_amplitude = (binned_spread - binned_power) / 2 + self._directions @ model.spectrum.gradient(theta)
         potential += model.spectrum.potential(theta)
-        return Point(position, float(potential), np.append(by_phi, by_amplitude)[: len(position)], solution)
+        return Point(position, float(potential), np.append(by_phi, by_amplitude), solution)
 
     def _axes(self, phi: np.ndarray) -> np.ndarray:
         """Orthogonal steps, as rows and in prior widths, none of which changes the mean counts by over `DIFFERENCE`."""
@@ -130,6 +126,15 @@ class NuisanceMove:
         axes[: len(phi), : len(phi)] = (vectors / np.sqrt(np.maximum(values, 1))).T
         return DIFFERENCE * axes
 
+    def _free_directions(self) -> np.ndarray:
+        """As rows."""
+        level = self.model.spectrum.level
+        return level[None] if level is not None and level.any() else np.zeros((0, self.model.spectrum.size))
+
+    def _hold(self, streams: Streams, target: float) -> None:
+        """Draw what the move holds fixed."""
+        self._binned, self._rest = self._fluctuation(streams, target)
+
     def _fluctuation(self, streams: Streams, target: float) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The view of y = s* − S AᵀC⁻¹d*: its part in the bins, and the rest."""
         model, signal = self.model, self.model.signal
@@ -140,15 +145,18 @@ class NuisanceMove:
         wiener.constrain(white, wiener.modes(wiener.solve(mock, target)), -1.0)
         modes = wiener.coloured(white)
         whole = wiener.view(modes).astype(float)
-        if not self._rising.any() or (signal.n_modes[-1] == 0 and self._rising.all()):
+        if signal.n_modes[-1] == 0:
             return whole, 0.0
-        kept = signal.shells.expand(np.append(~self._rising, 1.0), np.ones_like(signal.shape))
-        rest = wiener.view(signal.scaled(modes, kept))
+        signal.shells.clear(modes)
+        rest = wiener.view(modes)
         return whole - rest, rest
 
 
-def _conditional_mean(wiener: Wiener, solution: np.ndarray, channels: list[np.ndarray] | None = None) -> np.ndarray:
-    """The view of the field's mean given the data, S Aᵀx, whose noiseless data are d − x. `channels` are x's."""
+def conditional_mean(wiener: Wiener, solution: np.ndarray, channels: list[np.ndarray] | None = None) -> np.ndarray:
+    """The view of the field's mean given the data, S Aᵀx, whose noiseless data are d − x. `channels` are x's.
+
+    A `Stacked` operator never uses d here, so it may be given any vector as x.
+    """
     forward = wiener.forward
     if (view := forward.unobserve(forward.d - solution)) is not None:
         return view

@@ -104,7 +104,9 @@ def project_group(inputs: Inputs, workers: Workers, catalogues: Mapping[int, Cat
         found = dict(zip(samples, observed(block), strict=True))
         for number, everywhere in randoms.items():
             counted = everywhere(block)[found[number].index - grid.first_voxel(block)]
-            found[number] = samples[number].reconciled(grid.box, found[number], counted)
+            found[number] = samples[number].reconciled(
+                grid.box, found[number], counted, bool(settings[number].sample_noise)
+            )
         return {n: VoxelBlock.of(grid, workers, block, voxels, np.dtype(np.float32)) for n, voxels in found.items()}
 
     blocks, tracers = workers.map(project, range(len(grid.blocks))), {}

@@ -9,10 +9,12 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.survey.data import Curve
 from ares_hpc.survey.flux_limited import FluxLimited
 from ares_hpc.survey.gridding.log import TracerLog
-from ares_hpc.survey.gridding.voxels import Voxels, centres
+from ares_hpc.survey.gridding.voxels import Voxels, centres, lengths
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.randoms.density import RandomDensity
 from ares_hpc.survey.randoms.projector import reconcile
+
+LEAST_FILL = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,16 @@ class Sample:
         assert self.density and self.random_weighting
         return self.random_weighting.ratio_at(position) / (self.density.peak * box.voxel_volume)
 
-    def reconciled(self, box: Box, voxels: Voxels, randoms: np.ndarray) -> Voxels:
-        """Turn the randoms' weight into the unit of the response, and let it overrule a response that is wrong."""
+    def reconciled(self, box: Box, voxels: Voxels, randoms: np.ndarray, sample_noise: bool = False) -> Voxels:
+        """Turn the randoms' weight into the unit of the response, and let it overrule a response that is wrong.
+
+        The smooth response spills over the footprint's edge into voxels that are empty, and so have no noise. They
+        would pull a sampled noise down, so it leaves out the voxels that the footprint hardly fills.
+        """
         assert self.density
         counted = randoms / (self.density.peak * box.voxel_volume)
         response = reconcile(voxels.response.astype(float), counted, self.one_random(box, centres(box, voxels.index)))
         keep = response > self.floor
+        if sample_noise:
+            keep &= response > LEAST_FILL * self.density.radial[self.density.steps(lengths(centres(box, voxels.index)))]
         return Voxels(voxels.index[keep], response[keep], voxels.templates[:, keep], counted[keep])
