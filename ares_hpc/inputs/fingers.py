@@ -99,18 +99,19 @@ def _find_groups(
     position: np.ndarray, width: np.ndarray, axes: tuple[Axis, ...], poll: Callable[[], None]
 ) -> list[Groups]:
     """Friends of friends for each axis. A link is a spheroid with the semi-axes `width` and `ASPECT` times that."""
-    tree = scipy.spatial.KDTree(position)
+    tree, rank = scipy.spatial.KDTree(position), np.argsort(np.argsort(width))
     links: list[list[np.ndarray]] = [[] for _ in axes]
     for rows in np.array_split(tree.indices, len(position) // _AT_A_TIME + 1):  # Neighbours in the tree's order.
         poll()
         reach = ASPECT * width[rows].max()
         pairs = scipy.spatial.KDTree(position[rows]).sparse_distance_matrix(tree, reach, output_type="ndarray")
         ends = np.array([rows[pairs["i"]], pairs["j"]])
-        first, second = ends = ends[:, ends[0] < ends[1]]
+        # Each pair is kept once, from the galaxy with the wider link, whose reach is sure to hold it.
+        first, second = ends = ends[:, rank[ends[0]] > rank[ends[1]]]
         offset, middle = position[first] - position[second], position[first] + position[second]
         for found, axis in zip(links, axes, strict=True):
             along, across = _split(offset, axis(middle))
-            found.append(ends[:, along / ASPECT**2 + across < np.minimum(width[first], width[second]) ** 2])
+            found.append(ends[:, along / ASPECT**2 + across < width[first] * width[second]])
     return [_measure(position, np.hstack(found), axis) for found, axis in zip(links, axes, strict=True)]
 
 
