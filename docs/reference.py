@@ -17,10 +17,11 @@ from ares_hpc.config.catalog import Columns
 from ares_hpc.config.root import SECTIONS
 from ares_hpc.config.schema import show
 from ares_hpc.config.sky import MaskSettings
+from ares_hpc.config.systematics import SystematicsSettings
 from ares_hpc.config.tracers import EDGES
 
 DOCS = Path(__file__).resolve().parent
-TABLES = SECTIONS | {"columns": Columns, "mask": MaskSettings}
+TABLES = SECTIONS | {"columns": Columns, "mask": MaskSettings, "systematics": SystematicsSettings}
 PLAIN = Config.from_dict({"box": {"cells": 8, "length": 100}})
 """It has the defaults that depend on other keys."""
 CLASSES = {

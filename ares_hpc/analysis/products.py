@@ -67,6 +67,15 @@ class Products:
         columns = {"parameter": np.arange(len(found.names)) + 1}
         return self._at_redshift(found, columns, *_numbered("Parameter", found.names))
 
+    def systematics(self, draws: int) -> list[Path]:
+        from ares_hpc.analysis.systematics import map_coefficients
+
+        export.require_free(self.results, [self.output], self.overwrite)
+        found = map_coefficients(self.results.archive, draws)
+        columns = {"coefficient": np.arange(len(found.names)) + 1} | export.estimates(found)
+        note = "Each is the share of galaxies lost per unit of a map."
+        return self._table(columns, note, *_numbered("Coefficient", found.names))
+
     def wiggles(self, running_median: float | None) -> list[Path]:
         width = MEDIAN_WINDOW if running_median is None else running_median
         note = f"Power over the spectrum without wiggles, as a running median over {width:g} in ln k; k is in h/Mpc."

@@ -68,6 +68,10 @@ PRODUCTS: dict[str, list[Any]] = {
         _option("--data-set", type=int, default=0, metavar="N", help="counting from 0 (default: 0)"),
     ],
     "growth": ["f sigma8 and each tracer's beta, and their covariance"],
+    "systematics": [
+        "the coefficients of the marginalised maps",
+        _option("--draws", type=int, default=100, metavar="N", help="each takes one solve (default: 100)"),
+    ],
     "correlation": ["the correlation matrix of the bins"],
     "marginal": [
         "the posterior density of one bin, or of two",

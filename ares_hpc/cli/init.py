@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="TABLE", help="the galaxies")
     parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
+    text = "maps of imaging properties to marginalise; give its other keys as in --set systematics.angle=10"
+    parser.add_argument("--systematics", nargs="+", action="extend", default=[], metavar="FILE", help=text)
     size = parser.add_mutually_exclusive_group()
     text = "the wavenumber to resolve, in h/Mpc (default: 0.25, or less for a sparse survey or beyond 128^3 voxels)"
     size.add_argument("--k-max", type=float, metavar="K", help=text)
@@ -39,16 +41,19 @@ def execute(args: argparse.Namespace) -> int:
     if args.k_max is not None and not 0 < args.k_max < math.inf:
         raise InputError(f"--k-max is {args.k_max}. Give a positive wavenumber in h/Mpc, such as 0.25.")
     target = args.output.parent.resolve() / args.output.name
-    files, randoms = _paths(args.files), _paths(args.randoms)
-    inputs = [path.resolve() for path in files + randoms]
+    files, randoms, maps = _paths(args.files), _paths(args.randoms), _paths(args.systematics)
+    inputs = [path.resolve() for path in files + randoms + maps]
     for path in inputs:
         if inputs.count(path) > 1:
-            raise InputError(f"{path} is given twice. Give each file once, as galaxies or after --randoms.")
+            raise InputError(f"{path} is given twice. Give each file once, as galaxies, randoms or systematics.")
     require_new(target, inputs, args.overwrite)
     keys = table_keys(args.keys)
+    systematics = {key.partition(".")[2]: keys.pop(key) for key in list(keys) if key.startswith("systematics.")}
     if args.table:
         keys["table"] = int(args.table) if args.table.isdecimal() else args.table
     draft = Draft(files, randoms, target, Resolution(args.cells, args.k_max), keys, args.cosmology)
+    if maps or systematics:
+        draft.add_systematics(maps, systematics, target)
     texts = draft.texts()
     for path in [*texts, *draft.footprints]:
         require_new(path, inputs, args.overwrite)

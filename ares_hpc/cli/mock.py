@@ -15,7 +15,7 @@ _LOGNORMAL = ("bias", "refine", "nonlinear", "growth_rate", "f_nl")
 _OPTIONS = {
     "--kind gaussian": ("cells", "length", "density", "noise"),
     "--kind lognormal": ("cells", "length", "density", "foreground", *_LOGNORMAL),
-    "--like": ("count", *_LOGNORMAL),
+    "--like": ("count", "contamination", *_LOGNORMAL),
 }
 _BOX = {"cells": 64, "length": 1500.0}
 _NAMES = {"bias": "biases", "density": "densities"}
@@ -43,6 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lognormal.add_argument("--count", type=int, metavar="N", help="with --like, the number of mocks (default: 1)")
     lognormal.add_argument("--bias", type=_numbers, metavar="B[,B...]", help="one for each tracer (default: 1)")
     lognormal.add_argument("--foreground", type=float, metavar="ALPHA", help="add a template with this coefficient")
+    text = "with --like, modulate the density over the sky by this rms, such as 0.03"
+    lognormal.add_argument("--contamination", type=float, metavar="RMS", help=text)
     lognormal.add_argument("--refine", type=int, help="cells of the true field along a voxel's side (default: 2)")
     lognormal.add_argument(
         "--growth-rate",

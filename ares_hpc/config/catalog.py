@@ -9,6 +9,7 @@ from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_FORMULA, MAX_REDSHIFT
 from ares_hpc.config.schema import Files, listed, name_files
 from ares_hpc.config.sky import Frame, MaskSettings, SelectionSettings
+from ares_hpc.config.systematics import SystematicsSettings
 
 Column = str | int
 LengthUnit = Literal["Mpc/h", "kpc/h", "Gpc/h", "pc/h", "Mpc", "kpc", "Gpc", "pc"]
@@ -112,6 +113,7 @@ class CatalogSettings:
     bias_table: Source | None = None
     png_response: float = 1.0
     png_response_width: float | None = None
+    systematics: SystematicsSettings | None = None
 
     def __post_init__(self) -> None:
         _check_name(self.name)
@@ -196,6 +198,7 @@ class CatalogSettings:
 
     def check_periodic(self) -> None:
         """Refuse what needs an observer, which a periodic box does not have."""
+        unused(self, "in a periodic box", "systematics")
         if self.grid:
             return
         require(self.columns.cartesian, "a periodic box needs Cartesian positions: columns = { x = 1, y = 2, z = 3 }")

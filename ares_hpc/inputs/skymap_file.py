@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +30,8 @@ _ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "
 _PIXEL_COLUMNS = ("PIXEL", "PIX", "HPXPIXEL", "IPIX", "HPX", "HPIX", "HEALPIX")
 
 Header = Mapping[str, Any]
+Raw = tuple[Header, str, np.ndarray, np.ndarray | None]
+Choose = Callable[[list[str]], Sequence[int | str | None]]
 Choice = TypeVar("Choice")
 
 
@@ -40,17 +42,23 @@ def read_sky_map(
 
     `frame` and `ordering` are needed where the header is silent, and must agree with it elsewhere.
     """
-    header, source, values, pixels = _read(path, column)
-    nside = _nside(path, header, len(values), pixels)
-    scheme: Ordering = _settle(path, "ordering", ordering, header.get("ORDERING"), _ORDERINGS)
-    axes: Frame = _settle(path, "frame", frame, header.get("COORDSYS") or header.get("COORD"), _FRAMES)
-    if scheme == "nested" and nside & (nside - 1):
-        raise InputError(f"{path}: a NESTED map needs an NSIDE that is a power of 2, not {nside}; it may be RING")
-    if pixels is None and len(values) < 12 * nside**2:
-        pixels = header["FIRSTPIX"] + np.arange(len(values))
-    if pixels is not None:
-        values, pixels = _sort_pixels(path, nside, values, pixels)
-    return SkyMap(source, nside, scheme, axes, values, pixels)
+    (only,) = read_sky_maps(path, frame, ordering, lambda _: [column])
+    return only
+
+
+def read_sky_maps(path: Source, frame: Frame | None, ordering: Ordering | None, choose: Choose) -> Iterator[SkyMap]:
+    """One at a time, the columns that `choose` picks from the names of the file's maps. The file is opened once."""
+    for header, source, values, pixels in _read(path, choose):
+        nside = _nside(path, header, len(values), pixels)
+        scheme: Ordering = _settle(path, "ordering", ordering, header.get("ORDERING"), _ORDERINGS)
+        axes: Frame = _settle(path, "frame", frame, header.get("COORDSYS") or header.get("COORD"), _FRAMES)
+        if scheme == "nested" and nside & (nside - 1):
+            raise InputError(f"{path}: a NESTED map needs an NSIDE that is a power of 2, not {nside}; it may be RING")
+        if pixels is None and len(values) < 12 * nside**2:
+            pixels = header["FIRSTPIX"] + np.arange(len(values))
+        if pixels is not None:
+            values, pixels = _sort_pixels(path, nside, values, pixels)
+        yield SkyMap(source, nside, scheme, axes, values, pixels)
 
 
 def default_frame(path: Source, given: Frame | None, header: Header) -> Frame:
@@ -59,49 +67,63 @@ def default_frame(path: Source, given: Frame | None, header: Header) -> Frame:
     return _settle(path, "frame", given, card, _FRAMES) if card in _FRAMES else given or "equatorial"
 
 
-def _read(path: Source, column: int | str | None) -> tuple[Header, str, np.ndarray, np.ndarray | None]:
+def _read(path: Source, choose: Choose) -> Iterator[Raw]:
     if isinstance(path, InMemory):
-        if path.whole is None:
-            raise InputError(f"{path} is a table: give a HEALPix map as one plain array, with a value for each pixel")
-        return _plain_map(path, path.columns()[""], column)
+        maps = path.columns()
+        if "" in maps:
+            yield _plain_map(path, maps[""], choose([])[0])
+            return
+        listed = _pixel_column({}, list(maps))
+        for column in choose([name for name in maps if name != listed]):
+            if column is None:
+                raise InputError(f"{path} is a table: give a HEALPix map as one plain array, a value for each pixel")
+            name = value_column(path, list(maps), listed, column)
+            yield {}, f"{path.name}, column {name}", _as_float(path, maps[name], None), maps[listed] if listed else None
+        return
     with open_bytes(path) as file:
         magic = file.read(6)
     if magic not in (_FITS, _NUMPY):
         raise InputError(f"{path} is neither a FITS nor a NumPy file. {_ACCEPTED}")
     try:
         if magic == _FITS:
-            return _read_fits(path, column)
+            yield from _read_fits(path, choose)
+            return
         with open_bytes(path) as file:
-            return _plain_map(path, np.load(file), column)
+            yield _plain_map(path, np.load(file), choose([])[0])
     except (OSError, ValueError, TypeError, EOFError, zlib.error) as error:
         raise InputError(f"{path} is damaged or cut short ({error}): copy or download it again") from None
 
 
-def _plain_map(path: Source, array: np.ndarray, column: int | str | None) -> tuple[Header, str, np.ndarray, None]:
+def _plain_map(path: Source, array: np.ndarray, column: int | str | None) -> Raw:
     if array.ndim != 1 or array.dtype.names or column not in (None, 1):
         raise InputError(f"{path} holds an array of shape {array.shape}: save one map as a plain 1-D array")
     return {}, path.name, _as_float(path, array, None), None
 
 
-def _read_fits(path: Path, column: int | str | None) -> tuple[Header, str, np.ndarray, np.ndarray | None]:
+def _read_fits(path: Path, choose: Choose) -> Iterator[Raw]:
     with open_fits(path) as hdus:
         filled = [hdu for hdu in hdus if hdu.header.get("NAXIS") and hdu.size]
         if not filled:
             raise InputError(f"{path} is a FITS file without data. {_ACCEPTED}")
         hdu = next((hdu for hdu in filled if "ORDERING" in hdu.header or "NSIDE" in hdu.header), filled[0])
         header = {**hdus[0].header, **hdu.header}
+        if str(header.get("EXTNAME")).upper().startswith("PIXWEIGHT") or "HPXNEST" in header:
+            # The maps of DESI and the Legacy Surveys leave these unsaid.
+            order = "NESTED" if header.get("HPXNEST", True) else "RING"
+            header = {"ORDERING": order, "COORDSYS": "C", "BAD_DATA": -1} | header
         _require_healpix(path, header, hdu)
         if hdu.is_image:
-            return header, path.name, _as_float(path, hdu.data, header.get("BAD_DATA")), None
+            yield header, path.name, _as_float(path, hdu.data, header.get("BAD_DATA")), None
+            return
         names = list(hdu.columns.names)
         listed = _pixel_column(header, names)
-        name = value_column(path, names, listed, column)
-        values = _as_float(path, hdu.data[name], header.get("BAD_DATA"))
-        if isinstance(null := hdu.columns[name].null, int):  # It is the stored value, before any scale and offset.
-            values[hdu.data.view(np.ndarray)[name].ravel() == null] = np.nan
         pixels = np.array(hdu.data[listed], dtype=np.int64).ravel() if listed else None
-    several = len(names) > 1 + bool(listed)
-    return header, f"{path.name}, column {name}" if several else path.name, values, pixels
+        for column in choose(maps := [name for name in names if name != listed]):
+            name = value_column(path, names, listed, column)
+            values = _as_float(path, hdu.data[name], header.get("BAD_DATA"))
+            if isinstance(null := hdu.columns[name].null, int):  # It is the stored value, before any scale and offset.
+                values[hdu.data.view(np.ndarray)[name].ravel() == null] = np.nan
+            yield header, f"{path.name}, column {name}" if len(maps) > 1 else path.name, values, pixels
 
 
 def _require_healpix(path: Source, header: Header, hdu: Any) -> None:

@@ -1,22 +1,30 @@
 """Foreground templates: maps of dust or star density that modulate the response."""
 
 import math
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterator
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from ares_hpc.config.catalog import ForegroundSettings
+from ares_hpc.config.in_memory import Source
+from ares_hpc.config.schema import listed
+from ares_hpc.config.systematics import SystematicsSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.fits_file import sky_format
 from ares_hpc.inputs.frames import from_equatorial
 from ares_hpc.inputs.skymap import SkyMap
-from ares_hpc.inputs.skymap_file import read_sky_map
+from ares_hpc.inputs.skymap_file import read_sky_map, read_sky_maps
 from ares_hpc.inputs.skymap_sparse import read_sparse_map
 
 _OUTLIER = 4.0
 """In standard deviations from a map's mean."""
+_NO_PROPERTY = re.compile(r"FRACAREA|KAPPA|(ALL|ELG|LRG|QSO|BGS|MWS|STD|SKY|SV\d|BACKUP|SCND)(_|$)|(RA|DEC)$", re.I)
+"""Columns of the Legacy Surveys and DESI that hold no imaging property. Target densities and lensing hold signal."""
 
 
 class Template:
@@ -65,3 +73,26 @@ def load_template(settings: ForegroundSettings) -> Template:
             raise InputError(f"{path}: the template {settings.name} is zero or UNSEEN everywhere: check its `column`")
         template = _in_use[key] = Template(sky_map, sampled)
     return template
+
+
+def read_maps(settings: SystematicsSettings) -> Iterator[SkyMap]:
+    """The maps of a catalogue's systematics, one at a time."""
+    for path in listed(settings.file):
+        if isinstance(path, Path) and sky_format(path) == "healsparse":
+            yield from (read_sparse_map(path, settings.frame, each).listed() for each in settings.columns or [None])
+        else:
+            yield from read_sky_maps(path, settings.frame, settings.ordering, partial(_chosen, path, settings.columns))
+
+
+def _chosen(path: Source, patterns: tuple[str, ...] | None, names: list[str]) -> list[str] | list[None]:
+    """The columns that match any of the patterns, or else all that may be imaging properties."""
+    if not names:
+        return [None]
+    if not patterns:
+        # In the Legacy Surveys' files, only areas and the densities of targets follow the last PSFSIZE.
+        last = names.index("PSFSIZE_Z") + 1 if {"FRACAREA", "PSFSIZE_Z"} <= set(names) else None
+        return [name for name in names[:last] if not _NO_PROPERTY.match(name)] or names
+    matches = {each: [name for name in names if fnmatchcase(name.upper(), each.strip().upper())] for each in patterns}
+    for pattern in (each for each in patterns if not matches[each]):
+        raise InputError(f"{path} has no column {pattern!r}: set systematics.columns to some of {', '.join(names)}")
+    return list(dict.fromkeys(name for found in matches.values() for name in found))

@@ -11,6 +11,7 @@ from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.masks import load_mask
+from ares_hpc.mock.contamination import MAP, Contamination
 from ares_hpc.mock.field import check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.mock.flow import Motions, moved
@@ -77,11 +78,13 @@ def write_survey_mocks(
     nonlinear: bool = False,
     overwrite: bool = False,
     f_nl: float | None = None,
+    contamination: float = 0.0,
 ) -> Path:
     """Write `NAME_SEED.h5` for each catalogue and `count` seeds, shared randoms, and the first's truth and config.
 
     The response acts on positions in redshift space, so the config leaves out the selection term. With `f_nl`, each
-    catalogue responds by its `png_response`, and the config samples f_NL.
+    catalogue responds by its `png_response`, and the config samples f_NL. `contamination` is the rms of a factor on
+    the density, from a map that all the mocks share and the config marginalises.
     """
     inputs, names, seeds = Inputs(config), [each.name for each in config.catalogs], range(seed, seed + count)
     if config.box.periodic or any(each.grid for each in config.catalogs):
@@ -90,6 +93,7 @@ def write_survey_mocks(
         raise InputError(f"give one positive bias, or one for each of the {len(names)} catalogues of {config.path}")
     if count < 1:
         raise InputError(f"the count of mocks is {count}: give 1 or more")
+    imaging = Contamination(contamination, seed)
     check_field(round(np.cbrt(inputs.box.size)) * refine, 48, seed)
     catalogues, cosmology = read_catalogues(inputs, inputs.grid, Workers()), inputs.reader.cosmology
     means = [MeanDensity(inputs, each, catalogues[number]) for number, each in enumerate(config.catalogs)]
@@ -107,6 +111,7 @@ def write_survey_mocks(
     table["catalog"] = [
         {"name": name, "file": f"{name}_{seed}.h5", "randoms": f"{name}.randoms.h5"}
         | {"bias": "sample" if own.bias == "sample" else bias}
+        | ({"systematics": {"file": MAP}} if contamination else {})
         for own, (name, _, bias) in zip(config.catalogs, tracers, strict=True)
     ]
     truth = {"bias": {name: bias for name, _, bias in tracers}, "mean_density": {}, "foreground": {}}
@@ -120,7 +125,8 @@ def write_survey_mocks(
     elif config.primordial:
         table["catalog"][0]["bias"] = tracers[0][2]
     files = [f"{name}{end}.h5" for name, end in itertools.product(names, [".randoms", *(f"_{n}" for n in seeds)])]
-    with staged(folder, files, table, overwrite) as scratch:
+    with staged(folder, files + [MAP] * bool(contamination), table, overwrite) as scratch:
+        imaging.write(scratch)
         for name, mean, _ in tracers:
             write_catalogue(scratch / f"{name}.randoms.h5", mean.randoms(seed, name), cosmology=cosmology, truth=False)
         model = Lognormal(inputs.box, spectrum, max(biases), refine, nonlinear)
@@ -133,7 +139,8 @@ def write_survey_mocks(
             flow = Motions(model.fine, contrast * (growth_rate / model.bias)) if growth_rate else None
             phi = potential(model.fine, contrast / model.bias, cosmology, float(redshift)) if f_nl else None
             for (name, mean, bias), response in zip(tracers, responses, strict=True):
-                points = model.points(contrast, mean.peak * modulation(phi, f_nl, bias, response), bias, own, name)
+                density = imaging.peak * mean.peak * modulation(phi, f_nl, bias, response)
+                points = imaging.thin(model.points(contrast, density, bias, own, name), own, name)
                 seen = thin((moved(each, flow.radial(each)) if flow else each for each in points), mean, 1.0, own, name)
                 write_catalogue(scratch / f"{name}_{own}.h5", seen, cosmology=cosmology, truth=own == seed)
     return folder / CONFIG

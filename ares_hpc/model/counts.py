@@ -27,7 +27,8 @@ from ares_hpc.mesh.team import to_host
 from ares_hpc.model.nuisance import BlockMaker, Nuisance
 from ares_hpc.model.nuisance_block import PerVoxel, Slope
 from ares_hpc.model.radial import RadialModes
-from ares_hpc.model.templates import Marginalisation
+from ares_hpc.model.sky import AngularModes, Maps
+from ares_hpc.model.templates import Marginalisation, Templates
 from ares_hpc.survey.data import Survey, Tracer
 
 # A field as one catalogue sees it: s and u on its voxels.
@@ -74,7 +75,8 @@ class Prediction:
     def weigh(self, residual: np.ndarray) -> np.ndarray:
         """The noise's precision times a residual."""
         if self.templates:
-            return self.whiten(residual) / np.sqrt(self.variance, dtype=float)
+            noise = np.sqrt(self.variance, dtype=float)
+            return self.templates.remove(residual / noise, twice=True) / noise
         return residual / self.variance
 
 
@@ -191,10 +193,11 @@ class Counts:
                 )
 
     def _marginalisation(self, tracer: Tracer, start: Prediction) -> Marginalisation | None:
-        if not tracer.radial_step:
-            return None
-        kinds = [RadialModes(self.mesh, tracer, start.whiten(start.mean))]
-        return Marginalisation(self.mesh.team, kinds, len(start.mean))
+        weight = start.whiten(start.mean)
+        kinds: list[Templates] = [Maps(self.mesh, tracer.maps, weight)] if tracer.maps else []
+        kinds += [RadialModes(self.mesh, tracer, weight)] if tracer.radial_step else []
+        kinds += [AngularModes(self.mesh, tracer, weight)] if tracer.sky_angle else []
+        return Marginalisation(self.mesh.team, kinds, len(weight)) if kinds else None
 
     def _normalisation(self, phi: np.ndarray) -> tuple[float, np.ndarray]:
         """κ and ∂ln κ/∂φ."""

@@ -7,6 +7,7 @@ the noise of M would bias the spectrum. The model has one response, so it is giv
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,8 @@ def assemble_survey(geometry: Geometry, counts: Sequence[Counts]) -> Survey:
     for number, tracer in enumerate(geometry.tracers):
         voxels = tracer.voxels()
         data = data_on(geometry, fiducial, number, voxels, counts[number].values())
-        tracers.append(tracer_on(geometry, fiducial, number, voxels, data))
+        maps = tracer.maps() if tracer.maps else None
+        tracers.append(replace(tracer_on(geometry, fiducial, number, voxels, data), maps=maps))
     window = geometry.voxel_window, geometry.sub_voxel
     return Survey(tuple(tracers), geometry.planes, fiducial.foregrounds, *window, fiducial.level_variance)
 
@@ -79,6 +81,8 @@ def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxel
         radial_step=radial_step(settings, geometry.grid, geometry.periodic),
         regions=data.regions,
         region_count=tracer.region_count,
+        sky_angle=(settings.systematics and settings.systematics.angle) or 0.0,
+        sky_splits=tracer.sky_splits,
         selection_slope=tracer.slope,
         bias_profile=fit.bias_profile(gradient) if fit and gradient is not None else None,
     )

@@ -1,7 +1,7 @@
 """What the sampler sees of a survey."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,30 @@ class Curve:
         return np.interp(r, np.asarray(self.r, like=like), np.asarray(self.values, like=like))
 
 
+@dataclass(frozen=True, eq=False)
+class MapTable:
+    """Maps of systematics. `values` (cell, column) has orthonormal combinations of them, and `cells` each voxel's row.
+
+    Each of the `groups`, a cap in a range of redshift, has coefficients of its own, and the rows from its `starts` on.
+    `mixing` (group, map, column) makes the columns from the maps in their own units, less their means. `strength`
+    (group, column) is a column's rms for maps of unit variance, whose coefficients have a prior of this `width`.
+    """
+
+    names: tuple[str, ...]
+    groups: tuple[str, ...]
+    width: float | None
+    cells: np.ndarray
+    values: np.ndarray
+    starts: np.ndarray
+    mixing: np.ndarray
+    strength: np.ndarray
+
+    @property
+    def precision(self) -> np.ndarray:
+        """Of the prior on each column of each group."""
+        return ((self.width or np.inf) * np.where(self.strength > 0, self.strength, np.inf).ravel()) ** -2.0
+
+
 @dataclass(frozen=True)
 class Tracer:
     """One catalogue on its observed voxels: `counts = λ R Π(1 − α T) (1 + b s) + noise`.
@@ -32,7 +56,8 @@ class Tracer:
     Where the response's run with distance was taken from the galaxies themselves, `radial_step` is positive. The mean
     is then multiplied by an unknown function of distance, linear between knots that far apart (Mpc/h), which the
     posterior integrates out. A survey whose depth differs over the sky has one such function in each of its
-    `region_count` regions, and `regions` (int8) then numbers each voxel's from 0.
+    `region_count` regions, and `regions` (int8) then numbers each voxel's from 0. Also integrated out are the `maps`,
+    and all modes of the sky down to `sky_angle` degrees, if that is positive, between the distances `sky_splits`.
 
     `selection_slope` gives d ln φ / d ln r at distances in Mpc/h, for the part φ of the selection that acts on true
     distance. A periodic box has none. `bias_profile`, another function of distance, multiplies the bias.
@@ -54,6 +79,13 @@ class Tracer:
     selection_slope: Callable[[np.ndarray], np.ndarray] | None = None
     bias_profile: Curve | None = None
     sample_noise: bool = False
+    maps: MapTable | None = None
+    sky_angle: float = 0.0
+    sky_splits: tuple[float, ...] = ()
+
+    def plain(self) -> "Tracer":
+        """The tracer with nothing marginalised."""
+        return replace(self, radial_step=0.0, regions=None, maps=None, sky_angle=0.0)
 
 
 @dataclass(frozen=True)

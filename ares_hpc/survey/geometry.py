@@ -11,7 +11,7 @@ import numpy as np
 
 from ares_hpc.config.catalog import CatalogSettings, ForegroundSettings
 from ares_hpc.errors import InputError
-from ares_hpc.survey.data import Curve, SubVoxel
+from ares_hpc.survey.data import Curve, MapTable, SubVoxel
 from ares_hpc.survey.gridding.supersampled import filter_responses
 from ares_hpc.survey.gridding.voxels import Grid, PlaneMeans, Voxels, centres, lengths
 from ares_hpc.survey.workers import Stored, Workers
@@ -47,6 +47,7 @@ class TracerGeometry:
     """One tracer's part of a geometry.
 
     A ready grid has no `sample`. `in_footprint` says which positions (n, 3) pass the mask and the selection, if any.
+    See `Tracer` for `maps` and `sky_splits`.
     """
 
     settings: CatalogSettings
@@ -54,6 +55,8 @@ class TracerGeometry:
     slope: Curve | None = None
     sample: "Sample | None" = None
     in_footprint: Callable[[np.ndarray], np.ndarray] | None = None
+    maps: Stored[MapTable] | None = None
+    sky_splits: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.first[-1]:

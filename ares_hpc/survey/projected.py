@@ -9,11 +9,12 @@
     prior_shells/        k, sigma, n_modes
     truth/               see `truth.py`
     tracers/0/ ...       attributes: name, mean_count, bias, sample_density, sample_bias, templates (JSON),
-                         radial_step*, region_count*
+                         radial_step*, region_count*, sky_angle*, sky_splits* (JSON)
         voxels, counts, response, variance, template_0 ..., regions*      over the observed voxels, ascending
         raw_counts*      the same, where `counts` is corrected for the noise of randoms
         first            where the voxels of each plane start, and after the last plane their number
         overview/        r, selection, galaxies, expected; lon, lat, mask
+        maps/*           the arrays of a `MapTable`, with its names, groups and width in the attribute `about`
         selection_slope/ r, slope*
         scores*          the sums of a flux-limited sample's; score_variance/ has r and one galaxy's variance
         bias_profile/    r, factor*
@@ -30,12 +31,19 @@ import h5py
 import numpy as np
 
 from ares_hpc.errors import InputError
-from ares_hpc.survey.data import Curve, Foreground, SubVoxel, Survey, Tracer
+from ares_hpc.survey.data import Curve, Foreground, MapTable, SubVoxel, Survey, Tracer
 from ares_hpc.survey.departures import Departures, with_drift, with_noise
 from ares_hpc.survey.truth import read_realised, read_spectrum
 from ares_hpc.theory.spectra import Spectrum
 
 FORMAT_VERSION = 1
+MAP_AXES = {
+    "cells": ("voxel",),
+    "values": ("cell", "column"),
+    "starts": ("edge",),
+    "mixing": ("group", "map", "column"),
+    "strength": ("group", "column"),
+}
 
 
 @dataclass(frozen=True)
@@ -160,9 +168,21 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
         radial_step=float(group.attrs.get("radial_step", 0.0)),
         regions=group["regions"][rows] if "regions" in group else None,
         region_count=int(group.attrs.get("region_count", 1)),
+        maps=_read_maps(group["maps"], rows) if "maps" in group else None,
+        sky_angle=float(group.attrs.get("sky_angle", 0.0)),
+        sky_splits=tuple(json.loads(group.attrs.get("sky_splits", "[]"))),
         selection_slope=_read_curve(group.get("selection_slope"), "slope"),
         bias_profile=_read_curve(group.get("bias_profile"), "factor"),
     )
+
+
+def _read_maps(group: h5py.Group, rows: slice) -> MapTable:
+    """With only the cells that these voxels point at."""
+    names, groups, width = json.loads(group.attrs["about"])
+    used, cells = np.unique(group["cells"][rows], return_inverse=True)
+    values, starts = group["values"][: used.max(initial=-1) + 1][used], np.searchsorted(used, group["starts"][:])
+    arrays = cells.astype(np.int32), values, starts, group["mixing"][:], group["strength"][:]
+    return MapTable(tuple(names), tuple(groups), width, *arrays)
 
 
 def _read_curve(table: h5py.Group | None, column: str) -> Curve | None:

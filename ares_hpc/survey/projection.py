@@ -43,6 +43,11 @@ def project_inputs(inputs: Inputs, workers: Workers) -> Projection:
                 count = partial(count_batches, inputs.grid, workers, tracer)
                 scores = count([own.scores]) if own.scores else None
                 found[number] = tracer, replace(count([own.galaxies]), scores=scores), own.sample.log
+    for number in (number for number, each in enumerate(config.catalogs) if each.systematics):
+        from ares_hpc.survey.systematics import with_systematics
+
+        tracer, counted, log = found[number]
+        found[number] = with_systematics(inputs, workers, tracer, log), counted, log
     tracers, counts, logs = zip(*(found[number] for number in sorted(found)), strict=True)
     pivoted, periodic = config.revision > FIRST_REVISION, config.box.periodic
     geometry = Geometry(inputs.grid, tracers, periodic, config.foregrounds, pivoted, inputs.voxel_window, sub_voxel)

@@ -10,14 +10,14 @@ import numpy as np
 
 from ares_hpc.hdf5 import attach, put_axis, put_bare_axis, put_table, reserve
 from ares_hpc.survey.assembly import Data, data_on, tracer_on
-from ares_hpc.survey.data import Tracer
+from ares_hpc.survey.data import MapTable, Tracer
 from ares_hpc.survey.epoch import settle_epoch
 from ares_hpc.survey.fiducial import Fiducial, find_fiducial
 from ares_hpc.survey.flux_limited import describe
 from ares_hpc.survey.geometry import TracerGeometry
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.overview import OverviewMaker, Sums
-from ares_hpc.survey.projected import FORMAT_VERSION, Overview
+from ares_hpc.survey.projected import FORMAT_VERSION, MAP_AXES, Overview
 from ares_hpc.survey.projection import Projection
 from ares_hpc.survey.summary import record, summarise
 from ares_hpc.survey.truth import copy_truth
@@ -114,10 +114,24 @@ def _lay_out(group: h5py.Group, geometry: TracerGeometry, tracer: Tracer, column
         sample_bias=int(tracer.sample_bias),
         templates=json.dumps(list(tracer.templates)),
     )
+    if tracer.sky_angle:
+        group.attrs.update(sky_angle=tracer.sky_angle, sky_splits=json.dumps(tracer.sky_splits))
+    if geometry.maps:
+        _write_maps(group.create_group("maps"), geometry.maps())
     if geometry.slope:
         put_table(group.create_group("selection_slope"), r=geometry.slope.r, slope=geometry.slope.values)
     if profile := tracer.bias_profile:
         put_table(group.create_group("bias_profile"), r=profile.r, factor=profile.values)
+
+
+def _write_maps(group: h5py.Group, maps: MapTable) -> None:
+    group.attrs["about"] = json.dumps([maps.names, maps.groups, maps.width])
+    for name, axes in MAP_AXES.items():
+        dataset = group.create_dataset(name, data=getattr(maps, name))
+        for axis, size in zip(axes, dataset.shape, strict=True):
+            if axis not in group:
+                put_bare_axis(group, axis, size)
+        attach(dataset, *axes)
 
 
 def _write_overview(group: h5py.Group, overview: Overview) -> None:

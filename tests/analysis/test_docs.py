@@ -30,8 +30,9 @@ def test_every_product_and_figure_is_listed():
 
 
 def test_the_products_without_an_example_are_written(real_archive, tmp_path):
-    """Those of redshift space need another run, and `lsstypes` a measurement."""
-    for product in set(PRODUCTS) - {"multipoles", "growth", "lsstypes", *re.findall(r"export run.h5 ([\w-]+)", PAGE)}:
+    """Those of redshift space and of systematics need other runs, and `lsstypes` a measurement."""
+    elsewhere = {"multipoles", "growth", "systematics", "lsstypes"}
+    for product in set(PRODUCTS) - {*elsewhere, *re.findall(r"export run.h5 ([\w-]+)", PAGE)}:
         options = ["--axes", "supergalactic", "--points", "9"] * (product == "cubes")
         output = tmp_path / f"{product}.{'fits' if 'FITS' in PRODUCTS[product][0] else 'txt'}"
         assert main(["export", str(real_archive), product, *options, "-o", str(output)]) == 0, product

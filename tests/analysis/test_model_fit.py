@@ -88,7 +88,7 @@ def levels(results):
     return {check.name: check.level for check in results.fit.checks}
 
 
-PASSED = dict.fromkeys(("response", "residuals", "power", "anisotropy"), "passed")
+PASSED = dict.fromkeys(("response", "residuals", "angular power", "power", "anisotropy"), "passed")
 TILT = np.linspace(0.4, 1.6, 24)
 
 

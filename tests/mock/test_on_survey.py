@@ -1,6 +1,7 @@
 """`mock --like`: catalogues on the footprint, the depth and the shot noise of the user's survey."""
 
 import h5py
+import healpy
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,3 +69,16 @@ def test_a_survey_in_redshift_space_gets_mocks_in_it(tmp_path, capsys, config):
     for option, message in [("--cells=8", "not to --like"), ("--bias=1,2", "one for each"), ("--count=0", "1 or more")]:
         status, _, error = command(capsys, "mock", tmp_path / "bad", "--like", config, option)
         assert status == 2 and message in error and not (tmp_path / "bad").exists()
+
+
+@pytest.mark.parametrize("config", ["randoms"], indirect=True)
+def test_contamination_modulates_the_galaxies_by_its_map(tmp_path, capsys, config):
+    options = "--contamination", 0.2, "--bias", 0.01, "--growth-rate", 0
+    assert command(capsys, "mock", tmp_path / "m", "--like", config, *options)[0] == 0
+    sky = healpy.read_map(load_config(tmp_path / "m/mock.toml").catalogs[0].systematics.file)
+    galaxies, randoms = (
+        sky[healpy.ang2pix(64, each["RA"], each["DEC"], lonlat=True)]
+        for each in (read(tmp_path / "m" / name) for name in ("g_1.h5", "g.randoms.h5"))
+    )
+    expected = np.average(randoms, weights=1 + 0.2 * randoms)
+    assert abs(galaxies.mean() - expected) < 3 * stats.sem(galaxies) < abs(galaxies.mean() - randoms.mean())

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ares_hpc.analysis.convergence import ROUGH_RHAT
+from ares_hpc.analysis.fit.angular import BANDS, AngularPower, AngularSums
 from ares_hpc.analysis.fit.anisotropy import Anisotropy, AnisotropySums
+from ares_hpc.analysis.fit.cleaning import Cleaning
 from ares_hpc.analysis.fit.replicas import Replicas
 from ares_hpc.analysis.fit.residuals import Residuals, ResidualSums
 from ares_hpc.analysis.fit.validity import Check, check_validity
@@ -38,6 +39,8 @@ LINEAR_K = 0.1
 
 FAR_SIGMAS = 3.5, 6.0
 """A difference between near and far of so many standard deviations draws a caution, and fails."""
+ANGULAR_CHANCE, LEAST_ANGULAR_RATIO = 1e-3, 1.3
+"""Angular power is in excess if chance gives as much so seldom in any band, and it is this many times the model's."""
 
 _LEAST_FAR_EXCESS = np.log([1.2, 2.0])
 _POWER_SIGMAS = 3.0
@@ -54,6 +57,7 @@ class FitChecks:
     implausible: np.ndarray
     residuals: dict[str, Residuals] = field(default_factory=dict)
     anisotropy: Anisotropy | None = None
+    angular: dict[str, AngularPower] = field(default_factory=dict)
 
     @property
     def fits(self) -> bool:
@@ -101,7 +105,9 @@ def check_fit(results: "Results") -> FitChecks:
     except MissingExtension as error:
         checks.append(Check("extension", "caution", f"The counts were not compared with the model's: {error}."))
         enough = False
-    residuals, anisotropy = _compare(archive.config, replicas(), draws) if enough else ({}, None)
+    found = _compare(archive.config, replicas(), draws, float(spectrum.median[0])) if enough else ({}, None, {})
+    residuals, anisotropy, angular = found
+    checks += [_angular(name, each, settled and "f_nl" in archive.names) for name, each in angular.items()]
     checks += [_residuals(name, each, settled) for name, each in residuals.items()]
     checks += power
     if survey.departures and survey.departures.distance:
@@ -109,7 +115,7 @@ def check_fit(results: "Results") -> FitChecks:
     # A run that calls its spectrum the redshift-space monopole makes no claim of isotropy.
     if anisotropy is not None and not ignored_redshift_space(archive.config):
         checks.append(_anisotropy(anisotropy, archive.config.redshift_space is not None))
-    return FitChecks(tuple(checks), ceiling, implausible, residuals, anisotropy)
+    return FitChecks(tuple(checks), ceiling, implausible, residuals, anisotropy, angular)
 
 
 def _some_draws(archive: Archive) -> list[Values]:
@@ -121,17 +127,40 @@ def _some_draws(archive: Archive) -> list[Values]:
     return [archive.values(each, done[each] - ends[each] + place) for each, place in zip(chains, places, strict=True)]
 
 
-def _compare(config: Config, replicas: Replicas, draws: list[Values]) -> tuple[dict[str, Residuals], Anisotropy | None]:
+def _compare(
+    config: Config, replicas: Replicas, draws: list[Values], power: float
+) -> tuple[dict[str, Residuals], Anisotropy | None, dict[str, AngularPower]]:
     periodic, axis = config.box.periodic, config.redshift_space.axis if config.redshift_space else "z"
     by_cell = [] if periodic else [ResidualSums(tracer) for tracer in replicas.tracers]
     by_band = AnisotropySums(replicas.box, replicas.tracers, axis if periodic else None)
     data = [tracer.model.counts for tracer in replicas.tracers]
-    for counts in chain([data], map(replicas.counts, draws, range(len(draws)))):
+    by_angle = (
+        [] if periodic else [(AngularSums(t, power), Cleaning(replicas.box, t), t.whole) for t in replicas.tracers]
+    )
+    for replica in [None, *range(len(draws))]:
+        counts = list(data) if replica is None else replicas.counts(draws[replica], replica)
+        for place, (on_sky, cleaning, tracer) in enumerate(by_angle):
+            on_sky.add(cleaned := cleaning(counts[place], replica))
+            counts[place] = cleaned if tracer.maps or tracer.sky_angle else counts[place]
         by_band.add(counts)
         for sums, each in zip(by_cell, counts, strict=False):
             sums.add(each)
     residuals = {tracer.model.name: sums.residuals() for tracer, sums in zip(replicas.tracers, by_cell, strict=False)}
-    return residuals, by_band.anisotropy()
+    return residuals, by_band.anisotropy(), {tracer.name: sums.power() for sums, _, tracer in by_angle}
+
+
+def _angular(name: str, found: AngularPower, decisive: bool) -> Check:
+    """A free spectrum is only raised a little, in its first bins. But f_NL rests on those, so it is then `decisive`."""
+    bands = np.flatnonzero((found.chance < ANGULAR_CHANCE / len(found.chance)) & (found.ratio > LEAST_ANGULAR_RATIO))
+    if not len(bands):
+        return Check("angular power")
+    message = (
+        f"In multipoles {BANDS[bands[0]]} to {BANDS[bands[-1] + 1] - 1}, the counts of {name} vary over the sky with "
+        f"up to {found.ratio[bands].max():.1f} times the power that the model allows. That is the mark of imaging "
+        "systematics or a wrong mask, and raises the largest scales' power and f_NL. Give the catalogue maps in "
+        f"systematics.file, or set systematics.angle to {180 / BANDS[bands[-1] + 1]:.2g} or less."
+    )
+    return Check("angular power", "failed" if decisive else "caution", message, "its angular power is in excess")
 
 
 def _response(name: str, finding: Finding) -> Check:

@@ -1,13 +1,14 @@
 """A survey summed into a coarse grid. The checks of the fit look at large scales only, so they cost the same on any."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
 from ares_hpc.mesh.box import Box
 from ares_hpc.model.nuisance import Nuisance, Values
-from ares_hpc.survey.data import Tracer
+from ares_hpc.survey.data import MapTable, Tracer
 from ares_hpc.survey.fit import Points, VoxelSums
 from ares_hpc.survey.projected import ProjectedSurvey
 
@@ -21,6 +22,7 @@ class CoarseTracer:
     """`model` is the tracer on the coarse voxels, without templates, and the arrays run over those voxels too.
 
     `mean` is its counts without clustering, and `bias` their mean bias. Its radial modes may be `marginalised`.
+    `whole` is `model` with all the templates that the run marginalises.
     """
 
     model: Tracer
@@ -29,6 +31,7 @@ class CoarseTracer:
     mean: np.ndarray
     bias: np.ndarray
     marginalised: bool
+    whole: Tracer
 
     def points(self) -> tuple[Points, Points]:
         """The galaxies and the response."""
@@ -40,25 +43,44 @@ class CoarseTracer:
 def coarsen(survey: ProjectedSurvey, box: Box, nuisance: Nuisance, values: Values) -> tuple[Box, list[CoarseTracer]]:
     """The coarse box, and the tracers on it with the mean, bias and noise that these nuisance parameters give."""
     models = survey.read(range(0)).tracers
-    sums = [VoxelSums(box, columns=4) for _ in models]
+    sums = [VoxelSums(box, columns=5) for _ in models]
+    maps: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in models]
     step = max(_VOXELS_AT_A_TIME // (box.plane_size * len(models)), 1)
     for start in survey.planes[::step]:
         part = survey.read(range(start, min(start + step, survey.planes.stop)))
         for number, (tracer, total) in enumerate(zip(part.tracers, sums, strict=True)):
             mean, bias, noise = nuisance.factors(number, tracer, values)
             mean = np.maximum(mean, np.float64(_LEAST_FACTOR * tracer.mean_count)) * tracer.response
-            total.add(tracer.voxels, tracer.counts, mean, noise * tracer.variance, mean * bias)
+            regions = mean * (0 if tracer.regions is None else tracer.regions)
+            total.add(tracer.voxels, tracer.counts, mean, noise * tracer.variance, mean * bias, regions)
+            maps[number] += _map_sums(tracer.maps, total.places(tracer.voxels), mean) if tracer.maps else []
     coarse = _with_fast_transforms(sums[0].coarse, box)
-    return coarse, [_tracer(model, total, coarse) for model, total in zip(models, sums, strict=True)]
+    return coarse, [_tracer(*own, coarse) for own in zip(models, sums, maps, strict=True)]
 
 
-def _tracer(model: Tracer, sums: VoxelSums, box: Box) -> CoarseTracer:
-    counts, mean, variance, biased, members = sums.table[:, sums.observed]
+def _map_sums(maps: MapTable, places: np.ndarray, mean: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The coarse voxels among these `places`, and their sums of the mean times each column of each group."""
+    places, rows = np.unique(places, return_inverse=True)
+    sums = sparse.csc_array((mean.astype(np.float32), (rows, maps.cells)), (len(places), len(maps.values)))
+    return [(places, np.hstack([sums[:, a:b] @ maps.values[a:b] for a, b in pairwise(maps.starts)]))]
+
+
+def _tracer(model: Tracer, sums: VoxelSums, parts: list[tuple[np.ndarray, np.ndarray]], box: Box) -> CoarseTracer:
+    counts, mean, variance, biased, regions, members = sums.table[:, sums.observed]
     voxels = np.ravel_multi_index(np.unravel_index(sums.observed, sums.coarse.cells), box.cells)
     coarse = replace(model, voxels=voxels, counts=counts, response=mean / model.mean_count, variance=variance)
-    coarse = replace(coarse, templates={}, radial_step=0.0, regions=None)
+    whole = replace(coarse, templates={}, regions=np.round(regions / mean).astype(np.int8))
+    whole = replace(whole, radial_step=model.radial_step and float(box.spacing.max()))
+    if maps := model.maps:
+        values = np.zeros((len(mean), maps.strength.size), np.float32)
+        for places, part in parts:
+            values[np.searchsorted(sums.observed, places)] += part
+        values /= mean[:, None]
+        whole = replace(
+            whole, maps=replace(maps, cells=np.arange(len(mean)), values=values, starts=np.array([0, len(mean)]))
+        )
     volume = members * sums.box.voxel_volume
-    return CoarseTracer(coarse, sums.centres(), volume, mean, biased / mean, bool(model.radial_step))
+    return CoarseTracer(whole.plain(), sums.centres(), volume, mean, biased / mean, bool(model.radial_step), whole)
 
 
 def _with_fast_transforms(coarse: Box, box: Box) -> Box:

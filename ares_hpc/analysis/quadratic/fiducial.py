@@ -16,7 +16,7 @@ from ares_hpc.model.distortion import box_operator, survey_operator
 from ares_hpc.model.forward import Forward
 from ares_hpc.model.signal import Signal
 from ares_hpc.model.stacked import Stacked
-from ares_hpc.model.templates import Marginalisation
+from ares_hpc.model.templates import Columns, Marginalisation
 from ares_hpc.sampling.preconditioners import Preconditioners
 from ares_hpc.sampling.wiener import Wiener
 from ares_hpc.survey.data import Survey, Tracer
@@ -52,28 +52,6 @@ def fit_fiducial(start: np.ndarray, k_over_nyquist: np.ndarray, poles: np.ndarra
     return start + least_squares(residuals, np.zeros(len(start))).x * widths
 
 
-class Constraints(Marginalisation):
-    """Removes all that was fitted to a tracer's counts: its radial modes, its mean density and its foregrounds."""
-
-    def __init__(self, mesh: Mesh, radial: Marginalisation | None, columns: Sequence[np.ndarray]) -> None:
-        self._team, self._radial, self._basis = mesh.team, radial, list[np.ndarray]()
-        self._dot, self.rank = mesh.backend.dot, radial.rank if radial else 0
-        for column in map(mesh.xp.array, columns):
-            before = self._team.sum(self._dot(column, column))
-            after = self._team.sum(self._dot(self.remove(column), column))
-            if self._team.broadcast(after > 1e-8 * before):
-                self._basis.append((column / float(after) ** 0.5).astype(mesh.real))
-                self.rank += 1
-
-    def remove(self, vector: np.ndarray) -> np.ndarray:
-        if self._radial:
-            self._radial.remove(vector)
-        for unit in self._basis:
-            unit = unit.astype(vector.dtype, copy=False)
-            vector -= np.multiply(self._team.sum_in_place(self._dot(unit, vector)), unit, dtype=unit.dtype)
-        return vector
-
-
 class Operators:
     """Each tracer's own operator, without bias or evolution, and the covariance of all of them at any fiducial.
 
@@ -90,11 +68,15 @@ class Operators:
             own, shared = factors(survey.foregrounds, {f.name: f.start for f in survey.foregrounds}, tracer.templates)
             fixed = {"sample_density": False, "sample_bias": False, "templates": {}, "bias_profile": None}
             self.tracers.append(plain := replace(tracer, response=tracer.response * own * shared, bias=1.0, **fixed))
-            fitted = [tracer.templates[f.name] for f in survey.foregrounds if f.width and f.name in tracer.templates]
+            maps = tracer.templates
+            fitted = [maps[f.name] - (f.pivot or 0.0) for f in survey.foregrounds if f.width and f.name in maps]
             gain = tracer.response * own / np.sqrt(tracer.variance, dtype=float)
             columns = [gain * each for each in [shared] * tracer.sample_density + fitted]
             counts = Counts(mesh, Survey((plain,), survey.planes))
-            self._constraints.append(Constraints(mesh, counts.templates[0], columns))
+            # All that was fitted to the counts is removed, the mean density and the sampled foregrounds too.
+            kinds = [*(counts.templates[0].kinds if counts.templates[0] else ())]
+            kinds += [Columns(mesh, np.array(columns))] if columns else []
+            self._constraints.append(Marginalisation(mesh.team, kinds, len(gain)) if kinds else None)
             counts.templates = self._constraints[-1:]
             self._own.append((Stacked(counts) if periodic else survey_operator(counts, self.settings)).at(counts.start))
         bins = make_bins(mesh.box, SpectrumSettings(bins=64), reference)
@@ -130,7 +112,7 @@ class Covariance:
     ) -> None:
         self.mesh, self._own, signal = operators.mesh, own, operators.signal
         *profile, biases = kaiser(fiducial, signal.bins.k / self.mesh.box.k_nyquist)
-        tracers = [replace(each, bias=b, radial_step=0.0) for each, b in zip(operators.tracers, biases, strict=True)]
+        tracers = [replace(each.plain(), bias=b) for each, b in zip(operators.tracers, biases, strict=True)]
         counts = Counts(self.mesh, Survey(tuple(tracers), operators.survey.planes))
         counts.templates = list(constraints)
         forward = (box_operator if operators.periodic else survey_operator)(counts, operators.settings).at(counts.start)

@@ -10,13 +10,15 @@ from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.survey.fit.cells import PATCHES, SHELLS, Cells
-from ares_hpc.survey.fit.comparison import BY_DISTANCE, MARGIN, Clustering, Comparison, excess, scores
+from ares_hpc.survey.fit.comparison import BY_DISTANCE, DIVISIONS, MARGIN, Clustering, Comparison, excess, scores
 from ares_hpc.survey.fit.points import Points
 from ares_hpc.survey.fit.templates import modulated
 from ares_hpc.survey.gridding.voxels import SkyFunction
 
 GROSS_EXCESS, GROSS_ERROR = 3.0, 0.1
 """A mismatch is gross if its χ² is this many times the limit, and the response is wrong by this much, rms."""
+MARGINALISED_ERROR = 0.3
+"""Up to this rms error over the sky, a catalogue with `systematics` is judged only after they have been removed."""
 
 _DECISIVE = 9.0
 """The fall in χ² by distance at which undoing a usual mistake counts. Chance needs 3σ or more to reach it."""
@@ -95,7 +97,12 @@ def examine(
         for other_galaxies, other_response, words in _usual_mistakes(settings, galaxies, response)
     ]
     gains = [(_radial_chi2(comparison, strength) - _radial_chi2(other, strength)) / _DECISIVE for other, _ in undone]
-    worst = max(comparison.excess(strength), gap.excess, min(max(gains, default=0), GROSS_EXCESS))
+    later = settings.systematics and comparison.error(strength) < MARGINALISED_ERROR
+    worst = max(
+        comparison.excess(strength, BY_DISTANCE if later else DIVISIONS),
+        gap.excess,
+        min(max(gains, default=0), GROSS_EXCESS),
+    )
     error = max(comparison.error(strength), np.sqrt(gap.share) if gap.excess > 1 else 0)
     if worst <= 1:
         return Finding("fits", worst, float(error), strength)
@@ -185,7 +192,7 @@ def _cause(comparison: Comparison, cells: Cells, undone: list[tuple[Comparison, 
     if cures(angular):
         return (
             f"{_span(comparison, cells, False)}. Check the mask, its frame and its completeness. Regions of different "
-            "density each need a [[catalog]] of their own"
+            "density each need a [[catalog]] of their own, and imaging systematics need its `systematics`"
         )
     return (
         "Their distances differ from one part of the sky to another, as when one selection or one file of randoms "

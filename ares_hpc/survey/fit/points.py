@@ -125,15 +125,19 @@ class VoxelSums:
         """Add the values at the voxels of these flat indices."""
         if not len(index):
             return
-        row, z = np.divmod(index, self.box.cells[2])
-        x, y = np.divmod(row, self.box.cells[1])
-        place = (x // self.block[0] * self.coarse.cells[1] + y // self.block[1]) * self.coarse.cells[2]
-        place += z // self.block[2]
+        place = self.places(index)
         start = place.min()
         place -= start
         for total, column in zip(self.table, (*columns, None), strict=True):
             sums = np.bincount(place, column)
             total[start : start + len(sums)] += sums
+
+    def places(self, index: np.ndarray) -> np.ndarray:
+        """The flat indices of the coarse voxels that hold the voxels of these."""
+        row, z = np.divmod(index, self.box.cells[2])
+        x, y = np.divmod(row, self.box.cells[1])
+        (_, ny, nz), (by_x, by_y, by_z) = self.coarse.cells, self.block
+        return (x // by_x * ny + y // by_y) * nz + z // by_z
 
     @property
     def observed(self) -> np.ndarray:

@@ -13,11 +13,13 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.config.catalog import CatalogSettings, Column, Columns
 from ares_hpc.config.in_memory import Source
 from ares_hpc.config.schema import build, convert, name_files
+from ares_hpc.config.systematics import SystematicsSettings
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.meanings import meaning_of_name
 from ares_hpc.inputs.periodic import box_sides, fills_box, has_faces
 from ares_hpc.inputs.stated import in_mpc_per_h
+from ares_hpc.inputs.templates import read_maps
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.tools.draft.catalog import CatalogDraft, spelled
 from ares_hpc.tools.draft.files import Given, SurveyFile, look_at_galaxies, look_at_randoms
@@ -72,6 +74,19 @@ class Draft:
         self.doubts = [printable(doubt) for doubt in (*self.doubts, *doubts)]
         self.footprints = {draft.map_path: draft.footprint for draft in self._drafts if draft.footprint}
         self.summary = [printable(line) for line in self._summary(target)]
+
+    def add_systematics(self, maps: Sequence[Source], keys: Mapping[str, Any], target: Path) -> None:
+        """Give every catalogue these maps and further `keys`. The maps are read, so that a fault in them shows now."""
+        table = {**({"file": spelled(list(maps), target.parent)} if maps else {}), **keys}
+        try:
+            settings = build(SystematicsSettings, table, "--set systematics", target.parent)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if names := [each.source for each in read_maps(settings)]:
+            self.summary.append(printable(f"systematics: {len(names)} maps, from {names[0]} to {names[-1]}"))
+        remark = "Marginalised, with coefficients for this catalogue alone. See columns, width, z_splits and angle."
+        for section in self._configs[target][1]:
+            section.set("systematics", table, remark)
 
     def texts(self) -> dict[Path, str]:
         """The validated configs: that of all catalogues, and one for each cap if they lie apart on the sky."""
