@@ -115,14 +115,15 @@ def _read_fits(path: Path, choose: Choose) -> Iterator[Raw]:
         if hdu.is_image:
             yield header, path.name, _as_float(path, hdu.data, header.get("BAD_DATA")), None
             return
-        names = list(hdu.columns.names)
+        # While the table has a name here, astropy does not copy all its columns on closing the file.
+        names, table = list(hdu.columns.names), hdu.data
         listed = _pixel_column(header, names)
-        pixels = np.array(hdu.data[listed], dtype=np.int64).ravel() if listed else None
+        pixels = np.array(table[listed], dtype=np.int64).ravel() if listed else None
         for column in choose(maps := [name for name in names if name != listed]):
             name = value_column(path, names, listed, column)
-            values = _as_float(path, hdu.data[name], header.get("BAD_DATA"))
+            values = _as_float(path, table[name], header.get("BAD_DATA"))
             if isinstance(null := hdu.columns[name].null, int):  # It is the stored value, before any scale and offset.
-                values[hdu.data.view(np.ndarray)[name].ravel() == null] = np.nan
+                values[table.view(np.ndarray)[name].ravel() == null] = np.nan
             yield header, f"{path.name}, column {name}" if len(maps) > 1 else path.name, values, pixels
 
 
