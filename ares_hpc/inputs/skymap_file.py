@@ -119,7 +119,8 @@ def _read_fits(path: Path, choose: Choose) -> Iterator[Raw]:
         names, table = list(hdu.columns.names), hdu.data
         listed = _pixel_column(header, names)
         pixels = np.array(table[listed], dtype=np.int64).ravel() if listed else None
-        for column in choose(maps := [name for name in names if name != listed]):
+        maps = [name for name in names if name != listed]
+        for column in choose([name for name in maps if table.dtype[name].base.kind not in "SU"]):
             name = value_column(path, names, listed, column)
             values = _as_float(path, table[name], header.get("BAD_DATA"))
             if isinstance(null := hdu.columns[name].null, int):  # It is the stored value, before any scale and offset.

@@ -23,7 +23,7 @@ from ares_hpc.inputs.skymap_sparse import read_sparse_map
 
 _OUTLIER = 4.0
 """In standard deviations from a map's mean."""
-_NO_PROPERTY = re.compile(r"FRACAREA|KAPPA|(ALL|ELG|LRG|QSO|BGS|MWS|STD|SKY|SV\d|BACKUP|SCND)(_|$)|(RA|DEC)$", re.I)
+_NO_PROPERTY = re.compile(r"FRACAREA|KAPPA|(ALL|ELG|LRG|QSO|BGS|MWS)(_|$)|(RA|DEC)$", re.I)
 """Columns of the Legacy Surveys and DESI that hold no imaging property. Target densities and lensing hold signal."""
 
 

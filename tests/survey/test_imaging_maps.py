@@ -14,7 +14,7 @@ from ares_hpc.cli.main import main
 from ares_hpc.config.systematics import SystematicsSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.templates import read_maps
-from ares_hpc.survey.prepare import project_survey
+from ares_hpc.survey.prepare import inspect_survey, project_survey
 
 NSIDE, NUMBER = 32, 400_000
 SKY = np.array(healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2), nest=True)).T
@@ -116,6 +116,8 @@ def test_columns_that_hold_signal_are_left_out_unless_named(tmp_path):
 
 
 def test_bad_input_is_refused():
+    with pytest.raises(InputError, match="does not state its ordering"):
+        inspect_survey(load_config(config({"file": DUST})))
     with pytest.raises(InputError, match="varies over the survey"):
         project_survey(load_config(config(arrays(south=np.where(SKY[:, 2] < 0, DUST, np.nan)))))
     with pytest.raises(InputError, match="width has no effect without maps"):

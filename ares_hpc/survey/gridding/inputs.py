@@ -1,6 +1,7 @@
 """What a config names, each thing read when it is first needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
+from ares_hpc.config.schema import listed
 from ares_hpc.errors import InputError
 from ares_hpc.inputs import spectrum_tables
 from ares_hpc.inputs.bias_laws import bias_law
@@ -68,6 +70,12 @@ class Inputs:
         _ = self.reference, self.scale_bias, self.prior_shells, self.bias_laws
         for foreground in self.config.foregrounds:
             self._template(foreground.name)
+        for maps in {each.systematics for each in self.config.catalogs if each.systematics}:
+            from ares_hpc.inputs.templates import read_maps
+
+            for path in listed(maps.file):
+                self.poll()
+                next(read_maps(replace(maps, file=path)))
 
     def templates(self, settings: CatalogSettings) -> "list[Template]":
         """Those that act on a tracer."""
