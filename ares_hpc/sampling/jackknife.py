@@ -15,8 +15,9 @@ from ares_hpc.sampling.moves import Moves
 from ares_hpc.sampling.state import State
 from ares_hpc.survey.departures import Departures, with_drift
 
-# The regions are Gaussians of at most this width in Mpc/h, which reaches the wavelengths at the spectrum's peak.
-WIDTH = 50.0
+# The regions are Gaussians of this width in Mpc/h, which reaches the wavelengths at the spectrum's peak. A band's
+# filter spreads a cluster over about a wavelength, so they also span this many radians of the typical wave.
+WIDTH, RADIANS = 50.0, 10.0
 # They are made narrower until a typical one holds no more than this share of a band's information.
 LEVERAGE = 0.1
 # The width of the normal prior on d ln b / d ln r.
@@ -43,7 +44,7 @@ class Jackknife:
         self._r = np.sqrt(sum(axis**2 for axis in np.ix_(*map(power.box.centres, range(3)))))
         self.shares = mean**2 / _total(mean**2)
         self._weights = power.information / power.information.sum()
-        widths = WIDTH * 0.8 ** np.arange(12)
+        widths = max(WIDTH, RADIANS / (self._weights @ power.knots)) * 0.8 ** np.arange(20)
         leverages = np.array([_total(self.shares * self._near(self.shares, self._kernel(w))).ravel() for w in widths])
         self._kernels = np.array([self._kernel(np.interp(-LEVERAGE, -each, widths)) for each in leverages.T])
         self._influences = self._centred((power.scores - mean) / power.information[:, None, None, None])

@@ -10,7 +10,7 @@ from ares_hpc.sampling.wiener import Wiener
 OVERLAP = 0.25
 # In nearly empty voxels the counts are far from Gaussian, and single galaxies would set the noise's amplitude. It is
 # sampled only if they move it by less than this.
-SPARSENESS = 0.02
+SPARSENESS = 0.03
 
 
 def measurable_noise(counts: Counts) -> np.ndarray:

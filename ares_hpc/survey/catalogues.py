@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from ares_hpc.config import Config
 from ares_hpc.inputs.randoms import Randoms
 from ares_hpc.survey.counts import grid_points
 from ares_hpc.survey.data import SubVoxel
@@ -105,7 +106,7 @@ def project_group(inputs: Inputs, workers: Workers, catalogues: Mapping[int, Cat
         for number, everywhere in randoms.items():
             counted = everywhere(block)[found[number].index - grid.first_voxel(block)]
             found[number] = samples[number].reconciled(
-                grid.box, found[number], counted, bool(settings[number].sample_noise)
+                grid.box, found[number], counted, _may_sample_noise(inputs.config, number)
             )
         return {n: VoxelBlock.of(grid, workers, block, voxels, np.dtype(np.float32)) for n, voxels in found.items()}
 
@@ -131,3 +132,9 @@ def look_inside_voxels(inputs: Inputs, catalogues: Mapping[int, Catalogue]) -> S
         for number, each in catalogues.items()
     ]
     return measure_sub_voxel(box, sources, inputs.reference, inputs.poll)
+
+
+def _may_sample_noise(config: Config, number: int) -> bool:
+    """Unless the config says, that is decided later, from how the catalogues overlap."""
+    given = config.catalogs[number].sample_noise
+    return config.spectrum.variance == "measured" and len(config.catalogs) > 1 if given is None else given

@@ -6,18 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import dense, small
+from support import catalogs, dense, small
+from support.surveys import chi2
 
 import ares_hpc
 from ares_hpc.analysis.fit.checks import _near_and_far
 from ares_hpc.analysis.summary import summarise
+from ares_hpc.config import load_config
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.model.counts import Counts
 from ares_hpc.sampling.jackknife import measure_departures
 from ares_hpc.sampling.local_power import rough_fit
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.noise import measurable_noise
 from ares_hpc.survey.data import Survey
+from ares_hpc.survey.prepare import project_survey
 
 BOX, DISTANCE, SURVEYS = Box.cube(24, 360.0), 120.0, 24
 K = dense.wavenumbers(BOX.cells, BOX.length)
@@ -145,3 +150,17 @@ def test_a_theory_is_fitted_with_the_noise_unless_that_is_declined():
     assert results.archive.survey.departures.poisson == pytest.approx(360**3 / len(catalog["file"]["x"]), rel=0.02)
     assert "theory_noise" in results.parameters
     assert "theory_noise" not in run(catalog | {"sample_noise": False}, **short).parameters
+
+
+@pytest.mark.parametrize(("fineness", "measurable"), [(1, False), (3, True)])
+def test_the_noise_is_not_sampled_where_slivers_of_voxels_would_set_it(fineness, measurable):
+    def points(count, seed):
+        return catalogs.points(count, (130, 230), (0, 50), (0.03, 0.1), seed)
+
+    keys = {"columns": {"lon": "RA", "lat": "DEC", "z": "Z"}, "z_range": [0.03, 0.1]}
+    pair = [{"file": points(20_000, n), "randoms": points(100_000, 9 + n)} | keys for n in (1, 2)]
+    box = {"cells": [fineness * n for n in (12, 18, 12)], "length": [360, 540, 360], "corner": [-340, -270, -50]}
+    config = load_config({"box": box, "catalog": pair})
+    survey = project_survey(config)
+    counts = Counts(Mesh(Box.of(config.box)), survey.read(survey.planes))
+    assert measurable_noise(counts)[0] == measurable == (abs(chi2(counts.survey.tracers[0]).mean() - 1) < 0.05)
