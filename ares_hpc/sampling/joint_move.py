@@ -9,7 +9,9 @@ fluctuation of the field. z is held in units of the counts, so in those of the n
 The marginalised modes have a z but no datum, and each adds −½ ln of the noise's amplitude.
 """
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,12 +19,50 @@ from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
 from ares_hpc.model.counts import Contrast
 from ares_hpc.model.stacked import Stacked
-from ares_hpc.sampling.hamiltonian import Point
+from ares_hpc.sampling.curvature import Deal
+from ares_hpc.sampling.hamiltonian import Mass, Point
+from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove, conditional_mean
+from ares_hpc.sampling.spectrum_move import DURATION
+from ares_hpc.sampling.state import State
+from ares_hpc.sampling.surrogate import Surrogate
+
+# The draws of z for each row of the mass matrix, and the squared residual of each, per datum.
+PROBES, PROBE_ACCURACY = 8, 1e-4
 
 
 class JointMove(NuisanceMove):
     """A position is φ, then the changes of the `joint` entries of θ, and then ℓ if any bin is free."""
+
+    duration = DURATION
+
+    def curvature(self, deal: Deal) -> Mass:
+        """Twice the Fisher matrix, which is the covariance of U's gradient over z, and the priors.
+
+        The Hessian at one z is too noisy along f_NL, which a few modes measure. It serves only for the mean counts.
+        """
+        model, theta, count = self.model, self.state.theta, len(self.state.phi)
+
+        def gradient(probe: int) -> np.ndarray:
+            other = copy.copy(self)
+            other._hold(self._streams.within(f"probe {probe}"), PROBE_ACCURACY * model.space.total)
+            return other.evaluate(self.start.position, self.start.solution).gradient
+
+        of_mean = {
+            place
+            for each in model.counts.predictions(self.state.phi)
+            for place, slope in each.slopes()
+            if slope.mean is not None
+        }
+        probes = range(PROBES * (len(self.scales) - len(of_mean) + 2))
+        priors = model.spectrum.block_matrix([block.curvature(own) for block, own in model.spectrum.split(theta)])
+        matrix = 2 * np.atleast_2d(np.cov(np.transpose(deal(gradient, probes))))
+        matrix[:count, :count] += np.diag(model.counts.prior_width**-2.0)
+        matrix[count:, count:] += self._directions @ priors @ self._directions.T
+        if places := sorted(of_mean):
+            matrix[places, :] = matrix[:, places] = 0
+            matrix[np.ix_(places, places)] = super().curvature(deal).matrix[np.ix_(places, places)]
+        return Mass(matrix)
 
     def evaluate(self, position: np.ndarray, guess: np.ndarray | None, target: float | None = None) -> Point:
         phi, along = self.split(position)
@@ -63,6 +103,22 @@ class JointMove(NuisanceMove):
     def _hold(self, streams: Streams, target: float) -> None:
         wiener = self.model.wiener(self.state.theta, self.state.phi, self.state.tilt)
         assert isinstance(wiener.forward, Stacked)
-        self._auxiliary = wiener.solve(wiener.mock(streams)[1], target)
+        self._streams, self._auxiliary = streams, wiener.solve(wiener.mock(streams)[1], target)
         for rows, each in zip(wiener.forward.rows, self.model.counts.predictions(self.state.phi), strict=True):
             self._auxiliary[rows] /= each.noise**0.5
+
+
+def recentred(model: Model, state: State, offset: float, target: float) -> Surrogate:
+    """The spectrum's surrogate, with the gradient that it has at the state's φ, which takes one solve.
+
+    No shift of the power can stand for a change of the bias or the noise here. The free bins of its centre follow
+    `offset`. It does not depend on the state's θ, so paths stay reversible.
+    """
+    assert state.spectrum_tuning
+    surrogate, spectrum = state.spectrum_tuning.surrogate, model.spectrum
+    assert spectrum.level is not None
+    centre = surrogate.centre.reshape(spectrum.shape).copy()
+    centre[0] += spectrum.profile(offset * spectrum.level)[0]
+    wiener = model.wiener_at(model.mesh.team.broadcast(centre), state.phi, state.tilt)
+    power = wiener.power(wiener.forward.to_channels(wiener.solve(wiener.forward.d, target, state.solution)))
+    return replace(surrogate, centre=centre.ravel(), pull=power.terms.ravel() / 2)

@@ -36,6 +36,8 @@ class NuisanceMove:
     φ, neither ℓ nor y is needed, and U is almost quadratic: one leapfrog step then makes a path.
     """
 
+    duration = DURATION
+
     def __init__(self, model: Model, state: State, streams: Streams, targets: tuple[float, float], held: bool) -> None:
         self.model, self.state, self.target = model, state, targets[1]
         self._linear = model.counts.fixed_gain
@@ -60,7 +62,7 @@ class NuisanceMove:
             position = position + time * mass.velocity(momentum)
             return (position, momentum) if np.all(np.abs(position) < REACH * self.scales) else None
 
-        momentum, duration = mass.momentum(generator), generator.uniform(*DURATION)
+        momentum, duration = mass.momentum(generator), generator.uniform(*self.duration)
         segments = 1 if self._linear else min(math.ceil(duration / tuning.step_size), MAX_SEGMENTS)
         duration = min(duration, segments * tuning.step_size)
         return travel(self.model.mesh.team, self.start, momentum, mass, self.evaluate, drift, duration, segments)

@@ -18,6 +18,7 @@ from ares_hpc.sampling.hamiltonian import DIVERGENCE, HeldMass, Path, Point, dia
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.slices import sweep
 from ares_hpc.sampling.state import SpectrumTuning, State
+from ares_hpc.sampling.surrogate import Surrogate
 from ares_hpc.sampling.wiener import Power, Unconverged
 
 # The mass matrix makes the period of a path 2π. Going well past a quarter of it overshoots the mean given z, which
@@ -30,14 +31,23 @@ PLATEAU_CURVATURE, JUMP_BINS, JUMP_CANDIDATES = 60.0, 32, 64
 class SpectrumMove:
     """One move from `state`. `auxiliary` is the power of z there, and `offset` shifts the surrogate and the charts.
 
-    For warm-up, `substep_error` is the largest error in a flow's energy, and `failed` marks the entries of θ whose
-    block had no profile somewhere.
+    A `surrogate` replaces the tuning's, and is not shifted. For warm-up, `substep_error` is the largest error in a
+    flow's energy, and `failed` marks the entries of θ whose block had no profile somewhere.
     """
 
-    def __init__(self, model: Model, state: State, auxiliary: Power, offset: float, target: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        state: State,
+        auxiliary: Power,
+        offset: float,
+        target: float,
+        surrogate: Surrogate | None = None,
+    ) -> None:
         assert state.spectrum_tuning is not None
         self.model, self.spectrum, self.team, self.state = model, model.spectrum, model.mesh.team, state
         self.tuning: SpectrumTuning = state.spectrum_tuning
+        self.surrogate = surrogate or self.tuning.surrogate
         self.auxiliary, self.target = auxiliary.terms / 2, target
         self.charts = [block.chart(self.tuning.chart, offset) for block in self.spectrum.blocks]
         self.substep_error, self.failed = 0.0, np.zeros(self.spectrum.size, bool)
@@ -46,7 +56,7 @@ class SpectrumMove:
             self._walled = np.pad(self._walled, (0, len(self.mass.matrix) - self.spectrum.size))
             self.mass = HeldMass(self.mass.matrix, ~self._walled)
         self._base = self.spectrum.profile(state.theta)[0]
-        self._offset = offset * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
+        self._offset = (0.0 if surrogate else offset) * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
         self._density = model.density if state.carries_phi else None
         # The cheap potential of a φ that moves on this path is a parabola. Both arrays are empty if none does.
         self._phi_curvature = diagonal(self.tuning.mass.matrix)[self.spectrum.size :] / HEAVINESS
@@ -67,7 +77,7 @@ class SpectrumMove:
         places, theta = self._places(position)
         profile = self.spectrum.profile(theta)
         exact = terms.pull_back(profile, profile[0], -power.terms / 2)
-        unmodelled = self.spectrum.pull_back(theta, exact - self.tuning.surrogate.gradient(profile - self._offset))
+        unmodelled = self.spectrum.pull_back(theta, exact - self.surrogate.gradient(profile - self._offset))
         potential, gradient = misfit + self._known(places, theta, profile), self._in_chart(places, unmodelled)
         if self._density:
             phi = self.phi(position)
@@ -134,7 +144,7 @@ class SpectrumMove:
         return point.potential - self._cheap(point.position)
 
     def _jump(self, bins: FreeBins, span: slice, start: Point, generator: np.random.Generator) -> Point:
-        surrogate, theta = self.tuning.surrogate, self.theta(start.position)
+        surrogate, theta = self.surrogate, self.theta(start.position)
         weak = self.team.broadcast(np.flatnonzero(surrogate.own_curvature[bins.shells] < PLATEAU_CURVATURE))
         if not weak.size:
             return start
@@ -209,12 +219,12 @@ class SpectrumMove:
         places, theta = self._places(position)
         profile = self._profile(theta)
         of_phi = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
-        return self.tuning.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + of_phi
+        return self.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + of_phi
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
         places, theta = self._places(position)
         profile = self._profile(theta)
-        force = self.tuning.surrogate.gradient(profile - self._offset)
+        force = self.surrogate.gradient(profile - self._offset)
         force += terms.pull_back(profile, self._base, self.auxiliary)
         gradient = self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)
         return np.concatenate([gradient, self._phi_force(position)])
