@@ -12,7 +12,7 @@ from ares_hpc.config.limits import MAX_NESTING
 from ares_hpc.errors import InputError
 
 CHECKSUM_PREFIX = "arrays:sha256:"
-_DATA_KEYS = ("file", "grid", "randoms", "veto", "k_correction", "reference", "prior_file", "scale_bias")
+_DATA_KEYS = ("file", "grid", "randoms", "veto", "k_correction", "reference", "prior_file", "scale_bias", "bias_table")
 
 
 class Array(NamedTuple):

@@ -1,6 +1,7 @@
 """The Fisher error of f_NL, with and without what a survey marginalises."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,11 +16,19 @@ PROBES, ACCURACY = 12, 1e-4
 
 def marginalising_costs(model: Model) -> dict[str, float]:
     """The error as each kind of mode is marginalised in turn. Nothing is returned if none is. Collective."""
-    survey = model.counts.survey
+    survey, errors = model.counts.survey, {}
     if not any(model.counts.templates):
         return {}
-    free = replace(survey, tracers=tuple(replace(each, radial_step=0.0) for each in survey.tracers))
-    return {"nothing marginalised": f_nl_error(model.with_survey(free)), "radial modes": f_nl_error(model)}
+    kept = {
+        "nothing marginalised": [each.plain() for each in survey.tracers],
+        "+ radial modes": [replace(each, maps=None, sky_angle=0.0) for each in survey.tracers],
+        "+ maps": [replace(each, sky_angle=0.0) for each in survey.tracers],
+        "+ angular modes": survey.tracers,
+    }
+    present = (any(getattr(each, key) for each in survey.tracers) for key in ("radial_step", "maps", "sky_angle"))
+    for name, tracers in compress(kept.items(), [True, *present]):
+        errors[name] = f_nl_error(model.with_survey(replace(survey, tracers=tuple(tracers))))
+    return errors
 
 
 def f_nl_error(model: Model, probes: int = PROBES) -> float:

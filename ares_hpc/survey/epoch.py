@@ -14,6 +14,8 @@ from ares_hpc.theory.spectra import Spectrum
 PIVOT = 0.1
 # A starting bias is fitted to so many planes, and kept within this range.
 _PLANES, _BIASES = 32, (0.5, 8.0)
+# A law is linear in z between its rows, and is tabulated against distance at so many more.
+_NODES = 257
 
 Law = tuple[np.ndarray, np.ndarray]
 
@@ -62,9 +64,9 @@ def settle_epoch(config: Config, box: Box, laws: list[Law | None], file: h5py.Fi
     for number, (settings, law) in enumerate(zip(config.catalogs, laws, strict=True)):
         group, fitted = file[f"tracers/{number}"], settings.bias == "sample" and settings.bias_start == "fit"
         if law:
-            start = np.interp(redshift, *law)
+            start, z = np.interp(redshift, *law), np.union1d(law[0], np.linspace(law[0][0], law[0][-1], _NODES))
             group.pop("bias_profile", None)
-            put_table(group.create_group("bias_profile"), r=cosmology.distance(law[0]), factor=law[1] / start)
+            put_table(group.create_group("bias_profile"), r=cosmology.distance(z), factor=np.interp(z, *law) / start)
         elif fitted:
             boost = cosmology.growth_rate(redshift) / 3 if config.redshift_space else 0.0
             start = np.clip(_rough_bias(box, survey, number, linear) - boost, *_BIASES)

@@ -15,7 +15,7 @@ from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.sampling.state import State
 from ares_hpc.survey.prepare import project_survey
 
-WARMUP, SETTLING = 36, 5
+WARMUP, SETTLING = 36, 4
 _TARGETS = 0.5, 0.01
 
 

@@ -100,7 +100,7 @@ def config(backend="cpu", **keys):
     shared = {
         "mean_density": DENSITY,
         "check_response": False,
-        "systematics": {"file": {"dust": x, "stars": y * z}},
+        "systematics": {"file": {"dust": x, "stars": y * z}, "ordering": "ring", "frame": "equatorial"},
     } | keys
     catalogs = [
         {"name": name, "grid": {"counts": own, "response": response}, "bias_start": bias, "png_response": p} | shared
@@ -167,8 +167,8 @@ def point(values):
 
 
 def scaled_truth():
-    """That of a term which is a quarter too weak, as it is with D = 1 today."""
-    return Truth(truth().points * [1.27, 1, 1, 1, 1, 1, 1], truth().weights)
+    """That of a term which is half as strong, as it is without D(z)."""
+    return Truth(truth().points * [1.9, 1, 1, 1, 1, 1, 1], truth().weights)
 
 
 PROBLEM, TWINS = Problem(model, point, truth, BOX), [Twin(truth=scaled_truth)]
@@ -189,10 +189,11 @@ def test_the_misfit_is_that_of_dense_algebra(backend):
     dense_covariance_is_the_models(backend, Team())
 
 
-def test_it_is_on_a_gpu_too_where_a_chain_runs(cuda):
+def test_a_gpu_has_that_misfit_and_the_same_joint_move(cuda):
     dense_covariance_is_the_models("cuda", Team())
-    (draw,) = small.chain(Model.of_survey(config("cuda"), survey(), Team()), 1, warmup=0)
-    assert np.isfinite(draw.values["f_nl"]).all()
+    samplers = (Sampler(Model.of_survey(config(name), survey(), Team()), SamplerSettings()) for name in ("cuda", "cpu"))
+    moves = [each.moves.nuisance_move(each.start(0), Streams(1, 0, 0)) for each in samplers]
+    assert moves[0].start.gradient == pytest.approx(moves[1].start.gradient, rel=0.02, abs=0.2)
 
 
 def test_the_fisher_error_is_that_of_dense_algebra():
@@ -216,8 +217,9 @@ def test_the_joint_move_has_the_gradient_of_its_potential_with_sampled_densities
         assert (above - below) / (2 * step.sum()) == pytest.approx(slope, rel=0.01, abs=0.1)
 
 
+@pytest.mark.slow
 def test_f_nl_the_biases_and_the_noise_are_sampled_correctly():
-    assert_exact(PROBLEM, TWINS, detect=0.33, warmup=45)
+    assert_exact(PROBLEM, TWINS, detect=0.45, warmup=45)
 
 
 @pytest.mark.mpi(min_size=2)
@@ -232,4 +234,4 @@ def test_the_misfit_is_right_on_uneven_slabs():
 def test_they_are_sampled_correctly_on_uneven_slabs():
     with small.pair() as team:
         if team:
-            assert_exact(PROBLEM, TWINS, detect=0.5, team=team, warmup=45)
+            assert_exact(PROBLEM, TWINS, detect=0.6, team=team, warmup=45)

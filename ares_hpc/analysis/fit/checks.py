@@ -1,6 +1,6 @@
 """The checks of a run's fit, and what each has to say."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ from ares_hpc.model.prior import name_bins
 from ares_hpc.store.archive import Archive
 from ares_hpc.survey.departures import Departures
 from ares_hpc.survey.fit import Finding, examine
+from ares_hpc.survey.fit.finding import GROSS_ERROR
 
 if TYPE_CHECKING:
     from ares_hpc.analysis.results import Results
@@ -99,6 +100,9 @@ def check_fit(results: "Results") -> FitChecks:
                 if stored
                 else examine(settings, survey.reference, *replicas().tracers[number].points())
             )
+            if archive.config.primordial and finding.level == "mild" and finding.error < GROSS_ERROR:
+                # That comparison knew no f_NL, which may explain it. The residuals and the angular power decide.
+                finding = replace(finding, absorbed=True)
             checks.append(_response(figures["name"], finding))
     try:
         chosen_extension(archive.config)

@@ -1,0 +1,94 @@
+"""The error of f_NL against that of an FKP monopole and quadrupole, and the gain from a second tracer.
+
+    python -m bench.primordial.fkp FOLDER
+
+It takes 2 minutes, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
+optimal weights: the same modes, the same contamination removed, and its exact window, integral constraints and
+covariance, which come from Gaussian mocks of the model. Both marginalise the bias, the noise and the growth rate.
+"""
+
+import itertools
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from ares_hpc.mesh.random import Streams
+from ares_hpc.model.primordial import F_NL_UNIT
+from bench.common import write_result
+from bench.primordial import contamination, fit, quasars
+from bench.primordial.recovery import GROWTH_RATE, SEEDS, fisher_error, model_of
+
+P_FKP, MOCKS, DIFFERENCED = 3e4, 800, 80
+EDGES = np.append(np.arange(0, 0.025, 0.002), [0.03, 0.05])
+
+
+class Multipoles:
+    """Yamamoto's monopole and quadrupole of a vector of whitened data, without their normalisation."""
+
+    def __init__(self, model) -> None:
+        self.box, (self.tracer,) = model.mesh.box, model.counts.survey.tracers
+        box, tracer = self.box, self.tracer
+        self.weight = np.sqrt(tracer.variance) / (1 + tracer.mean_count * tracer.response / box.voxel_volume * P_FKP)
+        x, k = (np.array(np.meshgrid(*map(axis, range(3)), indexing="ij")) for axis in (box.centres, box.wavenumbers))
+        size = np.linalg.norm(k, axis=0)
+        x, k = (x / np.linalg.norm(x, axis=0)).astype(np.float32), (k / np.maximum(size, 1e-9)).astype(np.float32)
+        pairs = itertools.combinations_with_replacement(range(3), 2)
+        self.terms = [(x[i] * x[j], k[i] * k[j] * (1 + (i != j))) for i, j in pairs]
+        self.bin, self.copies = np.searchsorted(EDGES[1:], size).ravel(), box.mode_weights() * (size > 0)
+
+    def __call__(self, data: np.ndarray) -> np.ndarray:
+        field = np.zeros(self.box.cells, np.float32)
+        field.ravel()[self.tracer.voxels] = self.weight * data
+        modes = fft.rfftn(field)
+        second = 1.5 * sum(along * fft.rfftn(field * sight) for sight, along in self.terms) - modes / 2
+        products = (self.copies * (modes * each.conj()).real for each in (modes, second))
+        return np.concatenate([np.bincount(self.bin, each.ravel()) for each in products])
+
+
+def fkp_fit(model, residuals: list[np.ndarray]) -> tuple[float, np.ndarray]:
+    """The error of f_NL, and its estimate in each cube of residual counts, by least squares about the truth."""
+    poles, truth = Multipoles(model), fit.at_truth(model, 0.0, GROWTH_RATE)
+
+    def mean(state, count: int, signal: float = 1.0, noise: float = 0.0) -> np.ndarray:
+        wiener, found = model.wiener(state.theta, state.phi, state.tilt), []
+        for streams in (Streams(5, 0, number) for number in range(count)):
+            errors = model.counts.templates[0].remove(streams.generator("errors").normal(size=model.space.size))
+            found.append(poles(noise * errors + (signal and wiener.mock(streams, np.zeros(1))[1])))
+        return np.array(found)
+
+    def slope(theta: np.ndarray | float = 0.0, phi: np.ndarray | float = 0.0) -> np.ndarray:
+        ends = (replace(truth, theta=truth.theta + step * theta, phi=truth.phi + step * phi) for step in (0.05, -0.05))
+        return np.subtract(*(mean(each, DIFFERENCED).mean(axis=0) for each in ends)) / 0.1
+
+    mocks, units = mean(truth, MOCKS, noise=1.0), np.eye(model.spectrum.size)
+    slopes = [slope(units[-1]), slope(units[0] + units[2:-1].sum(axis=0)), slope(phi=np.eye(3)[1])]
+    slopes = np.array([*slopes, mean(truth, DIFFERENCED, 0.0, 1.0).mean(axis=0)])
+    precision = np.linalg.inv(np.cov(mocks.T)) * (MOCKS - mocks.shape[1] - 2) / (MOCKS - 1)
+    covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1, 4]))
+    forward = model.forward(truth.phi)
+    found = np.array([poles(forward.reduce([cube[poles.tracer.voxels]])) for cube in residuals]) - mocks.mean(axis=0)
+    return F_NL_UNIT * covariance[0, 0] ** 0.5, F_NL_UNIT * found @ (covariance @ slopes @ precision)[0]
+
+
+def main(folder: Path) -> None:
+    seed, figures = SEEDS[0][0], {}
+    residuals = [np.load(folder / f"{each}.npz")["residuals"] for each in SEEDS[0]]
+    cases = {"clean": None, "maps": contamination.systematics(), "angular_modes": {"angle": contamination.ANGLE}}
+    for name, systematics in cases.items():
+        model = model_of(seed, 0, systematics=systematics)
+        ours, (theirs, estimates) = fisher_error(model, 0), fkp_fit(model, residuals)
+        figures[name] = {"error": ours, "fkp_error": theirs, "ratio": ours / theirs}
+        figures[name] |= {"fkp_mean": estimates.mean(), "fkp_scatter": estimates.std(ddof=1)}
+        print(name, figures[name], flush=True)
+    table, second = quasars.config(quasars.galaxies(seed, 0), seed), quasars.EMISSION_LINE
+    table["catalog"].append(quasars.catalog(quasars.galaxies(seed, 0, sample=second), seed, second))
+    model = fit.build(table)
+    figures["two_tracers"] = {"error": (both := fisher_error(model, 0, 200)), "ratio": both / figures["clean"]["error"]}
+    write_result("primordial_fkp", figures)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
