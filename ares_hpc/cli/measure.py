@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
     for name, text in ("--data", "galaxies on the config's geometry"), ("--randoms", "of each data set, in its order"):
         parser.add_argument(name, help=text, **files)  # type: ignore[arg-type]
-    parser.add_argument("--probes", type=count, metavar="N", help="more lower the Monte Carlo noise (default: 48)")
+    parser.add_argument(
+        "--probes", type=count, metavar="N", help="more lower the Monte Carlo noise (default: 48, or one a data set)"
+    )
     add_overrides(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5", help="the file to write")
     parser.add_argument("--overwrite", action="store_true", help="discard the output, and start afresh")
@@ -38,7 +40,7 @@ def execute(args: argparse.Namespace) -> int:
         team = Team(comm)
         config = team.on_root(lambda: load_config(args.config, args.set))
         from ares_hpc.analysis.measured_outputs import describe, write_figure
-        from ares_hpc.run.measure import PROBES, data_sets, measure_batch
+        from ares_hpc.run.measure import data_sets, measure_batch
 
         inputs = [args.config, *config.input_files().values(), *(args.data or ()), *(args.randoms or ())]
         require_new(args.output, {path.resolve() for path in inputs}, overwrite=True)
@@ -46,7 +48,7 @@ def execute(args: argparse.Namespace) -> int:
         left = team.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
         team.should_stop = Stopper(time.monotonic() + left)
         try:
-            measurement = measure_batch(config, sets, args.output, args.probes or PROBES, args.overwrite, team)
+            measurement = measure_batch(config, sets, args.output, args.probes, args.overwrite, team)
         except Interrupted:
             logger.info("Stopped early. The same command resumes.")
             return STOPPED_EARLY

@@ -6,7 +6,7 @@ import logging
 import os
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -53,7 +53,7 @@ def measure(
     data: Any = None,
     randoms: Any = None,
     output: str | Path | None = None,
-    probes: int = PROBES,
+    probes: int | None = None,
     overwrite: bool = False,
     comm: Any = None,
 ) -> Measurement:
@@ -67,12 +67,13 @@ def measure(
         world = Team(comm)
         config = config if isinstance(config, Config) else world.on_root(partial(load_config, config))
         sets = data_sets(config, data, randoms)
-        return measure_batch(config, sets, Path(output) if output else None, probes, overwrite, world)
+        known = list(sets) if isinstance(data, list | tuple) and all(map(_is_path, data)) else sets
+        return measure_batch(config, known, Path(output) if output else None, probes, overwrite, world)
 
 
 def data_sets(config: Config, data: Any, randoms: Any) -> Iterator[DataSet]:
     def several(given: Any) -> Iterable[Any]:
-        one = isinstance(given, str | os.PathLike) or hasattr(given, "items") or hasattr(given, "dtype")
+        one = _is_path(given) or hasattr(given, "items") or hasattr(given, "dtype")
         return () if given is None else [given] if one else given
 
     if data is None and randoms is None:
@@ -89,11 +90,13 @@ def data_sets(config: Config, data: Any, randoms: Any) -> Iterator[DataSet]:
 
 
 def measure_batch(
-    config: Config, sets: Iterable[DataSet], output: Path | None, probes: int, overwrite: bool, world: Team
+    config: Config, sets: Iterable[DataSet], output: Path | None, probes: int | None, overwrite: bool, world: Team
 ) -> Measurement:
     """Collective. Groups of `sampler.ranks_per_chain` ranks share the probes, and then the data sets."""
-    if probes < 1:
+    if probes is not None and probes < 1:
         raise InputError(f"probes must be at least 1, not {probes}")
+    # The probes' noise is common to all data sets, so it must fall as the error of their mean does.
+    count = probes or max(PROBES, len(sets) if isinstance(sets, Sized) else 0)
     config, sets = _in_plain_counts(config), iter(sets)
     ranks = config.sampler.ranks_per_chain if world.size > 1 else 1
     require_slabs(Box.of(config.box), ranks)
@@ -116,7 +119,7 @@ def measure_batch(
     with ExitStack() as stack, on_gpu():
         survey = _project(config, world, output, stack)
         groups = stack.enter_context(split_world(world, ranks, world.size))
-        estimator, gridder, progress = _prepare(config, survey, groups, probes, progress)
+        estimator, gridder, progress = _prepare(config, survey, groups, count, progress)
         world.on_root(save)
 
         def one(data: DataSet) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -143,6 +146,10 @@ def measure_batch(
     return progress.measurement
 
 
+def _is_path(table: Any) -> bool:
+    return isinstance(table, str | os.PathLike)
+
+
 def _prepare(
     config: Config, survey: ProjectedSurvey, groups: Groups, probes: int, progress: _Progress | None
 ) -> tuple[Estimator, Gridder, _Progress]:
@@ -160,9 +167,13 @@ def _prepare(
 
 
 def _in_plain_counts(config: Config) -> Config:
-    """The estimator needs white noise and weights that do not follow the data, whatever suits the sampler."""
+    """Whatever suits the sampler, this needs the galaxies as observed, white noise, and weights that ignore them."""
     box = replace(config.box, gridding="counts", supersampling=BoxSettings.supersampling)
-    return replace(config, box=box, catalogs=tuple(replace(each, noise="expected") for each in config.catalogs))
+    catalogs = (
+        replace(each, noise="expected", fingers=each.fingers or ("keep" if each.file else None))
+        for each in config.catalogs
+    )
+    return replace(config, box=box, catalogs=tuple(catalogs))
 
 
 def _project(config: Config, world: Team, output: Path | None, stack: ExitStack) -> ProjectedSurvey:
@@ -178,7 +189,7 @@ def _project(config: Config, world: Team, output: Path | None, stack: ExitStack)
     return ProjectedSurvey(stack.enter_context(h5py.File(path, "r", locking=False)))
 
 
-def _problem(config: Config, probes: int) -> dict[str, Any]:
+def _problem(config: Config, probes: int | None) -> dict[str, Any]:
     settings = describe_problem(config, input_checksums(config))
     return {key: value for key, value in settings.items() if not key.startswith("sampler.")} | {"probes": probes}
 

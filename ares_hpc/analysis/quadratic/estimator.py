@@ -22,7 +22,7 @@ from ares_hpc.survey.data import Survey
 from ares_hpc.survey.epoch import PIVOT
 from ares_hpc.theory.cosmology import Cosmology
 
-PROBES, ACCURACY = 48, 1e-3
+PROBES, ACCURACY = 48, 3e-3
 # Two tracers have a cross-spectrum if their weights over the volume correlate by more than this.
 OVERLAP = 0.2
 # The fiducial is fitted to a rough estimate with this many probes, in bands that begin at these shares of Nyquist.
@@ -30,7 +30,7 @@ ROUGH_PROBES, ROUGH_BANDS = 3, (0, 0.25, 0.5, 0.75)
 
 
 class Calibration(NamedTuple):
-    """The multipoles are `gain` @ ½ xᵀQx + `offset` − `noise` @ (each tracer's shot noise over the geometry's − 1)."""
+    """The multipoles are `gain` @ ½ xᵀQx + `offset` − `noise` @ each tracer's shot noise."""
 
     fiducial: np.ndarray
     gain: np.ndarray
@@ -82,11 +82,12 @@ class Estimator:
         traces = probe(self.covariance, self.terms, self.bands.first, probes, self._fill, accuracy, deal)
         inverse, rough_inverse = self._inverses(traces, self.bands.first, reported)
 
-        shape, scale = traces.trace.shape, bands.reference[reported, None]
+        shape, scale = traces.signal.shape, bands.reference[reported, None]
         gain, window = (scale * each.reshape(*shape, -1)[:, :, reported] for each in (inverse, rough_inverse))
-        # The fiducial's own multipoles, as the weights average them.
-        offset = window @ traces.signal.ravel() - gain @ traces.trace.ravel()
-        self.calibration = Calibration(fiducial, gain, offset, gain @ traces.noise.reshape(len(inverse), -1))
+        parts = gain @ traces.parts.reshape(len(inverse), -1)
+        # The first term is the fiducial's own multipoles, as the weights average them.
+        offset = window @ traces.signal.ravel() - parts[..., 0]
+        self.calibration = Calibration(fiducial, gain, offset, parts[..., 1:] / self.shot_noise)
 
         weights = np.einsum("plbt,tpms->plbms", window, traces.fisher.reshape(len(inverse), *shape[:2], -1))
         covariance = (gain.reshape(*gain.shape[:3], *shape)[..., reported] * scale[:, 0]).reshape(offset.size, -1)
@@ -113,7 +114,7 @@ class Estimator:
         data = self.covariance.wiener.forward.reduce(map(self.mesh.xp.asarray, residuals))
         _, gain, offset, noise = self.calibration
         power = self._power(self.covariance, data, self.bands.first, accuracy)
-        return np.asarray(gain @ power + offset - noise @ (shot_noise / self.shot_noise - 1))
+        return np.asarray(gain @ power + offset - noise @ shot_noise)
 
     def _power(self, covariance: Covariance, data: np.ndarray, first: np.ndarray, accuracy: float) -> np.ndarray:
         power = self.terms.power(covariance.channels(covariance.solve(data, accuracy)))
@@ -129,17 +130,17 @@ class Estimator:
         fisher = np.add.reduceat(traces.fisher, first, axis=-1)
         own = np.einsum("plbplb->plb", fisher)[:count, :2, :-1].clip(1e-30)
         k = np.add.reduceat(shells.k * shells.n_modes, first[:-1]) / np.add.reduceat(shells.n_modes, first[:-1])
-        step = self._power(covariance, covariance.wiener.forward.d, first, ACCURACY).reshape(traces.trace.shape)
+        step = self._power(covariance, covariance.wiener.forward.d, first, ACCURACY).reshape(traces.signal.shape)
         block = fisher[:, :2, :, :, :2].reshape(2 * step[:, 0].size, -1)
         inverse = np.linalg.pinv((block + block.T) / 2, hermitian=True)
-        step = (inverse @ (step - traces.trace)[:, :2].ravel()).reshape(len(step), 2, -1)[:count, :, :-1]
+        step = (inverse @ (step - traces.parts.sum(axis=-1))[:, :2].ravel()).reshape(len(step), 2, -1)[:count, :, :-1]
         poles = auto_poles(self._start, k / nyquist) + step
         return np.asarray(deal(lambda _: fit_fiducial(self._start, k / nyquist, poles, own**-0.5), [None])[0])
 
     def _inverses(self, traces: Traces, first: np.ndarray, reported: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the Fisher matrix made symmetric, and of the matrix as it was probed, which normalises the weights."""
-        shape = traces.trace.shape
-        probed = np.add.reduceat(traces.fisher, first, axis=-1).reshape(traces.trace.size, -1)
+        shape = traces.signal.shape
+        probed = np.add.reduceat(traces.fisher, first, axis=-1).reshape(traces.signal.size, -1)
         # A band that is not reported may have too few directions for three multipoles.
         unreported = np.broadcast_to(~np.isin(np.arange(shape[-1]), reported), shape).ravel()
         probed += np.diag(1e-6 * unreported * np.diag(probed))

@@ -1,7 +1,7 @@
 """The covariance C at a smooth fiducial spectrum. It weights the data and sets the errors, but biases nothing."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -25,6 +25,8 @@ from ares_hpc.survey.foregrounds import factors
 # The fiducial is Kaiser's form for the power exp(t x + c x²) × reference and the growth rate mean(b) (β + s x²), where
 # x = k / k_Nyquist − ½. Its parameters are t, c, β, s and each tracer's ln b. These keep a fit to weak data in bounds.
 START, WIDTHS, BIAS_WIDTH = (0.0, 0.0, 0.4, 0.0), (2.0, 2.0, 0.5, 0.5), 1.0
+# The residual of a solve counts at most this many voxels, since all of it might lie in one band.
+MOST_VOXELS = 100_000
 
 
 def kaiser(parameters: np.ndarray, k_over_nyquist: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -124,8 +126,9 @@ class Covariance:
         self.rows = [rows for rows, _ in forward.contrasts(self.mesh.xp.stack([places, places]))]
 
     def solve(self, right: np.ndarray, accuracy: float) -> np.ndarray:
-        """C⁻¹ right, with a residual of at most `accuracy` times its length."""
-        return self.wiener.solve(right, accuracy**2 * self.wiener.space.dot(right, right))
+        """C⁻¹ of data, with a residual of at most `accuracy` times their noise."""
+        space = self.wiener.space
+        return self.wiener.solve(right, accuracy**2 * min(space.dot(right, right), space.total, MOST_VOXELS))
 
     def channels(self, vector: np.ndarray) -> list[np.ndarray]:
         """A_cᵀ vector for every channel of every tracer."""
@@ -133,12 +136,24 @@ class Covariance:
             modes for own, rows in zip(self._own, self.rows, strict=True) for modes in own.to_channels(vector[rows])
         ]
 
+    def mocks(self, white: np.ndarray) -> Iterator[np.ndarray]:
+        """The data that white modes give as the fiducial's signal, and then as each tracer's noise."""
+        wiener, xp = self.wiener, self.mesh.xp
+        yield wiener.forward.observe(wiener.view(wiener.coloured(white)))
+        for own, rows in zip(self._own, self.rows, strict=True):
+            noise = xp.zeros(wiener.space.size, self.mesh.real)
+            noise[rows] = own.observed.from_modes(white, xp.ones_like(own.a))
+            yield noise
+
     def responses(self, modes: np.ndarray, accuracy: float) -> list[np.ndarray]:
         """C⁻¹ A_c modes for every channel of every tracer."""
-        solutions, none = [], self.mesh.xp.zeros_like(modes)
+        wiener, solutions, none = self.wiener, [], self.mesh.xp.zeros_like(modes)
+        # C shrinks these modes by their ratio of signal to noise, but may leave the residual as it is.
+        signal, total = (wiener.signal.shells.products(modes, modes, each).sum() for each in (wiener.variance, None))
+        share = accuracy**2 / (1 + wiener.forward.typical_weight * signal / (total or 1))
         for own, rows in zip(self._own, self.rows, strict=True):
             for channel in range(count := own.responses.shape[1]):
-                right = self.mesh.xp.zeros(self.wiener.space.size, self.mesh.real)
+                right = self.mesh.xp.zeros(wiener.space.size, self.mesh.real)
                 right[rows] = own.from_channels([modes if each == channel else none for each in range(count)])
-                solutions.append(self.solve(right, accuracy))
+                solutions.append(wiener.solve(right, share * wiener.space.dot(right, right)))
         return solutions

@@ -1,9 +1,11 @@
 """The traces that depend on the geometry alone, from solves for fields of unit amplitude and random phases.
 
-Let M = AᵀC⁻¹A couple the modes. The trace sums its diagonal, and the Fisher matrix its squares, so both follow from M w
-for a probe w. Their noise comes from pairs of different modes, which the window couples only if they are close.
-All probes are therefore one field, shifted to the points of a lattice that cancels the close pairs exactly.
-With a shift to every voxel no noise is left.
+The trace is the mean of ½ xᵀQx over mock data that are made from such a field w. The Fisher matrix sums the squares of
+AᵀC⁻¹A, so each band's row follows from the response to the modes of w in that band.
+
+The noise of both comes from pairs of different modes, which the window couples mostly if they are close. All probes
+are therefore one field, shifted to the points of a lattice that cancels the close pairs. With a shift to every voxel no
+noise is left.
 """
 
 from collections.abc import Sequence
@@ -24,16 +26,15 @@ MODES_PER_PROBE = 12
 
 
 class Traces(NamedTuple):
-    """Of each term t, as (spectrum, ℓ, band). `probes` is the number that each band had.
+    """Of each term t, as (spectrum, ℓ, band). `parts` add up to ½ tr C⁻¹Q_t, the mean of ½ xᵀQx at the fiducial.
 
-    `trace` is ½ tr C⁻¹Q_t, the mean of ½ xᵀQx at the fiducial. `signal` is the fiducial spectrum's part of it, and
-    `noise` has a further axis for the part of each tracer's shot noise. `fisher` has three, for the shells' terms.
+    They have one more axis, for the fiducial spectrum and each tracer's shot noise. `fisher` has three more, for the
+    terms of the shells. `signal` is the first part again, but with the noise of `fisher`, whose bands had `probes`.
     """
 
+    parts: np.ndarray
     fisher: np.ndarray
     signal: np.ndarray
-    noise: np.ndarray
-    trace: np.ndarray
     probes: np.ndarray
 
 
@@ -51,21 +52,18 @@ def probe(
         return phases * across * mesh.xp.asarray(y[mesh.rows.start : mesh.rows.stop, None, None], mesh.complex)
 
     def trace(shift: np.ndarray) -> np.ndarray:
-        modes = shifted(shift)
-        seen = [covariance.channels(x) for x in covariance.responses(modes, accuracy)]
-        products = np.stack([terms.products([modes], each)[:, :, 0] for each in seen], axis=2)
-        return np.einsum("plcd,lscd->pls", kernels, products) / 2
+        solutions = (covariance.solve(data, accuracy) for data in covariance.mocks(shifted(shift)))
+        return np.stack([terms.power(covariance.channels(x)) for x in solutions], axis=-1)
 
-    def respond(modes: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+    def respond(modes: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         solutions = covariance.responses(modes, LOOSER * accuracy)
-        return solutions, [wiener.modes(x) for x in solutions], [y for x in solutions for y in covariance.channels(x)]
+        return [y for x in solutions for y in covariance.channels(x)], [wiener.modes(x) for x in solutions]
 
     def pair(left: Sequence[list[np.ndarray]], right: Sequence[list[np.ndarray]]) -> list[np.ndarray]:
-        """The three parts of `Traces` that a band's probe gives, for every two channels that it went into."""
-        products = terms.products(left[2], right[2]).reshape(3, -1, *[channels] * 4)
+        """What a band's probe gives for `fisher` and `signal`, for every two channels that it went into."""
+        products = terms.products(left[0], right[0]).reshape(3, -1, *[channels] * 4)
         signal = [[wiener.signal.shells.products(u, v, wiener.variance).sum() for v in right[1]] for u in left[1]]
-        noise = [[[wiener.space.dot(u[r], v[r]) for r in covariance.rows] for v in right[0]] for u in left[0]]
-        return [np.einsum("plef,lscedf->cdpls", kernels, products), np.array(signal), np.array(noise)]
+        return [np.einsum("plef,lscedf->cdpls", kernels, products), np.array(signal)]
 
     def fisher(task: tuple[int, np.ndarray]) -> list[np.ndarray]:
         variances, modes = terms.variances(ends[task[0]], ends[task[0] + 1]), shifted(task[1])
@@ -81,9 +79,9 @@ def probe(
     probes = np.array([len(each) for each in shifts])
     found = deal(fisher, [(band, shift) for band, own in enumerate(shifts) for shift in own])
     bands = [found[stop - size : stop] for size, stop in zip(probes, np.cumsum(probes), strict=True)]
-    means = [np.stack([np.mean([each[part] for each in band], axis=0) for band in bands], axis=2) for part in range(3)]
-    traces = np.mean(deal(trace, list(lattice(count, mesh.box.cells))), axis=0)
-    return Traces(means[0], means[1], means[2], np.add.reduceat(traces, first, axis=-1), probes)
+    means = [np.stack([np.mean([each[part] for each in band], axis=0) for band in bands], axis=2) for part in range(2)]
+    parts = np.mean(deal(trace, list(lattice(count, mesh.box.cells))), axis=0)
+    return Traces(np.add.reduceat(parts, first, axis=2), means[0], means[1], probes)
 
 
 @cache
