@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, text in ("--data", "galaxies on the config's geometry"), ("--randoms", "of each data set, in its order"):
         parser.add_argument(name, help=text, **files)  # type: ignore[arg-type]
     parser.add_argument(
-        "--probes", type=count, metavar="N", help="more lower the Monte Carlo noise (default: 48, or one a data set)"
+        "--probes", type=count, metavar="N", help="more lower the Monte Carlo noise (default: 48, or two a data set)"
     )
     add_overrides(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT.h5", help="the file to write")

@@ -27,10 +27,12 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.slabs import require_slabs
 from ares_hpc.mesh.team import Interrupted, Team
+from ares_hpc.run.building import calibrate
 from ares_hpc.run.gpus import take_gpus
 from ares_hpc.run.groups import Groups, split_world
 from ares_hpc.run.world import guarded
 from ares_hpc.store.problem import describe_problem, differences, input_checksums
+from ares_hpc.survey.departures import Departures
 from ares_hpc.survey.prepare import prepare_survey, project_survey
 from ares_hpc.survey.projected import ProjectedSurvey
 
@@ -96,7 +98,7 @@ def measure_batch(
     if probes is not None and probes < 1:
         raise InputError(f"probes must be at least 1, not {probes}")
     # The probes' noise is common to all data sets, so it must fall as the error of their mean does.
-    count = probes or max(PROBES, len(sets) if isinstance(sets, Sized) else 0)
+    count = probes or max(PROBES, 2 * len(sets) if isinstance(sets, Sized) else 0)
     config, sets = _in_plain_counts(config), iter(sets)
     ranks = config.sampler.ranks_per_chain if world.size > 1 else 1
     require_slabs(Box.of(config.box), ranks)
@@ -131,7 +133,9 @@ def measure_batch(
             while batch := list(itertools.islice(sets, groups.busy)):
                 for data, (poles, noise, warnings) in zip(batch, groups.jointly(lambda d: d(one, batch)), strict=True):
                     grown = progress.measurement.extended(data.name, poles, noise)
-                    progress = _Progress(grown, progress.calibration, (*progress.keys, data.key))
+                    progress = _Progress(
+                        progress.calibration.refitted(grown), progress.calibration, (*progress.keys, data.key)
+                    )
                     logger.info("Measured data set %d, %s", len(progress.keys), data.name)
                     for warning in set(warnings) - said if world.rank == 0 else ():
                         logger.warning("%s: %s", data.name, warning)
@@ -161,7 +165,10 @@ def _prepare(
         estimator.adopt(progress.calibration)
     else:
         logger.info("Probing the Fisher matrix of %d bins", len(estimator.bands.reported))
-        empty = groups.jointly(partial(estimator.calibrate, probes))
+        # The variance of the power's level needs no distortion, without which a solve is several times quicker.
+        isotropic = replace(config, redshift_space=None, theory=None, model=None)
+        text = groups.first(lambda: calibrate(isotropic, survey, groups.team).get("departures"))
+        empty = groups.jointly(partial(estimator.calibrate, probes, departures=text and Departures.from_json(text)))
         progress = _Progress(empty, estimator.calibration, ())
     return estimator, Gridder(config, survey, estimator), progress
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ares_hpc.model.bins import Function
 from ares_hpc.model.radial import distances
 from ares_hpc.sampling.curvature import Deal
 from ares_hpc.survey.data import Survey
+from ares_hpc.survey.departures import Departures
 from ares_hpc.survey.epoch import PIVOT
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -27,15 +29,39 @@ PROBES, ACCURACY = 48, 3e-3
 OVERLAP = 0.2
 # The fiducial is fitted to a rough estimate with this many probes, in bands that begin at these shares of Nyquist.
 ROUGH_PROBES, ROUGH_BANDS = 3, (0, 0.25, 0.5, 0.75)
+# The relative error of the fiducial, as a prior on each coefficient of the parabola that corrects it.
+REFIT_WIDTH = 0.1
 
 
 class Calibration(NamedTuple):
-    """The multipoles are `gain` @ ½ xᵀQx + `offset` − `noise` @ each tracer's shot noise."""
+    """The multipoles are `gain` @ ½ xᵀQx + `offset` − `noise` @ each tracer's shot noise.
 
-    fiducial: np.ndarray
+    `covariance` holds for the `fiducial`, whose monopole is `smooth` (tracer, bin), and for this `shot_noise`.
+    `pairs` has the two tracers of each spectrum.
+    """
+
     gain: np.ndarray
     offset: np.ndarray
     noise: np.ndarray
+    covariance: np.ndarray
+    fiducial: np.ndarray
+    smooth: np.ndarray
+    shot_noise: np.ndarray
+    pairs: np.ndarray
+
+    def refitted(self, measurement: Measurement) -> Measurement:
+        """With the covariance scaled to a smooth fit of the mean monopole, which many data sets know better than one."""
+        sets, _, ells, bins = measurement.all_poles.shape
+        design, factors = np.vander(2 * measurement.k / measurement.k[-1] - 1, 3), []
+        for n, (smooth, noise) in enumerate(zip(self.smooth, self.shot_noise, strict=True)):
+            own, change = slice(n * ells * bins, (n * ells + 1) * bins), smooth[:, None] * design
+            weighted = sets * np.linalg.solve(self.covariance[own, own], change).T
+            excess = measurement.all_poles[:, n, 0].mean(axis=0) - smooth
+            step = np.linalg.solve(weighted @ change + np.eye(3) / REFIT_WIDTH**2, weighted @ excess)
+            total = np.maximum(smooth + change @ step, 0) + measurement.all_shot_noise[:, n].mean()
+            factors.append(total / (smooth + noise))
+        scale = np.concatenate([np.tile(np.sqrt(factors[a] * factors[b]), ells) for a, b in self.pairs])
+        return replace(measurement, all_covariance=self.covariance * np.outer(scale, scale))
 
 
 class Estimator:
@@ -74,8 +100,13 @@ class Estimator:
         axis = "xyz".index(settings.axis) if periodic else None
         self.terms = Terms(mesh, self.bands.shells, pairs, axis, reference, survey.sub_voxel)
 
-    def calibrate(self, probes: int, deal: Deal, accuracy: float = ACCURACY) -> Measurement:
-        """Fit the fiducial to the survey's own data, and probe its covariance. The result has no data set yet."""
+    def calibrate(
+        self, probes: int, deal: Deal, accuracy: float = ACCURACY, departures: Departures | None = None
+    ) -> Measurement:
+        """Fit the fiducial to the survey's own data, and probe its covariance. The result has no data set yet.
+
+        `departures` give the covariance its non-Gaussian part.
+        """
         bands, shells, reported = self.bands.bands, self.bands.shells, self.bands.reported
         fiducial = self._fit(deal)
         self.covariance = self.operators.covariance(fiducial)
@@ -85,19 +116,25 @@ class Estimator:
         shape, scale = traces.signal.shape, bands.reference[reported, None]
         gain, window = (scale * each.reshape(*shape, -1)[:, :, reported] for each in (inverse, rough_inverse))
         parts = gain @ traces.parts.reshape(len(inverse), -1)
-        # The first term is the fiducial's own multipoles, as the weights average them.
-        offset = window @ traces.signal.ravel() - parts[..., 0]
-        self.calibration = Calibration(fiducial, gain, offset, parts[..., 1:] / self.shot_noise)
+        # These are the fiducial's own multipoles, as the weights average them.
+        smooth = window @ traces.signal.ravel()
+        offset = smooth - parts[..., 0]
 
         weights = np.einsum("plbt,tpms->plbms", window, traces.fisher.reshape(len(inverse), *shape[:2], -1))
         covariance = (gain.reshape(*gain.shape[:3], *shape)[..., reported] * scale[:, 0]).reshape(offset.size, -1)
+        if departures:
+            together = (smooth[..., None] * departures.loadings(bands.k[reported])).reshape(offset.size, -1)
+            covariance += together @ together.T
+        covariance, pairs = (covariance + covariance.T) / 2, np.array(self.terms.pairs)
+        level = fiducial, smooth[: len(self.tracers), 0], self.shot_noise
+        self.calibration = Calibration(gain, offset, parts[..., 1:] / self.shot_noise, covariance, *level, pairs)
         names = [" x ".join(self.tracers[n].name for n in dict.fromkeys(pair)) for pair in self.terms.pairs]
         return Measurement(
             k=bands.k[reported],
             k_edges=np.column_stack([bands.k_low, bands.k_high])[reported],
             k_theory=shells.k,
             all_poles=np.empty((0, *offset.shape)),
-            all_covariance=(covariance + covariance.T) / 2,
+            all_covariance=covariance,
             all_weights=weights[..., :-1] / self.operators.reference(shells.k),
             all_shot_noise=np.empty((0, len(names))),
             all_effective_redshift=self._redshifts,
@@ -112,7 +149,7 @@ class Estimator:
     def poles(self, residuals: Sequence[np.ndarray], shot_noise: np.ndarray, accuracy: float = ACCURACY) -> np.ndarray:
         """(spectrum, ℓ, bin) of each tracer's counts less their mean, at the geometry's mean density."""
         data = self.covariance.wiener.forward.reduce(map(self.mesh.xp.asarray, residuals))
-        _, gain, offset, noise = self.calibration
+        gain, offset, noise, *_ = self.calibration
         power = self._power(self.covariance, data, self.bands.first, accuracy)
         return np.asarray(gain @ power + offset - noise @ shot_noise)
 
@@ -135,7 +172,7 @@ class Estimator:
         inverse = np.linalg.pinv((block + block.T) / 2, hermitian=True)
         step = (inverse @ (step - traces.parts.sum(axis=-1))[:, :2].ravel()).reshape(len(step), 2, -1)[:count, :, :-1]
         poles = auto_poles(self._start, k / nyquist) + step
-        return np.asarray(deal(lambda _: fit_fiducial(self._start, k / nyquist, poles, own**-0.5), [None])[0])
+        return np.asarray(deal(lambda _: fit_fiducial(self._start, k, nyquist, poles, own**-0.5), [None])[0])
 
     def _inverses(self, traces: Traces, first: np.ndarray, reported: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the Fisher matrix made symmetric, and of the matrix as it was probed, which normalises the weights."""

@@ -23,8 +23,8 @@ from ares_hpc.survey.data import Survey, Tracer
 from ares_hpc.survey.foregrounds import factors
 
 # The fiducial is Kaiser's form for the power exp(t x + c x²) × reference and the growth rate mean(b) (β + s x²), where
-# x = k / k_Nyquist − ½. Its parameters are t, c, β, s and each tracer's ln b. These keep a fit to weak data in bounds.
-START, WIDTHS, BIAS_WIDTH = (0.0, 0.0, 0.4, 0.0), (2.0, 2.0, 0.5, 0.5), 1.0
+# x = k / k_Nyquist − ½. Its parameters are t, c, β, s and each tracer's ln b. Normal priors hold a fit to weak data.
+START, WIDTHS, BIAS_WIDTH = (0.0, 0.0, 0.4, 0.0), (0.5, 0.5), 1.0
 # The residual of a solve counts at most this many voxels, since all of it might lie in one band.
 MOST_VOXELS = 100_000
 
@@ -42,14 +42,15 @@ def auto_poles(parameters: np.ndarray, k_over_nyquist: np.ndarray) -> np.ndarray
     return np.exp(level) * np.array([[b**2 + 2 / 3 * b * f + f**2 / 5, 4 / 3 * b * f + 4 / 7 * f**2] for b in bias])
 
 
-def fit_fiducial(start: np.ndarray, k_over_nyquist: np.ndarray, poles: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def fit_fiducial(start: np.ndarray, k: np.ndarray, nyquist: float, poles: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The parameters that fit measured `auto_poles`."""
     from scipy.optimize import least_squares
 
-    widths = np.append(WIDTHS, np.full(len(poles), BIAS_WIDTH))
+    # Galaxies depart from a linear reference the more, the smaller the scales.
+    widths = np.r_[[0.3 + 3 * nyquist] * 2, WIDTHS, [BIAS_WIDTH] * len(poles)]
 
     def residuals(step: np.ndarray) -> np.ndarray:
-        return np.append((auto_poles(start + step * widths, k_over_nyquist) - poles) / errors, step)
+        return np.append((auto_poles(start + step * widths, k / nyquist) - poles) / errors, step)
 
     return start + least_squares(residuals, np.zeros(len(start))).x * widths
 

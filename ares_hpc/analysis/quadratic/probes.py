@@ -21,8 +21,8 @@ from ares_hpc.sampling.curvature import Deal
 
 # The Fisher matrix scales only the small step from the fiducial, so its solves may be this much less accurate.
 LOOSER = 10
-# A band with up to this many independent modes takes all the probes. One with more needs fewer for the same precision.
-MODES_PER_PROBE = 12
+# A band of the Fisher matrix has probes enough to sample this many independent modes, times the root of the trace's.
+MODES = 85
 
 
 class Traces(NamedTuple):
@@ -75,7 +75,7 @@ def probe(
 
     ends, count = [*first, len(terms.shells) + 1], count if fill < 0.9999 else 1
     modes = np.add.reduceat(np.append(terms.shells.n_modes, mesh.box.size / 2), first) * fill
-    shifts = [lattice(int(np.ceil(count * min(MODES_PER_PROBE / each, 1))), mesh.box.cells) for each in modes]
+    shifts = [lattice(int(np.ceil(min(count, MODES * count**0.5 / each))), mesh.box.cells) for each in modes]
     probes = np.array([len(each) for each in shifts])
     found = deal(fisher, [(band, shift) for band, own in enumerate(shifts) for shift in own])
     bands = [found[stop - size : stop] for size, stop in zip(probes, np.cumsum(probes), strict=True)]
