@@ -1,0 +1,1 @@
+"""The multipoles of `ares-hpc measure`, against mocks, an N-body box, jax-power and Triumvirate."""
