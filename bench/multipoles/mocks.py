@@ -70,7 +70,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         config = cap.write_config(options.mocks[0].resolve(), Path(folder), options.cells)
         randoms = (cap.shuffled_randoms(path, seed) for seed, path in enumerate(options.mocks))
-        measurement = measure(config, iter(options.mocks), randoms, options.keep, probes=max(len(options.mocks), 48))
+        measurement = measure(config, iter(options.mocks), randoms, options.keep, probes=2 * len(options.mocks))
         figures = {"mocks": len(options.mocks), "cells": options.cells}
         figures |= judge(measurement, np.loadtxt(options.truth).T)
         if options.references:

@@ -57,7 +57,7 @@ def found():
     box = {"cells": list(BOX.cells), "length": list(BOX.length), "corner": list(BOX.corner)}
     config = Config.from_dict({"box": box, "spectrum": {"edges": list(EDGES)}})
     estimator = Estimator(config, Mesh(BOX, precision="double"), survey, small.reference)
-    measurement = estimator.calibrate(10**4, in_turn, accuracy=3e-6)
+    measurement = estimator.calibrate(10**6, in_turn, accuracy=3e-6)
     poles = estimator.poles([(n - mu)[mu > 0] for n, mu in zip(counts, mean, strict=True)], estimator.shot_noise, 1e-6)
     return estimator, measurement.extended("mock", poles, estimator.shot_noise)
 

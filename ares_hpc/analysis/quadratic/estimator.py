@@ -34,14 +34,13 @@ REFIT_WIDTH = 0.1
 
 
 class Calibration(NamedTuple):
-    """The multipoles are `gain` @ ½ xᵀQx + `offset` − `noise` @ each tracer's shot noise.
+    """The multipoles are `gain` @ ½ xᵀQx − `noise` @ each tracer's shot noise.
 
     `covariance` holds for the `fiducial`, whose monopole is `smooth` (tracer, bin), and for this `shot_noise`.
     `pairs` has the two tracers of each spectrum.
     """
 
     gain: np.ndarray
-    offset: np.ndarray
     noise: np.ndarray
     covariance: np.ndarray
     fiducial: np.ndarray
@@ -115,25 +114,26 @@ class Estimator:
 
         shape, scale = traces.signal.shape, bands.reference[reported, None]
         gain, window = (scale * each.reshape(*shape, -1)[:, :, reported] for each in (inverse, rough_inverse))
-        parts = gain @ traces.parts.reshape(len(inverse), -1)
-        # These are the fiducial's own multipoles, as the weights average them.
-        smooth = window @ traces.signal.ravel()
-        offset = smooth - parts[..., 0]
+        smooth = window @ traces.signal.ravel()  # the fiducial's own multipoles, as the weights average them
+        # Mend the gain so that it returns any multiple of the fiducial, whatever the noise of the Fisher matrix.
+        signal, noise = np.split(traces.parts.reshape(len(inverse), -1), [1], axis=1)
+        level = (inverse @ signal).ravel()
+        mended = gain + (smooth[..., None] - gain @ signal) * level / (level @ signal)
 
         weights = np.einsum("plbt,tpms->plbms", window, traces.fisher.reshape(len(inverse), *shape[:2], -1))
-        covariance = (gain.reshape(*gain.shape[:3], *shape)[..., reported] * scale[:, 0]).reshape(offset.size, -1)
+        covariance = (gain.reshape(*gain.shape[:3], *shape)[..., reported] * scale[:, 0]).reshape(smooth.size, -1)
         if departures:
-            together = (smooth[..., None] * departures.loadings(bands.k[reported])).reshape(offset.size, -1)
+            together = (smooth[..., None] * departures.loadings(bands.k[reported])).reshape(smooth.size, -1)
             covariance += together @ together.T
         covariance, pairs = (covariance + covariance.T) / 2, np.array(self.terms.pairs)
-        level = fiducial, smooth[: len(self.tracers), 0], self.shot_noise
-        self.calibration = Calibration(gain, offset, parts[..., 1:] / self.shot_noise, covariance, *level, pairs)
+        fitted = fiducial, smooth[: len(self.tracers), 0], self.shot_noise
+        self.calibration = Calibration(mended, mended @ noise / self.shot_noise, covariance, *fitted, pairs)
         names = [" x ".join(self.tracers[n].name for n in dict.fromkeys(pair)) for pair in self.terms.pairs]
         return Measurement(
             k=bands.k[reported],
             k_edges=np.column_stack([bands.k_low, bands.k_high])[reported],
             k_theory=shells.k,
-            all_poles=np.empty((0, *offset.shape)),
+            all_poles=np.empty((0, *smooth.shape)),
             all_covariance=covariance,
             all_weights=weights[..., :-1] / self.operators.reference(shells.k),
             all_shot_noise=np.empty((0, len(names))),
@@ -149,9 +149,9 @@ class Estimator:
     def poles(self, residuals: Sequence[np.ndarray], shot_noise: np.ndarray, accuracy: float = ACCURACY) -> np.ndarray:
         """(spectrum, ℓ, bin) of each tracer's counts less their mean, at the geometry's mean density."""
         data = self.covariance.wiener.forward.reduce(map(self.mesh.xp.asarray, residuals))
-        gain, offset, noise, *_ = self.calibration
+        gain, noise, *_ = self.calibration
         power = self._power(self.covariance, data, self.bands.first, accuracy)
-        return np.asarray(gain @ power + offset - noise @ shot_noise)
+        return np.asarray(gain @ power - noise @ shot_noise)
 
     def _power(self, covariance: Covariance, data: np.ndarray, first: np.ndarray, accuracy: float) -> np.ndarray:
         power = self.terms.power(covariance.channels(covariance.solve(data, accuracy)))
