@@ -71,7 +71,7 @@ class Measurement:
 
     @property
     def shot_noise(self) -> np.ndarray:
-        """The mean Poisson noise that was subtracted from each data set, in (Mpc/h)³."""
+        """Each data set's mean Poisson noise in voxels, in (Mpc/h)³. Voxels on an edge raise it above 1 / n."""
         return self.all_shot_noise[:, 0]
 
     @property

@@ -22,6 +22,7 @@ class VoxelWindow:
 
     W²(k + 2n k_Ny) is W²(k) times a product of factors (u / (u + n))², with u = k / 2k_Ny on each axis.
     `factor(k, image)` multiplies each image's power. It must not change if both are mirrored along an axis.
+    A lower `reach` sums fewer images.
     """
 
     def __init__(
@@ -29,14 +30,15 @@ class VoxelWindow:
         box: Box,
         spectrum: Callable[[np.ndarray], np.ndarray],
         factor: Callable[[Wavevector, Wavevector], np.ndarray] | None = None,
+        reach: int = IMAGES,
     ) -> None:
         self._period = 2 * np.pi / box.spacing
         self._nodes = np.linspace(0, 0.5, NODES)
         u = np.meshgrid(self._nodes, self._nodes, self._nodes, indexing="ij", sparse=True)
         own = [each * period for each, period in zip(u, self._period, strict=True)]
         self._images = np.zeros((NODES,) * 3)
-        for image in itertools.product(range(-IMAGES, IMAGES + 1), repeat=3):
-            if any(image) and math.prod(abs(n) or 1 for n in image) <= IMAGES:
+        for image in itertools.product(range(-reach, reach + 1), repeat=3):
+            if any(image) and math.prod(abs(n) or 1 for n in image) <= reach:
                 k = [each + n * period for each, n, period in zip(own, image, self._period, strict=True)]
                 weight = math.prod((each / (each + n)) ** 2 for each, n in zip(u, image, strict=True) if n)
                 power = weight * spectrum(np.sqrt(sum(each**2 for each in k)))

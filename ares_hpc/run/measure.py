@@ -99,7 +99,7 @@ def measure_batch(
         raise InputError(f"probes must be at least 1, not {probes}")
     # The probes' noise is common to all data sets, so it must fall as the error of their mean does.
     count = probes or max(PROBES, 2 * len(sets) if isinstance(sets, Sized) else 0)
-    config, sets = _in_plain_counts(config), iter(sets)
+    config, sets = _for_measuring(config), iter(sets)
     ranks = config.sampler.ranks_per_chain if world.size > 1 else 1
     require_slabs(Box.of(config.box), ranks)
     problem = world.on_root(lambda: _problem(config, probes)) if output else {}
@@ -173,9 +173,11 @@ def _prepare(
     return estimator, Gridder(config, survey, estimator), progress
 
 
-def _in_plain_counts(config: Config) -> Config:
+def _for_measuring(config: Config) -> Config:
     """Whatever suits the sampler, this needs the galaxies as observed, white noise, and weights that ignore them."""
     box = replace(config.box, gridding="counts", supersampling=BoxSettings.supersampling)
+    if box.periodic:  # Without edges, supersampling keeps the noise white, and it leaves no aliases.
+        box = replace(config.box, gridding="supersampled")
     catalogs = (
         replace(each, noise="expected", fingers=each.fingers or ("keep" if each.file else None))
         for each in config.catalogs

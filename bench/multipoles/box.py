@@ -14,7 +14,7 @@ from ares_hpc import measure
 from bench.common import write_result
 from bench.nbody import COSMOLOGY, SIDE, snapshot
 
-CELLS, EDGES = 64, np.arange(0.03, 0.46, 0.03)
+CELLS, EDGES = 64, np.arange(0.03, 0.52, 0.03)
 
 
 def direct(position, edges):

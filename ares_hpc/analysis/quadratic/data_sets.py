@@ -13,9 +13,12 @@ from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.randoms import Randoms
+from ares_hpc.survey.counts import grid_points
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.gridding.load import load_sample
+from ares_hpc.survey.gridding.points import sort_points
 from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.survey.workers import Workers
 
 # A data set belongs to another survey if more than this share of it lies outside the observed voxels.
 MOST_LOST = 0.05
@@ -94,6 +97,12 @@ class Gridder:
     def _galaxies(self, inputs: Inputs, settings: CatalogSettings, number: int) -> tuple[np.ndarray, float, list[str]]:
         loaded = load_sample(inputs, settings)
         counts, noise = self._count([(loaded.cells, loaded.galaxies.weight)], number, settings.label)
+        if (grid := inputs.grid).finer > 1:
+            workers = Workers()
+            filtered = grid_points(grid, workers, [sort_points(grid, workers, loaded.cells, loaded.galaxies.weight)])
+            blocks = [n for n, planes in enumerate(grid.blocks) if set(planes).intersection(self._planes)] or [0]
+            places = self._estimator.tracers[number].voxels - grid.first_voxel(blocks[0])
+            counts = np.concatenate([filtered(block) for block in blocks])[places]
         return counts, noise, loaded.sample.log.warnings
 
     def _count(

@@ -31,6 +31,8 @@ LEGENDRE = np.array([[[8, 0], [0, 0]], [[-4, 6], [6, 0]], [[3, -15], [-15, 35]]]
 # A cubic box has three different values of μ² among this many of its longest waves.
 FEWEST_MODES = 18
 SHELLS_PER_BIN = 4
+# Images beyond this reach count as isotropic.
+REACH = 2
 
 
 class Bands:
@@ -134,7 +136,7 @@ def _variances(
         return np.asarray(constant + 2 * half * mu2 + quartic * mu2**2)
 
     if counted:
-        windows = [voxel_window(box, spectrum), *(VoxelWindow(box, spectrum, partial(legendre, n)) for n in (1, 2))]
+        windows = [voxel_window(box, spectrum), *(VoxelWindow(box, spectrum, partial(legendre, n), REACH) for n in (1, 2))]
     within = np.zeros((1 if axis is None else 3, *mesh.modes_shape), mesh.real)
     beyond = np.zeros((3, *mesh.modes_shape), mesh.real)
     for row, (k_y, k_x, k_z) in enumerate(mesh.wavevectors()):

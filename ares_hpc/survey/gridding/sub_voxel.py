@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from ducc0 import fft
 from numpy.typing import ArrayLike
 
 from ares_hpc.mesh.box import Box
@@ -207,7 +208,11 @@ def _by_voxel(cells: np.ndarray) -> np.ndarray:
 
 
 def _power(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    modes = np.fft.rfftn(values, shape, range(len(shape)))
+    """|FFT|² of an array that is padded with zeros to `shape`. Each axis is padded only when its turn comes."""
+    modes = values
+    for axis in reversed(range(len(shape))):
+        modes = np.pad(modes, [(0, (size - modes.shape[n]) * (n == axis)) for n, size in enumerate(shape)])
+        modes = fft.c2c(modes, axes=(axis,), out=modes) if np.iscomplexobj(modes) else fft.r2c(modes, axes=(axis,))
     return np.asarray(modes.real**2 + modes.imag**2, float)
 
 
