@@ -39,7 +39,10 @@ def main():
     truth = direct(position, found.k_edges)
     difference = found.poles[0] - truth
     figures = {"particles": len(position), "cells": CELLS, "k": found.k, "direct": truth.round(1)}
-    figures |= {"difference_over_P0": (difference / truth[0]).round(4), "difference_in_sigma": (difference / found.errors).round(2)}
+    figures |= {
+        "difference_over_P0": (difference / truth[0]).round(4),
+        "difference_in_sigma": (difference / found.errors).round(2),
+    }
     figures["largest_difference_over_P0"] = np.abs(difference / truth[0]).max(axis=1)
     figures["rms_difference_in_sigma"] = np.sqrt(np.mean((difference / found.errors) ** 2, axis=1))
     write_result("multipoles_box", figures)

@@ -49,6 +49,7 @@ def folder(tmp_path_factory):
         "z_range": CAP["z"],
         "columns": {"lon": "RA", "lat": "DEC", "z": "Z"},
         "check_response": False,
+        "repeats": "keep",
     }
     sections = {"box": BOX, "catalog": [catalog], "spectrum": {"edges": [0.02, 0.05, 0.08]}}
     (folder / "cap.toml").write_text(tomli_w.dumps(sections))
