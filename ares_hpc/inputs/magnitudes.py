@@ -11,6 +11,17 @@ from ares_hpc.inputs.table import open_table
 from ares_hpc.inputs.table.curves import read_curve
 from ares_hpc.theory.cosmology import Cosmology
 
+_EDGE_WIDTH, _EDGE_SHARE, _STRAYS = 0.1, 0.04, 0.01
+"""A cut shows as a faint edge: so many magnitudes hold this share of the galaxies, and only strays lie beyond."""
+
+
+def faint_edge(magnitudes: np.ndarray) -> float | None:
+    """The magnitude at which a sample was cut, if it was."""
+    edge = float(np.quantile(magnitudes, 1 - _STRAYS))
+    sharp = np.mean(magnitudes > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE
+    # One value for most galaxies is a mock's placeholder, and no luminosity function.
+    return edge if sharp and np.median(magnitudes) < edge else None
+
 
 def distance_modulus(settings: CatalogSettings, cosmology: Cosmology, r: np.ndarray) -> np.ndarray:
     """`m − M = 5 log10 D_L + 25 + K(z)` at comoving distances r. Cuts and selections share it, so that they agree."""

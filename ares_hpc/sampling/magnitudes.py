@@ -20,8 +20,10 @@ from ares_hpc.model.stacked import Stacked
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import State
 from ares_hpc.survey.data import Curve
+from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.spectra import eisenstein_hu
 
-K_MAX = 0.23
+K_MAX = 0.3
 """The modes up to this wavenumber in h/Mpc are used, if the grid resolves them."""
 SATURATION = 2.5
 """The damping goes as k² / (1 + (k ℓ)²)² for this ℓ in Mpc/h, between a Gaussian's form and a Lorentzian's."""
@@ -29,22 +31,29 @@ UNRESOLVED = 1.5
 """Roughly the rms of the velocity, in Mpc/h, that a voxel's galaxies share and the filter misses. It sets weights."""
 SHELL = 20.0
 """The mean score is free in radial shells of this width in Mpc/h, since the luminosity function has absorbed it."""
+LINEAR_K = 0.15
+"""The galaxies' power is compared with linear theory up to this wavenumber."""
 # The mean of μ² over the modes of a radial velocity, by their power.
 _COSINE_SQUARED = 0.6
 
 
 def growth_of_magnitudes(
-    model: Model, state: State, scores: Mapping[int, tuple[np.ndarray, Curve]], fiducial: float
+    model: Model, state: State, scores: Mapping[int, tuple[np.ndarray, Curve]], cosmology: Cosmology, redshift: float
 ) -> tuple[float, float]:
     """f and its error, at a `state` near the posterior's mode. Collective.
 
-    `scores` are those of `ProjectedSurvey`, by the tracer's number. The filter assumes the `fiducial` growth rate.
+    `scores` are those of `ProjectedSurvey`, by the tracer's number. The `cosmology`'s fσ8 and the galaxies'
+    power give the fiducial f that the filter assumes, whose error enters at second order.
     """
     mesh, shells, tracers = model.mesh, model.spectrum.shells, model.counts.survey.tracers
-    profile = np.zeros(model.spectrum.shape)
+    fitted, linear = model.spectrum.profile(state.theta), shells.n_modes * (shells.k <= max(LINEAR_K, shells.k[0]))
+    ratio = (
+        linear @ eisenstein_hu(cosmology.settings, True)(shells.k) / (linear @ (shells.reference * np.exp(fitted[0])))
+    )
+    fiducial = mesh.team.broadcast(float(cosmology.growth_rate(redshift) * cosmology.growth(redshift) * np.sqrt(ratio)))
+    profile = np.zeros_like(fitted)
     profile[1] = fiducial * _saturation(shells.k**2)
-    found = terms.monopole(model.spectrum.profile(state.theta), model.responses)
-    profile[0] = found - terms.monopole(profile, model.responses)
+    profile[0] = terms.monopole(fitted, model.responses) - terms.monopole(profile, model.responses)
     wiener = model.wiener_at(mesh.team.broadcast(profile), state.phi, state.tilt)
     forward, target = wiener.forward, 1e-4 * model.space.total
     assert isinstance(forward, Stacked)

@@ -23,20 +23,10 @@ Range = tuple[float, float]
 
 _LN_LUMINOSITY = -0.4 * math.log(10)
 """d ln L / dM."""
-_EDGE_WIDTH, _EDGE_SHARE, _STRAYS = 0.1, 0.04, 0.01
-"""A cut shows as a faint edge: so many magnitudes hold this share of the galaxies, and only strays lie beyond."""
 _PRIOR_MEAN, _PRIOR_WIDTH = np.array([0.0, -1.0, 0.0, 0.0, 0.0]), np.array([2.0, 4.0, 0.3, 0.05, 3.0])
 """Of the coefficients. A Schechter function has only the first two."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _MOST_FITTED, _DISTANCES, _NEWTON_STEPS = 200_000, 256, 50
-
-
-def faint_edge(magnitudes: np.ndarray) -> float | None:
-    """The magnitude at which a sample was cut, if it was."""
-    edge = float(np.quantile(magnitudes, 1 - _STRAYS))
-    sharp = np.mean(magnitudes > edge - _EDGE_WIDTH) > _STRAYS + _EDGE_SHARE
-    # One value for most galaxies is a mock's placeholder, and no luminosity function.
-    return edge if sharp and np.median(magnitudes) < edge else None
 
 
 class Window(NamedTuple):

@@ -31,13 +31,13 @@ def selection(r, evolution=EVOLUTION):
 
 
 @functools.cache
-def galaxies(seed, density=0.4):
+def galaxies(seed, amplitude=1.0, density=0.4):
     """Directions, true and observed distances, and apparent magnitudes."""
     rng, cell = np.random.default_rng(seed), SIDE / CELLS
     k = 2 * np.pi * np.array(np.meshgrid(*[np.fft.fftfreq(CELLS, cell)] * 3, indexing="ij"))
     squares = np.maximum(np.sum(k**2, axis=0), 1e-9)
     power = 4e5 * np.sqrt(squares) / (1 + (squares / 0.025**2) ** 1.2) * np.exp(-squares * 30)
-    modes = np.fft.fftn(rng.normal(size=squares.shape)) * np.sqrt(power / cell**3) * (squares > 1e-9)
+    modes = amplitude * np.fft.fftn(rng.normal(size=squares.shape)) * np.sqrt(power / cell**3) * (squares > 1e-9)
     contrast, flow = np.fft.ifftn(modes).real.ravel(), np.fft.ifftn(1j * k / squares * modes, axes=(1, 2, 3)).real
     centres = (np.indices(squares.shape).reshape(3, -1).T + 0.5) * cell - SIDE / 2
     r = np.linalg.norm(centres, axis=1)
@@ -74,7 +74,8 @@ def growth_rate(config, survey):
 
 
 def test_the_selection_and_the_bias_follow_the_luminosity_function():
-    survey = projected(1)[1]
+    direction, true, _, apparent = galaxies(1, amplitude=0.6)  # so that hardly any density is negative
+    survey = project_survey(config_of(direction, true, apparent))
     shells, tracer = survey.overview(0), survey.read(range(0)).tracers[0]
     inside = (shells.r > 2 * NEAR) & (shells.r < FAR)
     r = shells.r[inside]
@@ -83,7 +84,8 @@ def test_the_selection_and_the_bias_follow_the_luminosity_function():
     light = np.cumsum(LIGHT * np.gradient(BRIGHTER)) / BRIGHTER
     truth = 1 + GRADIENT * (np.interp(LIMIT - modulus(r), MAGNITUDES, light) - 1)
     assert tracer.bias_profile(r) == pytest.approx(truth, rel=0.06) and truth[-1] > 1.25 * truth[0]
-    assert "M* = -23.3" in survey.summary["tracers"][0]["population"]
+    knee = float(survey.summary["tracers"][0]["population"].split()[4])
+    assert knee == pytest.approx(M_STAR - EVOLUTION * np.interp(np.median(true), _R, _Z), abs=0.1)
 
 
 def test_the_magnitudes_measure_the_growth_rate_only_with_the_damping(monkeypatch):

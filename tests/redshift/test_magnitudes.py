@@ -10,12 +10,12 @@ from scipy.stats import qmc
 from support.surveys import config_for, project, write_points
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.inputs.magnitudes import faint_edge
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.counts import Counts
 from ares_hpc.model.distortion import survey_operator
 from ares_hpc.survey.gridding import load
-from ares_hpc.survey.luminosity import faint_edge
 
 BOX, NEAR, FAR = Box.cube(24, 240.0), 20.0, 100.0
 M_STAR, ALPHA, RATE, AMPLITUDE = -23.3, -0.9, 0.5, 0.25

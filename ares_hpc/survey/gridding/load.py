@@ -11,7 +11,7 @@ from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.catalog import Galaxies
 from ares_hpc.inputs.frames import SQUARE_DEGREES
-from ares_hpc.inputs.magnitudes import distance_modulus
+from ares_hpc.inputs.magnitudes import distance_modulus, faint_edge
 from ares_hpc.inputs.masks import Mask, check_outside, load_mask
 from ares_hpc.inputs.selection import Selection, load_selection
 from ares_hpc.mesh.box import Box
@@ -23,7 +23,7 @@ from ares_hpc.survey.gridding.log import TracerLog
 from ares_hpc.survey.gridding.placement import check_padding, inside_box, survey_extent, wrap
 from ares_hpc.survey.gridding.sample import Sample, View
 from ares_hpc.survey.gridding.voxels import distance_range, ray_spans, sky_picture
-from ares_hpc.survey.luminosity import LuminosityFunction, Window, faint_edge
+from ares_hpc.survey.luminosity import LuminosityFunction, Window
 from ares_hpc.survey.noise import Weighting
 from ares_hpc.survey.shells import ShellCounts
 from ares_hpc.survey.truth import find_truth

@@ -9,10 +9,10 @@ from ares_hpc.config.formula import parse
 from ares_hpc.config.write import inline
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.formula import Formula
+from ares_hpc.inputs.magnitudes import faint_edge
 from ares_hpc.inputs.meanings import named
 from ares_hpc.inputs.selection.column import NEEDS_RANDOMS, sky_variation
 from ares_hpc.inputs.table.base import ColumnRef, Table
-from ares_hpc.survey.luminosity import faint_edge
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.tools.draft.columns import columns_named, in_formula, is_unnamed
 from ares_hpc.tools.draft.contents import Contents
