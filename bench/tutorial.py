@@ -4,7 +4,7 @@
 
 A `console` block holds commands after "$ ", and all else in it is replaced by what they print. A `text` block after a
 `python` block is replaced by what that prints. A comment `<!-- show: REGEX -->` above a block keeps only the lines that
-match. Read a page's prose afterwards: it interprets that output.
+match. Read a page's prose afterwards: it interprets that output. The page on DESI needs desilike and iminuit.
 """
 
 import argparse
