@@ -53,7 +53,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=72)
     cells, found = parser.parse_args().cells, {}
-    with tempfile.TemporaryDirectory() as name, multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as name,
+        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
+    ):
         pool.apply(write_inputs, [Path(name)])
         for label, count in [*(("f_nl", count) for count in COUNTS), ("plain", 0), ("plain", COUNTS[-1])]:
             found[f"{label}-{count}"] = figures = pool.apply(measure, [Path(name), count, label == "plain", cells])

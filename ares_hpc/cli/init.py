@@ -20,6 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
     text = "maps of imaging properties to marginalise; give its other keys as in --set systematics.angle=10"
     parser.add_argument("--systematics", nargs="+", action="extend", default=[], metavar="FILE", help=text)
+    text = "sample the local f_NL, on a grid that resolves k = 0.08 h/Mpc unless you choose another"
+    parser.add_argument("--f-nl", action="store_true", help=text)
     size = parser.add_mutually_exclusive_group()
     text = "the wavenumber to resolve, in h/Mpc (default: 0.25, or less for a sparse survey or beyond 128^3 voxels)"
     size.add_argument("--k-max", type=float, metavar="K", help=text)
@@ -34,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config.limits import MAX_CELLS
+    from ares_hpc.config.primordial import PrimordialSettings
     from ares_hpc.tools.draft import Draft, Resolution
 
     if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
@@ -51,7 +54,10 @@ def execute(args: argparse.Namespace) -> int:
     systematics = {key.partition(".")[2]: keys.pop(key) for key in list(keys) if key.startswith("systematics.")}
     if args.table:
         keys["table"] = int(args.table) if args.table.isdecimal() else args.table
-    draft = Draft(files, randoms, target, Resolution(args.cells, args.k_max), keys, args.cosmology)
+    k_max = args.k_max or (PrimordialSettings.k_max if args.f_nl and not args.cells else None)
+    draft = Draft(files, randoms, target, Resolution(args.cells, k_max), keys, args.cosmology)
+    if args.f_nl:
+        draft.add_primordial(target)
     if maps or systematics:
         draft.add_systematics(maps, systematics, target)
     texts = draft.texts()

@@ -24,6 +24,8 @@ _PER_OBSERVED_VOXEL = {"single": 56, "double": 100}
 _PER_TRACER_VOXEL = 40
 # What lines of sight add in single precision, per voxel and per tracer's voxel: without the μ⁴ term, and with it.
 _SIGHTLINES = {False: (20, 27), True: (45, 35)}
+# A further channel has a filter and a gain on the modes, and up to four arrays of modes at a time.
+_PER_CHANNEL = {"single": 20, "double": 40}
 SURELY = 0.85
 """The share of the memory estimate that a run is sure to need. Only a limit below it refuses the run."""
 _STATISTICS = 20
@@ -91,6 +93,9 @@ def memory_per_rank(config: Config, survey: SurveySize, ranks_per_chain: int) ->
         per_voxel, per_tracer_voxel = _SIGHTLINES[config.redshift_space.hexadecapole]
         added = per_voxel * math.prod(config.box.cells) + per_tracer_voxel * survey.tracer_voxels
         chain += added if precision == "single" else 2 * added
+    if config.primordial:
+        channels = 1 + sum(bool(each.png_response_width) for each in config.catalogs)
+        chain += channels * _PER_CHANNEL[precision] * math.prod(config.box.cells)
     return RANK_BYTES + chain / ranks_per_chain
 
 

@@ -88,7 +88,7 @@ class Dense:
         )
         self.inverse = free @ np.linalg.inv(free.T @ (signal + self.noise) @ free) @ free.T
 
-        bands = [(K >= low) & (K < high) for low, high in itertools.pairwise([*EDGES, np.inf])]
+        bands = [(low <= K) & (high > K) for low, high in itertools.pairwise([*EDGES, np.inf])]
         self.terms = np.array(
             [self.term(pair, ell, variance(band)) for pair in PAIRS for ell in (0, 2, 4) for band in bands]
         )

@@ -136,7 +136,10 @@ def _variances(
         return np.asarray(constant + 2 * half * mu2 + quartic * mu2**2)
 
     if counted:
-        windows = [voxel_window(box, spectrum), *(VoxelWindow(box, spectrum, partial(legendre, n), REACH) for n in (1, 2))]
+        windows = [
+            voxel_window(box, spectrum),
+            *(VoxelWindow(box, spectrum, partial(legendre, n), REACH) for n in (1, 2)),
+        ]
     within = np.zeros((1 if axis is None else 3, *mesh.modes_shape), mesh.real)
     beyond = np.zeros((3, *mesh.modes_shape), mesh.real)
     for row, (k_y, k_x, k_z) in enumerate(mesh.wavevectors()):

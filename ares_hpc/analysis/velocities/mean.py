@@ -22,7 +22,10 @@ class Mean:
         modes = grid.modes(moving, spline=True)
         self._velocity = grid.velocity(modes)
         self._carrier = grid.velocity(grid.smoothed(modes, field.carrier_scale)) if field.carried else None
-        self._bias = field.results.run.fixed_bias
+        results = field.results
+        self._bias = (
+            results.run.fixed_bias if np.isfinite(results.run.biases).any() else results.samples("bias").mean[0]
+        )
 
     def carrier(
         self, direction: np.ndarray, distance: np.ndarray, beta: float = 1.0, external: np.ndarray | None = None

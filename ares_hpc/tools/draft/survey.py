@@ -88,6 +88,16 @@ class Draft:
         for section in self._configs[target][1]:
             section.set("systematics", table, remark)
 
+    def add_primordial(self, target: Path) -> None:
+        """Sample f_NL. The files cannot tell a tracer's response to it."""
+        for sections, _ in self._configs.values():
+            sections["primordial"] = Section({"f_nl": "sample"})
+        doubt = "p is taken as 1, as for red galaxies. DESI takes 1.6 for quasars. Give a bias_law too."
+        for section in self._configs[target][1]:
+            section.set("png_response", 1.0)
+            section.doubt("png_response", doubt)
+        self.doubts.append(doubt)
+
     def texts(self) -> dict[Path, str]:
         """The validated configs: that of all catalogues, and one for each cap if they lie apart on the sky."""
         return {path: self._toml(path, *config) for path, config in self._configs.items()}

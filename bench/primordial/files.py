@@ -1,0 +1,22 @@
+"""Write one contaminated mock of quasars with f_NL = 50, in files like DESI's, for the tutorial.
+
+python -m bench.primordial.files FOLDER
+"""
+
+import sys
+from pathlib import Path
+
+import healpy
+from astropy.table import Table
+
+from bench.primordial import contamination, quasars
+
+SEED, F_NL, MAPS = 200, 50.0, 100
+
+if __name__ == "__main__":
+    folder, found = Path(sys.argv[1]), quasars.galaxies(SEED, F_NL, contamination.keep)
+    for name, points in {"clustering.dat": found, "0_clustering.ran": quasars.catalog(found, SEED)["randoms"]}.items():
+        Table({key.upper(): values for key, values in points.items()}).write(folder / f"QSO_{name}.fits")
+    maps = contamination.maps(MAPS)
+    healpy.write_map(folder / "QSO_maps.fits", list(maps.values()), coord="C", column_names=list(maps), dtype="f4")
+    print(f"Wrote {len(found['z']):,} quasars with f_NL = {F_NL:g}, their randoms and {MAPS} maps.")

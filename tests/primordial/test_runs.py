@@ -1,0 +1,112 @@
+"""From a mock to the summary, the refusals, and the combination of runs."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import fft, stats
+
+from ares_hpc import InputError, load_config, sample
+from ares_hpc.analysis.primordial import combine_f_nl
+from ares_hpc.analysis.samples import Samples
+from ares_hpc.cli.main import main
+from ares_hpc.inputs.bias_laws import bias_law
+from ares_hpc.inputs.spectrum_tables import reference_spectrum
+from ares_hpc.mesh.box import Box
+from ares_hpc.mock.potential import modulation, potential
+from ares_hpc.model.bins import make_bins
+from ares_hpc.model.primordial import Primordial
+from ares_hpc.theory.cosmology import Cosmology
+
+BOX = {"cells": 16, "length": 4000}
+
+
+def table(catalog=None, **sections):
+    return {"box": BOX, "catalog": [{"file": "quasars.fits"} | (catalog or {})], "primordial": {}} | sections
+
+
+def test_the_defaults_sample_the_bias_and_the_noise_under_a_linear_spectrum():
+    config = load_config(table())
+    (catalog,) = config.catalogs
+    assert (catalog.bias, catalog.bias_start, catalog.sample_noise, catalog.png_response) == ("sample", "fit", True, 1)
+    assert (config.spectrum.reference, config.spectrum.variance) == ("camb", "gaussian")
+    assert load_config(config.as_dict()).defining() == config.defining()
+    assert load_config(table({"bias": 2.3})).catalogs[0].bias == 2.3
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"),
+    [
+        (table({"bias_law": "1 + z"}), "light_cone = true"),
+        (table({"bias_law": "1 + r"}), "formula in z alone"),
+        (table({"bias_law": "1 + z", "bias_table": "b.txt"}), "exclude each other"),
+        (table({"png_response_width": 0}), "above 0"),
+        (table({"png_response": 1.6}, primordial=None), r"need a \[primordial\]"),
+        (table(theory={"model": "camb", "parameters": {"sigma8": [0.5, 1]}}), r"remove \[theory\]"),
+        (table(sampler={"method": "gibbs"}), "collapsed"),
+    ],
+)
+def test_what_cannot_work_is_refused(wrong, words):
+    with pytest.raises(InputError, match=words):
+        load_config(wrong)
+
+
+def test_a_law_is_tabulated_over_the_catalogue_and_must_be_positive_there():
+    def law(**keys):
+        return bias_law(load_config(table(keys, redshift_space={"light_cone": True})).catalogs[0])
+
+    z, bias = law(bias_law="3 - z**2", z_range=[0.5, 1.5])
+    assert (z[0], z[-1]) == (0.5, 1.5) and bias == pytest.approx(3 - z**2)
+    with pytest.raises(InputError, match="must be positive"):
+        law(bias_law="3 - z**2")
+
+
+def test_the_mocks_modulation_is_the_models_scale_dependent_bias():
+    config, box = load_config(table(spectrum={"reference": "eisenstein_hu"})), Box.cube(16, 4000.0)
+    linear, matter = reference_spectrum(config), 0.01 * np.random.default_rng(0).standard_normal(box.cells)
+    added = modulation(potential(box, matter, Cosmology(config.cosmology), 1.5), 50.0, 2.4, 1.6) - 1
+    gain = Primordial(config, make_bins(box, config.spectrum, linear), linear, 1.5).unit_gain
+    found = (fft.rfftn(added) / fft.rfftn(matter))[0, 0, 1:]
+    assert found == pytest.approx(50 * 0.8 * gain(box.wavenumbers(2)[1:]), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_mocks_f_nl_reaches_the_summary_and_the_report(tmp_path, capsys):
+    options = "--kind lognormal --cells 12 --bias 2.5 --f-nl 600 --density 3e-3"
+    assert main(["mock", str(tmp_path), *options.split()]) == 0
+    changes = ["sampler.steps=30", "sampler.warmup=18", "sampler.chains=1", "catalog.radial_modes=marginalise"]
+    results = sample(load_config(tmp_path / "mock.toml", changes), progress=False)
+    f_nl = results.parameters["f_nl"]
+    assert abs(f_nl.mean - 600) < 4 * f_nl.std and f_nl.mean > 2 * f_nl.std
+    given = results.k < 0.08
+    assert not np.ptp(results.spectrum.values[:, given], axis=0).any()
+    assert not results.convergence.lagging(ess=20)["power"][given].any()
+    results.save(path := tmp_path / "run.h5")
+    assert main(["summary", str(path)]) == main(["report", str(path)]) == 0
+    for text in capsys.readouterr().out, (tmp_path / "run.html").read_text():
+        assert "Local f_NL" in text and "+ radial modes" in text
+    assert main(["combine", str(path), "-o", str(tmp_path / "f_nl.txt")]) == 0
+    values, density = np.loadtxt(tmp_path / "f_nl.txt", unpack=True)
+    assert np.trapezoid(values * density, values) == pytest.approx(f_nl.mean[0], abs=0.1 * f_nl.std[0])
+    assert main(["combine", str(path), str(path)]) == 2
+    assert "count twice" in capsys.readouterr().err
+
+
+def run_of(distribution, seed):
+    draws = Samples(distribution.rvs((4000, 1), random_state=seed), ("f_nl",))
+    archive = SimpleNamespace(path=f"{seed}.h5", survey=None)
+    return SimpleNamespace(parameters={"f_nl": draws}, archive=archive, verdict=SimpleNamespace(trusted=True))
+
+
+def test_runs_combine_into_the_product_of_their_skewed_posteriors():
+    parts, grid = (stats.skewnorm(4, -20, 40), stats.norm(25, 20)), np.linspace(-100, 150, 2001)
+    weights = parts[0].pdf(grid) * parts[1].pdf(grid)
+    mean = np.average(grid, weights=weights)
+    width = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    found = combine_f_nl([run_of(each, seed) for seed, each in enumerate(parts)]).samples
+    assert found.mean[0] == pytest.approx(mean, abs=0.06 * width) and found.std[0] == pytest.approx(width, rel=0.04)
+
+
+def test_runs_that_contradict_each_other_are_not_combined():
+    with pytest.raises(InputError, match="too few draws near"):
+        combine_f_nl([run_of(stats.norm(0, 10), 1), run_of(stats.norm(90, 10), 2)])
