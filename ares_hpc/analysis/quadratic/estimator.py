@@ -49,7 +49,7 @@ class Calibration(NamedTuple):
     pairs: np.ndarray
 
     def refitted(self, measurement: Measurement) -> Measurement:
-        """With the covariance scaled to a smooth fit of the mean monopole, which many data sets know better than one."""
+        """With the covariance scaled to a smooth fit of the mean monopole, which a batch knows better than one set."""
         sets, _, ells, bins = measurement.all_poles.shape
         design, factors = np.vander(2 * measurement.k / measurement.k[-1] - 1, 3), []
         for n, (smooth, noise) in enumerate(zip(self.smooth, self.shot_noise, strict=True)):
