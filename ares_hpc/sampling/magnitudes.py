@@ -60,7 +60,8 @@ def growth_of_magnitudes(
 
     radii = {n: np.maximum(distances(mesh.box, tracers[n].voxels), mesh.box.spacing.min() / 2) for n in scores}
     sets = [Weighted(tracers[n].voxels, np.array([r**-2, 0 * r], mesh.real)) for n, r in radii.items()]
-    sightlines, squares = Sightlines(model.observed, sets, 2), mesh.placed(sum(squared_wavenumbers(mesh)))
+    sightlines = Sightlines(model.observed, sets, 2)
+    squares = mesh.placed(np.asarray(sum(squared_wavenumbers(mesh))))
     kept = (squares < min(K_MAX, 0.8 * mesh.box.k_nyquist) ** 2).astype(mesh.real)
     kept = kept if forward.flow_filter is None else kept * forward.flow_filter
     filters = kept, -kept * squares * _saturation(squares)

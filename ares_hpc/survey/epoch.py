@@ -64,14 +64,15 @@ def settle_epoch(config: Config, box: Box, laws: list[Law | None], file: h5py.Fi
     for number, (settings, law) in enumerate(zip(config.catalogs, laws, strict=True)):
         group, fitted = file[f"tracers/{number}"], settings.bias == "sample" and settings.bias_start == "fit"
         if law:
-            start, z = np.interp(redshift, *law), np.union1d(law[0], np.linspace(law[0][0], law[0][-1], _NODES))
+            start = float(np.interp(redshift, *law))
+            z = np.union1d(law[0], np.linspace(law[0][0], law[0][-1], _NODES))
             group.pop("bias_profile", None)
             put_table(group.create_group("bias_profile"), r=cosmology.distance(z), factor=np.interp(z, *law) / start)
         elif fitted:
             boost = cosmology.growth_rate(redshift) / 3 if config.redshift_space else 0.0
-            start = np.clip(_rough_bias(box, survey, number, linear) - boost, *_BIASES)
+            start = float(np.clip(_rough_bias(box, survey, number, linear) - boost, *_BIASES))
         if fitted:
-            group.attrs["bias"] = float(start)
+            group.attrs["bias"] = start
 
 
 def _rough_bias(box: Box, survey: ProjectedSurvey, number: int, linear: Spectrum) -> float:

@@ -119,7 +119,7 @@ class ProjectedSurvey:
         """If a tracer is flux-limited: the sums of its scores on a run of planes, and one galaxy's variance."""
         group = self._tracers[tracer]
         variance = _read_curve(group.get("score_variance"), "variance")
-        return variance and (group["scores"][_rows(group, planes)], variance)
+        return None if variance is None else (group["scores"][_rows(group, planes)], variance)
 
     @property
     def prior_shells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
