@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--randoms", nargs="+", action="extend", default=[], metavar="FILE", help="of all regions")
     text = "maps of imaging properties to marginalise; give its other keys as in --set systematics.angle=10"
     parser.add_argument("--systematics", nargs="+", action="extend", default=[], metavar="FILE", help=text)
-    text = "sample the local f_NL, on a grid that resolves k = 0.08 h/Mpc unless you choose another"
+    text = "sample the local f_NL, by default up to k = 0.08 h/Mpc; --set then takes png_response and bias_law too"
     parser.add_argument("--f-nl", action="store_true", help=text)
     size = parser.add_mutually_exclusive_group()
     text = "the wavenumber to resolve, in h/Mpc (default: 0.25, or less for a sparse survey or beyond 128^3 voxels)"
@@ -38,6 +38,7 @@ def execute(args: argparse.Namespace) -> int:
     from ares_hpc.config.limits import MAX_CELLS
     from ares_hpc.config.primordial import PrimordialSettings
     from ares_hpc.tools.draft import Draft, Resolution
+    from ares_hpc.tools.draft.survey import BIAS_KEYS
 
     if args.cells is not None and not 4 <= args.cells <= MAX_CELLS:
         raise InputError(f"--cells is {args.cells}. Give from 4 to {MAX_CELLS:,}.")
@@ -52,12 +53,13 @@ def execute(args: argparse.Namespace) -> int:
     require_new(target, inputs, args.overwrite)
     keys = table_keys(args.keys)
     systematics = {key.partition(".")[2]: keys.pop(key) for key in list(keys) if key.startswith("systematics.")}
+    biases = {key: keys.pop(key) for key in BIAS_KEYS if args.f_nl and key in keys}
     if args.table:
         keys["table"] = int(args.table) if args.table.isdecimal() else args.table
     k_max = args.k_max or (PrimordialSettings.k_max if args.f_nl and not args.cells else None)
     draft = Draft(files, randoms, target, Resolution(args.cells, k_max), keys, args.cosmology)
     if args.f_nl:
-        draft.add_primordial(target)
+        draft.add_primordial(biases, target)
     if maps or systematics:
         draft.add_systematics(maps, systematics, target)
     texts = draft.texts()

@@ -23,6 +23,8 @@ FIELD = Box((160, 160, 96), (8000.0, 8000.0, 4800.0), (-4000.0, -4000.0, 600.0))
 BOX = {"cells": [48, 48, 28], "length": [6240.0, 6240.0, 3640.0], "corner": [-3120.0, -3120.0, 1190.0]}
 EDGES = [0.0, 0.002, 0.004, 0.007, 0.011, 0.015, 0.02, 0.026, 0.05]
 LOWEST_DEC, RANDOMS, PEAK_BIAS = 53.0, 4, 1.5
+SPARE = 1.25
+"""Points are drawn at this many times their density, and thinned."""
 
 
 class Sample(NamedTuple):
@@ -71,21 +73,23 @@ def _cells(sample: Sample) -> tuple[np.ndarray, ...]:
 
 
 def galaxies(seed: int, f_nl: float, keep: Callable | None = None, sample: Sample = QUASARS) -> dict[str, np.ndarray]:
-    """`keep` gives a factor on the density for unit vectors (n, 3). Samples with one seed share their field."""
+    """`keep` gives a factor on the density for unit vectors (n, 3).
+
+    Samples with one seed share their field, and those that differ only in `keep` share most of their points.
+    """
     model, (cells, centres, z, mean) = _lognormal(), _cells(sample)
     random, matter = np.random.default_rng([seed, sample.number]), model.contrast(seed) / PEAK_BIAS
     phi, bias = potential(model.fine, matter, COSMOLOGY, 0.0).ravel()[cells], sample.bias(z)
     mean = (
         mean * (1 + bias * COSMOLOGY.growth(z) * matter.ravel()[cells]) * modulation(phi, f_nl, bias, sample.response)
     )
-    if keep:
-        mean = mean * keep(centres / np.linalg.norm(centres, axis=1)[:, None])
-    owner = np.repeat(np.arange(len(cells)), random.poisson(np.maximum(mean, 0)))
+    owner = np.repeat(np.arange(len(cells)), random.poisson(SPARE * np.maximum(mean, 0)))
     position = centres[owner] + (random.random((len(owner), 3)) - 0.5) * model.fine.spacing
     r, flow = np.linalg.norm(position, axis=1), COSMOLOGY.growth_rate(z) * COSMOLOGY.growth(z)
     seen = COSMOLOGY.redshift(r + flow[owner] * Motions(model.fine, matter).radial(position))
     ra, dec = np.degrees([np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi), np.arcsin(position[:, 2] / r)])
     kept = (dec > LOWEST_DEC) & (seen > sample.z_range[0]) & (seen < sample.z_range[1])
+    kept &= SPARE * random.random(len(r)) < (keep(position / r[:, None]) if keep else 1)
     return {"ra": ra[kept], "dec": dec[kept], "z": seen[kept]}
 
 

@@ -16,6 +16,7 @@ from ares_hpc.config.schema import build, convert, name_files
 from ares_hpc.config.systematics import SystematicsSettings
 from ares_hpc.config.write import inline, printable, to_toml
 from ares_hpc.errors import InputError
+from ares_hpc.inputs.bias_laws import bias_law
 from ares_hpc.inputs.meanings import meaning_of_name
 from ares_hpc.inputs.periodic import box_sides, fills_box, has_faces
 from ares_hpc.inputs.stated import in_mpc_per_h
@@ -32,7 +33,9 @@ KEYS = (
     *("table", "columns", "randoms_columns", "angles", "frame", "redshift_frame", "length_unit", "where"),
     *("check_angles", "check_columns"),
 )
-"""The keys of `[[catalog]]` that the user may give."""
+"""The keys of `[[catalog]]` that the user may give, to say how the files are read."""
+BIAS_KEYS = ("bias_law", "png_response", "png_response_width")
+"""Those that `add_primordial` takes."""
 LIGHT_CONE = 0.15
 """The span in redshift over which growth changes enough to be modelled."""
 
@@ -88,23 +91,34 @@ class Draft:
         for section in self._configs[target][1]:
             section.set("systematics", table, remark)
 
-    def add_primordial(self, target: Path) -> None:
-        """Sample f_NL. The files cannot tell a tracer's response to it."""
-        for sections, _ in self._configs.values():
+    def add_primordial(self, keys: Mapping[str, Any], target: Path) -> None:
+        """Sample f_NL, and give every catalogue these `BIAS_KEYS`, which the files cannot tell."""
+        for sections, catalogs in self._configs.values():
             sections["primordial"] = Section({"f_nl": "sample"})
-        doubt = "p is taken as 1, as for red galaxies. DESI takes 1.6 for quasars. Give a bias_law too."
-        for section in self._configs[target][1]:
-            section.set("png_response", 1.0)
-            section.doubt("png_response", doubt)
-        self.doubts.append(doubt)
+            if "bias_law" in keys and "redshift_space" in sections:
+                sections["redshift_space"].set("light_cone", True)
+            evolves = "light_cone" in sections.get("redshift_space", Section()).keys
+            for section in catalogs:
+                doubts = {"png_response": "p is taken as 1, as for red galaxies. For quasars, set png_response = 1.6."}
+                if evolves:
+                    doubts["bias_law"] = "the bias is taken as constant in redshift. If it is not, set a bias_law."
+                section.keys |= {"png_response": 1.0, **keys}
+                for text in (text for key, text in doubts.items() if key not in keys and text not in section.doubts):
+                    section.doubt("png_response", text)
+                    self.doubts += [text] * (text not in self.doubts)
+        for settings in Config.from_dict(self._settings(*self._configs[target]), target).catalogs:
+            bias_law(settings)
 
     def texts(self) -> dict[Path, str]:
         """The validated configs: that of all catalogues, and one for each cap if they lie apart on the sky."""
         return {path: self._toml(path, *config) for path, config in self._configs.items()}
 
-    def _toml(self, path: Path, sections: dict[str, Section], catalogs: list[Section]) -> str:
+    def _settings(self, sections: dict[str, Section], catalogs: list[Section]) -> dict[str, Any]:
         settings: dict[str, Any] = {"box": {}, "catalog": [section.keys for section in catalogs]}
-        settings |= {name: section.keys for name, section in sections.items()}
+        return settings | {name: section.keys for name, section in sections.items()}
+
+    def _toml(self, path: Path, sections: dict[str, Section], catalogs: list[Section]) -> str:
+        settings = self._settings(sections, catalogs)
         Config.from_dict(settings, path)
         places = sections | {f"catalog.{n}": section for n, section in enumerate(catalogs, 1)}
         comments = {f"{place}.{key}": texts for place, own in places.items() for key, texts in own.remarks.items()}
@@ -192,6 +206,8 @@ class Draft:
 def _check_keys(keys: Mapping[str, Any]) -> None:
     """Each on its own, as the user may leave the rest to be found."""
     for key, value in keys.items():
+        if key in BIAS_KEYS:
+            raise ValueError(f"--set {key} goes with --f-nl. Without that, add it to the config that init writes.")
         if key not in KEYS:
             raise ValueError(f"--set {key}: init takes {', '.join(KEYS)}. Add other keys to the config that it writes.")
         if not (key.endswith("columns") and isinstance(value, Mapping)):
