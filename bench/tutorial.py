@@ -22,7 +22,7 @@ from bench.common import data_file
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-INPUTS = {"tutorial": ["2MPP.txt"], "tutorial-desi": [], "tutorial-notebook": ["2MPP.txt"]}
+INPUTS = {"tutorial": ["2MPP.txt"], "tutorial-desi": [], "tutorial-notebook": ["2MPP.txt"], "tutorial-quasars": []}
 BLOCK = re.compile(
     r"(?:<!-- show: (?P<show>[^\n]*) -->\n)?```(?P<language>console|python)\n(?P<code>.*?)```(?:\n\n```text\n.*?```)?",
     re.DOTALL,

@@ -10,6 +10,8 @@ from ares_hpc.model.prior import SAFE_MODES, Prior
 _FEWEST_DRAWS = 100
 # The mean of a half-normal lies 1.32 standard deviations from its edge, and that of a uniform 1.73.
 _PRESSED = 1.3
+# A bin whose ln P varies less than this was given its power by the model, and claims nothing.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,9 @@ def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarr
     unbounded = (prior.exponent >= 1) & (prior.sigma == 0) & (prior.low == 0)
     # Where bins are tied together, one with less than a mode of its own only repeats what its neighbours say.
     prior_modes = np.where(prior.free, prior_modes, 1.0)
+    given = ~prior.free & (width < _ROUNDING) & (len(spectrum) > 1)
     return Flags(
-        prior_dominated=(effective_modes < prior_modes) | (enough & (width**2 * prior_modes > 1)),
+        prior_dominated=((effective_modes < prior_modes) & ~given) | (enough & (width**2 * prior_modes > 1)),
         at_bound=enough & (np.minimum(*bound_distances(spectrum, prior)) < _PRESSED),
         improper=unbounded & (effective_modes < SAFE_MODES),
         aliased=~resolved,

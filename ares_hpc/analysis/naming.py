@@ -18,7 +18,7 @@ def entry_name(parameter: Parameter, place: int) -> str:
     """Such as "mean density of bright", "growth rate in bin 3" or "theory sigma8"."""
     name, entry = parameter.name.replace("_", " "), parameter.entries[place]
     if parameter.axis == SCALES_AXIS:
-        return name
+        return "f_NL" if parameter.name == "f_nl" else name
     if parameter.axis in (THEORY_AXIS, *SHAPE_AXES):
         return f"{name} {entry}"
     return f"{name} {'in bin' if parameter.axis == BIN_AXIS else 'of'} {entry}"

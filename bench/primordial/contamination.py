@@ -11,7 +11,7 @@ import numpy as np
 
 from bench.primordial.quasars import LOWEST_DEC
 
-NSIDE, RMS, ANGLE, CULPRITS = 64, 0.035, 6.0, (0, 11, 23, 47, 82)
+NSIDE, RMS, ANGLE, CULPRITS = 64, 0.07, 2.8, (0, 11, 23, 47, 82)
 """The contamination has this rms over the footprint, and a run without maps marginalises down to this angle."""
 
 
@@ -42,6 +42,7 @@ def maps(count: int = 100) -> dict[str, np.ndarray]:
     return found
 
 
+@functools.cache
 def systematics(count: int = 100) -> dict:
     """The table of a catalogue that marginalises the maps."""
     return {"file": maps(count), "frame": "equatorial", "ordering": "ring"}

@@ -6,7 +6,6 @@ python -m bench.primordial.files FOLDER
 import sys
 from pathlib import Path
 
-import healpy
 from astropy.table import Table
 
 from bench.primordial import contamination, quasars
@@ -17,6 +16,5 @@ if __name__ == "__main__":
     folder, found = Path(sys.argv[1]), quasars.galaxies(SEED, F_NL, contamination.keep)
     for name, points in {"clustering.dat": found, "0_clustering.ran": quasars.catalog(found, SEED)["randoms"]}.items():
         Table({key.upper(): values for key, values in points.items()}).write(folder / f"QSO_{name}.fits")
-    maps = contamination.maps(MAPS)
-    healpy.write_map(folder / "QSO_maps.fits", list(maps.values()), coord="C", column_names=list(maps), dtype="f4")
+    Table(contamination.maps(MAPS), meta={"ORDERING": "RING", "COORDSYS": "C"}).write(folder / "QSO_maps.fits")
     print(f"Wrote {len(found['z']):,} quasars with f_NL = {F_NL:g}, their randoms and {MAPS} maps.")

@@ -1,30 +1,63 @@
-"""Cheap ways to f_NL for batches of mocks: short chains that share one tuning, and Newton's method."""
+"""Cheap ways to f_NL for batches of mocks: short chains that share one tuning, and the Fisher matrix."""
 
+import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
+import h5py
 import numpy as np
 
-from ares_hpc.config import load_config
+from ares_hpc.analysis.results import Results
+from ares_hpc.config import Config, load_config
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.primordial import F_NL_UNIT
+from ares_hpc.run.building import build_sampler
+from ares_hpc.run.field_samples import FieldSchedule
+from ares_hpc.run.memory_storage import MemoryStorage
 from ares_hpc.sampling.joint_move import JointMove
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.sampling.schedule import Schedule
 from ares_hpc.sampling.state import State
+from ares_hpc.store.columns import ACTIVITIES
+from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.prepare import project_survey
+from ares_hpc.survey.projected import ProjectedSurvey
+from ares_hpc.survey.projection import Projection, project_inputs
+from ares_hpc.survey.systematics import with_systematics
+from ares_hpc.survey.workers import Workers
+from ares_hpc.survey.write import contents_of, write_projected
 
-WARMUP, SETTLING = 36, 4
+WARMUP, SETTLING = 45, 4
 _TARGETS = 0.5, 0.01
 
 
 def build(table: dict) -> Model:
     """The model that a run of this config would sample."""
     config = load_config(table)
-    survey = project_survey(config)
+    return Model.of_survey(config, _with_noise(config, project_survey(config)), Team())
+
+
+def variants(table: dict, systematics: list[dict | None]) -> Iterator[tuple[Config, ProjectedSurvey]]:
+    """A config of one catalogue with each of some `systematics`. The galaxies and randoms are gridded once."""
+    configs = [load_config(table | {"catalog": [table["catalog"][0] | {"systematics": each}]}) for each in systematics]
+    workers = Workers()
+    geometry, counts, logs = project_inputs(Inputs(configs[0]), workers)
+    for config in configs:
+        inputs, (tracer,), (log,), file = Inputs(config), geometry.tracers, copy.deepcopy(logs), h5py.File.in_memory()
+        if config is not configs[0]:
+            tracer = replace(tracer, settings=config.catalogs[0], maps=None)
+            tracer = with_systematics(inputs, workers, tracer, log) if tracer.settings.systematics else tracer
+        projection = Projection(replace(geometry, tracers=(tracer,)), counts, (log,))
+        write_projected(inputs, contents_of(projection, workers), file, workers.poll)
+        yield config, _with_noise(config, ProjectedSurvey(file))
+
+
+def _with_noise(config: Config, survey: ProjectedSurvey) -> ProjectedSurvey:
     survey.group.attrs["sample_noise"] = [number for number, each in enumerate(config.catalogs) if each.sample_noise]
-    return Model.of_survey(config, survey, Team())
+    return survey
 
 
 def tuned(model: Model) -> State:
@@ -33,17 +66,35 @@ def tuned(model: Model) -> State:
     state = sampler.start(0)
     while state.step < WARMUP:
         state, _ = sampler.step(state)
-    return state
+    return replace(state, solution=None)
+
+
+def continued(sampler: Sampler, pilot: State) -> State:
+    """Take away a sampler's warm-up. It starts with the tuning and the state of a pilot on a similar survey."""
+    sampler.schedule = sampler.warmup.schedule = Schedule(0, (), range(0), {})
+    return sampler.moves.solved(replace(pilot, step=0))
 
 
 def chain(model: Model, pilot: State, draws: int, seed: int) -> dict[str, np.ndarray]:
-    """Draws by name, from a chain that begins with the tuning and the state of a pilot on a similar survey."""
-    sampler, kept = Sampler(model, SamplerSettings(warmup=WARMUP, seed=seed)), []
-    state = sampler.moves.solved(replace(pilot, solution=None))
+    """Draws by name."""
+    sampler, kept = Sampler(model, SamplerSettings(warmup=SETTLING, seed=seed)), []
+    state = continued(sampler, pilot)
     for _ in range(SETTLING + draws):
         state, draw = sampler.step(state)
         kept.append(draw.values | draw.stats)
     return {name: np.array([each[name] for each in kept[SETTLING:]]) for name in kept[0]}
+
+
+def run(config: Config, survey: ProjectedSurvey, pilot: State, draws: int, seed: int) -> Results:
+    """Such a chain as a run's results, with their checks of fit."""
+    config = replace(config, sampler=SamplerSettings(chains=1, warmup=SETTLING, steps=draws, seed=seed))
+    sampler, description = build_sampler(config, survey, Team(), None)
+    storage = MemoryStorage(description.layout(config, [0], {}), survey, (), FieldSchedule(0))
+    own = storage.open_chain(0, 0, sampler)
+    own.state = continued(sampler, pilot)
+    for _ in range(SETTLING + draws):
+        own.record(own.advance(None), dict.fromkeys(ACTIVITIES, 0.0))
+    return Results(storage.archive())
 
 
 class Scores(JointMove):
@@ -75,14 +126,3 @@ def score(model: Model, state: State, probes: int, seed: int) -> tuple[np.ndarra
     fisher = np.cov(np.transpose(gradients)) * (probes - 1) / (probes - len(gradients[0]) - 2)
     covariance = np.linalg.inv(fisher + np.diag(prior[moving]))
     return np.append(np.zeros(moving.start), -covariance @ np.mean(gradients, axis=0)), covariance
-
-
-def peak(
-    model: Model, start: float = 0.0, seed: int = 0, probes: tuple[int, ...] = (24, 24, 48)
-) -> tuple[float, float]:
-    """f_NL at the posterior's peak, and its Fisher error there. Each Newton step takes so many `probes`."""
-    state, count = at_truth(model, start, 0.9), len(model.counts.start)
-    for number, each in enumerate(probes):
-        step, covariance = score(model, state, each, seed * len(probes) + number)
-        state = replace(state, phi=state.phi + step[:count], theta=state.theta + step[count:])
-    return F_NL_UNIT * state.theta[-1], F_NL_UNIT * np.sqrt(covariance[-1, -1])

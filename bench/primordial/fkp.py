@@ -2,7 +2,7 @@
 
     python -m bench.primordial.fkp FOLDER
 
-It takes 2 minutes, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
+It takes 3 minutes, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
 optimal weights: the same modes, the same contamination removed, and its exact window, integral constraints and
 covariance, which come from Gaussian mocks of the model. Both marginalise the bias, the noise and the growth rate.
 """
@@ -10,6 +10,7 @@ covariance, which come from Gaussian mocks of the model. Both marginalise the bi
 import itertools
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,17 @@ from scipy import fft
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model.primordial import F_NL_UNIT
 from bench.common import write_result
-from bench.primordial import contamination, fit, quasars
-from bench.primordial.recovery import GROWTH_RATE, SEEDS, fisher_error, model_of
+from bench.primordial import fit, quasars
+from bench.primordial.recovery import (
+    GROWTH_RATE,
+    PILOT_SEED,
+    SEEDS,
+    fisher_bounds,
+    fisher_error,
+    kept,
+    pilot_models,
+    runs_of,
+)
 
 P_FKP, MOCKS, DIFFERENCED = 3e4, 800, 80
 EDGES = np.append(np.arange(0, 0.025, 0.002), [0.03, 0.05])
@@ -48,9 +58,9 @@ class Multipoles:
         return np.concatenate([np.bincount(self.bin, each.ravel()) for each in products])
 
 
-def fkp_fit(model, residuals: list[np.ndarray]) -> tuple[float, np.ndarray]:
+def fkp_fit(model, f_nl: float, residuals: list[np.ndarray]) -> tuple[float, np.ndarray]:
     """The error of f_NL, and its estimate in each cube of residual counts, by least squares about the truth."""
-    poles, truth = Multipoles(model), fit.at_truth(model, 0.0, GROWTH_RATE)
+    poles, truth = Multipoles(model), fit.at_truth(model, f_nl, GROWTH_RATE)
 
     def mean(state, count: int, signal: float = 1.0, noise: float = 0.0) -> np.ndarray:
         wiener, found = model.wiener(state.theta, state.phi, state.tilt), []
@@ -70,23 +80,35 @@ def fkp_fit(model, residuals: list[np.ndarray]) -> tuple[float, np.ndarray]:
     covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1, 4]))
     forward = model.forward(truth.phi)
     found = np.array([poles(forward.reduce([cube[poles.tracer.voxels]])) for cube in residuals]) - mocks.mean(axis=0)
-    return F_NL_UNIT * covariance[0, 0] ** 0.5, F_NL_UNIT * found @ (covariance @ slopes @ precision)[0]
+    return F_NL_UNIT * covariance[0, 0] ** 0.5, f_nl + F_NL_UNIT * found @ (covariance @ slopes @ precision)[0]
+
+
+def two_tracers() -> float:
+    """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
+    table, second = quasars.config(quasars.galaxies(PILOT_SEED, 0), PILOT_SEED), quasars.EMISSION_LINE
+    table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second))
+    return fisher_error(fit.build(table), 0)
 
 
 def main(folder: Path) -> None:
-    seed, figures = SEEDS[0][0], {}
-    residuals = [np.load(folder / f"{each}.npz")["residuals"] for each in SEEDS[0]]
-    cases = {"clean": None, "maps": contamination.systematics(), "angular_modes": {"angle": contamination.ANGLE}}
-    for name, systematics in cases.items():
-        model = model_of(seed, 0, systematics=systematics)
-        ours, (theirs, estimates) = fisher_error(model, 0), fkp_fit(model, residuals)
-        figures[name] = {"error": ours, "fkp_error": theirs, "ratio": ours / theirs}
-        figures[name] |= {"fkp_mean": estimates.mean(), "fkp_scatter": estimates.std(ddof=1)}
-        print(name, figures[name], flush=True)
-    table, second = quasars.config(quasars.galaxies(seed, 0), seed), quasars.EMISSION_LINE
-    table["catalog"].append(quasars.catalog(quasars.galaxies(seed, 0, sample=second), seed, second))
-    model = fit.build(table)
-    figures["two_tracers"] = {"error": (both := fisher_error(model, 0, 200)), "ratio": both / figures["clean"]["error"]}
+    figures: dict = {}
+    for f_nl, seeds in SEEDS.items():
+        runs, models = [runs_of(folder, seed, f_nl) for seed in seeds], pilot_models(f_nl)
+        for name, bound in fisher_bounds(folder, f_nl).items():
+            work = partial(fkp_fit, models[name], f_nl, [each[name]["residuals"] for each in runs])
+            error, theirs = kept(folder / f"fkp-{name}-{f_nl}", work)
+            ours = np.array([each[name]["f_nl"].mean() for each in runs])
+            figures.setdefault(name, {})[f"f_nl={f_nl}"] = {
+                "fisher_error": bound,
+                "fkp_error": error,
+                "ratio": bound / error,
+                "scatter": ours.std(ddof=1),
+                "fkp_scatter": theirs.std(ddof=1),
+                "fkp_mean": theirs.mean(),
+                "correlation": np.corrcoef(ours, theirs)[0, 1],
+            }
+    both = kept(folder / "two-tracers", two_tracers)
+    figures["two_tracers"] = {"fisher_error": both, "ratio": both / fisher_bounds(folder, 0)["clean"]}
     write_result("primordial_fkp", figures)
 
 

@@ -23,7 +23,7 @@ FIELD = Box((160, 160, 96), (8000.0, 8000.0, 4800.0), (-4000.0, -4000.0, 600.0))
 BOX = {"cells": [48, 48, 28], "length": [6240.0, 6240.0, 3640.0], "corner": [-3120.0, -3120.0, 1190.0]}
 EDGES = [0.0, 0.002, 0.004, 0.007, 0.011, 0.015, 0.02, 0.026, 0.05]
 LOWEST_DEC, RANDOMS, PEAK_BIAS = 53.0, 4, 1.5
-SPARE = 1.25
+SPARE = 1.35
 """Points are drawn at this many times their density, and thinned."""
 
 

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import fft, stats
+from support.catalogs import command, points, write
 
 from ares_hpc import InputError, load_config, sample
+from ares_hpc.analysis.fit.angular import AngularPower
 from ares_hpc.analysis.primordial import combine_f_nl
 from ares_hpc.analysis.samples import Samples
 from ares_hpc.cli.main import main
@@ -80,7 +82,7 @@ def test_a_mocks_f_nl_reaches_the_summary_and_the_report(tmp_path, capsys):
     assert abs(f_nl.mean - 600) < 4 * f_nl.std and f_nl.mean > 2 * f_nl.std
     given = results.k < 0.08
     assert not np.ptp(results.spectrum.values[:, given], axis=0).any()
-    assert not results.convergence.lagging(ess=20)["power"][given].any()
+    assert not (results.convergence.lagging(ess=20)["power"] | results.flags.prior_dominated)[given].any()
     results.save(path := tmp_path / "run.h5")
     assert main(["summary", str(path)]) == main(["report", str(path)]) == 0
     for text in capsys.readouterr().out, (tmp_path / "run.html").read_text():
@@ -110,3 +112,37 @@ def test_runs_combine_into_the_product_of_their_skewed_posteriors():
 def test_runs_that_contradict_each_other_are_not_combined():
     with pytest.raises(InputError, match="too few draws near"):
         combine_f_nl([run_of(stats.norm(0, 10), 1), run_of(stats.norm(90, 10), 2)])
+
+
+def test_a_broad_excess_of_angular_power_is_found_and_chance_seldom_passes_for_one():
+    random, modes = np.random.default_rng(0), np.array([2, 5, 20, 80, 300])
+    powers = random.chisquare(modes, (3000, 33, 5))
+    alarms = sum(len(AngularPower(each).excess(0.01, 1.0)) > 0 for each in powers)
+    assert alarms < 30 + 3 * 30**0.5
+    powers[:, 0] = stats.chi2(modes).isf(0.01)
+    assert np.mean([len(AngularPower(each).excess(1e-3, 1.0)) >= 4 for each in powers[:200]]) > 0.8
+    assert np.mean([AngularPower(each).chance.min() < 1e-3 / 5 for each in powers[:200]]) < 0.1
+
+
+def test_init_asks_for_f_nl_and_says_what_the_files_cannot_tell(tmp_path, capsys):
+    patch = {"ra": (140, 230), "dec": (5, 55), "z": (0.8, 2.1)}
+    data, randoms = (write(tmp_path / f"{n}.fits", points(count, **patch)) for n, count in [("d", 3000), ("r", 9000)])
+    path = tmp_path / "c.toml"
+
+    def init(*words):
+        return command(capsys, "init", data, "--randoms", randoms, "-o", path, "--overwrite", *words)
+
+    status, _, warnings = init("--f-nl")
+    config = load_config(path)
+    assert status == 0 and "p is taken as 1" in warnings and "constant in redshift" in warnings
+    assert config.primordial.f_nl == "sample" and 0.08 <= 0.8 * Box.of(config.box).k_nyquist < 0.1
+    status, _, warnings = init("--f-nl", "--set", "png_response=1.6", "--set", "bias_law=1 + z/2")
+    (catalog,) = load_config(path).catalogs
+    assert (status, catalog.png_response, catalog.bias_law) == (0, 1.6, "1 + z/2") and "is taken as" not in warnings
+    for words, expected in [
+        (["--set", "png_response=1.6"], "goes with --f-nl"),
+        (["--f-nl", "--set", "png_response=high"], "png_response"),
+        (["--f-nl", "--set", "bias_law=0.9 - z"], "must be positive"),
+    ]:
+        status, _, error = init(*words)
+        assert status == 2 and expected in error

@@ -14,6 +14,8 @@ from ares_hpc.analysis.fit.coarse import CoarseTracer
 
 BANDS = np.array([1, 4, 8, 16, 32, 64])
 """Each band runs from one of these multipoles to just below the next."""
+_SUSPECT = 0.05
+"""Once there is an excess, a band has a part in it if its own chance is below this."""
 _SKY = Healpix_Base(32, "RING")
 
 
@@ -29,10 +31,28 @@ class AngularPower:
 
     @property
     def chance(self) -> np.ndarray:
-        """Of so much power in each band, by Student's test. The cube root of a χ² is nearly normal."""
-        (data, *replicas), count = np.cbrt(self.power), len(self.power) - 1
-        error = np.std(replicas, axis=0, ddof=1) * np.sqrt(1 + 1 / count)
-        return special.stdtr(count - 1, (np.mean(replicas, axis=0) - data) / error)
+        """Of so much power in each band. The cube root of a χ² is nearly normal."""
+        return _student(np.cbrt(self.power))
+
+    @property
+    def joint_chance(self) -> float:
+        """Of so much power in all bands together. Contamination is broad, and may stand out in none of them alone."""
+        roots = np.cbrt(self.power)
+        return float(_student((roots / (roots.std(axis=0) + 1e-300)).sum(axis=1)))
+
+    def excess(self, chance: float, least_ratio: float) -> np.ndarray:
+        """The bands with too much power. Without contamination there is one with at most this `chance`."""
+        high = self.ratio > least_ratio
+        alone = high & (self.chance < chance / (2 * len(high)))
+        found = alone.any() or self.joint_chance < chance / 2
+        return np.flatnonzero(high & (self.chance < _SUSPECT) & found)
+
+
+def _student(values: np.ndarray) -> np.ndarray:
+    """The chance of a value as high as the first, if it is normal as the others are."""
+    count = len(values) - 1
+    error = values[1:].std(axis=0, ddof=1) * np.sqrt(1 + 1 / count)
+    return special.stdtr(count - 1, (values[1:].mean(axis=0) - values[0]) / error)
 
 
 class AngularSums:

@@ -41,7 +41,7 @@ LINEAR_K = 0.1
 FAR_SIGMAS = 3.5, 6.0
 """A difference between near and far of so many standard deviations draws a caution, and fails."""
 ANGULAR_CHANCE, LEAST_ANGULAR_RATIO = 1e-3, 1.3
-"""Angular power is in excess if chance gives as much so seldom in any band, and it is this many times the model's."""
+"""Angular power is in excess if chance gives as much so seldom, and a band has this many times the model's."""
 
 _LEAST_FAR_EXCESS = np.log([1.2, 2.0])
 _POWER_SIGMAS = 3.0
@@ -155,7 +155,7 @@ def _compare(
 
 def _angular(name: str, found: AngularPower, decisive: bool) -> Check:
     """A free spectrum is only raised a little, in its first bins. But f_NL rests on those, so it is then `decisive`."""
-    bands = np.flatnonzero((found.chance < ANGULAR_CHANCE / len(found.chance)) & (found.ratio > LEAST_ANGULAR_RATIO))
+    bands = found.excess(ANGULAR_CHANCE, LEAST_ANGULAR_RATIO)
     if not len(bands):
         return Check("angular power")
     message = (
