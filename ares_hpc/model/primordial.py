@@ -99,7 +99,10 @@ class Potential(Density):
 
 
 class Amplitude(Block):
-    """θ is f_NL, if it is sampled, under a flat prior. Each uncertain p follows, in widths from its central value."""
+    """θ is f_NL, if it is sampled, under a flat prior. Each uncertain p follows, in widths from its central value.
+
+    `rows` are those of the profile that it fills.
+    """
 
     joint = True
 
@@ -108,7 +111,7 @@ class Amplitude(Block):
         self._widths = np.array([catalogs[number].png_response_width for number in term.uncertain], float)
         self.size = self._sampled + len(self._widths)
         self.level, self._precision = np.zeros(self.size), np.append(np.zeros(self._sampled), self._widths > 0)
-        self._rows = slice(spectrum.shape[0], spectrum.shape[0] + len(term.gains))
+        self.rows = slice(spectrum.shape[0], spectrum.shape[0] + len(term.gains))
         self._by_bin = term.unit_gain(term.bins.k)
         self._by_shell = self._by_bin[spectrum.bin_of]
         bins, names = tuple(map(str, range(len(term.bins)))), tuple(each.name for each in catalogs)
@@ -126,10 +129,10 @@ class Amplitude(Block):
 
     def add_profile(self, theta: np.ndarray, profile: np.ndarray) -> None:
         f_nl, factors = self._natural(theta)
-        profile[self._rows] += np.outer(f_nl * factors, self._by_shell)
+        profile[self.rows] += np.outer(f_nl * factors, self._by_shell)
 
     def pull_back(self, theta: np.ndarray, force: np.ndarray) -> np.ndarray:
-        (f_nl, factors), by_row = self._natural(theta), force[..., self._rows, :] @ self._by_shell
+        (f_nl, factors), by_row = self._natural(theta), force[..., self.rows, :] @ self._by_shell
         by_f_nl = by_row @ (F_NL_UNIT * factors[:, None])
         return np.concatenate([by_f_nl[..., : self._sampled], f_nl * self._widths * by_row[..., 1:]], axis=-1)
 
@@ -153,6 +156,12 @@ class Amplitude(Block):
         """f_NL, and its factor in each channel."""
         f_nl = F_NL_UNIT * theta[0] if self._term.f_nl == "sample" else self._term.f_nl
         return f_nl, np.append(1.0, self._widths * theta[self._sampled :])
+
+
+def amplitude_of(spectrum: SpectrumModel) -> tuple[Amplitude, slice]:
+    """The block, and its place in θ."""
+    pairs = zip(spectrum.blocks, spectrum.spans, strict=True)
+    return next((block, span) for block, span in pairs if isinstance(block, Amplitude))
 
 
 class Given(Departure):

@@ -18,14 +18,15 @@ import numpy as np
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
 from ares_hpc.model.counts import Contrast
+from ares_hpc.model.primordial import amplitude_of
 from ares_hpc.model.stacked import Stacked
 from ares_hpc.sampling.curvature import Deal
-from ares_hpc.sampling.hamiltonian import Mass, Point
+from ares_hpc.sampling.hamiltonian import HeldMass, Mass, Point
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove, conditional_mean
-from ares_hpc.sampling.spectrum_move import DURATION
+from ares_hpc.sampling.spectrum_move import DURATION, SpectrumMove
 from ares_hpc.sampling.state import State
-from ares_hpc.sampling.surrogate import Surrogate
+from ares_hpc.sampling.wiener import Power
 
 # The draws of z for each row of the mass matrix, and the squared residual of each, per datum.
 PROBES, PROBE_ACCURACY = 8, 1e-4
@@ -108,17 +109,23 @@ class JointMove(NuisanceMove):
             self._auxiliary[rows] /= each.noise**0.5
 
 
-def recentred(model: Model, state: State, offset: float, target: float) -> Surrogate:
-    """The spectrum's surrogate, with the gradient that it has at the state's φ, which takes one solve.
+def remaining_move(model: Model, state: State, auxiliary: Power, offset: float, target: float) -> SpectrumMove:
+    """The spectrum's move, which leaves f_NL to the joint one. On the few modes that measure it, no surrogate is good.
 
-    No shift of the power can stand for a change of the bias or the noise here. The free bins of its centre follow
-    `offset`. It does not depend on the state's θ, so paths stay reversible.
+    No shift of the power can stand for a change of f_NL, the bias or the noise. So the surrogate is centred on the
+    state's, and one solve gives its gradient there. The free bins of its centre follow `offset`. It depends on nothing
+    that moves, so paths stay reversible.
     """
     assert state.spectrum_tuning
     surrogate, spectrum = state.spectrum_tuning.surrogate, model.spectrum
     assert spectrum.level is not None
-    centre = surrogate.centre.reshape(spectrum.shape).copy()
+    (block, span), moving = amplitude_of(spectrum), np.ones(spectrum.size, bool)
+    centre, moving[span] = surrogate.centre.reshape(spectrum.shape).copy(), False
     centre[0] += spectrum.profile(offset * spectrum.level)[0]
+    centre[block.rows] = spectrum.profile(state.theta)[block.rows]
     wiener = model.wiener_at(model.mesh.team.broadcast(centre), state.phi, state.tilt)
     power = wiener.power(wiener.forward.to_channels(wiener.solve(wiener.forward.d, target, state.solution)))
-    return replace(surrogate, centre=centre.ravel(), pull=power.terms.ravel() / 2)
+    surrogate = replace(surrogate, centre=centre.ravel(), pull=power.terms.ravel() / 2)
+    move = SpectrumMove(model, state, auxiliary, offset, target, surrogate)
+    move.mass = HeldMass(move.mass.matrix, moving)
+    return move

@@ -7,7 +7,7 @@ import numpy as np
 from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.random import Streams
 from ares_hpc.sampling.hamiltonian import Path, Point
-from ares_hpc.sampling.joint_move import JointMove, recentred
+from ares_hpc.sampling.joint_move import JointMove, remaining_move
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove
 from ares_hpc.sampling.spectrum_move import SpectrumMove
@@ -97,8 +97,8 @@ class Moves:
             # The best amplitude follows the biases and densities, and the surrogate follows it.
             row = state.nuisance_tuning.mass.matrix[-1]
             offset = -float(row[: len(state.phi)] @ (state.phi - state.spectrum_tuning.phi)) / row[-1]
-        surrogate = recentred(self.model, state, offset, self.energy_target) if self._joint else None
-        move = SpectrumMove(self.model, state, collapse.auxiliary_power, offset, self.energy_target, surrogate)
+        make = remaining_move if self._joint else SpectrumMove
+        move = make(self.model, state, collapse.auxiliary_power, offset, self.energy_target)
         return move, move.point(
             move.position(state.theta, state.phi), collapse.misfit, collapse.data_power, collapse.solution
         )
