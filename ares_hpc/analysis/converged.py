@@ -63,10 +63,12 @@ def assess(
 ) -> Convergence:
     """`traces` has the sampled entries of each parameter."""
     diagnostics = diagnose(traces, superchains, reported)
-    if "power" in traces and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
-        diagnostics["power"] = _exact_where_given(diagnostics["power"], np.ptp(traces["power"].values, axis=1) == 0)
     judged = dict(diagnostics)
-    for name, found in diagnostics.items():
+    if "power" in traces and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
+        power, given = diagnostics["power"], np.ptp(traces["power"].values, axis=1) == 0
+        diagnostics["power"] = _exact_where_given(power, given, power.chains * power.length)
+        judged["power"] = _exact_where_given(power, given, np.inf)
+    for name, found in judged.items():
         # A parameter that never moves has no correlation to measure, so it counts in full.
         nuisance = ~reported[name] & np.isfinite(found.rhat)
         if nuisance.any():
@@ -91,9 +93,8 @@ def has_converged(
     return not any(each.any() for each in found.lagging(ess, rhat).values())
 
 
-def _exact_where_given(found: Diagnostics, given: np.ndarray) -> Diagnostics:
+def _exact_where_given(found: Diagnostics, given: np.ndarray, count: float) -> Diagnostics:
     """A bin with one power in all draws, while other parameters move, was given that power by the model."""
-    count = found.chains * found.length
     exact = {"rhat": 1.0, "ess_bulk": count, "ess_tail": count, "mcse": 0.0}
     arrays: dict[str, Any] = {name: np.where(given, value, getattr(found, name)) for name, value in exact.items()}
     return replace(found, **arrays)

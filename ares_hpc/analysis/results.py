@@ -214,10 +214,10 @@ class Results:
         return power / (self.spectrum.median if len(self.spectrum) else self.bins["reference"]) - 1
 
     def cost(self, name: str = "seconds") -> tuple[float, float]:
-        """The "seconds" or "ffts" of a kept step, and of an effective sample of the worst bin; NaN if unknown."""
+        """The "seconds" or "ffts" of a kept step, and of an effective sample of f_NL or the worst bin; or NaN."""
         steps = self.draws_done.sum()
         per_step = float(np.nansum(self.stats(name)) / steps) if steps else np.nan
-        return per_step, float(per_step * self.diagnostics["power"].tau.max())
+        return per_step, float(per_step * self.diagnostics.get("f_nl", self.diagnostics["power"]).tau.max())
 
     @cached_property
     def blackwell_rao(self) -> BlackwellRao:

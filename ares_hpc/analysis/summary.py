@@ -11,9 +11,9 @@ from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.tables import Listing, parameter_tables, spectrum_tables, unresolved_words
 
 TABLES = [
+    ("Parameters", primordial_tables),
     ("Spectrum", spectrum_tables),
     ("Spectrum", growth_tables),
-    ("Parameters", primordial_tables),
     ("Parameters", parameter_tables),
 ]
 """With its section of the report, each function that makes tables from the trimmed results of at least one draw."""
@@ -59,7 +59,8 @@ def _progress(results: Results) -> list[str]:
         (seconds, sample_seconds), (ffts, sample_ffts) = map(results.trimmed.cost, ("seconds", "ffts"))
         lines.append(f"Cost: {seconds:.3g} s and {ffts:,.0f} FFTs a step")
         if np.isfinite(sample_seconds):
-            lines[-1] += f"; {sample_seconds:.3g} s and {sample_ffts:,.0f} FFTs an effective sample of the worst bin"
+            of = "f_NL" if "f_nl" in results.parameters else "the worst bin"
+            lines[-1] += f"; {sample_seconds:.3g} s and {sample_ffts:,.0f} FFTs an effective sample of {of}"
     return lines
 
 

@@ -6,10 +6,13 @@ The runs must not share volume. Tracers that do share it belong in one run, wher
 import argparse
 from pathlib import Path
 
+from ares_hpc.cli.options import require_new
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("archives", type=Path, nargs="+", metavar="ARCHIVE", help="runs that sampled f_NL")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the posterior density as text")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -22,6 +25,8 @@ def execute(args: argparse.Namespace) -> int:
     from ares_hpc.analysis.summary import table_lines
     from ares_hpc.atomic import replacing
 
+    if args.output:
+        require_new(args.output, [path.resolve() for path in args.archives], args.overwrite)
     with ExitStack() as stack:
         runs = [stack.enter_context(open_archive(path)) for path in args.archives]
         found = combine_f_nl(runs)

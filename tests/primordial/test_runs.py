@@ -82,7 +82,7 @@ def test_a_mocks_f_nl_reaches_the_summary_and_the_report(tmp_path, capsys):
     assert abs(f_nl.mean - 600) < 4 * f_nl.std and f_nl.mean > 2 * f_nl.std
     given = results.k < 0.08
     assert not np.ptp(results.spectrum.values[:, given], axis=0).any()
-    assert not (results.convergence.lagging(ess=20)["power"] | results.flags.prior_dominated)[given].any()
+    assert not (results.convergence.lagging()["power"] | results.flags.prior_dominated)[given].any()
     results.save(path := tmp_path / "run.h5")
     assert main(["summary", str(path)]) == main(["report", str(path)]) == 0
     for text in capsys.readouterr().out, (tmp_path / "run.html").read_text():
@@ -90,6 +90,7 @@ def test_a_mocks_f_nl_reaches_the_summary_and_the_report(tmp_path, capsys):
     assert main(["combine", str(path), "-o", str(tmp_path / "f_nl.txt")]) == 0
     values, density = np.loadtxt(tmp_path / "f_nl.txt", unpack=True)
     assert np.trapezoid(values * density, values) == pytest.approx(f_nl.mean[0], abs=0.1 * f_nl.std[0])
+    assert main(["combine", str(path), "-o", str(path), "--overwrite"]) == 2
     assert main(["combine", str(path), str(path)]) == 2
     assert "count twice" in capsys.readouterr().err
 
