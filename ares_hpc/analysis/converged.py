@@ -15,6 +15,7 @@ from ares_hpc.analysis.convergence import MANY_CHAINS, Diagnostics, Labels, diag
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.analysis.short_chains import normal_scores
 from ares_hpc.analysis.traces import Traces
+from ares_hpc.config import Config
 from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 
@@ -58,14 +59,22 @@ def reported_entries(parameters: Iterable[Parameter], resolved: np.ndarray) -> d
     }
 
 
+def given_bins(config: Config, k: np.ndarray) -> np.ndarray:
+    """Those whose power the model may give, so that it never moves."""
+    return k < (config.primordial.k_max if config.primordial else 0.0)
+
+
 def assess(
-    traces: Mapping[str, Traces], reported: Mapping[str, np.ndarray], superchains: Labels | None = None
+    traces: Mapping[str, Traces],
+    reported: Mapping[str, np.ndarray],
+    superchains: Labels | None = None,
+    given: np.ndarray | bool = False,
 ) -> Convergence:
-    """`traces` has the sampled entries of each parameter."""
+    """`traces` has the sampled entries of each parameter, and `given` is from `given_bins`."""
     diagnostics = diagnose(traces, superchains, reported)
     judged = dict(diagnostics)
-    if "power" in traces and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
-        power, given = diagnostics["power"], np.ptp(traces["power"].values, axis=1) == 0
+    if np.any(given) and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
+        power, given = diagnostics["power"], given & (np.ptp(traces["power"].values, axis=1) == 0)
         diagnostics["power"] = _exact_where_given(power, given, power.chains * power.length)
         judged["power"] = _exact_where_given(power, given, np.inf)
     for name, found in judged.items():
@@ -84,17 +93,18 @@ def has_converged(
     superchains: Labels | None = None,
     ess: float | None = TRUSTED_ESS,
     rhat: float | None = TRUSTED_RHAT,
+    given: np.ndarray | bool = False,
 ) -> bool:
     """Whether a run may stop. `draws` has the sampled entries of each parameter as (chain, draw, entry)."""
     chains, length, _ = draws["power"].shape
     if chains < MANY_CHAINS and length < _FEWEST_STEPS_TO_STOP:
         return False
-    found = assess({name: Traces.from_padded(each) for name, each in draws.items()}, reported, superchains)
+    found = assess({name: Traces.from_padded(each) for name, each in draws.items()}, reported, superchains, given)
     return not any(each.any() for each in found.lagging(ess, rhat).values())
 
 
 def _exact_where_given(found: Diagnostics, given: np.ndarray, count: float) -> Diagnostics:
-    """A bin with one power in all draws, while other parameters move, was given that power by the model."""
+    """The diagnostics, as if each given bin had `count` independent draws."""
     exact = {"rhat": 1.0, "ess_bulk": count, "ess_tail": count, "mcse": 0.0}
     arrays: dict[str, Any] = {name: np.where(given, value, getattr(found, name)) for name, value in exact.items()}
     return replace(found, **arrays)

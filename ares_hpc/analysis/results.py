@@ -10,7 +10,7 @@ import numpy as np
 
 from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_free, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
-from ares_hpc.analysis.converged import Convergence, assess, reported_entries
+from ares_hpc.analysis.converged import Convergence, assess, given_bins, reported_entries
 from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlation_length
 from ares_hpc.analysis.description import Description
 from ares_hpc.analysis.fields import Fields
@@ -167,7 +167,8 @@ class Results:
 
     @cached_property
     def convergence(self) -> Convergence:
-        return assess({name: self.traces(name) for name in ("power", *self._sampled)}, self.reported, self._superchains)
+        traces = {name: self.traces(name) for name in ("power", *self._sampled)}
+        return assess(traces, self.reported, self._superchains, given_bins(self.config, self.k))
 
     @property
     def diagnostics(self) -> dict[str, Diagnostics]:

@@ -178,11 +178,15 @@ def _for_measuring(config: Config) -> Config:
     box = replace(config.box, gridding="counts", supersampling=BoxSettings.supersampling)
     if box.periodic:  # Without edges, supersampling keeps the noise white, and it leaves no aliases.
         box = replace(config.box, gridding="supersampled")
+    # The multipoles are the galaxies' own, so no model of their bias enters.
+    plain: dict[str, Any] = {"bias_law": None, "bias_table": None}
+    if config.primordial:
+        plain |= {"bias": 1.0, "bias_start": 1.0, "png_response": 1.0, "png_response_width": None, "sample_noise": None}
     catalogs = (
-        replace(each, noise="expected", fingers=each.fingers or ("keep" if each.file else None))
+        replace(each, noise="expected", fingers=each.fingers or ("keep" if each.file else None), **plain)
         for each in config.catalogs
     )
-    return replace(config, box=box, catalogs=tuple(catalogs))
+    return replace(config, box=box, catalogs=tuple(catalogs), primordial=None)
 
 
 def _project(config: Config, world: Team, output: Path | None, stack: ExitStack) -> ProjectedSurvey:

@@ -30,7 +30,7 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
 
 def targets_met(storage: Storage, chains: range, draws: int) -> bool:
     """Judge the first draws of the chains, as their logs have them, by the verdict's own rule."""
-    from ares_hpc.analysis.converged import has_converged, reported_entries  # on rank 0 only, and only if needed
+    from ares_hpc.analysis.converged import given_bins, has_converged, reported_entries  # on rank 0 only, if needed
     from ares_hpc.model.aliases import resolved_bins
 
     layout = storage.layout
@@ -45,7 +45,8 @@ def targets_met(storage: Storage, chains: range, draws: int) -> bool:
             done += len(rows)
     superchains = [settings.superchain(number) for number in chains] if settings.shared else None
     reported = reported_entries(parameters, resolved_bins(layout.config, layout.spectrum))
-    return has_converged(values, reported, superchains, settings.target_ess, settings.target_rhat)
+    given = given_bins(layout.config, layout.spectrum["k"])
+    return has_converged(values, reported, superchains, settings.target_ess, settings.target_rhat, given)
 
 
 def is_overdue(config: Config, draws: int) -> bool:

@@ -7,7 +7,7 @@ import pytest
 from scipy import fft, stats
 from support.catalogs import command, points, write
 
-from ares_hpc import InputError, load_config, sample
+from ares_hpc import InputError, load_config, measure, sample
 from ares_hpc.analysis.fit.angular import AngularPower
 from ares_hpc.analysis.primordial import combine_f_nl
 from ares_hpc.analysis.samples import Samples
@@ -147,3 +147,13 @@ def test_init_asks_for_f_nl_and_says_what_the_files_cannot_tell(tmp_path, capsys
     ]:
         status, _, error = init(*words)
         assert status == 2 and expected in error
+
+
+def test_measure_takes_a_config_for_f_nl_and_leaves_out_its_model_of_the_bias():
+    patch = {"ra": (0, 90), "dec": (0, 90), "z": (0.3, 0.6)}
+    catalog = {"file": points(20_000, **patch), "randoms": points(100_000, **patch, seed=1)}
+    shared = {"box": {"cells": 12, "length": 1800, "corner": [-100] * 3}, "redshift_space": {"light_cone": True}}
+    shared["spectrum"] = {"reference": "eisenstein_hu", "variance": "gaussian", "edges": [0, 0.01, 0.015]}
+    with_f_nl = {"catalog": [catalog | {"bias_law": "1 + z", "png_response": 1.6}], "primordial": {}}
+    found, plain = (measure(shared | each, probes=4).poles for each in (with_f_nl, {"catalog": [catalog]}))
+    assert np.any(plain) and found == pytest.approx(plain, rel=1e-4)

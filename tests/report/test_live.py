@@ -63,6 +63,8 @@ def test_every_export_works_under_the_smooth_prior_or_says_why_not(finished, tmp
         error = capsys.readouterr().err
         if product in ("blackwell-rao", "shells"):
             assert status and 'spectrum.prior = "inverse_gamma"' in error
+        elif product == "systematics":
+            assert status and "no marginalised maps" in error
         elif product == "lsstypes":
             assert status and "ares-hpc measure" in error
         else:
