@@ -22,10 +22,9 @@ class Mean:
         modes = grid.modes(moving, spline=True)
         self._velocity = grid.velocity(modes)
         self._carrier = grid.velocity(grid.smoothed(modes, field.carrier_scale)) if field.carried else None
-        results = field.results
-        self._bias = (
-            results.run.fixed_bias if np.isfinite(results.run.biases).any() else results.samples("bias").mean[0]
-        )
+        run = field.results.run
+        all_sampled = len(run.biases) and np.isnan(run.biases).all()
+        self._bias = field.results.samples("bias").mean[0] if all_sampled else run.fixed_bias
 
     def carrier(
         self, direction: np.ndarray, distance: np.ndarray, beta: float = 1.0, external: np.ndarray | None = None
