@@ -72,6 +72,8 @@ class DenseModel:
         self.k = np.array([k[member].mean() for member in members])
         self.reference = np.array([projected.reference(k[member]).mean() for member in members])
         self.prior, self.density = dense.SmoothPrior(self.k), tracer.mean_count / box.voxel_volume
+        fine = np.geomspace(1e-4, 100, 4000)
+        self.dispersion = 0.3111**1.1 * np.trapezoid(projected.no_wiggle(fine), fine) / (6 * np.pi**2)
 
         # Under a flat prior on the radial modes, only the combinations of counts that hold none of them are data.
         mean = tracer.mean_count * tracer.response.astype(float)
@@ -96,7 +98,7 @@ class DenseModel:
         theta, (rate, damping, *free, density) = np.split(point, [len(self.k)])
         rates = np.append(rate - self.k[:RESOLVED] ** 2 * 30 * damping / 2, free)
         matrix = np.tensordot(np.exp(theta) * rates ** np.arange(3)[:, None], self.terms, 2) + self.noise
-        squares = np.sum((np.array([rate, *free]) - 0.5) ** 2) + damping**2 + density**2
+        squares = np.sum((np.array([rate, *free]) - 0.5) ** 2) + (damping - self.dispersion / 30) ** 2 + density**2
         likelihood = dense.log_normal_density(self.counts - np.exp(density) * self.mean, matrix)
         return likelihood + self.prior(theta) - squares / 2
 
