@@ -78,7 +78,7 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
     if flux_limited:
         planes = model.mesh.share(survey.planes)
         scores = {number: found for number in flux_limited if (found := survey.scores(number, planes))}
-        rate = growth_of_magnitudes(model, state, scores, cosmology, redshift)
+        rate = growth_of_magnitudes(model, state, scores, float(cosmology.growth_rate(redshift)))
         logger.info("The magnitudes give a growth rate of %.2f +- %.2f", *rate)
         attributes["growth_of_magnitudes"] = rate
     if non_gaussian:

@@ -20,8 +20,6 @@ from ares_hpc.model.stacked import Stacked
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import State
 from ares_hpc.survey.data import Curve
-from ares_hpc.theory.cosmology import Cosmology
-from ares_hpc.theory.spectra import eisenstein_hu
 
 K_MAX = 0.3
 """The modes up to this wavenumber in h/Mpc are used, if the grid resolves them."""
@@ -31,26 +29,32 @@ UNRESOLVED = 1.5
 """Roughly the rms of the velocity, in Mpc/h, that a voxel's galaxies share and the filter misses. It sets weights."""
 SHELL = 20.0
 """The mean score is free in radial shells of this width in Mpc/h, since the luminosity function has absorbed it."""
-LINEAR_K = 0.15
-"""The galaxies' power is compared with linear theory up to this wavenumber."""
+_FIDUCIALS, _PASSES = (0.0, 2.0), 3
 # The mean of μ² over the modes of a radial velocity, by their power.
 _COSINE_SQUARED = 0.6
 
 
 def growth_of_magnitudes(
-    model: Model, state: State, scores: Mapping[int, tuple[np.ndarray, Curve]], cosmology: Cosmology, redshift: float
+    model: Model, state: State, scores: Mapping[int, tuple[np.ndarray, Curve]], fiducial: float
 ) -> tuple[float, float]:
     """f and its error, at a `state` near the posterior's mode. Collective.
 
-    `scores` are those of `ProjectedSurvey`, by the tracer's number. The `cosmology`'s fσ8 and the galaxies'
-    power give the fiducial f that the filter assumes, whose error enters at second order.
+    `scores` are those of `ProjectedSurvey`, by the tracer's number. The filter needs a `fiducial` f, whose error enters
+    at second order. It is replaced by the result until the two agree.
     """
+    for _ in range(_PASSES):
+        rate, error = _regression(model, state, scores, fiducial)
+        used, fiducial = fiducial, float(np.clip(rate, *_FIDUCIALS))
+        if abs(fiducial - used) < error / 2:
+            break
+    return rate, error
+
+
+def _regression(
+    model: Model, state: State, scores: Mapping[int, tuple[np.ndarray, Curve]], fiducial: float
+) -> tuple[float, float]:
     mesh, shells, tracers = model.mesh, model.spectrum.shells, model.counts.survey.tracers
-    fitted, linear = model.spectrum.profile(state.theta), shells.n_modes * (shells.k <= max(LINEAR_K, shells.k[0]))
-    ratio = (
-        linear @ eisenstein_hu(cosmology.settings, True)(shells.k) / (linear @ (shells.reference * np.exp(fitted[0])))
-    )
-    fiducial = mesh.team.broadcast(float(cosmology.growth_rate(redshift) * cosmology.growth(redshift) * np.sqrt(ratio)))
+    fitted = model.spectrum.profile(state.theta)
     profile = np.zeros_like(fitted)
     profile[1] = fiducial * _saturation(shells.k**2)
     profile[0] = terms.monopole(fitted, model.responses) - terms.monopole(profile, model.responses)
@@ -84,13 +88,16 @@ def growth_of_magnitudes(
     residuals = [fit.sums - fit.information * (solution @ fit.design) for fit in fits]
     scatter = mesh.team.sum(sum(np.sum((lever * each) ** 2) for lever, each in zip(levers, residuals, strict=True)))
     pulls = [mesh.placed((lever * fit.information).astype(mesh.real)) for lever, fit in zip(levers, fits, strict=True)]
-    modes = sightlines.to_modes([(0 * pull, pull) for pull in pulls])[1] * kept * fiducial
+    modes = sightlines.to_modes([(0 * pull, pull) for pull in pulls])[1] * kept
     seen = forward.observe(wiener.view(modes * wiener.variance))
     prior = model.signal.shells.products(modes, modes, wiener.variance).sum()
     unknown = prior - model.space.dot(seen, wiener.solve(seen, 1e-6 * prior))
     # A higher f leaves less of the observed contrast to the field, which the fiducial filter did not know.
     feedback = 1 + _COSINE_SQUARED * fiducial / float(forward.typical_bias)
-    rate, error = fiducial + feedback * (solution[0] - fiducial), feedback * np.sqrt(scatter + max(unknown, 0))
+    rate, error = (
+        fiducial + feedback * (solution[0] - fiducial),
+        feedback * np.sqrt(scatter + fiducial**2 * max(unknown, 0)),
+    )
     return mesh.team.broadcast((float(rate), float(error)))
 
 

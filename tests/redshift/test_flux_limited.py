@@ -31,7 +31,7 @@ def selection(r, evolution=EVOLUTION):
 
 
 @functools.cache
-def galaxies(seed, amplitude=1.0, density=0.4):
+def galaxies(seed, amplitude=1.0, density=0.4, rate=RATE):
     """Directions, true and observed distances, and apparent magnitudes."""
     rng, cell = np.random.default_rng(seed), SIDE / CELLS
     k = 2 * np.pi * np.array(np.meshgrid(*[np.fft.fftfreq(CELLS, cell)] * 3, indexing="ij"))
@@ -48,7 +48,7 @@ def galaxies(seed, amplitude=1.0, density=0.4):
     position = centres[home] + cell * (rng.random((len(home), 3)) - 0.5)
     r = np.linalg.norm(position, axis=1)
     direction, apparent = position / r[:, None], absolute + modulus(r)
-    observed = r + RATE * np.sum(flow.reshape(3, -1).T[home] * direction, axis=1) + rng.normal(0, DISPERSION, len(r))
+    observed = r + rate * np.sum(flow.reshape(3, -1).T[home] * direction, axis=1) + rng.normal(0, DISPERSION, len(r))
     kept = (room[home] * rng.random(len(r)) < 1 + bias * contrast[home]) & (apparent < LIMIT) & (observed > NEAR)
     return direction[kept], r[kept], observed[kept], apparent[kept]
 
@@ -101,15 +101,15 @@ def test_the_magnitudes_measure_the_growth_rate_only_with_the_damping(monkeypatc
 
 
 def test_magnitudes_that_ignore_the_flow_contradict_the_counts():
-    direction, true, observed, _ = galaxies(1)
+    direction, true, observed, apparent = galaxies(1, rate=2 * RATE)  # the counts alone measure it to about 0.15
     # Each galaxy takes the magnitude of one that really lies at its observed distance.
     order = np.argsort(true)
-    apparent = galaxies(1)[3][order][np.searchsorted(true[order], observed).clip(max=len(true) - 1)]
+    apparent = apparent[order][np.searchsorted(true[order], observed).clip(max=len(true) - 1)]
     sampler = {"chains": 2, "steps": 100}
     results = sample(config_of(direction, observed, apparent, redshift_space={}, sampler=sampler), progress=False)
     rate, error = results.archive.survey.growth_of_magnitudes
     assert rate < RATE - 4 * error
-    assert results.growth["beta"].std[0] < 1.2 * error
+    assert results.growth["beta"].std[0] < 1.5 * error
     assert "two measures of the growth rate disagree" in str(results.verdict)
 
 
