@@ -27,13 +27,16 @@ def pull_back(profile: np.ndarray, base: np.ndarray, force: np.ndarray) -> np.nd
     """The gradient by the profile of a function whose gradient by the coefficients is `force`."""
     if len(profile) == 1:
         return force * np.exp(profile - base)
-    return np.einsum("tm,trm->rm", force, jacobian(profile, base))
+    gains = _gains(profile)
+    rows = (_symmetric(len(profile)) @ force * gains).sum(axis=1)
+    rows[0] = (rows * gains).sum(axis=0) / 2
+    return rows * np.exp(profile[0] - base)
 
 
 def jacobian(profile: np.ndarray, base: np.ndarray) -> np.ndarray:
     """The derivative of each shell's coefficients by its profile, as (pair, row, shell)."""
-    gains, (i, j), unit = _gains(profile), pairs(len(profile)), np.eye(len(profile))
-    slopes = unit[i][:, :, None] * gains[j][:, None] + unit[j][:, :, None] * gains[i][:, None]
+    gains, (i, j) = _gains(profile), pairs(len(profile))
+    slopes = _symmetric(len(profile)).transpose(2, 0, 1) @ gains
     slopes[:, 0] = gains[i] * gains[j]
     return np.exp(profile[0] - base) * slopes
 
@@ -50,6 +53,13 @@ def directions(responses: np.ndarray) -> np.ndarray:
 def monopole(profile: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """ln(P / P_reference) as the data see it, averaged over directions."""
     return profile[0] + np.log(np.mean((responses @ _gains(profile)) ** 2, axis=0))
+
+
+@cache
+def _symmetric(channels: int) -> np.ndarray:
+    """The second derivatives of g_i g_j by the gains, as (gain, gain, pair)."""
+    (i, j), unit = pairs(channels), np.eye(channels)
+    return unit[:, None, i] * unit[:, j] + unit[:, None, j] * unit[:, i]
 
 
 def _gains(profile: np.ndarray) -> np.ndarray:

@@ -75,16 +75,32 @@ def add_filtered(modes: Array, other: Array, variance: Array, scale: float) -> N
 
 
 def spread_to_knots(vector: Array, lower: Array, upper: Array, knot: Array, sums: Array) -> None:
-    """Add lower * vector to each entry's knot, and upper * vector to the next knot."""
+    """Add lower * vector to each entry's knot, and upper * vector to the next knot.
+
+    Neighbours often share a knot. Four entries in a row use separate sums, so that none waits for the one before.
+    """
+    partial = np.empty(8 * sums.size)
+    for at in range(partial.size):
+        partial[at] = 0
     for i in range(vector.size):
-        sums[np.uint32(knot[i])] += np.float64(lower[i]) * vector[i]
-        sums[np.uint32(knot[i] + 1)] += np.float64(upper[i]) * vector[i]
+        at, value = 8 * knot[i] + 2 * (i & 3), np.float64(vector[i])
+        first, second = lower[i] * value, upper[i] * value
+        partial[np.uint64(at)] += first
+        partial[np.uint64(at + 1)] += second
+    for at in range(partial.size - 8):
+        sums[at // 8 + at % 2] += partial[at]
 
 
 def subtract_knots(values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
-    """vector -= the transpose of `spread_to_knots`."""
-    for i in range(vector.size):
-        vector[i] -= lower[i] * values[np.uint32(knot[i])] + upper[i] * values[np.uint32(knot[i] + 1)]
+    """vector -= the transpose of `spread_to_knots`. The values are gathered first, so that the rest vectorises."""
+    pairs = np.empty(512)
+    for start in range(0, vector.size, 256):
+        piece, below, above, knots = vector[start : start + 256], lower[start:], upper[start:], knot[start:]
+        for i in range(piece.size):
+            at = np.uint64(np.uint32(knots[i]))
+            pairs[2 * i], pairs[2 * i + 1] = values[at], values[at + np.uint64(1)]
+        for i in range(piece.size):
+            piece[i] -= below[i] * pairs[2 * i] + above[i] * pairs[2 * i + 1]
 
 
 def dot(first: Array, second: Array) -> float:
