@@ -45,6 +45,7 @@ class Block(ABC):
     them. `level` is the change of θ that raises the block's ln P by 1 in every shell, or None if there is none.
     Warm-up's search for the mode leaves the entries marked by `held` alone, such as a hyperparameter.
     Those marked by `joint` also move with the nuisance parameters, in a run with `[primordial]`.
+    One that `follows` has no bounds and the plain chart. Paths move it along with the block that has a hyperparameter.
     A block that is not `universal` has a part that belongs to this survey alone, and stays out of the recorded `power`.
     """
 
@@ -55,6 +56,7 @@ class Block(ABC):
     level: np.ndarray | None = None
     held: np.ndarray | bool = False
     joint: np.ndarray | bool = False
+    follows: bool = False
     universal: bool = True
 
     @abstractmethod
@@ -106,6 +108,10 @@ class Block(ABC):
         shell, the share of its data's variance that is its own power. Checkpoints keep the arrays under these names.
         """
         return {}, self.curvature(theta)
+
+    def excess_mass(self, marginal: np.ndarray) -> np.ndarray:
+        """How much to take off the mass's diagonal, given the positions' `marginal` precisions."""
+        return np.zeros(self.size)
 
     def chart(self, arrays: Mapping[str, np.ndarray], offset: float) -> Chart:
         """The chart of `fit_chart`, once the nuisance parameters have moved the posterior by `offset` in ln P."""

@@ -4,15 +4,11 @@ import numpy as np
 
 from ares_hpc.model.block import Block
 
-# Its mass over its curvature. The spectrum follows it and no auxiliary vector holds it back, so a path should take it
-# a quarter of a period only.
-HEAVINESS = 2.4
-
 
 class Departure(Block):
     """It adds `loadings` (shell, entry) times θ to ln P. θ has a unit normal prior."""
 
-    universal = False
+    universal, follows = False, True
 
     def __init__(self, loadings: np.ndarray) -> None:
         self._loadings, self.size = loadings, loadings.shape[1]
@@ -35,8 +31,3 @@ class Departure(Block):
 
     def curvature(self, theta: np.ndarray) -> np.ndarray:
         return np.ones(self.size)
-
-    def fit_chart(
-        self, theta: np.ndarray, curvature: np.ndarray, own_saturation: np.ndarray
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        return {}, HEAVINESS * self.curvature(theta)

@@ -62,6 +62,8 @@ class GrowthRates(Gains):
     `dispersion`, and that of f₀ is multiplied by the normal likelihood of a `measured` value with its error.
     """
 
+    follows = True
+
     def __init__(
         self,
         spectrum: SpectrumModel,

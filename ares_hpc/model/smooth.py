@@ -124,6 +124,13 @@ class SmoothBins(Block):
         arrays = {"axes": axes, "mean": mean, "variances": variances, "inverse": axes.T @ precision}
         return {f"smooth_{name}": array for name, array in arrays.items()}, mass
 
+    def excess_mass(self, marginal: np.ndarray) -> np.ndarray:
+        """A measured component adds t² / 2ρ². To stay positive, `fit_chart` gives ln ρ twice the curvature of that.
+
+        The auxiliary vector also holds ln ρ back through those t², which calls for a longer turn: half the mass again.
+        """
+        return np.append(np.zeros(len(self.k)), 0.75 * max(marginal[-1] - ROUGHNESS_WIDTH**-2, 0))
+
     def chart(self, arrays: Mapping[str, np.ndarray], offset: float) -> Chart:
         own = {name: arrays[f"smooth_{name}"] for name in ("axes", "inverse", "mean", "variances")}
         return SmoothChart(self, offset=offset, **own)

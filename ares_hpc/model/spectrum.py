@@ -51,7 +51,7 @@ class SpectrumModel:
         self.spans = [slice(end - block.size, end) for block, end in zip(blocks, ends, strict=True)]
         self.size, self.shape = int(ends[-1]), (1 + len(self.gains), len(self.shells))
         self.low, self.high, self.held = (self._joined(name) for name in ("low", "high", "held"))
-        self.joint = self._joined("joint").astype(bool)
+        self.joint, self.follows = (self._joined(name).astype(bool) for name in ("joint", "follows"))
         self.departs = not all(block.universal for block in blocks)
         self.level = None if any(block.level is None for block in blocks) else self._joined("level")
 

@@ -1,13 +1,51 @@
 """The mean density of a lone catalogue. It shifts the data and leaves C alone, so the spectrum's path moves it."""
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 
+from ares_hpc.model import terms
 from ares_hpc.model.forward import Forward
+from ares_hpc.sampling.wiener import Wiener
 
-# Its mass over its curvature. No auxiliary vector holds it back, so a path should take it a quarter of a period only.
-HEAVINESS = 2.4
+# The squared residual of the solve for the surrogate, relative to the square of its source.
+ACCURACY = 1e-9
+
+
+@dataclass(frozen=True)
+class DensitySurrogate:
+    """What φ adds to the spectrum's surrogate: ½ b e (e − 2m), with e = exp(φ − centre) − 1, and a prior's `precision`.
+
+    That is exact at one profile. As that changes by Δ, m = `best` + `shift`·Δ and b = `curvature` e^(`growth`·Δ).
+    """
+
+    centre: float
+    curvature: float
+    best: float
+    shift: np.ndarray
+    growth: np.ndarray
+    precision: float
+    exponential: bool = True
+
+    @classmethod
+    def of_format_2(cls, centre: float, mass: float, shape: tuple[int, int]) -> "DensitySurrogate":
+        """The parabola in φ that steers the chains of such a checkpoint."""
+        return cls(centre, mass / 2.4, 0.0, np.zeros(shape), np.zeros(shape), 0.0, exponential=False)
+
+    def value(self, change: np.ndarray, phi: float) -> float:
+        e, b, m = self._at(change, phi)
+        return (b * e * (e - 2 * m) + self.precision * phi**2) / 2
+
+    def gradient(self, change: np.ndarray, phi: float) -> tuple[np.ndarray, float]:
+        """By the profile, and by φ."""
+        e, b, m = self._at(change, phi)
+        by_phi = b * (e - m) * (1 + e * self.exponential) + self.precision * phi
+        return b * e * (e / 2 - m) * self.growth - b * e * self.shift, by_phi
+
+    def _at(self, change: np.ndarray, phi: float) -> tuple[float, float, float]:
+        e = np.expm1(phi - self.centre) if self.exponential else phi - self.centre
+        return e, self.curvature * np.exp(np.vdot(self.growth, change)), self.best + np.vdot(self.shift, change)
 
 
 class LoneDensity:
@@ -21,6 +59,19 @@ class LoneDensity:
         moved = copy.copy(self._start)
         moved.phi, moved.d = phi, self._start.d - float(np.expm1(phi[0])) * self._u
         return moved
+
+    def surrogate(self, wiener: Wiener, solution: np.ndarray) -> DensitySurrogate:
+        """About the operator's profile and φ, given x = C⁻¹d there. It takes one solve."""
+        forward, profile, dot = wiener.forward, wiener.profile, wiener.space.dot
+        u = float(np.exp(forward.phi[0])) * self._u
+        response = wiener.solve(u, ACCURACY * dot(u, u))
+        channels, curvature = forward.to_channels(response), dot(u, response)
+        own, cross = (
+            -terms.pull_back(profile, profile[0], power.terms) / curvature
+            for power in (wiener.power(channels), wiener.power(channels, forward.to_channels(solution)))
+        )
+        best = dot(u, solution) / curvature
+        return DensitySurrogate(forward.phi[0], curvature, best, cross - best * own, own, self._precision[0])
 
     def prior(self, phi: np.ndarray) -> float:
         return float(self._precision @ phi**2) / 2

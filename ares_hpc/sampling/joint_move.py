@@ -24,7 +24,8 @@ from ares_hpc.sampling.curvature import Deal
 from ares_hpc.sampling.hamiltonian import HeldMass, Mass, Point
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove, conditional_mean
-from ares_hpc.sampling.spectrum_move import DURATION, SpectrumMove
+from ares_hpc.sampling.pace import DURATION, WIDE_JITTER
+from ares_hpc.sampling.spectrum_move import SpectrumMove
 from ares_hpc.sampling.state import State
 from ares_hpc.sampling.wiener import Power
 
@@ -35,7 +36,7 @@ PROBES, PROBE_ACCURACY = 8, 1e-4
 class JointMove(NuisanceMove):
     """A position is φ, then the changes of the `joint` entries of θ, and then ℓ if any bin is free."""
 
-    duration = DURATION
+    duration = DURATION - WIDE_JITTER, DURATION + WIDE_JITTER
 
     def curvature(self, deal: Deal) -> Mass:
         """Twice the Fisher matrix, which is the covariance of U's gradient over z, and the priors.

@@ -13,17 +13,15 @@ import numpy as np
 from ares_hpc.model import terms
 from ares_hpc.model.block import Place
 from ares_hpc.model.free_bins import FreeBins
-from ares_hpc.sampling.density import HEAVINESS
+from ares_hpc.sampling.density import DensitySurrogate
 from ares_hpc.sampling.hamiltonian import DIVERGENCE, HeldMass, Path, Point, diagonal, times, travel
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.pace import DURATION
 from ares_hpc.sampling.slices import sweep
 from ares_hpc.sampling.state import SpectrumTuning, State
 from ares_hpc.sampling.surrogate import Surrogate
 from ares_hpc.sampling.wiener import Power, Unconverged
 
-# The mass matrix makes the period of a path 2π. Going well past a quarter of it overshoots the mean given z, which
-# cancels much of the correlation that z carries from one step to the next.
-DURATION = (0.6 * math.pi, 1.1 * math.pi)
 # A bin may have a plateau if its θ has less curvature than this. A jump redraws at most so many of them.
 PLATEAU_CURVATURE, JUMP_BINS, JUMP_CANDIDATES = 60.0, 32, 64
 
@@ -50,6 +48,7 @@ class SpectrumMove:
         self.surrogate = surrogate or self.tuning.surrogate
         self.auxiliary, self.target = auxiliary.terms / 2, target
         self.charts = [block.chart(self.tuning.chart, offset) for block in self.spectrum.blocks]
+        self._shear = self.tuning.chart.get("shear")
         self.substep_error, self.failed = 0.0, np.zeros(self.spectrum.size, bool)
         self.mass, self._walled = self.tuning.mass, self.tuning.walled
         if self._walled is not None:
@@ -58,12 +57,14 @@ class SpectrumMove:
         self._base = self.spectrum.profile(state.theta)[0]
         self._offset = (0.0 if surrogate else offset) * (np.arange(self.spectrum.shape[0]) == 0)[:, None]
         self._density = model.density if state.carries_phi else None
-        # The cheap potential of a φ that moves on this path is a parabola. Both arrays are empty if none does.
-        self._phi_curvature = diagonal(self.tuning.mass.matrix)[self.spectrum.size :] / HEAVINESS
-        self._phi_centre = self.tuning.phi[: len(self._phi_curvature)]
+        self._centre, self._of_phi = self.surrogate.centre.reshape(self.spectrum.shape), self.tuning.density
+        if self._density and not self._of_phi:
+            mass = diagonal(self.tuning.mass.matrix)[-1]
+            self._of_phi = DensitySurrogate.of_format_2(self.tuning.phi[0], mass, self.spectrum.shape)
 
     def position(self, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         spans = zip(self.charts, self.spectrum.spans, strict=True)
+        theta = theta if self._shear is None else theta - self._shear @ theta
         return np.concatenate([*(chart.position(theta[span]) for chart, span in spans), phi if self._density else []])
 
     def phi(self, position: np.ndarray) -> np.ndarray:
@@ -77,12 +78,13 @@ class SpectrumMove:
         places, theta = self._places(position)
         profile = self.spectrum.profile(theta)
         exact = terms.pull_back(profile, profile[0], -power.terms / 2)
-        unmodelled = self.spectrum.pull_back(theta, exact - self.surrogate.gradient(profile - self._offset))
+        by_profile, by_phi = self._modelled_gradient(position, profile)
+        unmodelled = self.spectrum.pull_back(theta, exact - by_profile)
         potential, gradient = misfit + self._known(places, theta, profile), self._in_chart(places, unmodelled)
         if self._density:
             phi = self.phi(position)
             potential += self._density.prior(phi)
-            gradient = np.append(gradient, self._density.gradient(phi, solution) - self._phi_force(position))
+            gradient = np.append(gradient, self._density.gradient(phi, solution) - by_phi)
         if not self.tuning.steered:
             gradient += self._cheap_gradient(position)
         return Point(position, potential, gradient, solution)
@@ -98,7 +100,8 @@ class SpectrumMove:
         return self.jump(start, generator), paths[0]
 
     def propose(self, start: Point, generator: np.random.Generator) -> Path:
-        path = self.travel(start, self.mass.momentum(generator), generator.uniform(*DURATION))
+        momentum, jitter = self.mass.momentum(generator), self.tuning.jitter
+        path = self.travel(start, momentum, generator.uniform(DURATION - jitter, DURATION + jitter))
         return replace(path, blocked=bool(self.failed.any()))
 
     def travel(self, start: Point, momentum: np.ndarray, duration: float) -> Path:
@@ -161,8 +164,12 @@ class SpectrumMove:
             end = self._evaluate(self.team.broadcast(self.position(theta, self.phi(start.position))), start.solution)
         except Unconverged:
             return start
-        accepted = generator.exponential() > self.unmodelled(end) - self.unmodelled(start)
-        return end if self.team.broadcast(accepted) else start
+        # The sweep did not know how the bins bear on φ.
+        before, after = (
+            self.unmodelled(each) + self._phi_potential(each.position, self._profile(self.theta(each.position)))
+            for each in (start, end)
+        )
+        return end if self.team.broadcast(generator.exponential() > after - before) else start
 
     def _evaluate(self, position: np.ndarray, guess: np.ndarray) -> Point:
         wiener = self.model.wiener(self.theta(position), self.phi(position), self.state.tilt)
@@ -203,11 +210,13 @@ class SpectrumMove:
     def _places(self, position: np.ndarray) -> tuple[list[Place], np.ndarray]:
         """Each block's place in its chart, and θ."""
         places = [chart.place(position[span]) for chart, span in zip(self.charts, self.spectrum.spans, strict=True)]
-        return places, np.concatenate([place.theta for place in places])
+        theta = np.concatenate([place.theta for place in places])
+        return places, theta if self._shear is None else theta + self._shear @ theta
 
     def _in_chart(self, places: list[Place], gradient: np.ndarray, volume: float = 0.0) -> np.ndarray:
         """A gradient by θ as one by the position, plus `volume` times that of ln |dθ/dy|."""
         spans = zip(places, self.spectrum.spans, strict=True)
+        gradient = gradient if self._shear is None else gradient + gradient @ self._shear
         return np.concatenate([times(p.tangent.T, gradient[span]) + volume * p.volume_gradient for p, span in spans])
 
     def _known(self, places: list[Place], theta: np.ndarray, profile: np.ndarray) -> float:
@@ -218,16 +227,24 @@ class SpectrumMove:
     def _cheap(self, position: np.ndarray) -> float:
         places, theta = self._places(position)
         profile = self._profile(theta)
-        of_phi = float(np.sum(self._phi_force(position) ** 2 / self._phi_curvature)) / 2
+        of_phi = self._phi_potential(position, profile)
         return self.surrogate.value(profile - self._offset) + self._known(places, theta, profile) + of_phi
 
     def _cheap_gradient(self, position: np.ndarray) -> np.ndarray:
         places, theta = self._places(position)
         profile = self._profile(theta)
-        force = self.surrogate.gradient(profile - self._offset)
+        force, by_phi = self._modelled_gradient(position, profile)
         force += terms.pull_back(profile, self._base, self.auxiliary)
         gradient = self._in_chart(places, self.spectrum.pull_back(theta, force) + self.spectrum.gradient(theta), -1.0)
-        return np.concatenate([gradient, self._phi_force(position)])
+        return np.concatenate([gradient, by_phi])
 
-    def _phi_force(self, position: np.ndarray) -> np.ndarray:
-        return self._phi_curvature * (position[self.spectrum.size :] - self._phi_centre)
+    def _phi_potential(self, position: np.ndarray, profile: np.ndarray) -> float:
+        return self._of_phi.value(profile - self._centre, position[-1]) if self._of_phi else 0.0
+
+    def _modelled_gradient(self, position: np.ndarray, profile: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        """That of the surrogates by the profile, and by a φ that moves on this path."""
+        force = self.surrogate.gradient(profile - self._offset)
+        if not self._of_phi:
+            return force, []
+        by_profile, by_phi = self._of_phi.gradient(profile - self._centre, position[-1])
+        return force + by_profile, [by_phi]

@@ -8,7 +8,9 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from ares_hpc.sampling.density import DensitySurrogate
 from ares_hpc.sampling.hamiltonian import Mass
+from ares_hpc.sampling.pace import WIDE_JITTER
 from ares_hpc.sampling.surrogate import Surrogate
 
 Arrays = Mapping[str, np.ndarray]
@@ -19,7 +21,9 @@ _hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 class SpectrumTuning:
     """How the spectrum moves. All was fitted at the nuisance parameters `phi`, and the mass is in the blocks' charts.
 
-    A `LoneDensity` comes last in the mass. `segments` solves make a path. `substep` is the time step between them.
+    The chart's `shear`, if any, adds a linear function of one block's θ to others', and so keeps volumes.
+    A `LoneDensity` comes last in the mass, and is steered by `density`. A path's duration varies by up to `jitter`.
+    `segments` solves make a path. `substep` is the time step between them.
     `kicks` is False where the surrogate is so good that a path needs only the solve at its end.
     `steered` is False where it is worse than none, so that paths are plain leapfrog steps from one solve to the next.
     `walled` marks the entries of θ whose block has failed on a path. Slices move those, and paths hold them.
@@ -34,6 +38,8 @@ class SpectrumTuning:
     kicks: bool
     steered: bool = True
     walled: np.ndarray | None = None
+    density: DensitySurrogate | None = None
+    jitter: float = WIDE_JITTER
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ares_hpc.model import terms
+from ares_hpc.model.block import Block
+from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.sampling.curvature import Deal, in_turn, probe_curvature
-from ares_hpc.sampling.density import HEAVINESS
 from ares_hpc.sampling.hamiltonian import Mass, positive_definite
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import Moves
+from ares_hpc.sampling.pace import JITTER, WIDE_JITTER, heaviness, paced_mass
+from ares_hpc.sampling.sharpening import sharpened
 from ares_hpc.sampling.state import SpectrumTuning, State
 from ares_hpc.sampling.surrogate import Surrogate
 from ares_hpc.sampling.wiener import Wiener
@@ -27,38 +30,73 @@ MAX_SATURATION = 0.9999
 # The most curvature that is believed across the changes that a profile can make, over that of a distant plane wave.
 MAX_STIFFNESS = 100.0
 
+# A chart's arrays, dθ/dy at the centre, and the prior's part of the mass there.
+_Fitted = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
+
 
 def fit_spectrum(moves: Moves, centre: State, deal: Deal) -> SpectrumTuning:
     """What an earlier tuning has learnt of the paths' steps is kept."""
-    spectrum, wiener = moves.model.spectrum, moves.wiener(centre)
+    spectrum, wiener, old = moves.model.spectrum, moves.wiener(centre), centre.spectrum_tuning
     solution = wiener.solve(wiener.forward.d, moves.energy_target, centre.solution)
-    spacing = FIRST_SPACING if centre.spectrum_tuning is None else LATER_SPACING
-    surrogate, curvature = fit_surrogate(moves.model, wiener, solution, spacing, deal)
-    if not spectrum.free:
+    surrogate, curvature = fit_surrogate(moves.model, wiener, solution, LATER_SPACING if old else FIRST_SPACING, deal)
+    if spectrum.free:
+        charts, tangent, prior = _fit_chart(spectrum.free, centre.theta, curvature, surrogate)
+        dense = curvature.ndim == 2
+        mass = Mass(
+            np.outer(tangent, tangent) * curvature + np.diag(prior) if dense else tangent**2 * curvature + prior
+        )
+    else:
         jacobian = spectrum.jacobian(centre.theta).reshape(-1, spectrum.size)
         curvature = jacobian.T @ curvature @ jacobian
+        charts, tangent, prior = _fit_charts(spectrum, centre.theta, curvature, surrogate)
+        curvature = tangent.T @ curvature @ tangent
+        if old:
+            root = jacobian @ tangent @ np.linalg.inv(np.linalg.cholesky(curvature / 2 + prior)).T
+            surrogate = sharpened(surrogate, moves, replace(centre, solution=solution), root, deal)
+        marginals = spectrum.split(1 / np.diag(np.linalg.inv(curvature + prior)))
+        mass = paced_mass(
+            curvature, prior - spectrum.block_matrix([block.excess_mass(own) for block, own in marginals])
+        )
 
-    charts: dict[str, np.ndarray] = {}
-    priors, tangents = [], []
-    for (block, theta), span in zip(spectrum.split(centre.theta), spectrum.spans, strict=True):
-        own = curvature[span, span] if curvature.ndim == 2 else curvature[span]
-        arrays, prior = block.fit_chart(theta, own, surrogate.own_saturation)
-        chart = block.chart(arrays, 0.0)
-        charts |= arrays
-        priors.append(prior)
-        tangents.append(chart.place(chart.position(theta)).tangent)
-    if curvature.ndim == 2:
-        tangent = spectrum.block_matrix(tangents)
-        mass = Mass(tangent.T @ curvature @ tangent + spectrum.block_matrix(priors))
-    else:
-        mass = Mass(np.concatenate(tangents) ** 2 * curvature + np.concatenate(priors))
-    phi = centre.phi
-    if moves.model.density and centre.nuisance_tuning:
-        phi = phi - centre.nuisance_tuning.mass.velocity(moves.model.density.gradient(phi, solution))
-        mass = mass.joined(HEAVINESS * centre.nuisance_tuning.mass.matrix)
-    if centre.spectrum_tuning is None:
-        return SpectrumTuning(surrogate, charts, mass, phi, segments=2.0, substep=0.12, kicks=True)
-    return replace(centre.spectrum_tuning, surrogate=surrogate, chart=charts, mass=mass, phi=phi, steered=True)
+    density = moves.model.density.surrogate(wiener, solution) if moves.model.density else None
+    if density:
+        mass = mass.joined(heaviness(0.0) * (density.curvature + density.precision))
+    jitter = WIDE_JITTER if spectrum.free else JITTER
+    new = SpectrumTuning(
+        surrogate, charts, mass, centre.phi, segments=2.0, substep=0.12, kicks=True, density=density, jitter=jitter
+    )
+    return replace(new, segments=old.segments, substep=old.substep, kicks=old.kicks, walled=old.walled) if old else new
+
+
+def _fit_chart(block: Block, theta: np.ndarray, curvature: np.ndarray, surrogate: Surrogate) -> _Fitted:
+    arrays, prior = block.fit_chart(theta, curvature, surrogate.own_saturation)
+    chart = block.chart(arrays, 0.0)
+    return arrays, chart.place(chart.position(theta)).tangent, prior
+
+
+def _fit_charts(spectrum: SpectrumModel, theta: np.ndarray, curvature: np.ndarray, surrogate: Surrogate) -> _Fitted:
+    """Of all blocks, with the `shear` by which some follow the one that has a hyperparameter.
+
+    That block's chart must know which of its components the data measure, and which the others can stand in for.
+    So those follow their conditional mean, and it is given the curvature that is then left.
+    """
+    blocks, follows, shear = list(spectrum.split(theta)), spectrum.follows, np.zeros_like(curvature)
+    leads = np.concatenate([np.full(block.size, np.any(block.held)) for block in spectrum.blocks])
+    if leads.any() and follows.any():
+        own = spectrum.block_matrix([block.curvature(part) for block, part in blocks])[np.ix_(follows, follows)]
+        own += curvature[np.ix_(follows, follows)]
+        shear[np.ix_(follows, leads)] = -np.linalg.solve(own, curvature[np.ix_(follows, leads)])
+    left = curvature + curvature @ shear
+    arrays, tangents, priors = zip(
+        *(_fit_chart(*each, left[span, span], surrogate) for each, span in zip(blocks, spectrum.spans, strict=True)),
+        strict=True,
+    )
+    charts = {name: array for each in arrays for name, array in each.items()} | (
+        {"shear": shear} if shear.any() else {}
+    )
+    tangent = spectrum.block_matrix(tangents)
+    carried = np.eye(spectrum.size) + shear @ tangent
+    return charts, tangent + shear @ tangent, carried.T @ spectrum.block_matrix(priors) @ carried
 
 
 def fit_surrogate(

@@ -82,6 +82,25 @@ def test_a_path_that_carries_the_density_keeps_its_energy_and_retraces_itself():
     assert_keeps_energy_and_retraces(model(precision="double"), 8)
 
 
+def test_the_surrogate_of_the_density_is_exact_at_its_profile_and_holds_to_first_order_about_it():
+    made, phi, change = model(precision="double"), 0.1, np.random.default_rng(0).normal(size=7)
+
+    def solved(theta, phi):
+        wiener = made.wiener(theta, np.array([phi]), np.zeros(2))
+        return wiener, wiener.solve(wiener.forward.d, 1e-16)
+
+    def error(theta, moved):
+        before, after = (wiener.forward.d @ x / 2 for wiener, x in (solved(theta, phi), solved(theta, moved)))
+        return abs(cheap.value(theta[None], moved) - moved**2 / 2 - (after - before))
+
+    cheap = made.density.surrogate(*solved(0 * change, phi))
+    assert error(0 * change, 0.5) < 1e-4
+    assert error(0.02 * change, 0.2) < error(0.2 * change, 0.2) / 10**1.5
+    (by_profile, by_phi), step = cheap.gradient(change[None], 0.3), 1e-6
+    above, below = (cheap.value(change[None] * (1 + each), 0.3 + each) for each in (step, -step))
+    assert by_profile[0] @ change + by_phi == pytest.approx((above - below) / (2 * step), rel=1e-6)
+
+
 @pytest.mark.parametrize("keys", [{}, {"radial_step": 30.0}, {"bias": 1.7}], ids=str)
 def test_the_density_only_shifts_the_data(keys):
     made, phi = model(precision="double", **keys), np.array([0.3])

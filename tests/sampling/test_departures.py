@@ -6,15 +6,19 @@ import numpy as np
 from scipy import special
 from support import dense, small
 from support.exactness import Problem, Truth, Twin, assert_exact
+from support.paths import assert_keeps_energy_and_retraces
 from support.spectra import POWER_LAW, small_model
 
 from ares_hpc.config.box import CosmologySettings
+from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.config.theory import TheorySettings, UserFunction
+from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.choice import binned_spectrum, theory_spectrum
 from ares_hpc.model.counts import Prediction
 from ares_hpc.model.departure import Departure
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
 from ares_hpc.survey.data import Survey
 
 BINS, PLANES = SpectrumSettings(edges=small.EDGES), range(2, 7)
@@ -41,6 +45,15 @@ def test_the_universe_and_the_survey_have_their_own_spectra():
     narrow = Twin(model=functools.partial(model, scale=0.5), fails="variance")
     confused = Twin(patch=lambda monkeypatch: monkeypatch.setattr(Departure, "add_universal", Departure.add_profile))
     assert_exact(Problem(model, point, lambda: truth), [narrow, confused], 0.2, warmup=40)
+
+
+def test_on_a_path_the_departure_follows_a_smooth_spectrum_so_as_to_keep_the_surveys_own():
+    spectrum = binned_spectrum(small.BOX, SpectrumSettings(edges=small.EDGES, prior="smooth"), small.reference)
+    model = small_model(spectrum.extended(Departure(np.diag([3.0, 3.0])), {}), Mesh(small.BOX, precision="double"))
+    assert_keeps_energy_and_retraces(model, 5)
+    sampler = Sampler(model, SamplerSettings(warmup=0))
+    shear = sampler.step(sampler.start(0))[0].spectrum_tuning.chart["shear"]
+    np.testing.assert_allclose(3 * shear[3:, :2], -np.eye(2), atol=0.05)
 
 
 def test_the_noise_of_two_tracers_in_one_volume():
@@ -101,4 +114,4 @@ def test_a_theory_with_an_amplitude_of_the_noise(tmp_path):
         return [values["power"][0] / shape[k > 0].mean(), np.log(values["theory_noise"][0])]
 
     twin = Twin(model=functools.partial(model, poisson=poisson / 3))
-    assert_exact(Problem(model, point, lambda: truth), [twin], 0.35, warmup=40)
+    assert_exact(Problem(model, point, lambda: truth), [twin], 0.25, warmup=40)

@@ -1,16 +1,23 @@
 """What steers a path of the spectrum: the surrogate, the chart, and the flow in them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import linalg
 from support import redshift, small
 from support.paths import assert_keeps_energy_and_retraces
 
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
+from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.config.spectrum import SpectrumSettings
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.model.free_bins import PowerChart
-from ares_hpc.sampling import tuning
+from ares_hpc.sampling import pace, tuning
+from ares_hpc.sampling.curvature import in_turn
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.sampler import Sampler
+from ares_hpc.sampling.sharpening import sharpened
 from ares_hpc.sampling.state import Tuning, flatten, restored
 from ares_hpc.survey.data import Survey
 
@@ -98,6 +105,34 @@ def test_the_surrogate_of_redshift_space_has_one_value_gradient_and_profile_and_
         for size in (0.2, 0.02)
     )
     assert near < far / 10**2.5
+
+
+def test_sharpening_mends_a_blur_that_is_too_wide():
+    model, generator = small.model(precision="double", **FINE), np.random.default_rng(0)
+    count, sampler = len(model.bins), Sampler(model, SamplerSettings())
+    centre = sampler.moves.solved(replace(sampler.start(0), theta=np.zeros(count)))
+    wide = replace(fitted(model), blur=np.full((count, count), 1 / count))
+    mended = sharpened(wide, sampler.moves, centre, 0.2 * np.eye(count), in_turn)
+    thetas = 0.2 * generator.normal(size=(20, count))
+    changes = np.array([misfit(model, theta) for theta in thetas]) - misfit(model, centre.theta)
+    before, after = (np.linalg.norm([each.value(t[None]) for t in thetas] - changes) for each in (wide, mended))
+    assert after < before / 2
+
+
+def test_the_mass_leaves_no_direction_correlated_or_mirrored():
+    """For a Gaussian, a step takes θ to the mean given z, and turns the rest about it."""
+    generator = np.random.default_rng(0)
+    data, prior = (each @ each.T for each in generator.normal(size=(2, 12, 12)) * np.geomspace(0.03, 30, 12))
+    whole = data + prior
+    kept = np.linalg.solve(whole, data / 2)
+
+    def correlations(mass):
+        squares, axes = linalg.eigh(whole, mass)
+        turn = axes * np.cos(pace.DURATION * np.sqrt(squares)) @ np.linalg.inv(axes)
+        return np.linalg.eigvals(kept + turn @ (np.eye(12) - kept))
+
+    assert np.abs(correlations(pace.paced_mass(data, prior).matrix)).max() < 0.16
+    assert np.abs(correlations(whole)).max() > 0.8
 
 
 @pytest.mark.parametrize("seed", range(4))

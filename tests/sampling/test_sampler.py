@@ -170,7 +170,7 @@ def test_a_saved_state_has_the_names_of_the_released_checkpoints():
     surrogate = [f"surrogate.{name}" for name in ("centre", "pull", "saturation", "spread", "blur", "coupling")]
     surrogate.append("surrogate.directions")
     path = "chart.knee", "chart.exponent", "mass.matrix", "phi", "segments", "substep", "kicks", "steered"
-    tuning = [f"spectrum_tuning.{name}" for name in (*surrogate, *path)]
+    tuning = [f"spectrum_tuning.{name}" for name in (*surrogate, *path, "jitter")]
     tally = [f"tally.{name}" for name in ("count", "amplitude", "phi", "unkicked_acceptance")]
     assert (set(shared), set(observed)) == ({"theta", "phi", "tilt", *tally, *tuning}, {"solution"})
 
