@@ -131,7 +131,8 @@ def look_inside_voxels(inputs: Inputs, catalogues: Mapping[int, Catalogue]) -> S
         Source(partial(cells, each), response_function(inputs, settings[number], each.sample))
         for number, each in catalogues.items()
     ]
-    return measure_sub_voxel(box, sources, inputs.reference, inputs.poll)
+    given = inputs.config.primordial.k_max if inputs.config.primordial else 0.0
+    return measure_sub_voxel(box, sources, inputs.reference, inputs.poll, given)
 
 
 def _may_sample_noise(config: Config, number: int) -> bool:

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from bench.primordial import contamination, quasars
 
-SEED, F_NL, MAPS = 200, 50.0, 100
+SEED, F_NL, MAPS = 300, 50.0, 100
 
 if __name__ == "__main__":
     folder, found = Path(sys.argv[1]), quasars.galaxies(SEED, F_NL, contamination.keep)

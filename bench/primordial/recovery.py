@@ -19,7 +19,7 @@ from ares_hpc.sampling.model import Model
 from bench.common import write_result
 from bench.primordial import contamination, fit, quasars
 
-SEEDS, PILOT_SEED, PROBES = {0: range(101, 121), 50: range(121, 141)}, 100, 400
+SEEDS, PILOT_SEED, PROBES = {0: range(201, 221), 50: range(221, 241)}, 100, 400
 DRAWS = {"clean": 32, "maps": 32, "angular_modes": 32, "neither": 20}
 GROWTH_RATE = float(quasars.COSMOLOGY.growth_rate(1.64))
 KEPT = ("f_nl", "bias", "noise_amplitude", "large_scale_growth_rate")

@@ -18,6 +18,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mock.potential import modulation, potential
 from ares_hpc.model.bins import make_bins
 from ares_hpc.model.primordial import Primordial
+from ares_hpc.survey.prepare import project_survey
 from ares_hpc.theory.cosmology import Cosmology
 
 BOX = {"cells": 16, "length": 4000}
@@ -157,3 +158,16 @@ def test_measure_takes_a_config_for_f_nl_and_leaves_out_its_model_of_the_bias():
     with_f_nl = {"catalog": [catalog | {"bias_law": "1 + z", "png_response": 1.6}], "primordial": {}}
     found, plain = (measure(shared | each, probes=4).poles for each in (with_f_nl, {"catalog": [catalog]}))
     assert np.any(plain) and found == pytest.approx(plain, rel=1e-4)
+
+
+def test_the_edges_of_a_thin_shell_have_their_stated_noise_and_its_aliases_the_linear_spectrum():
+    """Empty voxels beyond the cuts in redshift would lower the noise, and so raise the bias and lower f_NL."""
+    catalog = {"file": points(100_000, z=(0.5, 0.6)), "randoms": points(400_000, z=(0.5, 0.6), seed=1)}
+    survey = project_survey(load_config(table(catalog, box={"cells": 30, "length": 3300})))
+    found = survey.read(survey.planes)
+    (tracer,), k = found.tracers, np.geomspace(0.005, 0.08, 9)
+    squares = (tracer.counts - tracer.mean_count * tracer.response) ** 2 / tracer.variance
+    sparse = squares[np.argsort(tracer.response)[: len(squares) // 8]]
+    assert abs(sparse.mean() - 1) < 3 * np.sqrt(2.5 / len(sparse))
+    ratio = found.sub_voxel.spectrum(k) / survey.reference(k)
+    assert ratio == pytest.approx(ratio[0], rel=1e-3)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ares_hpc.inputs.selection import Selection
 from ares_hpc.mesh.box import Box
@@ -58,13 +59,15 @@ class Sample:
     def reconciled(self, box: Box, voxels: Voxels, randoms: np.ndarray, sample_noise: bool = False) -> Voxels:
         """Turn the randoms' weight into the unit of the response, and let it overrule a response that is wrong.
 
-        The smooth response spills over the footprint's edge into voxels that are empty, and so have no noise. They
-        would pull a sampled noise down, so it leaves out the voxels that the footprint hardly fills.
+        The smooth response spills over the footprint's edge and the cuts in redshift, into voxels that are empty and so
+        have no noise. They would pull a sampled noise down, so it leaves out the voxels that the survey hardly fills.
         """
         assert self.density
         counted = randoms / (self.density.peak * box.voxel_volume)
         response = reconcile(voxels.response.astype(float), counted, self.one_random(box, centres(box, voxels.index)))
         keep = response > self.floor
         if sample_noise:
-            keep &= response > LEAST_FILL * self.density.radial[self.density.steps(lengths(centres(box, voxels.index)))]
+            reach = int(lengths(box.spacing) / 2 / self.density.step) + 1
+            full = sliding_window_view(np.pad(self.density.radial, reach), 2 * reach + 1).max(axis=1)
+            keep &= response > LEAST_FILL * full[self.density.steps(lengths(centres(box, voxels.index)))]
         return Voxels(voxels.index[keep], response[keep], voxels.templates[:, keep], counted[keep])

@@ -42,10 +42,12 @@ class Source:
     response: Callable[[np.ndarray], np.ndarray]
 
 
-def measure_sub_voxel(box: Box, sources: Sequence[Source], reference: Spectrum, poll: Callable[[], None]) -> SubVoxel:
-    """All catalogues count as one, since they share the field."""
+def measure_sub_voxel(
+    box: Box, sources: Sequence[Source], reference: Spectrum, poll: Callable[[], None], given: float = 0.0
+) -> SubVoxel:
+    """All catalogues count as one, since they share the field. Up to k = `given` the reference has the right shape."""
     tiles, lattice = _Tiles(box, sources, reference, poll), _Lattice(box)
-    level, spectrum = _fit_spectrum(tiles, lattice, reference)
+    level, spectrum = _fit_spectrum(tiles, lattice, reference, given)
     return SubVoxel(spectrum, _edge_factor(tiles, lattice, spectrum, level))
 
 
@@ -120,7 +122,7 @@ class _Lattice:
         return np.fft.irfftn(power, box.cells, (0, 1, 2)) / box.voxel_volume
 
 
-def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tuple[float, Spectrum]:
+def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum, given: float) -> tuple[float, Spectrum]:
     """The galaxies' power over the reference at typical scales, and the reference bent to the shape of that power.
 
     It is an FKP estimate, which is compared with the reference seen through the same window.
@@ -148,6 +150,8 @@ def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tupl
     modes, (x, found, seen) = _bands(
         box, nyquist * edges, [np.log(np.maximum(_lengths(box) / nyquist, 1e-9)), found, seen]
     )
+    least = np.log(np.clip(given / nyquist, *FITTED))
+    x = np.maximum(x, least)
     independent = modes * volume[0] ** 2 / volume[1] / box.size
     ratio, error = (found - noise) / seen, np.maximum(found, noise) / seen * np.sqrt(2 / independent + _LEAST_ERROR**2)
 
@@ -160,7 +164,7 @@ def _fit_spectrum(tiles: _Tiles, lattice: _Lattice, reference: Spectrum) -> tupl
     chances = np.exp((misfit.min() - misfit) / 2)
     tilt, bend, level = (np.average(each, weights=chances) for each in (tilts, bends, levels))
     k = np.union1d(reference.k, nyquist * np.geomspace(*FITTED, 32))
-    x, typical = np.log(np.clip(k / nyquist, *FITTED)), np.log(_TYPICAL)
+    x, typical = np.maximum(np.log(np.clip(k / nyquist, *FITTED)), least), max(np.log(_TYPICAL), least)
     bent = tilt * (x - typical) + bend * (x**2 - typical**2) / 2
     return float(level * np.exp(tilt * typical + bend * typical**2 / 2)), Spectrum(k, reference(k) * np.exp(bent))
 
