@@ -30,7 +30,7 @@ from ares_hpc.survey.systematics import with_systematics
 from ares_hpc.survey.workers import Workers
 from ares_hpc.survey.write import contents_of, write_projected
 
-WARMUP, SETTLING = 45, 4
+WARMUP, SETTLING = 30, 4
 _TARGETS = 0.5, 0.01
 
 
