@@ -130,6 +130,11 @@ class SelectionSettings:
         within(self, -35, -5, "m_star", hint="give an absolute magnitude, such as -20.44")
         within(self, -3, 3, "alpha", hint="give the faint-end slope, such as -1.05")
 
+    @property
+    def automatic(self) -> bool:
+        """Whether no form was asked for, so that a flux-limited sample's luminosity function may give it."""
+        return self.kind == "empirical" and self.terms is None
+
     def _check_keys(self) -> None:
         allowed = ("kind", "r_range", *_KEYS_OF_KIND[self.kind])
         for item in fields(self):

@@ -88,7 +88,9 @@ def local_power(moves: Moves, state: State, knots: np.ndarray | None = None) -> 
             cell = np.ravel_multi_index((x[i], y[j], z[k]), cells)
             counts += [np.bincount(cell, values, coarse.size) for values in (tracer.counts, to_host(each.mean))]
     found, expected = mesh.team.sum(counts).reshape(2, *cells)
-    by_distance = any(tracer.radial_step for tracer in tracers if not tracer.sample_bias)
+    # A luminosity function hardly follows the counts in a shell, although its radial modes are marginalised too.
+    anchors = (tracer for tracer in tracers if not tracer.sample_bias)
+    by_distance = any(tracer.radial_step and not tracer.selection_from_magnitudes for tracer in anchors)
     return replace(power, found=found, expected=expected, by_distance=by_distance)
 
 

@@ -84,5 +84,6 @@ def tracer_on(geometry: Geometry, fiducial: Fiducial, number: int, voxels: Voxel
         sky_angle=(settings.systematics and settings.systematics.angle) or 0.0,
         sky_splits=tracer.sky_splits,
         selection_slope=tracer.slope,
+        selection_from_magnitudes=bool(fit) and settings.selection.automatic,
         bias_profile=fit.bias_profile(gradient) if fit and gradient is not None else None,
     )

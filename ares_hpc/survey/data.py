@@ -82,6 +82,7 @@ class Tracer:
     maps: MapTable | None = None
     sky_angle: float = 0.0
     sky_splits: tuple[float, ...] = ()
+    selection_from_magnitudes: bool = False
 
     def plain(self) -> "Tracer":
         """The tracer with nothing marginalised."""

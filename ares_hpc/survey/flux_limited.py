@@ -19,6 +19,8 @@ STRAYS = 2e-4
 """This share of the galaxies, the most luminous, is left out of the fit. One wrong redshift could sway it."""
 LEAST_CHANCE = 1e-3
 """Counts that are less likely than this under the fit were not selected by these magnitudes alone."""
+VARIANCE_MARGIN = 2.0
+"""The shells' cosmic variance is a typical survey's, and that of these galaxies may be so many times larger."""
 LEAST_CUBE = 8.0
 """b' is measured in cubes of at least this side, in Mpc/h. There, random motions undo most of Kaiser's boost."""
 _GRADIENT_WIDTH = 0.3
@@ -53,7 +55,7 @@ def fit_flux_limited(
         return None
     function = schechter.refined(absolute, distance, shells)
     residuals = function.misfit(shells)[0]
-    if chdtrc(max(len(residuals) - 2, 1), residuals**2 @ (1 / shells.variance)) < LEAST_CHANCE:
+    if chdtrc(max(len(residuals) - 2, 1), residuals**2 @ (1 / shells.variance) / VARIANCE_MARGIN) < LEAST_CHANCE:
         return None
     r, unit = window.r, function.luminosity(np.array(schechter.knee), np.median(distance))
     slope, luminosity = function.mean(function.slope), function.mean(function.luminosity)

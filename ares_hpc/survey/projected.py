@@ -9,7 +9,7 @@
     prior_shells/        k, sigma, n_modes
     truth/               see `truth.py`
     tracers/0/ ...       attributes: name, mean_count, bias, sample_density, sample_bias, templates (JSON),
-                         radial_step*, region_count*, sky_angle*, sky_splits* (JSON)
+                         radial_step*, region_count*, selection_from_magnitudes*, sky_angle*, sky_splits* (JSON)
         voxels, counts, response, variance, template_0 ..., regions*      over the observed voxels, ascending
         raw_counts*      the same, where `counts` is corrected for the noise of randoms
         first            where the voxels of each plane start, and after the last plane their number
@@ -166,6 +166,7 @@ def _read_tracer(group: h5py.Group, planes: range) -> Tracer:
         sample_bias=bool(group.attrs["sample_bias"]),
         templates={name: group[f"template_{number}"][rows] for number, name in enumerate(names)},
         radial_step=float(group.attrs.get("radial_step", 0.0)),
+        selection_from_magnitudes=bool(group.attrs.get("selection_from_magnitudes", False)),
         regions=group["regions"][rows] if "regions" in group else None,
         region_count=int(group.attrs.get("region_count", 1)),
         maps=_read_maps(group["maps"], rows) if "maps" in group else None,

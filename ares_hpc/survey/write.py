@@ -112,6 +112,7 @@ def _lay_out(group: h5py.Group, geometry: TracerGeometry, tracer: Tracer, column
         {name: getattr(tracer, name) for name in ("name", "mean_count", "bias", "radial_step", "region_count")},
         sample_density=int(tracer.sample_density),
         sample_bias=int(tracer.sample_bias),
+        selection_from_magnitudes=int(tracer.selection_from_magnitudes),
         templates=json.dumps(list(tracer.templates)),
     )
     if tracer.sky_angle:

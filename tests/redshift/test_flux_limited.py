@@ -77,6 +77,7 @@ def test_the_selection_and_the_bias_follow_the_luminosity_function():
     direction, true, _, apparent = galaxies(1, amplitude=0.6)  # so that hardly any density is negative
     survey = project_survey(config_of(direction, true, apparent))
     shells, tracer = survey.overview(0), survey.read(range(0)).tracers[0]
+    assert tracer.selection_from_magnitudes
     inside = (shells.r > 2 * NEAR) & (shells.r < FAR)
     r = shells.r[inside]
     assert np.std(np.log(shells.selection[inside] / selection(r))) < 0.03

@@ -61,7 +61,7 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     mask = _apply_mask(inputs, settings, galaxies, keep, log)
     selection = _apply_selection(inputs, settings, galaxies, keep, log)
     slope, flux_limited, scores = _use_magnitudes(inputs, settings, galaxies, keep, mask.area / SQUARE_DEGREES)
-    if selection and flux_limited and settings.selection.kind == "empirical" and settings.selection.terms is None:
+    if selection and flux_limited and settings.selection.automatic:
         selection = replace(selection, source="from the luminosity function", **vars(flux_limited.selection))
     if selection:
         log.figures["selection"] = selection.describe()
