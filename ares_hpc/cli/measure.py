@@ -1,8 +1,9 @@
 """Measure P0, P2 and P4 without a window or a prior, for other codes to fit.
 
-Each --data file stands in turn for the config's galaxies. Under `mpiexec -n N`, groups of sampler.ranks_per_chain ranks
-share the work. SIGUSR1, SIGTERM, Ctrl-C and the wall time make it save and exit with status 75; the same command then
-resumes. Several data sets also get a figure of their mean and scatter, as OUT.png.
+Each --data file stands in turn for the config's galaxies. If its catalogues read different files, give --data once for
+each of them, and --randoms likewise. A pattern in quotes is one data set's several files. Under `mpiexec -n N`, groups
+of sampler.ranks_per_chain ranks share the work. SIGUSR1, SIGTERM, Ctrl-C and the wall time make it save and exit with
+status 75; the same command then resumes. Several data sets also get a figure of their mean and scatter, as OUT.png.
 """
 
 import argparse
@@ -12,13 +13,14 @@ from pathlib import Path
 
 from ares_hpc.cli.options import add_overrides, count, require_new
 from ares_hpc.cli.run import STOPPED_EARLY
+from ares_hpc.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the TOML file")
-    files = {"type": Path, "nargs": "+", "action": "extend", "metavar": "FILE"}
+    files = {"type": Path, "nargs": "+", "action": "append", "metavar": "FILE"}
     for name, text in ("--data", "galaxies on the config's geometry"), ("--randoms", "of each data set, in its order"):
         parser.add_argument(name, help=text, **files)  # type: ignore[arg-type]
     parser.add_argument(
@@ -42,9 +44,11 @@ def execute(args: argparse.Namespace) -> int:
         from ares_hpc.analysis.measured_outputs import describe, write_figure
         from ares_hpc.run.measure import data_sets, measure_batch
 
-        inputs = [args.config, *config.input_files().values(), *(args.data or ()), *(args.randoms or ())]
-        require_new(args.output, {path.resolve() for path in inputs}, overwrite=True)
-        sets = list(data_sets(config, args.data, args.randoms))
+        data = _paired("--data", args.data, len({each.file for each in config.catalogs}))
+        randoms = _paired("--randoms", args.randoms, len({each.randoms for each in config.catalogs}))
+        sets = list(data_sets(config, data, randoms))
+        inputs = [args.config, *config.input_files().values(), *(path for each in sets for path in each.sources)]
+        require_new(args.output, {path.resolve() for path in inputs if isinstance(path, Path)}, overwrite=True)
         left = team.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
         team.should_stop = Stopper(time.monotonic() + left)
         try:
@@ -57,3 +61,15 @@ def execute(args: argparse.Namespace) -> int:
             if len(sets) > 1:
                 print(f"Wrote {write_figure(measurement, args.output.with_suffix('.png'))}")
     return 0
+
+
+def _paired(option: str, lists: list[list[Path]] | None, files: int) -> list[tuple[Path, ...]] | None:
+    """The files of each data set, for a config that reads so many `files`."""
+    if lists is None:
+        return None
+    if files == 1:
+        return [(path,) for paths in lists for path in paths]
+    if len(set(map(len, lists))) > 1:
+        counts = " and ".join(str(len(paths)) for paths in lists)
+        raise InputError(f"the lists after {option} have {counts} files, but each needs one for every data set")
+    return list(zip(*lists, strict=True))

@@ -61,15 +61,16 @@ def measure(
 ) -> Measurement:
     """P0, P2 and P4 of a config's own galaxies, or of each file or table in `data` on the config's geometry.
 
-    `randoms` has a file or table for each data set. Both may be generators. With an `output`, the result is saved as it
-    grows, and the same call resumes. More `probes` lower the Monte Carlo noise. Without an mpi4py communicator `comm`,
-    this process works alone.
+    `randoms` has a file or table for each data set. Both may be generators. If the config's catalogues read different
+    files, each data set is a tuple with one for each. With an `output`, the result is saved as it grows, and the same
+    call resumes. More `probes` lower the Monte Carlo noise. Without an mpi4py communicator `comm`, this process works
+    alone.
     """
     with guarded(comm):
         world = Team(comm)
         config = config if isinstance(config, Config) else world.on_root(partial(load_config, config))
         sets = data_sets(config, data, randoms)
-        known = list(sets) if isinstance(data, list | tuple) and all(map(_is_path, data)) else sets
+        known = list(sets) if isinstance(data, list | tuple) and all(map(_on_disk, data)) else sets
         return measure_batch(config, known, Path(output) if output else None, probes, overwrite, world)
 
 
@@ -81,14 +82,14 @@ def data_sets(config: Config, data: Any, randoms: Any) -> Iterator[DataSet]:
     if data is None and randoms is None:
         yield DataSet(config.catalogs[0].label if config.catalogs else "")
         return
-    if len({each.file for each in config.catalogs}) != 1 or config.catalogs[0].grid:
-        raise InputError("a data set stands for the galaxies of a config, so all its catalogues must read one file")
+    if not config.catalogs or any(each.grid for each in config.catalogs):
+        raise InputError("a data set stands for the galaxies of a config, so each of its catalogues needs a file")
     if randoms is not None and not all(each.randoms for each in config.catalogs):
         raise InputError("data sets may bring randoms only if the config's catalogue has some: set catalog.randoms")
     for number, (galaxies, own) in enumerate(itertools.zip_longest(several(data), several(randoms))):
         if galaxies is None or (own is None and randoms is not None):
             raise InputError("give one file of randoms for each data set, or none: they are paired in their order")
-        yield DataSet.of(number, galaxies, own)
+        yield DataSet.of(config, number, galaxies, own)
 
 
 def measure_batch(
@@ -152,6 +153,10 @@ def measure_batch(
 
 def _is_path(table: Any) -> bool:
     return isinstance(table, str | os.PathLike)
+
+
+def _on_disk(data_set: Any) -> bool:
+    return all(map(_is_path, data_set)) if isinstance(data_set, list | tuple) else _is_path(data_set)
 
 
 def _prepare(

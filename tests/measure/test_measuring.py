@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import tomllib
 import tracemalloc
 
 import h5py
@@ -169,6 +170,27 @@ def test_bad_input_is_refused_and_harms_nothing(folder, batch, capsys, monkeypat
     assert main(command(folder, "batch.h5", seeds) + more) == 2
     assert words in capsys.readouterr().err
     assert np.array_equal(Measurement.load("batch.h5").poles, batch.poles)
+
+
+def test_catalogues_in_files_of_their_own_take_a_list_each_and_a_pattern_joins_files(folder, tmp_path, capsys):
+    """The first data set is the config's own, with its randoms in two pieces. The second has the tracers exchanged."""
+    sections = tomllib.loads((folder / "cap.toml").read_text())
+    files = [{"file": str(folder / f"{n}.fits"), "randoms": str(folder / f"{n}-randoms.fits")} for n in (0, 1)]
+    sections["catalog"] = [sections["catalog"][0] | own | {"name": name} for own, name in zip(files, "ab", strict=True)]
+    sections["spectrum"]["variance"] = "gaussian"
+    (tmp_path / "two.toml").write_text(tomli_w.dumps(sections))
+    for n, piece in np.ndindex(2, 2):
+        Table.read(files[n]["randoms"])[piece::2].write(tmp_path / f"{n}-{piece}.fits")
+    (a, a_randoms), (b, b_randoms) = (own.values() for own in files)
+    words = ["measure", str(tmp_path / "two.toml"), f"-o{tmp_path / 'two.h5'}", "--probes=8", "--data", a, b]
+    for more, message in ([], "give --data once for each"), (["--data", b], "have 2 and 1 files"):
+        assert main(words + more) == 2 and message in capsys.readouterr().err
+    words += ["--data", b, a, "--randoms", f"{tmp_path}/0-*.fits", b_randoms]
+    assert main([*words, "--randoms", f"{tmp_path}/1-*.fits", a_randoms]) == 0
+    found, own = Measurement.load(tmp_path / "two.h5"), ares_hpc.measure(tmp_path / "two.toml", probes=8)
+    assert found.spectra == ("a", "b", "a x b")
+    same, exchanged = np.abs((found.all_poles - own.all_poles) / own.errors).max(axis=(1, 2, 3))
+    assert same < 0.03 and exchanged > 0.5
 
 
 def test_a_data_set_of_another_footprint_is_refused(folder, batch, tmp_path):

@@ -1,6 +1,7 @@
 """Galaxies, and perhaps randoms of their own, on the voxels of a survey that another data set has defined."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from ares_hpc.analysis.quadratic.estimator import Estimator
 from ares_hpc.config import Config
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.in_memory import InMemory, Source
+from ares_hpc.config.schema import Files, listed, matching, name_files
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.randoms import Randoms
 from ares_hpc.survey.counts import grid_points
@@ -25,32 +27,59 @@ MOST_LOST = 0.05
 
 
 class DataSet(NamedTuple):
-    """Files or arrays. Without `galaxies` it is the config's own, and without `randoms` it has the config's."""
+    """What stands for each catalogue's `file` and `randoms`. Where it has none, the config's own hold."""
 
     name: str
-    galaxies: Source | None = None
-    randoms: Source | None = None
+    galaxies: tuple[Files, ...] = ()
+    randoms: tuple[Files, ...] = ()
 
     @classmethod
-    def of(cls, number: int, galaxies: Any, randoms: Any) -> "DataSet":
-        def source(key: str, table: Any) -> Source | None:
-            if isinstance(table, str | os.PathLike):
-                if not Path(table).exists():
-                    raise InputError(f"{table}: there is no such file of {key}")
-                return Path(table).resolve()
-            try:
-                return None if table is None else InMemory.of(f"{key} {number}", table)
-            except (ValueError, AttributeError) as error:
-                raise InputError(f"{key} {number} is neither a file nor a table of columns: {error}") from None
+    def of(cls, config: Config, number: int, galaxies: Any, randoms: Any) -> "DataSet":
+        """Each is a file, a pattern or a table, or a tuple with one for each that the config's catalogues read."""
 
-        name = str(galaxies) if isinstance(galaxies, str | os.PathLike) else f"data {number}"
-        return cls(name, source("data", galaxies), source("randoms", randoms))
+        def sources(kind: str, given: Any, own: list[Files]) -> tuple[Files, ...]:
+            tables, distinct = _each(given), list(dict.fromkeys(own))
+            if len(tables) != len(distinct):
+                raise InputError(
+                    f"the config takes its {kind} from {'; '.join(map(name_files, distinct))}. A data set must stand "
+                    f"for each of those in that order, but has {len(tables)}: give --{kind} once for each, or in "
+                    "Python a tuple"
+                )
+            found = [_source(f"{kind} {number}", table) for table in tables]
+            return tuple(found[distinct.index(each)] for each in own)
+
+        names = [str(each) if isinstance(each, str | os.PathLike) else f"data {number}" for each in _each(galaxies)]
+        return cls(
+            ", ".join(dict.fromkeys(names)),
+            sources("data", galaxies, [each.file for each in config.catalogs]),
+            () if randoms is None else sources("randoms", randoms, [each.randoms for each in config.catalogs]),
+        )
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for files in (*self.galaxies, *self.randoms) for source in listed(files)]
 
     @property
     def key(self) -> str:
         """It changes with the contents. Files are known by their size and time, so a resume need not read them."""
-        files = [(s.name, s.stat().st_size, int(s.stat().st_mtime)) for s in self[1:] if isinstance(s, Path)]
-        return repr(files + [each.checksum for each in self[1:] if isinstance(each, InMemory)])
+        files = [(s.name, s.stat().st_size, int(s.stat().st_mtime)) for s in self.sources if isinstance(s, Path)]
+        return repr(files + [each.checksum for each in self.sources if isinstance(each, InMemory)])
+
+
+def _each(given: Any) -> Sequence[Any]:
+    return given if isinstance(given, tuple | list) else [given]
+
+
+def _source(label: str, table: Any) -> Files:
+    if isinstance(table, str | os.PathLike):
+        paths = [Path(table).resolve()] if Path(table).exists() else matching(str(table), Path.cwd())
+        if not paths:
+            raise InputError(f"{table}: there is no such file of {label.split()[0]}")
+        return paths[0] if len(paths) == 1 else tuple(paths)
+    try:
+        return InMemory.of(label, table)
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{label} is neither a file nor a table of columns: {error}") from None
 
 
 class Gridder:
@@ -71,18 +100,23 @@ class Gridder:
     def __call__(self, data: DataSet) -> tuple[list[np.ndarray], np.ndarray, list[str]]:
         """Each tracer's counts less their mean, at the geometry's density; its shot noise; and any warnings."""
         tracers, team = self._estimator.tracers, self._mesh.team
-        if data.galaxies is None:
+        if not data.galaxies:
             residuals = [tracer.counts - tracer.mean_count * tracer.response.astype(float) for tracer in tracers]
             return residuals, np.array([galaxies + randoms for _, galaxies, randoms in self._own]), []
-        catalogs = [replace(c, file=data.galaxies, randoms=data.randoms or c.randoms) for c in self._config.catalogs]
+        catalogs = [
+            replace(each, file=data.galaxies[n], randoms=data.randoms[n] if data.randoms else each.randoms)
+            for n, each in enumerate(self._config.catalogs)
+        ]
         inputs, residuals, noises, warnings = Inputs(replace(self._config, catalogs=tuple(catalogs))), [], [], []
         for number, (settings, (mean, _, random_noise)) in enumerate(zip(catalogs, self._own, strict=True)):
             counts, noise, said = self._galaxies(inputs, settings, number)
             expected = float(team.sum(mean.sum()))
-            if data.randoms is not None:
+            if data.randoms:
                 blocks, box = Randoms(settings, inputs.reader).blocks(), self._mesh.box
                 points = (((each.position - box.corner) / box.spacing, each.weight) for each in blocks)
-                mean, random_noise = self._count(points, number, data.randoms.name, self._foregrounds(number))
+                mean, random_noise = self._count(
+                    points, number, name_files(settings.randoms), self._foregrounds(number)
+                )
                 scale = expected / float(team.sum(mean.sum()))
                 mean, random_noise = scale * mean, scale**2 * random_noise
             scale = 1.0 if settings.mean_density else expected / float(team.sum(counts.sum()))
