@@ -52,6 +52,12 @@ class Survey:
         self.galaxies = positions[self.contains(positions)]
         self.density = len(self.galaxies) / (4 * np.pi / 3 * mask.mean() * (self.far**3 - self.near**3))
 
+    @classmethod
+    def load(cls):
+        table = fits.getdata(data_file(GALAXIES))
+        directions = hp.ang2vec(table["ra"].astype(float), table["dec"].astype(float), lonlat=True)
+        return cls(directions, table["z"].astype(float), footprint(hp.read_map(data_file(BOSS_MASK)), directions))
+
     def contains(self, points):
         r = np.linalg.norm(points, axis=-1)
         pixels = hp.vec2pix(hp.get_nside(self.mask), *np.moveaxis(points, -1, 0))
@@ -63,16 +69,16 @@ class Survey:
         points = np.random.default_rng(1).uniform(low, high, (count, 3))
         return points[self.contains(points)]
 
-    def fkp(self):
-        """k and the monopole. At a constant density, the FKP weights are constant too."""
+    def fkp(self, ell=0, edges=FKP_EDGES):
+        """k and a multipole. At a constant density, the FKP weights are constant too."""
         from triumvirate.catalogue import ParticleCatalogue
         from triumvirate.dataobjs import Binning
         from triumvirate.twopt import compute_powspec
 
         data, randoms = (ParticleCatalogue(*points.T, nz=self.density) for points in (self.galaxies, self.randoms()))
-        binning = Binning("fourier", "lin", bin_min=FKP_EDGES[0], bin_max=FKP_EDGES[-1], num_bins=len(FKP_EDGES) - 1)
+        binning = Binning("fourier", "lin", bin_min=edges[0], bin_max=edges[-1], num_bins=len(edges) - 1)
         mesh = {"boxsize": [FKP_LENGTH] * 3, "ngrid": [FKP_CELLS] * 3, "assignment": "pcs"}
-        found = compute_powspec(data, randoms, degree=0, binning=binning, sampling_params=mesh)
+        found = compute_powspec(data, randoms, degree=ell, binning=binning, sampling_params=mesh)
         return found["keff"], (found["pk_raw"] - found["pk_shot"]).real
 
     def window_matrix(self, bins, shape):
@@ -146,14 +152,12 @@ def plot(figures):
 
 def main():
     options = parser(__doc__, warmup=40, steps=100).parse_args()
-    table = fits.getdata(data_file(GALAXIES))
-    directions = hp.ang2vec(table["ra"].astype(float), table["dec"].astype(float), lonlat=True)
-    boss = hp.read_map(data_file(BOSS_MASK))
-    mask = footprint(boss, directions)
+    survey = Survey.load()
     with workspace(options) as folder:
-        seconds = run_on_two_ranks(write_config(folder, mask), folder / "dr7.h5", options)
-        figures = compare(folder / "dr7.h5", Survey(directions, table["z"].astype(float), mask))
-    areas = {name: 41252.96 * np.mean(values > 0) for name, values in (("area", mask), ("boss_area", boss))}
+        seconds = run_on_two_ranks(write_config(folder, survey.mask), folder / "dr7.h5", options)
+        figures = compare(folder / "dr7.h5", survey)
+    masks = {"area": survey.mask, "boss_area": hp.read_map(data_file(BOSS_MASK))}
+    areas = {name: 41252.96 * np.mean(values > 0) for name, values in masks.items()}
     write_result(NAME, {"warmup": options.warmup, **seconds, **areas, **figures})
     plot(figures)
 

@@ -4,12 +4,13 @@
 
 jax-power (github.com/adematti/jax-power) must be installed. It gets a cubic mesh of our voxels, FKP weights, TSC with
 threefold interlacing, and a window from two scales in the Bessel basis. Its covariance takes plain clouds in cells.
- Its times are of a second pass, so they leave
-out its imports and compilation. Ours are of whole commands, once numba's cache is filled.
+Its times are of a second pass, so they leave out its imports and compilation. Ours are of whole commands, once numba's
+cache is filled.
 """
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -28,8 +29,13 @@ from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.theory.cosmology import Cosmology
 from bench.common import write_result
 from bench.multipoles import cap
+from bench.multipoles.window import through_window
 
-ELLS, P_FKP, LOW_K, FURTHER = (0, 2, 4), 2e4, 0.03, 10
+ELLS, P_FKP, LOW_K, FURTHER, ROWS = (0, 2, 4), 2e4, 0.03, 30, 2**18
+# The two bins at each end feel the global integral constraint, and the power beyond our last bin.
+INNER = slice(2, -2)
+# A child's `ru_maxrss` starts at its parent's, so it must report its own peak.
+COMMAND = "import ares_hpc.cli.main as cli; assert not cli.main(); print(open('/proc/self/status').read())"
 PAINT = {"resampler": "tsc", "interlacing": 3, "compensate": True}
 ROUGH = {"resampler": "cic", "interlacing": 0, "compensate": True}
 SEPARATIONS, FINE_EDGES = np.logspace(-3, 5, 4096), np.arange(0, 1, 0.001)
@@ -38,34 +44,31 @@ jax.config.update("jax_enable_x64", True)  # as DESI has it; in single precision
 
 
 class Peer:
-    def __init__(self, config, edges):
+    def __init__(self, config, edges, galaxies):
         self.cosmology, box = Cosmology(config.cosmology), config.box
         centre = np.add(box.corner, np.divide(box.length, 2))
         self.mesh = jp.MeshAttrs(meshsize=max(box.cells), boxsize=max(box.length), boxcenter=centre)
         self.bins = jp.BinMesh2SpectrumPoles(self.mesh, edges=edges, ells=ELLS)
         self._spectrum = jax.jit(jp.compute_mesh2_spectrum, static_argnames=["los"])
         self._correlation = jax.jit(jp.compute_mesh2_correlation, static_argnames=["los"])
-
-    def field(self, *tables, rows=0):
-        distances = [self.cosmology.distance(np.asarray(table["Z"], float)) for table in tables]
-        counts, edges = np.histogram(distances[0], 20)
+        counts, shells = np.histogram(self.cosmology.distance(np.asarray(galaxies["Z"], float)), 20)
         area = np.radians(np.ptp(cap.RA)) * np.ptp(np.sin(np.radians(cap.DEC)))
-        density, particles = counts / (area * np.diff(edges**3) / 3), []
-        for table, r, size in zip(tables, distances, (rows, rows * cap.RANDOMS_PER_GALAXY), strict=True):
-            position = r[:, None] * unit_vectors(np.radians(table["RA"]), np.radians(table["DEC"]))
-            weight = 1 / (1 + P_FKP * np.interp(r, (edges[1:] + edges[:-1]) / 2, density))
-            spare = (0, max(size - len(r), 0))
-            position, weight = np.pad(position, (spare, (0, 0)), "edge"), np.pad(weight, spare)
-            particles.append(jp.ParticleField(position, weight, attrs=self.mesh))
-        return jp.FKPField(*particles)
+        self._density = (shells[1:] + shells[:-1]) / 2, counts / (area * np.diff(shells**3) / 3)
 
-    def spectrum(self, field, paint=PAINT, **options):
-        norm, noise = (
-            jp.compute_fkp2_normalization(field, bin=self.bins, **options),
-            jp.compute_fkp2_shotnoise(field, bin=self.bins),
-        )
-        found = self._spectrum(field.paint(**paint, out="real"), bin=self.bins, los="firstpoint")
-        return jax.block_until_ready(found.clone(norm=norm, num_shotnoise=noise))
+    def particles(self, table, rows=0):
+        """Rows of no weight fill it up to `rows`, so that jax compiles once for all mocks."""
+        r = self.cosmology.distance(np.asarray(table["Z"], float))
+        position = r[:, None] * unit_vectors(np.radians(table["RA"]), np.radians(table["DEC"]))
+        weight, spare = 1 / (1 + P_FKP * np.interp(r, *self._density)), (0, max(rows - len(r), 0))
+        return jp.ParticleField(np.pad(position, (spare, (0, 0)), "edge"), np.pad(weight, spare), attrs=self.mesh)
+
+    def spectrum(self, field):
+        norm = jp.compute_fkp2_normalization(field, bin=self.bins)
+        return jax.block_until_ready(self.of_mesh(field, field.paint(**PAINT, out="real"), norm))
+
+    def of_mesh(self, field, painted, norm):
+        noise = jp.compute_fkp2_shotnoise(field, bin=self.bins)
+        return self._spectrum(painted, bin=self.bins, los="firstpoint").clone(norm=norm, num_shotnoise=noise)
 
     def window(self, field, spectrum, edges):
         norm, found = np.mean(spectrum.get(0).values("norm")), []
@@ -94,85 +97,89 @@ def timed(work, *arguments):
 def ours(config, files, count):
     """The measurement, the CPU seconds and the peak megabytes of a command that measures the same files so often."""
     output = config.with_suffix(".h5")
-    words = [
-        "measure",
-        config,
-        "--data",
-        *[files[0]] * count,
-        "--randoms",
-        *[files[1]] * count,
-        "-o",
-        output,
-        "--overwrite",
-    ]
-    _, status, usage = os.wait4(subprocess.Popen([sys.executable, "-m", "ares_hpc", *words]).pid, 0)
-    assert status == 0
-    return Measurement.load(output), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    words = ["measure", config, "-o", output, "--overwrite"]
+    words += ["--data", *[files[0]] * count, "--randoms", *[files[1]] * count]
+    before = os.times()
+    status = subprocess.run([sys.executable, "-c", COMMAND, *words], check=True, capture_output=True, text=True).stdout
+    seconds = sum(os.times()[2:4]) - sum(before[2:4])
+    return Measurement.load(output), seconds, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
 
 
-def through_window(measurement, window, reference):
-    """The matrix that takes our bins to theirs. It has the reference's shape within our bins, and beyond the last."""
-    k = (FINE_EDGES[1:] + FINE_EDGES[:-1])[: window.shape[1] // 3] / 2
-    place = np.searchsorted(measurement.k_edges[:-1, 1], k)
-    shapes = np.eye(len(measurement.k))[place] * (reference(k) / reference(measurement.k[place]))[:, None]
-    return window @ np.kron(np.eye(3), shapes)
+def on_mocks(peer, mocks, norm):
+    """Their multipoles (2, mock, ℓ, bin), for the `norm` of a unit sum of weights.
 
-
-def agreement(measurement, theirs, matrix):
-    """Without the two bins at each end, which integral constraints and the power beyond our last bin affect."""
-    ours = (measurement.poles.reshape(len(measurement.data), -1) @ matrix.T).reshape(theirs.shape)
-    errors = np.sqrt(np.diag(matrix @ measurement.covariance @ matrix.T)).reshape(3, -1)
-    return {
-        "rms_difference_in_sigma": np.sqrt(np.mean(((ours - theirs) / errors)[..., 2:-2] ** 2, axis=(0, 2))),
-        "monopole_over_theirs": (ours.mean(axis=0) / theirs.mean(axis=0))[0].round(3),
-    }
-
-
-def broad_band(peer, measurement, matrix, mocks):
-    """The scatter between mocks of the mean P0 and P2 over the modes below `LOW_K`, relative to the mean P0.
-
-    On these scales clouds in cells suffice. Rows of no weight give all mocks one size, so that jax compiles once.
+    The first are with each mock's shuffled randoms, as we measure them, and in plain clouds in cells. The second are
+    with randoms that take their redshifts from all the mocks, and so have no radial integral constraint.
     """
-    theirs = []
+    table, random, found = cap.shuffled_randoms(mocks[0], len(mocks)), np.random.default_rng(0), []
+    pool = np.concatenate([random.choice(Table.read(path)["Z"], len(table["Z"]) // len(mocks) + 1) for path in mocks])
+    pooled = peer.particles(table | {"Z": pool[: len(table["Z"])]})
+    mean = pooled.paint(**PAINT, out="real") / pooled.sum()
     for seed, path in enumerate(mocks):
-        field = peer.field(Table.read(path), cap.shuffled_randoms(path, seed), rows=2**18)
-        theirs.append(peer.spectrum(field, ROUGH, cellsize=float(peer.mesh.cellsize[0])).value())
-    ours = measurement.poles[: len(mocks)].reshape(len(mocks), -1) @ matrix.T
-    weights = np.asarray(peer.bins.nmodes) * (measurement.k < LOW_K)
-    bands = np.reshape([ours, theirs], (2, len(mocks), 3, -1))[:, :, :2] @ weights
+        data = peer.particles(Table.read(path), ROWS)
+        own = jp.FKPField(data, peer.particles(cap.shuffled_randoms(path, seed), ROWS * cap.RANDOMS_PER_GALAXY))
+        painted = own.paint(**ROUGH, out="real"), data.paint(**PAINT, out="real") - data.sum() * mean
+        fields = zip((own, jp.FKPField(data, pooled)), painted, strict=True)
+        found.append([np.asarray(peer.of_mesh(*each, [norm * data.sum() ** 2] * 3).value()) for each in fields])
+    return np.reshape(found, (len(mocks), 2, 3, -1)).swapaxes(0, 1)
+
+
+def agreement(measurement, matrix, theirs):
+    """Over the bins `INNER`: the differences in our errors after the window, and the ratios of the mean P0 and P2."""
+    ours = (measurement.poles.reshape(len(theirs), -1) @ matrix.T).reshape(theirs.shape)
+    errors = np.sqrt(np.diag(matrix @ measurement.covariance @ matrix.T)).reshape(3, -1)
+    difference = (ours - theirs) / errors
+    figures = {"rms_difference_in_sigma": np.sqrt(np.mean(difference[..., INNER] ** 2, axis=(0, 2)))}
+    excess = difference[:, :2, INNER].sum(axis=2) / (theirs / errors)[:, :2, INNER].sum(axis=2).mean(axis=0)
+    figures |= {"mean_difference_in_sigma": difference.mean(axis=0).round(2), "ratio": 1 + excess.mean(axis=0)}
+    return figures | ({"ratio_error": excess.std(axis=0, ddof=1) / len(ours) ** 0.5} if len(ours) > 1 else {})
+
+
+def broad_band(measurement, matrix, theirs, modes):
+    """The scatter between mocks of the mean P0 and P2 over the modes below `LOW_K`, relative to the mean P0."""
+    ours = (measurement.poles.reshape(len(theirs), -1) @ matrix.T).reshape(theirs.shape)
+    bands = np.array([ours, theirs])[:, :, :2] @ (modes * (measurement.k < LOW_K))
     bands /= bands[:, :, :1].mean(axis=1, keepdims=True)
-    resampled = bands[:, np.random.default_rng(0).integers(len(mocks), size=(500, len(mocks)))].std(axis=2)
+    resampled = bands[:, np.random.default_rng(0).integers(len(ours), size=(500, len(ours)))].std(axis=2)
     scatter = bands.std(axis=1, ddof=1)
     ratio = {"ratio": scatter[0] / scatter[1], "ratio_error": np.std(resampled[0] / resampled[1], axis=0)}
-    return {"mocks": len(mocks), "ours": scatter[0], "theirs": scatter[1], **ratio}
+    return {"ours": scatter[0], "theirs": scatter[1], **ratio}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("mocks", type=Path, nargs="+")
     parser.add_argument("--cells", type=int, default=64)
-    parser.add_argument("--measured", type=Path, help="what `mocks.py --keep` saved, to compare the broad bands too")
+    parser.add_argument("--measured", type=Path, help="what `mocks.py --keep` saved, to compare all the mocks")
     options, seconds = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as name:
         folder, mock = Path(name), options.mocks[0].resolve()
         path = cap.write_config(mock, folder, options.cells)
         config, files = load_config(path), (mock, cap.write_randoms(mock, folder, 0))
         (found, first, memory), (_, batch, batch_memory) = (ours(path, files, count) for count in (1, 1 + FURTHER))
-        peer = Peer(config, np.append(found.k_edges[:, 0], found.k_edges[-1, 1]))
+        peer = Peer(config, np.append(found.k_edges[:, 0], found.k_edges[-1, 1]), Table.read(mock))
+        edges = FINE_EDGES[1.5 * found.k[-1] > FINE_EDGES]
         for _ in range(2):
-            field, seconds["reading"] = timed(lambda: peer.field(*map(Table.read, files)))
+            compiling = sum(seconds.values())
+            field, seconds["reading"] = timed(lambda: jp.FKPField(*(peer.particles(Table.read(f)) for f in files)))
             spectrum, seconds["spectrum"] = timed(peer.spectrum, field)
-            window, seconds["window"] = timed(peer.window, field, spectrum, FINE_EDGES[1.5 * found.k[-1] > FINE_EDGES])
+            window, seconds["window"] = timed(peer.window, field, spectrum, edges)
             _, seconds["covariance"] = timed(peer.covariance, field, spectrum)
-    matrix = through_window(found, window, reference_spectrum(config))
+    matrix = through_window(found, window, edges, reference_spectrum(config))
     figures = {"cells": options.cells, "jax": jax.__version__, "their_seconds": seconds}
+    figures["their_seconds_with_compilation"] = compiling
     figures["our_seconds"] = {"first": first, "further": (further := (batch - first) / FURTHER)}
     figures["first_over_theirs"] = first / sum(seconds.values())
     figures["further_over_theirs"] = further / (seconds["reading"] + seconds["spectrum"])
     figures["our_megabytes"] = {"1": memory, str(1 + FURTHER): batch_memory}
-    figures |= agreement(found, np.reshape(spectrum.value(), found.poles.shape), matrix)
+    figures["first_mock"] = agreement(found, matrix, np.reshape(spectrum.value(), found.poles.shape))
     if options.measured:
-        figures["broad_band"] = broad_band(peer, Measurement.load(options.measured), matrix, options.mocks)
+        measured, norm = Measurement.load(options.measured), np.mean(spectrum.get(0).values("norm"))
+        shuffled, pooled = on_mocks(peer, options.mocks, norm / field.data.sum() ** 2)
+        matrix = through_window(measured, window, edges, reference_spectrum(config))
+        figures |= {"mocks": len(shuffled), "k": measured.k, "same_files": agreement(measured, matrix, shuffled)}
+        figures["without_their_constraint"] = agreement(measured, matrix, pooled)
+        figures["broad_band"] = broad_band(measured, matrix, shuffled, np.asarray(peer.bins.nmodes))
     write_result(f"multipoles_jax_power_{options.cells}", figures)
 
 
