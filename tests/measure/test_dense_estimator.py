@@ -10,6 +10,7 @@ from support import dense, redshift, small
 
 from ares_hpc.analysis.quadratic.estimator import Estimator
 from ares_hpc.analysis.quadratic.fiducial import kaiser
+from ares_hpc.analysis.quadratic.terms import Terms
 from ares_hpc.config import Config
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.mesh import Mesh
@@ -20,6 +21,9 @@ BOX = Box((5, 5, 4), (100.0, 105.0, 84.0), (-48.0, -30.0, 14.0))
 EDGES, STEP, MEAN_COUNTS, ALPHA = (0.03, 0.105, 0.149), 40.0, (6.0, 3.0), 0.1
 K = dense.wavenumbers(BOX.cells, BOX.length)
 PAIRS = (0, 0), (1, 1), (0, 1)
+CONFIG = Config.from_dict(
+    {"box": {key: list(getattr(BOX, key)) for key in ("cells", "length", "corner")}, "spectrum": {"edges": list(EDGES)}}
+)
 
 
 @functools.cache
@@ -54,9 +58,7 @@ def found():
         )
     ]
     survey = Survey(tuple(tracers), planes, (Foreground("dust", ALPHA, 1.0, 0.0),))
-    box = {"cells": list(BOX.cells), "length": list(BOX.length), "corner": list(BOX.corner)}
-    config = Config.from_dict({"box": box, "spectrum": {"edges": list(EDGES)}})
-    estimator = Estimator(config, Mesh(BOX, precision="double"), survey, small.reference)
+    estimator = Estimator(CONFIG, Mesh(BOX, precision="double"), survey, small.reference)
     measurement = estimator.calibrate(10**6, in_turn, accuracy=3e-6)
     poles = estimator.poles([(n - mu)[mu > 0] for n, mu in zip(counts, mean, strict=True)], estimator.shot_noise, 1e-6)
     return estimator, measurement.extended("mock", poles, estimator.shot_noise)
@@ -135,3 +137,42 @@ def test_the_weights_give_the_mean_for_any_theory(found, spectrum):
     signal = sum(truth.term(PAIRS[spectrum], ell, variance(row)) for ell, row in zip((0, 2, 4), on_modes, strict=True))
     exact = truth.estimate(signal).reshape(3, 3, -1)[spectrum]
     assert np.abs((own.expected(factors * small.reference(own.k_theory)) - exact) / own.errors).max() < 1e-3
+
+
+@pytest.mark.parametrize("tied", [True, False], ids=["right", "wrong twin"])
+def test_tracers_side_by_side_are_unbiased_though_they_share_a_field(tied, monkeypatch):
+    """The estimate is quadratic, so its mean is its sum over the columns of a root of the signal's covariance."""
+    if not tied:
+        tie = Terms.tie
+        monkeypatch.setattr(Terms, "tie", lambda self, own: (tie(self, own), setattr(self, "kernels", alone(self))))
+    (counts, response, mean, _), planes, biases, f = cubes(), range(BOX.cells[0]), (1.0, 1.5), 0.5
+    sides = np.indices(BOX.cells)[0] % 5 < 2
+    response, mean = (each * [sides, ~sides] for each in (response, mean))
+    tracers = [
+        small.tracer(*own, planes, name, variance=noise, selection_slope=slope)
+        for *own, name, noise, slope in zip(counts, response, MEAN_COUNTS, "ab", mean, redshift.SLOPES, strict=True)
+    ]
+    estimator = Estimator(CONFIG, Mesh(BOX, precision="double"), Survey(tuple(tracers), planes), small.reference)
+    measurement = estimator.calibrate(10**6, in_turn)
+    assert measurement.spectra == ("a", "b")
+
+    root = dense.covariance(np.sqrt(variance(K > 0)))
+    gains = [MEAN_COUNTS[n] * response[n].reshape(-1, 1) for n in range(2)]
+    columns = [
+        (gain * (b * root + f * redshift.distortion(BOX, slope) @ root))[gain[:, 0] > 0].T
+        for gain, b, slope in zip(gains, biases, redshift.SLOPES, strict=True)
+    ]
+    exact = sum(estimator.poles(residuals, np.zeros(2)) for residuals in zip(*columns, strict=True))
+    misses = []
+    for n, b in enumerate(biases):
+        own, factors = (
+            measurement.select(n),
+            [b**2 + 2 / 3 * b * f + f**2 / 5, 4 / 3 * b * f + 4 / 7 * f**2, 8 / 35 * f**2],
+        )
+        misses.append((exact[n] - own.expected(np.outer(factors, small.reference(own.k_theory)))) / own.errors)
+    assert np.abs(misses).max() < 0.02 if tied else np.abs(misses).max() > 0.1
+
+
+def alone(terms):
+    """The kernels without the products of different tracers."""
+    return terms.kernels * np.kron(np.eye(2), np.ones((2, 2)))

@@ -108,7 +108,7 @@ class Estimator:
         """
         bands, shells, reported = self.bands.bands, self.bands.shells, self.bands.reported
         fiducial = self._fit(deal)
-        self.covariance = self.operators.covariance(fiducial)
+        self.covariance = self._at(fiducial)
         traces = probe(self.covariance, self.terms, self.bands.first, probes, self._fill, accuracy, deal)
         inverse, rough_inverse = self._inverses(traces, self.bands.first, reported)
 
@@ -144,7 +144,7 @@ class Estimator:
         )
 
     def adopt(self, calibration: Calibration) -> None:
-        self.calibration, self.covariance = calibration, self.operators.covariance(calibration.fiducial)
+        self.calibration, self.covariance = calibration, self._at(calibration.fiducial)
 
     def poles(self, residuals: Sequence[np.ndarray], shot_noise: np.ndarray, accuracy: float = ACCURACY) -> np.ndarray:
         """(spectrum, ℓ, bin) of each tracer's counts less their mean, at the geometry's mean density."""
@@ -152,6 +152,11 @@ class Estimator:
         gain, noise, *_ = self.calibration
         power = self._power(self.covariance, data, self.bands.first, accuracy)
         return np.asarray(gain @ power - noise @ shot_noise)
+
+    def _at(self, fiducial: np.ndarray) -> Covariance:
+        """C at a fiducial, to which the terms are tied as well."""
+        self.terms.tie(np.sqrt(auto_poles(fiducial, np.array(0.25))[:, 0]))
+        return self.operators.covariance(fiducial)
 
     def _power(self, covariance: Covariance, data: np.ndarray, first: np.ndarray, accuracy: float) -> np.ndarray:
         power = self.terms.power(covariance.channels(covariance.solve(data, accuracy)))
@@ -161,7 +166,7 @@ class Estimator:
         """The smooth spectrum that fits a rough estimate in a few broad bands."""
         shells, nyquist, count = self.bands.shells, self.mesh.box.k_nyquist, len(self.tracers)
         first = self.bands.first[np.searchsorted(self.bands.bands.k, nyquist * np.array(ROUGH_BANDS))]
-        first, covariance = np.union1d(first, len(shells)), self.operators.covariance(self._start)
+        first, covariance = np.union1d(first, len(shells)), self._at(self._start)
         traces = probe(covariance, self.terms, first, ROUGH_PROBES, self._fill, 3 * ACCURACY, deal)
         # With so few probes P4 is too noisy to be freed, and each band stands for its own monopole and quadrupole.
         fisher = np.add.reduceat(traces.fisher, first, axis=-1)

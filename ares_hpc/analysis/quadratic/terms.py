@@ -72,7 +72,8 @@ class Bands:
 class Terms:
     """Arrays over terms have the axes (spectrum, ℓ, shell), with one more shell for the power beyond the others.
 
-    `pairs` has the two tracers of each spectrum. `axis` is a periodic box's line of sight, and None in a survey.
+    `pairs` has the two tracers of each spectrum, and begins with each tracer's own. `axis` is a periodic box's line of
+    sight, and None in a survey.
     """
 
     def __init__(
@@ -85,9 +86,8 @@ class Terms:
         counted: SubVoxel | None,
     ) -> None:
         self.mesh, self.shells, self.pairs = mesh, shells, pairs
-        unit, forms = np.eye(np.max(pairs) + 1), LEGENDRE if axis is None else np.ones((3, 1, 1))
-        both = [np.maximum(np.outer(unit[a], unit[b]), np.outer(unit[b], unit[a])) for a, b in pairs]
-        self.kernels = np.array([[np.kron(tracers, form) for form in forms] for tracers in both])
+        self._forms = LEGENDRE if axis is None else np.ones((3, 1, 1))
+        self.tie(np.ones(np.max(pairs) + 1))
 
         self._shells = Shells(mesh, len(shells), shells.index)
         order = np.argsort(self._shells.index, axis=None, kind="stable")
@@ -95,6 +95,18 @@ class Terms:
         self._copies = mesh.xp.asarray(np.resize(mesh.box.mode_weights(), len(order))[order], mesh.real)
         self._order = mesh.xp.asarray(order)
         self._within, self._beyond = map(mesh.xp.asarray, _variances(mesh, shells, axis, reference, counted))
+
+    def tie(self, amplitudes: np.ndarray) -> None:
+        """Set the `kernels`, for tracers whose powers are about the squares of these amplitudes.
+
+        Two tracers that lie side by side have no cross-spectrum of their own, but C correlates them, so the terms must
+        too. Theirs is √(P_a P_b), which is (r P_a + P_b / r) / 2 up to the square of the error in r = √(P_b / P_a).
+        """
+        unit = np.eye(len(amplitudes))
+        both = np.array([np.maximum(np.outer(unit[a], unit[b]), np.outer(unit[b], unit[a])) for a, b in self.pairs])
+        for a, ratios in enumerate((both.sum(axis=0) == 0) * amplitudes / amplitudes[:, None]):
+            both[a] += (np.outer(unit[a], ratios) + np.outer(ratios, unit[a])) / 2
+        self.kernels = np.array([[np.kron(tracers, form) for form in self._forms] for tracers in both])
 
     def variances(self, first: int, stop: int) -> np.ndarray:
         """g (ℓ, modes) of a band of shells. It has one row if that serves every ℓ."""
