@@ -156,7 +156,8 @@ def main():
         folder, mock = Path(name), options.mocks[0].resolve()
         path = cap.write_config(mock, folder, options.cells)
         config, files = load_config(path), (mock, cap.write_randoms(mock, folder, 0))
-        (found, first, memory), (_, batch, batch_memory) = (ours(path, files, count) for count in (1, 1 + FURTHER))
+        runs = {count: ours(path, files, count) for count in (1, 2, 1 + FURTHER)}  # From two on there is a figure.
+        (found, first, _), _, (_, batch, _) = runs.values()
         peer = Peer(config, np.append(found.k_edges[:, 0], found.k_edges[-1, 1]), Table.read(mock))
         edges = FINE_EDGES[1.5 * found.k[-1] > FINE_EDGES]
         for _ in range(2):
@@ -171,16 +172,18 @@ def main():
     figures["our_seconds"] = {"first": first, "further": (further := (batch - first) / FURTHER)}
     figures["first_over_theirs"] = first / sum(seconds.values())
     figures["further_over_theirs"] = further / (seconds["reading"] + seconds["spectrum"])
-    figures["our_megabytes"] = {"1": memory, str(1 + FURTHER): batch_memory}
+    figures["our_megabytes"] = {count: run[2] for count, run in runs.items()}
     figures["first_mock"] = agreement(found, matrix, np.reshape(spectrum.value(), found.poles.shape))
+    write_result(f"multipoles_jax_power_{options.cells}", figures)
     if options.measured:
         measured, norm = Measurement.load(options.measured), np.mean(spectrum.get(0).values("norm"))
         shuffled, pooled = on_mocks(peer, options.mocks, norm / field.data.sum() ** 2)
         matrix = through_window(measured, window, edges, reference_spectrum(config))
-        figures |= {"mocks": len(shuffled), "k": measured.k, "same_files": agreement(measured, matrix, shuffled)}
+        figures = {"cells": options.cells, "mocks": len(shuffled), "k": measured.k}
+        figures["same_files"] = agreement(measured, matrix, shuffled)
         figures["without_their_constraint"] = agreement(measured, matrix, pooled)
         figures["broad_band"] = broad_band(measured, matrix, shuffled, np.asarray(peer.bins.nmodes))
-    write_result(f"multipoles_jax_power_{options.cells}", figures)
+        write_result("multipoles_jax_power_mocks", figures)
 
 
 if __name__ == "__main__":
