@@ -4,7 +4,7 @@
 
 It takes 3 minutes, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
 optimal weights: the same modes, the same contamination removed, and its exact window, integral constraints and
-covariance, which come from Gaussian mocks of the model. Both marginalise the bias, the noise and the growth rate.
+covariance, which come from Gaussian mocks of the model. Both marginalise the bias and the growth rate.
 """
 
 import itertools
@@ -22,6 +22,7 @@ from bench.common import write_result
 from bench.primordial import fit, quasars
 from bench.primordial.recovery import (
     GROWTH_RATE,
+    KEYS,
     PILOT_SEED,
     SEEDS,
     fisher_bounds,
@@ -62,11 +63,11 @@ def fkp_fit(model, f_nl: float, residuals: list[np.ndarray]) -> tuple[float, np.
     """The error of f_NL, and its estimate in each cube of residual counts, by least squares about the truth."""
     poles, truth = Multipoles(model), fit.at_truth(model, f_nl, GROWTH_RATE)
 
-    def mean(state, count: int, signal: float = 1.0, noise: float = 0.0) -> np.ndarray:
+    def mean(state, count: int, noise: float = 0.0) -> np.ndarray:
         wiener, found = model.wiener(state.theta, state.phi, state.tilt), []
         for streams in (Streams(5, 0, number) for number in range(count)):
             errors = model.counts.templates[0].remove(streams.generator("errors").normal(size=model.space.size))
-            found.append(poles(noise * errors + (signal and wiener.mock(streams, np.zeros(1))[1])))
+            found.append(poles(noise * errors + wiener.mock(streams, np.zeros(1))[1]))
         return np.array(found)
 
     def slope(theta: np.ndarray | float = 0.0, phi: np.ndarray | float = 0.0) -> np.ndarray:
@@ -74,10 +75,9 @@ def fkp_fit(model, f_nl: float, residuals: list[np.ndarray]) -> tuple[float, np.
         return np.subtract(*(mean(each, DIFFERENCED).mean(axis=0) for each in ends)) / 0.1
 
     mocks, units = mean(truth, MOCKS, noise=1.0), np.eye(model.spectrum.size)
-    slopes = [slope(units[-1]), slope(units[0] + units[2:-1].sum(axis=0)), slope(phi=np.eye(3)[1])]
-    slopes = np.array([*slopes, mean(truth, DIFFERENCED, 0.0, 1.0).mean(axis=0)])
+    slopes = np.array([slope(units[-1]), slope(units[0] + units[2:-1].sum(axis=0)), slope(phi=np.eye(2)[1])])
     precision = np.linalg.inv(np.cov(mocks.T)) * (MOCKS - mocks.shape[1] - 2) / (MOCKS - 1)
-    covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1, 4]))
+    covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1]))
     forward = model.forward(truth.phi)
     found = np.array([poles(forward.reduce([cube[poles.tracer.voxels]])) for cube in residuals]) - mocks.mean(axis=0)
     return F_NL_UNIT * covariance[0, 0] ** 0.5, f_nl + F_NL_UNIT * found @ (covariance @ slopes @ precision)[0]
@@ -85,8 +85,8 @@ def fkp_fit(model, f_nl: float, residuals: list[np.ndarray]) -> tuple[float, np.
 
 def two_tracers() -> float:
     """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
-    table, second = quasars.config(quasars.galaxies(PILOT_SEED, 0), PILOT_SEED), quasars.EMISSION_LINE
-    table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second))
+    table, second = quasars.config(quasars.galaxies(PILOT_SEED, 0), PILOT_SEED, **KEYS), quasars.EMISSION_LINE
+    table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second, **KEYS))
     return fisher_error(fit.build(table), 0)
 
 

@@ -3,7 +3,7 @@
     python -m bench.primordial.recovery FOLDER
 
 Each mock is run clean, and then contaminated: with 100 maps, with the angular modes marginalised, and with neither.
-It takes 20 minutes. The folder keeps each run's draws and residual counts, for a resume and for `bench.primordial.fkp`.
+It takes 15 minutes. The folder keeps each run's draws and residual counts, for a resume and for `bench.primordial.fkp`.
 """
 
 import pickle
@@ -19,16 +19,18 @@ from ares_hpc.sampling.model import Model
 from bench.common import write_result
 from bench.primordial import contamination, fit, quasars
 
-SEEDS, PILOT_SEED, PROBES = {0: range(201, 221), 50: range(221, 241)}, 100, 400
-DRAWS = {"clean": 32, "maps": 32, "angular_modes": 32, "neither": 20}
+SEEDS, PILOT_SEED, PROBES = {0: range(401, 421), 50: range(421, 441)}, 100, 400
+DRAWS = {"clean": 24, "maps": 24, "angular_modes": 24, "neither": 20}
 GROWTH_RATE = float(quasars.COSMOLOGY.growth_rate(1.64))
-KEPT = ("f_nl", "bias", "noise_amplitude", "large_scale_growth_rate")
+KEPT = ("f_nl", "bias", "large_scale_growth_rate")
+KEYS = {"sample_noise": False}
+"""A grid so coarse can hardly tell the noise from the bias, as one that reaches k = 0.08 does. So it is Poisson's."""
 
 
 def cases(seed: int, f_nl: float) -> Iterator[tuple]:
     """The name, the config and the projected survey of each run of a mock."""
-    yield "clean", *next(fit.variants(quasars.config(quasars.galaxies(seed, f_nl), seed), [None]))
-    table = quasars.config(quasars.galaxies(seed, f_nl, contamination.keep), seed)
+    yield "clean", *next(fit.variants(quasars.config(quasars.galaxies(seed, f_nl), seed, **KEYS), [None]))
+    table = quasars.config(quasars.galaxies(seed, f_nl, contamination.keep), seed, **KEYS)
     systematics = [contamination.systematics(), {"angle": contamination.ANGLE}, None]
     for name, own in zip(list(DRAWS)[1:], fit.variants(table, systematics), strict=True):
         yield name, *own
@@ -107,7 +109,6 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
         "failed_verdicts": sum(not run["fits"] for run in runs),
         "diverging_share": np.mean([run["stats"]["diverging"] + run["stats"]["nuisance_diverging"] for run in runs]),
         "bias_over_truth": with_error([run["bias"].mean() / run["true_bias"] for run in runs]),
-        "noise_amplitude": with_error([run["noise_amplitude"].mean() for run in runs]),
         "growth_rate_over_truth": with_error([run["large_scale_growth_rate"].mean() / GROWTH_RATE for run in runs]),
         "means": means.round(1),
         "errors": errors.round(1),
