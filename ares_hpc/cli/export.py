@@ -148,6 +148,8 @@ def _export_measurement(args: argparse.Namespace) -> list[Path]:
     from ares_hpc.atomic import writing
 
     measurement, output = Measurement.load(args.archive), args.output
+    if not measurement.data:
+        raise InputError(f"{args.archive} has no data set yet: resume its `ares-hpc measure`")
     if args.product == "multipoles":
         tables = {output.with_stem(output.stem + end): table for end, table in text_tables(measurement).items()}
         for path in tables:

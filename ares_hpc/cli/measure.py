@@ -44,6 +44,8 @@ def execute(args: argparse.Namespace) -> int:
         from ares_hpc.analysis.measured_outputs import describe, write_figure
         from ares_hpc.run.measure import data_sets, measure_batch
 
+        if args.output.suffix == ".png":
+            raise InputError(f"{args.output} is the name of the figure: end the output in .h5")
         data = _paired("--data", args.data, len({each.file for each in config.catalogs}))
         randoms = _paired("--randoms", args.randoms, len({each.randoms for each in config.catalogs}))
         sets = list(data_sets(config, data, randoms))

@@ -101,6 +101,8 @@ def measure_batch(
     # The probes' noise is common to all data sets, so it must fall as the error of their mean does.
     count = probes or max(PROBES, 2 * len(sets) if isinstance(sets, Sized) else 0)
     config, sets = _for_measuring(config), iter(sets)
+    if output:
+        world.on_root(partial(_try_writing, output))
     ranks = config.sampler.ranks_per_chain if world.size > 1 else 1
     require_slabs(Box.of(config.box), ranks)
     problem = world.on_root(lambda: _problem(config, probes)) if output else {}
@@ -205,6 +207,12 @@ def _project(config: Config, world: Team, output: Path | None, stack: ExitStack)
 
     prepare_survey(config, world, path := Path(world.on_root(folder)) / "survey.h5")
     return ProjectedSurvey(stack.enter_context(h5py.File(path, "r", locking=False)))
+
+
+def _try_writing(output: Path) -> None:
+    """The first save comes only after the probes, which may take hours."""
+    with writing(output):
+        tempfile.TemporaryFile(dir=output.parent).close()
 
 
 def _problem(config: Config, probes: int | None) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import gc
 import logging
 import tomllib
 import tracemalloc
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -161,6 +162,7 @@ def test_a_stopped_batch_resumes_without_probing_again(folder, batch, tmp_path, 
         ((0, 7), [], "7.fits: there is no such file"),
         ((0,), ["--data", "cap.toml"], "one file of randoms for each data set"),
         ((0,), ["-o", "0.fits"], "one of the files to be read"),
+        ((0,), ["-o", "batch.png", "--overwrite"], "the name of the figure"),
         ((0,), ["-o", "1.fits"], "is no batch that can be resumed"),
         ((0,), ["-o", "new.h5", "--set", "spectrum.edges=[0.1,0.12]"], "resolves no bin"),
     ],
@@ -170,6 +172,17 @@ def test_bad_input_is_refused_and_harms_nothing(folder, batch, capsys, monkeypat
     assert main(command(folder, "batch.h5", seeds) + more) == 2
     assert words in capsys.readouterr().err
     assert np.array_equal(Measurement.load("batch.h5").poles, batch.poles)
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_the_probes(folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.delattr(Estimator, "calibrate")
+    assert main(command(folder, tmp_path / "absent" / "out.h5")) and "cannot write" in capsys.readouterr().err
+
+
+def test_a_batch_without_a_data_set_is_not_exported(batch, tmp_path, capsys):
+    replace(batch, data=(), all_poles=batch.all_poles[:0]).save(tmp_path / "out.h5")
+    assert main(["export", str(tmp_path / "out.h5"), "multipoles", "-o", str(tmp_path / "p.txt")]) == 2
+    assert "no data set yet" in capsys.readouterr().err
 
 
 def test_catalogues_in_files_of_their_own_take_a_list_each_and_a_pattern_joins_files(folder, tmp_path, capsys):
