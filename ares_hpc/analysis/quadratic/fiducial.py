@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,12 @@ class Operators:
         self.tracers, self._constraints, self._own = list[Tracer](), list[Marginalisation | None](), list[Forward]()
         for tracer in survey.tracers:
             own, shared = factors(survey.foregrounds, {f.name: f.start for f in survey.foregrounds}, tracer.templates)
-            fixed = {"sample_density": False, "sample_bias": False, "templates": {}, "bias_profile": None}
+            fixed: dict[str, Any] = {
+                "sample_density": False,
+                "sample_bias": False,
+                "templates": {},
+                "bias_profile": None,
+            }
             self.tracers.append(plain := replace(tracer, response=tracer.response * own * shared, bias=1.0, **fixed))
             maps = tracer.templates
             fitted = [maps[f.name] - (f.pivot or 0.0) for f in survey.foregrounds if f.width and f.name in maps]
@@ -122,7 +128,7 @@ class Covariance:
         preconditioners = Preconditioners(signal, counts.observed)
         make = partial(preconditioners.make, tilt=preconditioners.first_tilt)
         in_double = None if self.mesh.real == np.float64 else lambda: operators.double.covariance(fiducial).wiener
-        self.wiener = Wiener(signal, forward, np.array(profile), np.zeros(2), make, Counter(), in_double)
+        self.wiener: Wiener = Wiener(signal, forward, np.array(profile), np.zeros(2), make, Counter(), in_double)
         places = self.mesh.xp.arange(forward.space.size)
         self.rows = [rows for rows, _ in forward.contrasts(self.mesh.xp.stack([places, places]))]
 
