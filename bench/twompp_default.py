@@ -1,49 +1,99 @@
 """2M++ with the config that `ares-hpc init` writes: mixing, cost and growth rate, from two chains on one core.
 
-    ARES_DATA=FOLDER python -m bench.twompp_default [--cells N] [--steps N]
+    ARES_DATA=FOLDER python -m bench.twompp_default [--cells N] [--steps N] [--against NAME=CHECKOUT ...]
 
-The CPU time includes reading, projecting and warm-up, and compiling the kernels if they are not yet cached.
+Each other checkout runs in turn, with the config of its own `init`, and is judged on the same bins. `cpu_seconds`
+includes reading, projecting and warm-up, and compiling the kernels if they are not yet cached. The cost of an effective
+sample counts the kept draws only. It is that of the slowest reported parameter, by the lower of its bulk and tail
+effective sample sizes.
 """
 
 import argparse
+import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import ares_hpc
+from ares_hpc.sampling.sampler import Sampler
 from bench.common import data_file, write_result
+
+
+def measure(config: Path, steps: int, bins: int) -> dict[str, Any]:
+    """Over the first `bins`, or those that the grid resolves."""
+    step, kept = Sampler.step, []
+
+    def timed_step(sampler: Sampler, state: Any) -> Any:
+        began, outcome = time.process_time(), step(sampler, state)
+        kept.extend([time.process_time() - began] * (state.step >= sampler.settings.warmup))
+        return outcome
+
+    Sampler.step, began = timed_step, time.process_time()
+    settings = ares_hpc.load_config(config, ["sampler.chains=2", f"sampler.steps={steps}"])
+    ares_hpc.run_chains(settings)
+    seconds, results = time.process_time() - began, ares_hpc.open_archive(settings.output.archive)
+    bins, entries = bins or len(results.trimmed.k), {}
+    for name, found in results.diagnostics.items():
+        parameter = results.archive.parameters[name]
+        for number, *own in zip(parameter.sampled, found.ess, len(kept) / found.ess_bulk, found.rhat, strict=True):
+            if parameter.axis != "bin" or number < bins:
+                entries[f"{name}[{parameter.entries[number]}]"] = own
+    ess, tau, rhat = np.transpose(list(entries.values()))
+    return {
+        "cells": results.config.box.cells,
+        "resolved_bins": bins,
+        "draws": results.draws_done,
+        "worst_rhat": rhat.max(),
+        "cpu_seconds": seconds,
+        "cpu_seconds_per_draw": np.mean(kept),
+        "ffts_per_step": results.cost("ffts")[0],
+        "solves_per_step": results.cost("solves")[0],
+        "median_tau": np.median(tau),
+        "worst_tau": tau.max(),
+        "slowest": list(entries)[ess.argmin()],
+        "lowest_ess": ess.min(),
+        "cpu_seconds_per_effective_sample": sum(kept) / ess.min(),
+        **{name: {"mean": draws.mean, "sd": draws.std} for name, draws in getattr(results, "growth", {}).items()},
+    }
+
+
+def in_checkout(checkout: Path, cells: str, steps: int, bins: int = 0) -> dict[str, Any]:
+    """`measure`, in a process that imports that checkout's package."""
+    python, environment = [sys.executable, "-P"], os.environ | {"PYTHONPATH": str(checkout.resolve())}
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "2mpp.toml")
+        for command in (
+            ["-m", "ares_hpc", "init", "--cells", cells, data_file("2MPP.txt"), "-o", config],
+            [__file__, "--measure", config, "--steps", str(steps), "--bins", str(bins)],
+        ):
+            subprocess.run([*python, *command], check=True, env=environment)
+        return json.loads(config.with_suffix(".json").read_text())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cells", default="48", help="passed to init (default: %(default)s)")
-    parser.add_argument("--steps", type=int, default=150, help="the draws of each chain (default: %(default)s)")
+    parser.add_argument("--cells", default="64", help="passed to init (default: %(default)s)")
+    parser.add_argument("--steps", type=int, default=400, help="the draws of each chain (default: %(default)s)")
+    parser.add_argument("--against", nargs="*", default=[], metavar="NAME=CHECKOUT", help="other versions to compare")
+    parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--bins", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    init = [sys.executable, "-m", "ares_hpc", "init", "--cells", options.cells]
-    with tempfile.TemporaryDirectory() as folder:
-        config = Path(folder, "2mpp.toml")
-        subprocess.run([*init, data_file("2MPP.txt"), "-o", config], check=True)
-        began = time.process_time()
-        results = ares_hpc.sample(ares_hpc.load_config(config, ["sampler.chains=2", f"sampler.steps={options.steps}"]))
-        seconds = time.process_time() - began
-    reported = results.trimmed
-    tau = np.concatenate([found.tau for found in reported.diagnostics.values()])
-    figures = {
-        "cells": results.config.box.cells,
-        "resolved_bins": len(reported.k),
-        "draws": results.draws_done,
-        "worst_rhat": max(found.rhat.max() for found in reported.diagnostics.values()),
-        "cpu_seconds": seconds,
-        "ffts_per_step": results.cost("ffts")[0],
-        "median_tau": np.median(tau),
-        "worst_tau": tau.max(),
-        **{name: {"mean": draws.mean, "sd": draws.std} for name, draws in results.growth.items()},
-    }
-    write_result("twompp_default", figures)
+    if options.measure:
+        figures = measure(options.measure, options.steps, options.bins)
+        options.measure.with_suffix(".json").write_text(json.dumps(figures, default=lambda value: value.tolist()))
+        return
+    own = in_checkout(Path(__file__).parents[1], options.cells, options.steps)
+    write_result("twompp_default", own)
+    against = {}
+    for name, path in (each.split("=", 1) for each in options.against):
+        against[name] = in_checkout(Path(path), options.cells, options.steps, own["resolved_bins"])
+        write_result("twompp_default", own | {"against": against})
 
 
 if __name__ == "__main__":
