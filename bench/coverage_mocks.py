@@ -16,10 +16,12 @@ from astropy.coordinates import SkyCoord
 from bench import desi_mock
 from bench.simulation import GROWTH_RATE, SIGMA8, Simulation, observed
 
+HOSTS_DEPTH = 135.0
+
 
 def local(seed, folder):
     """Like 2MRS: about 22,000 galaxies over the whole sky but |b| < 10°, to K = 11.5 and 175 Mpc/h."""
-    return _simulated(Simulation(seed), folder, depth=175.0)
+    return _simulated(Simulation(seed), folder, depth=175.0, limit=11.5)
 
 
 def deep(seed, folder):
@@ -52,7 +54,9 @@ def flux_limited(folder, galaxies, hosts, bias, growth_rate, sigma8):
     }
 
 
-def _simulated(simulation, folder, depth, **limits):
-    galaxies, truth = simulation.survey(depth=depth, **limits), simulation.truth
-    seen = observed(galaxies, depth), observed(galaxies, depth, "flow")
+def _simulated(simulation, folder, depth, limit, **sky):
+    galaxies, truth = simulation.survey(limit, depth, **sky), simulation.truth
+    # The hosts are a volume-limited sample, as those of nearby supernovae are.
+    bright = galaxies["kmag"] + 5 * np.log10(HOSTS_DEPTH / galaxies["distance"]) < limit - 0.1
+    seen = observed(galaxies, depth), observed({name: each[bright] for name, each in galaxies.items()}, depth, "flow")
     return flux_limited(folder, *seen, truth["bias"], GROWTH_RATE, SIGMA8) | {"k": truth["k"], "power": truth["power"]}

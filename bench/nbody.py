@@ -70,8 +70,7 @@ def sample(folder: Path, name: str, columns: dict[str, np.ndarray], catalog: dic
             file.update(columns)
     table = {"cosmology": COSMOLOGY, "catalog": [{"file": f"{name}-objects.h5", **catalog}], **sections}
     (folder / f"{name}.toml").write_text(to_toml(table))
-    keys = "spectrum.prior=inverse_gamma", "sampler.tuning=own"
-    return run_chains(load_config(folder / f"{name}.toml", keys)).archive
+    return run_chains(load_config(folder / f"{name}.toml")).archive
 
 
 def run(observer: Sequence[float], folder: Path, steps: int = STEPS) -> Path:
@@ -92,7 +91,7 @@ def run(observer: Sequence[float], folder: Path, steps: int = STEPS) -> Path:
         catalog,
         box=BOX,
         spectrum={"edges": EDGES},
-        sampler={"warmup": WARMUP, "steps": steps},
+        sampler={"chains": 1, "warmup": WARMUP, "steps": steps},
         output={"field_every": 1},
         redshift_space={},
     )
