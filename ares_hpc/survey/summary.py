@@ -20,7 +20,7 @@ def record(inputs: Inputs, settings: CatalogSettings, log: TracerLog, voxels: in
         cause = "The randoms do not cover them" if settings.randoms else "The selection does not fit their distances"
         log.warn(
             f"{share:.1%} of the galaxies lie {SLIVERS}, and are dropped. {cause}, "
-            "or the footprint is much narrower than a voxel"
+            "or the survey's edges leave many voxels nearly empty, which finer voxels would cure"
         )
     log.drop(SLIVERS, lost)
     density, found = (count / inputs.box.voxel_volume for count in (mean_count(settings, inputs.box, best), best))
