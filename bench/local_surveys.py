@@ -16,7 +16,8 @@ import ares_hpc
 from ares_hpc.cli.main import main as command
 from bench.common import data_file, write_result
 
-FILES = {"2M++": "2MPP.txt", "2MRS": "2MRS_group_member_catalog.dat"}
+SURVEYS = {"2M++": ("2MPP.txt", 11.5), "2MRS": ("2MRS_group_member_catalog.dat", 11.75)}
+"""The file, and the limit in K that a given Schechter function needs."""
 SELECTIONS = {
     "five smooth terms": "{kind='empirical', terms=5}",
     "published Schechter function": "{kind='schechter', m_star=-23.28, alpha=-0.94}",  # Lavaux & Hudson 2011
@@ -50,20 +51,21 @@ def shifts(run, unedited):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--steps", type=int, default=60, help="the draws of each of two chains (default: %(default)s)")
+    parser.add_argument("--steps", type=int, default=100, help="the draws of each of two chains (default: %(default)s)")
     figures = {"steps": parser.parse_args().steps}
     chains = ["sampler.chains=2", f"sampler.steps={figures['steps']}"]
-    for survey, file in FILES.items():
+    for survey, (file, limit) in SURVEYS.items():
         with tempfile.TemporaryDirectory() as folder:
             config = Path(folder, "survey.toml")
             command(["init", str(data_file(file)), "-o", str(config)])
             logging.disable(logging.WARNING)
             near, far = ares_hpc.load_config(config).catalogs[0].z_range
-            edits = {"half the volume": f"catalog.z_range=[{near}, {far / 2 ** (1 / 3)}]"}
-            edits |= {name: f"catalog.selection={value}" for name, value in SELECTIONS.items()}
+            edits = {"half the volume": [f"catalog.z_range=[{near}, {far / 2 ** (1 / 3)}]"]}
+            cut = f"catalog.magnitude_range=[0, {limit}]"
+            edits |= {name: [f"catalog.selection={value}", cut] for name, value in SELECTIONS.items()}
             runs = figures[survey] = {"unedited": analyse(config, chains)}
             for name, edit in edits.items():
-                run = runs[name] = analyse(config, [*chains, edit])
+                run = runs[name] = analyse(config, chains + edit)
                 run["shifts"] = shifts(run, runs["unedited"])
                 print(survey, name, run["results"]["f_sigma8"], run["shifts"], flush=True)
     write_result("local_surveys", figures)
