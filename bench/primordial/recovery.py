@@ -2,8 +2,9 @@
 
     python -m bench.primordial.recovery FOLDER
 
-Each mock is run clean, and then contaminated: with 100 maps, with the angular modes marginalised, and with neither.
-It takes 15 minutes. The folder keeps each run's draws and residual counts, for a resume and for `bench.primordial.fkp`.
+Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
+with neither. It takes 15 minutes.
+The folder keeps each run's draws and residual counts, for a resume and for `bench.primordial.fkp`.
 """
 
 import pickle
@@ -23,6 +24,8 @@ SEEDS, PILOT_SEED, PROBES = {0: range(401, 421), 50: range(421, 441)}, 100, 400
 DRAWS = {"clean": 24, "maps": 24, "angular_modes": 24, "neither": 20}
 GROWTH_RATE = float(quasars.COSMOLOGY.growth_rate(1.64))
 KEPT = ("f_nl", "bias", "large_scale_growth_rate")
+UNTREATED = 5
+"""So many mocks of each f_NL are also run with neither."""
 KEYS = {"sample_noise": False}
 """A grid so coarse can hardly tell the noise from the bias, as one that reaches k = 0.08 does. So it is Poisson's."""
 
@@ -60,11 +63,13 @@ def fisher_bounds(folder: Path, f_nl: float) -> dict[str, float]:
     return kept(folder / f"fisher-{f_nl}", work)
 
 
-def runs_of(folder: Path, seed: int, f_nl: float) -> dict[str, dict]:
+def runs_of(folder: Path, seed: int, f_nl: int) -> dict[str, dict]:
     def work() -> dict[str, dict]:
         pilots = kept(folder / f"pilots-{f_nl}", lambda: {n: fit.tuned(m) for n, m in pilot_models(f_nl).items()})
         found = {}
         for name, config, survey in cases(seed, f_nl):
+            if name == "neither" and seed not in SEEDS[f_nl][:UNTREATED]:
+                continue
             results = fit.run(config, survey, pilots[name], DRAWS[name], seed)
             (tracer,), cube = survey.read(survey.planes).tracers, np.zeros(np.prod(config.box.cells), np.float32)
             cube[tracer.voxels] = tracer.counts - tracer.mean_count * tracer.response
@@ -102,6 +107,7 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
     errors = chains.std(axis=1) / np.sqrt(1 - tau / chains.shape[1])
     return {
         "mean": with_error(means),
+        "mean_of_medians": with_error(np.median(chains, axis=1)),
         "shift_from_clean": with_error(means - [run["f_nl"].mean() for run in clean]),
         "scatter": means.std(ddof=1),
         "stated_error": np.sqrt(np.mean(errors**2)),
@@ -124,7 +130,7 @@ def main(folder: Path) -> None:
     for f_nl, seeds in SEEDS.items():
         runs, fisher = [runs_of(folder, seed, f_nl) for seed in seeds], fisher_bounds(folder, f_nl)
         for name in DRAWS:
-            own = figures([each[name] for each in runs], [each["clean"] for each in runs])
+            own = figures(*([each[key] for each in runs if name in each] for key in (name, "clean")))
             found[name][f"f_nl={f_nl}"] = own | {"fisher_error": fisher.get(name)}
     for name in list(DRAWS)[:-1]:
         halves = [found[name][f"f_nl={f_nl}"] for f_nl in SEEDS]
