@@ -31,7 +31,7 @@ from ares_hpc.survey.workers import Workers
 from ares_hpc.survey.write import contents_of, write_projected
 
 WARMUP, SETTLING = 30, 4
-_TARGETS = 0.5, 0.01
+TARGETS = 0.5, 0.01
 
 
 def build(table: dict) -> Model:
@@ -117,7 +117,7 @@ def score(model: Model, state: State, probes: int, seed: int) -> tuple[np.ndarra
     """The Newton step in φ and θ, and the inverse Fisher matrix. The mean densities stay as they were counted."""
     gradients, moving = [], slice(len(model.counts.survey.tracers), None)
     for probe in range(probes):
-        move = Scores(model, state, Streams(seed, 0, probe), _TARGETS, held=False)
+        move = Scores(model, state, Streams(seed, 0, probe), TARGETS, held=False)
         state = replace(state, solution=move.start.solution)
         gradients.append(move.start.gradient[moving])
     prior = np.concatenate(
