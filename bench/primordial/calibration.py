@@ -2,7 +2,7 @@
 
     python -m bench.primordial.calibration
 
-It takes 3 minutes. The truth is drawn from the prior, which is narrowed here so that it is proper. Its rank among a
+It takes a minute. The truth is drawn from the prior, which is narrowed here so that it is proper. Its rank among a
 chain's draws is then uniform. The surveys are Gaussian, in redshift space, and share no code with the operator.
 """
 

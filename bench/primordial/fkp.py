@@ -2,7 +2,7 @@
 
     python -m bench.primordial.fkp FOLDER
 
-It takes 3 minutes, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
+It takes a minute, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
 optimal weights: the same modes, the same contamination removed, and its exact window, integral constraints and
 covariance, which come from Gaussian mocks of the model. Both marginalise the bias and the growth rate.
 """
