@@ -169,5 +169,6 @@ def test_the_edges_of_a_thin_shell_have_their_stated_noise_and_its_aliases_the_l
     squares = (tracer.counts - tracer.mean_count * tracer.response) ** 2 / tracer.variance
     sparse = squares[np.argsort(tracer.response)[: len(squares) // 8]]
     assert abs(sparse.mean() - 1) < 3 * np.sqrt(2.5 / len(sparse))
+    assert tracer.response.min() > 0.05 * np.median(tracer.response)
     ratio = found.sub_voxel.spectrum(k) / survey.reference(k)
     assert ratio == pytest.approx(ratio[0], rel=1e-3)
