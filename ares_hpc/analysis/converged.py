@@ -74,9 +74,9 @@ def assess(
     diagnostics = diagnose(traces, superchains, reported)
     judged = dict(diagnostics)
     if np.any(given) and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
-        power, given = diagnostics["power"], given & (np.ptp(traces["power"].values, axis=1) == 0)
-        diagnostics["power"] = _exact_where_given(power, given, power.chains * power.length)
-        judged["power"] = _exact_where_given(power, given, np.inf)
+        power, still = diagnostics["power"], given & (np.ptp(traces["power"].values, axis=1) == 0)
+        diagnostics["power"] = _exact_where_given(power, still, power.chains * power.length)
+        judged["power"] = _exact_where_given(power, still, np.inf)
     for name, found in judged.items():
         # A parameter that never moves has no correlation to measure, so it counts in full.
         nuisance = ~reported[name] & np.isfinite(found.rhat)

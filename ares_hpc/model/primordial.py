@@ -78,7 +78,7 @@ class Primordial:
             evolution = [mesh.placed(1 / growth(distances(mesh.box, t.voxels)).astype(mesh.real)) for t in tracers]
         central = [(factor, -each.png_response) for factor, each in zip(evolution, self.config.catalogs, strict=True)]
         others = ([(0.0, -float(number == own)) for number in range(len(tracers))] for own in self.uncertain)
-        return [Potential(counts, run, shares) for shares in (central, *others)]
+        return [Potential(counts, run, central), *(Potential(counts, run, shares) for shares in others)]
 
 
 class Potential(Density):
@@ -110,7 +110,7 @@ class Amplitude(Block):
         self._term, self._sampled, catalogs = term, int(term.f_nl == "sample"), term.config.catalogs
         self._widths = np.array([catalogs[number].png_response_width for number in term.uncertain], float)
         self.size = self._sampled + len(self._widths)
-        self.level, self._precision = np.zeros(self.size), np.append(np.zeros(self._sampled), self._widths > 0)
+        self.level, self._precision = np.zeros(self.size), np.append(np.zeros(self._sampled), np.sign(self._widths))
         self.rows = slice(spectrum.shape[0], spectrum.shape[0] + len(term.gains))
         self._by_bin = term.unit_gain(term.bins.k)
         self._by_shell = self._by_bin[spectrum.bin_of]

@@ -7,6 +7,7 @@ noise. If the c_i have normal priors of precision L, integrating them out turns 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from types import ModuleType
 
 import numpy as np
@@ -107,7 +108,7 @@ class Marginalisation:
         ends = np.cumsum([len(kind.constant) for kind in kinds])
         self.spans = [slice(end - len(kind.constant), end) for kind, end in zip(kinds, ends, strict=True)]
         gram = np.zeros((ends[-1], ends[-1]))
-        for i, j in zip(*np.triu_indices(len(kinds)), strict=True):
+        for i, j in combinations_with_replacement(range(len(kinds)), 2):
             gram[self.spans[i], self.spans[j]] = block = team.sum(kinds[i].gram(kinds[j], size))
             gram[self.spans[j], self.spans[i]] = block.T
         basis, kept = team.on_root(lambda: self._principal(gram))
