@@ -16,12 +16,13 @@ import ares_hpc
 from ares_hpc.cli.main import main as command
 from bench.common import data_file, write_result
 
-SURVEYS = {"2M++": ("2MPP.txt", 11.5), "2MRS": ("2MRS_group_member_catalog.dat", 11.75)}
-"""The file, and the limit in K that a given Schechter function needs."""
-SELECTIONS = {
-    "five smooth terms": "{kind='empirical', terms=5}",
-    "published Schechter function": "{kind='schechter', m_star=-23.28, alpha=-0.94}",  # Lavaux & Hudson 2011
+SCHECHTER = "catalog.selection={kind='schechter', m_star=-23.28, alpha=-0.94}"
+"""That of Lavaux & Hudson (2011), for magnitudes that are corrected for the band's shift and for evolution."""
+SURVEYS = {
+    "2M++": ("2MPP.txt", []),
+    "2MRS": ("2MRS_group_member_catalog.dat", ["catalog.magnitude_range=[0, 11.75]", "catalog.k_correction=[0, -2.9]"]),
 }
+"""The file, and what else that function needs to know of its magnitudes."""
 
 
 def analyse(config, overrides):
@@ -54,15 +55,17 @@ def main():
     parser.add_argument("--steps", type=int, default=100, help="the draws of each of two chains (default: %(default)s)")
     figures = {"steps": parser.parse_args().steps}
     chains = ["sampler.chains=2", f"sampler.steps={figures['steps']}"]
-    for survey, (file, limit) in SURVEYS.items():
+    for survey, (file, magnitudes) in SURVEYS.items():
         with tempfile.TemporaryDirectory() as folder:
             config = Path(folder, "survey.toml")
             command(["init", str(data_file(file)), "-o", str(config)])
             logging.disable(logging.WARNING)
             near, far = ares_hpc.load_config(config).catalogs[0].z_range
-            edits = {"half the volume": [f"catalog.z_range=[{near}, {far / 2 ** (1 / 3)}]"]}
-            cut = f"catalog.magnitude_range=[0, {limit}]"
-            edits |= {name: [f"catalog.selection={value}", cut] for name, value in SELECTIONS.items()}
+            edits = {
+                "half the volume": [f"catalog.z_range=[{near}, {far / 2 ** (1 / 3)}]"],
+                "five smooth terms": ["catalog.selection={kind='empirical', terms=5}"],
+                "published Schechter function": [SCHECHTER, *magnitudes],
+            }
             runs = figures[survey] = {"unedited": analyse(config, chains)}
             for name, edit in edits.items():
                 run = runs[name] = analyse(config, chains + edit)

@@ -5,6 +5,7 @@ Schechter function that is 2 (L − ⟨L⟩) / L*. A peculiar velocity u gives t
 variance. They also follow the density, if the bias depends on luminosity as b(L) = 1 + b' (L / L* − 1).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,11 @@ class FluxLimited:
     def bias_profile(self, gradient: float) -> Curve:
         """The mean bias over that of M* galaxies, for this b'."""
         return Curve(self.luminosity.r, np.maximum(1 + gradient * (self.luminosity.values - 1), _LEAST_BIAS))
+
+    def error_of(self, selection: Callable[[np.ndarray], np.ndarray], distance: np.ndarray) -> float:
+        """The rms of ln(another `selection` over this one) at the galaxies' distances, apart from its mean."""
+        given, fitted = selection(distance), self.selection(distance)
+        return float(np.std(np.log(given[fitted > 0] / fitted[fitted > 0])))
 
 
 def fit_flux_limited(

@@ -53,11 +53,12 @@ def galaxies(seed, amplitude=1.0, density=0.4, rate=RATE):
     return direction[kept], r[kept], observed[kept], apparent[kept]
 
 
-def config_of(direction, distance, apparent, **sections):
+def config_of(direction, distance, apparent, keys=(), **sections):
     lon, lat = np.arctan2(direction[:, 1], direction[:, 0]) % (2 * np.pi), np.arcsin(direction[:, 2])
     table = {"ra": np.degrees(lon), "dec": np.degrees(lat), "z": np.interp(distance, _R, _Z), "m": apparent}
     catalog = {"file": table, "columns": {"lon": "ra", "lat": "dec", "z": "z", "magnitude": "m"}, "fingers": "keep"}
     catalog["z_range"] = np.interp([NEAR, FAR], _R, _Z).tolist()
+    catalog.update(keys)
     box = {"cells": 28, "length": SIDE}
     return load_config({"box": box, "catalog": [catalog], "spectrum": {"bin_width": 0.04}} | sections)
 
@@ -87,6 +88,15 @@ def test_the_selection_and_the_bias_follow_the_luminosity_function():
     assert tracer.bias_profile(r) == pytest.approx(truth, rel=0.06) and truth[-1] > 1.25 * truth[0]
     knee = float(survey.summary["tracers"][0]["population"].split()[4])
     assert knee == pytest.approx(M_STAR - EVOLUTION * np.interp(np.median(true), _R, _Z), abs=0.1)
+
+
+@pytest.mark.parametrize(("m_star", "level"), [(M_STAR, "fits"), (M_STAR + 0.25, "mild")])
+def test_a_given_selection_is_held_against_the_magnitudes(m_star, level):
+    direction, true, _, apparent = galaxies(1, amplitude=0.6)
+    keys = {"selection": {"kind": "schechter", "m_star": m_star, "alpha": ALPHA}, "k_correction": [0, -EVOLUTION]}
+    survey = project_survey(config_of(direction, true, apparent, keys | {"magnitude_range": [0, LIMIT]}))
+    finding = survey.summary["tracers"][0]["fit"]
+    assert finding["level"] == level and ("magnitudes imply" in finding["message"]) == (level == "mild")
 
 
 def test_the_magnitudes_measure_the_growth_rate_only_with_the_damping(monkeypatch):

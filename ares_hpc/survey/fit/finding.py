@@ -19,6 +19,8 @@ GROSS_EXCESS, GROSS_ERROR = 3.0, 0.1
 """A mismatch is gross if its χ² is this many times the limit, and the response is wrong by this much, rms."""
 MARGINALISED_ERROR = 0.3
 """Up to this rms error over the sky, a catalogue with `systematics` is judged only after they have been removed."""
+LUMINOSITY_ERROR = 0.12
+"""A fitted luminosity function gives a local survey's selection to about a third of this, rms over its galaxies."""
 
 _DECISIVE = 9.0
 """The fall in χ² by distance at which undoing a usual mistake counts. Chance needs 3σ or more to reach it."""
@@ -53,6 +55,16 @@ class Finding:
             "own [[catalog]]"
         )
         return replace(self, level="mild", error=max(self.error, share), message=message, absorbed=False)
+
+    def with_magnitudes(self, error: float) -> "Finding":
+        """A luminosity function has little cosmic variance, so it shows a wrong selection that counts would hide."""
+        if error < LUMINOSITY_ERROR or self.level == "gross":
+            return self
+        message = (
+            f"the selection differs by {error:.0%} rms from what the galaxies' magnitudes imply. Check its parameters "
+            "and k_correction, or remove selection from this [[catalog]] to have it fitted"
+        )
+        return replace(self, level="mild", error=max(self.error, error), message=message, absorbed=False)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

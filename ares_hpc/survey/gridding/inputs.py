@@ -94,7 +94,7 @@ class Inputs:
         """Compare a tracer's galaxies with its response. `unevenness` is that of its selection."""
         templates = self.templates(settings)
         finding = check_response(self.config, settings, self.reference, galaxies, response, templates, self.refuse)
-        finding = finding.with_uneven_randoms(unevenness)
+        finding = finding.with_uneven_randoms(unevenness).with_magnitudes(log.figures.get("selection_error", 0.0))
         log.figures["fit"] = finding.as_dict()
         if finding.message:
             log.warn(finding.message)

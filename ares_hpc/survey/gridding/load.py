@@ -63,6 +63,8 @@ def load_sample(inputs: Inputs, settings: CatalogSettings) -> Loaded:
     slope, flux_limited, scores = _use_magnitudes(inputs, settings, galaxies, keep, mask.area / SQUARE_DEGREES)
     if selection and flux_limited and settings.selection.automatic:
         selection = replace(selection, source="from the luminosity function", **vars(flux_limited.selection))
+    elif selection and flux_limited and not settings.marginalises_radial_modes:
+        log.figures["selection_error"] = flux_limited.error_of(selection, galaxies.distance[keep])
     if selection:
         log.figures["selection"] = selection.describe()
     cells = inside_box(box, galaxies.position, keep, settings.label, log, inputs.refuse)
