@@ -152,15 +152,18 @@ def test_a_theory_is_fitted_with_the_noise_unless_that_is_declined():
     assert "theory_noise" not in run(catalog | {"sample_noise": False}, **short).parameters
 
 
-@pytest.mark.parametrize(("fineness", "measurable"), [(1, False), (3, True)])
-def test_the_noise_is_not_sampled_where_slivers_of_voxels_would_set_it(fineness, measurable):
+@pytest.mark.parametrize(("fineness", "number", "measurable"), [(1, 20_000, True), (3, 20_000, True), (3, 500, False)])
+def test_the_noise_is_sampled_unless_nearly_empty_voxels_would_set_it(fineness, number, measurable):
+    """A coarse grid has slivers of voxels at the survey's edges, which must be left out for χ² to be 1."""
+
     def points(count, seed):
         return catalogs.points(count, (130, 230), (0, 50), (0.03, 0.1), seed)
 
     keys = {"columns": {"lon": "RA", "lat": "DEC", "z": "Z"}, "z_range": [0.03, 0.1]}
-    pair = [{"file": points(20_000, n), "randoms": points(100_000, 9 + n)} | keys for n in (1, 2)]
+    pair = [{"file": points(number, n), "randoms": points(100_000, 9 + n)} | keys for n in (1, 2)]
     box = {"cells": [fineness * n for n in (12, 18, 12)], "length": [360, 540, 360], "corner": [-340, -270, -50]}
     config = load_config({"box": box, "catalog": pair})
     survey = project_survey(config)
     counts = Counts(Mesh(Box.of(config.box)), survey.read(survey.planes))
-    assert measurable_noise(counts)[0] == measurable == (abs(chi2(counts.survey.tracers[0]).mean() - 1) < 0.05)
+    assert measurable_noise(counts)[0] == measurable
+    assert not measurable or abs(chi2(counts.survey.tracers[0]).mean() - 1) < 0.05
