@@ -41,9 +41,9 @@ class AngularPower:
         return float(_student((roots / (roots.std(axis=0) + 1e-300)).sum(axis=1)))
 
     def excess(self, chance: float, least_ratio: float) -> np.ndarray:
-        """The bands with too much power. The bands' own tests share this `chance`, and the joint one has half of it."""
+        """The bands with too much power. Without contamination there is one with at most this `chance`."""
         high = self.ratio > least_ratio
-        alone = high & (self.chance < chance / len(high))
+        alone = high & (self.chance < chance / (2 * len(high)))
         found = alone.any() or self.joint_chance < chance / 2
         return np.flatnonzero(high & (self.chance < _SUSPECT) & found)
 

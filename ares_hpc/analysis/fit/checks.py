@@ -40,7 +40,7 @@ LINEAR_K = 0.1
 
 FAR_SIGMAS = 3.5, 6.0
 """A difference between near and far of so many standard deviations draws a caution, and fails."""
-ANGULAR_CHANCE, LEAST_ANGULAR_RATIO = 1e-3, 1.3
+ANGULAR_CHANCE, LEAST_ANGULAR_RATIO = 2e-3, 1.3
 """Angular power is in excess if chance gives as much so seldom, and a band has this many times the model's."""
 
 _LEAST_FAR_EXCESS = np.log([1.2, 2.0])
