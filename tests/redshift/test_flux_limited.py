@@ -120,7 +120,7 @@ def test_magnitudes_that_ignore_the_flow_contradict_the_counts():
     results = sample(config_of(direction, observed, apparent, redshift_space={}, sampler=sampler), progress=False)
     rate, error = results.archive.survey.growth_of_magnitudes
     assert rate < RATE - 4 * error
-    assert results.growth["beta"].std[0] < 1.5 * error
+    assert results.growth["beta"].std[0] < 1.2 * error
     assert "two measures of the growth rate disagree" in str(results.verdict)
 
 
