@@ -214,6 +214,11 @@ class Results:
             return power / self.bins["truth"] - 1
         return power / (self.spectrum.median if len(self.spectrum) else self.bins["reference"]) - 1
 
+    @property
+    def cost_subject(self) -> str:
+        """In words, whose effective sample `cost` prices."""
+        return "f_NL" if "f_nl" in self.parameters else "the worst bin"
+
     def cost(self, name: str = "seconds") -> tuple[float, float]:
         """The "seconds" or "ffts" of a kept step, and of an effective sample of f_NL or the worst bin; or NaN."""
         steps = self.draws_done.sum()

@@ -59,7 +59,7 @@ def _progress(results: Results) -> list[str]:
         (seconds, sample_seconds), (ffts, sample_ffts) = map(results.trimmed.cost, ("seconds", "ffts"))
         lines.append(f"Cost: {seconds:.3g} s and {ffts:,.0f} FFTs a step")
         if np.isfinite(sample_seconds):
-            of = "f_NL" if "f_nl" in results.parameters else "the worst bin"
+            of = results.cost_subject
             lines[-1] += f"; {sample_seconds:.3g} s and {sample_ffts:,.0f} FFTs an effective sample of {of}"
     return lines
 

@@ -30,6 +30,7 @@ UNRESOLVED = 1.5
 SHELL = 20.0
 """The mean score is free in radial shells of this width in Mpc/h, since the luminosity function has absorbed it."""
 _FIDUCIALS, _PASSES = (0.0, 2.0), 3
+"""The range in which the filter's f is kept, and the most regressions that are made."""
 # The mean of μ² over the modes of a radial velocity, by their power.
 _COSINE_SQUARED = 0.6
 
@@ -94,10 +95,8 @@ def _regression(
     unknown = prior - model.space.dot(seen, wiener.solve(seen, 1e-6 * prior))
     # A higher f leaves less of the observed contrast to the field, which the fiducial filter did not know.
     feedback = 1 + _COSINE_SQUARED * fiducial / float(forward.typical_bias)
-    rate, error = (
-        fiducial + feedback * (solution[0] - fiducial),
-        feedback * np.sqrt(scatter + fiducial**2 * max(unknown, 0)),
-    )
+    rate = fiducial + feedback * (solution[0] - fiducial)
+    error = feedback * np.sqrt(scatter + fiducial**2 * max(unknown, 0))
     return mesh.team.broadcast((float(rate), float(error)))
 
 

@@ -90,9 +90,7 @@ def cost(subject: Subject) -> list[Html]:
     figures = {
         "a step": _duration(seconds),
         "FFTs a step": _number(ffts, ",.0f"),
-        f"an effective sample of {'f_NL' if 'f_nl' in results.parameters else 'the worst bin'}": _duration(
-            sample_seconds
-        ),
+        f"an effective sample of {results.cost_subject}": _duration(sample_seconds),
         "FFTs for that sample": _number(sample_ffts, ",.0f"),
         "all steps of all chains": _duration(total),
     }

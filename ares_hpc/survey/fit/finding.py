@@ -47,23 +47,24 @@ class Finding:
 
     def with_uneven_randoms(self, share: float) -> "Finding":
         """Randoms do not cluster, so they show two regions of different depth that the galaxies are too few to show."""
-        if not share or self.level == "gross":
-            return self
         message = (
             f"the randoms are not a mask times a selection: their n(z) varies over the sky, by {share:.0%} rms. Give "
             'them as the whole response, with randoms = "..." in place of mask and selection, or give each region its '
             "own [[catalog]]"
         )
-        return replace(self, level="mild", error=max(self.error, share), message=message, absorbed=False)
+        return self._at_least_mild(share, message) if share else self
 
     def with_magnitudes(self, error: float) -> "Finding":
         """A luminosity function has little cosmic variance, so it shows a wrong selection that counts would hide."""
-        if error < LUMINOSITY_ERROR or self.level == "gross":
-            return self
         message = (
             f"the selection differs by {error:.0%} rms from what the galaxies' magnitudes imply. Check its parameters "
             "and k_correction, or remove selection from this [[catalog]] to have it fitted"
         )
+        return self if error < LUMINOSITY_ERROR else self._at_least_mild(error, message)
+
+    def _at_least_mild(self, error: float, message: str) -> "Finding":
+        if self.level == "gross":
+            return self
         return replace(self, level="mild", error=max(self.error, error), message=message, absorbed=False)
 
     def as_dict(self) -> dict[str, Any]:
