@@ -13,6 +13,8 @@ FIRST_CHECK, CHECK_GROWTH, LEAST_TAU = 8, 1.15, 1.5
 
 The checks begin once the chains have draws enough for `target_ess` at the least τ.
 """
+CHECKS_A_STAGE, LEAST_GAP = 3, 5
+"""A check costs only a few draws, so longer chains have several in each stage of growth."""
 PATIENCE, SETTLED_DRAWS = 5, 100
 """The draws per effective sample, and per chain, after which a run that has not converged may be given up."""
 
@@ -22,10 +24,12 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     checks, draws = [], FIRST_CHECK
     furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
     while draws < settings.steps and settings.until_trusted:
-        if draws >= furthest:
-            checks.append(draws)
-        draws = math.ceil(draws * CHECK_GROWTH)
-    return [*checks, settings.steps]
+        longer = math.ceil(draws * CHECK_GROWTH)
+        checks += range(
+            draws, min(longer, settings.steps), max(LEAST_GAP, math.ceil((longer - draws) / CHECKS_A_STAGE))
+        )
+        draws = longer
+    return [*(each for each in checks if each >= furthest), settings.steps]
 
 
 def targets_met(storage: Storage, chains: range, draws: int) -> bool:

@@ -117,4 +117,4 @@ def test_a_group_that_stops_in_its_own_part_of_a_fit_leaves_none_waiting(config)
 
 def test_chains_are_not_checked_before_they_could_meet_the_target():
     few, many = (SamplerSettings(tuning="shared", chains=chains, target_ess=400, steps=400) for chains in (2, 100))
-    assert lengths(few, 0) == [322, 371, 400] and lengths(many, 0)[:3] == [8, 10, 12]
+    assert lengths(few, 0) == [308, 322, 339, 356, 371, 390, 400] and lengths(many, 0)[:3] == [8, 10, 12]
