@@ -29,12 +29,15 @@ def probe_curvature(
     """H = (Q x)ᵀ C⁻¹ (Q' x) for all terms Q and Q', in the order (pair, shell). `channels` are those of x.
 
     H is nearly banded, so one solve gives the columns of all shells that lie `spacing` widths of the window apart.
+    The gains feel what that leaves out, so in redshift space no shells share a solve unless it saves over half of them.
     `pull` is half of each shell's power of x.
     """
     forward, k, pairs = wiener.forward, model.spectrum.shells.k, len(terms.pairs(len(channels))[0])
     apart = spacing * _window_width(model, wiener.monopole)
     # One rank forms the groups, since others may round differently.
     (groups,) = deal(lambda own: model.mesh.team.broadcast(_distant_groups(k, own)), [apart])
+    if pairs > 1 and 2 * len(groups) >= len(k):
+        groups = list(np.arange(len(k))[:, None])
     probes = [(pair, group) for pair in range(pairs) for group in groups]
     # Each source is scaled to unit pull, so that a weak shell's column is not lost under a strong one's tail.
     weights = 1 / np.sqrt(np.maximum(pull, 1e-3))
