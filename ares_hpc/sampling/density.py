@@ -60,10 +60,14 @@ class LoneDensity:
         moved.phi, moved.d = phi, self._start.d - float(np.expm1(phi[0])) * self._u
         return moved
 
+    def source(self, phi: np.ndarray) -> np.ndarray:
+        """Minus the derivative of the data by φ."""
+        return float(np.exp(phi[0])) * self._u
+
     def surrogate(self, wiener: Wiener, solution: np.ndarray) -> DensitySurrogate:
         """About the operator's profile and φ, given x = C⁻¹d there. It takes one solve."""
         forward, profile, dot = wiener.forward, wiener.profile, wiener.space.dot
-        u = float(np.exp(forward.phi[0])) * self._u
+        u = self.source(forward.phi)
         response = wiener.solve(u, ACCURACY * dot(u, u))
         channels, curvature = forward.to_channels(response), dot(u, response)
         own, cross = (

@@ -12,7 +12,7 @@ from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove
 from ares_hpc.sampling.spectrum_move import SpectrumMove
 from ares_hpc.sampling.state import State
-from ares_hpc.sampling.wiener import Power, Wiener
+from ares_hpc.sampling.wiener import Power, Seen, Wiener
 
 # The squared residual of a solve that enters an energy, at the default tolerance. The energy errs by under half of it.
 ENERGY_TARGET = 0.01
@@ -49,6 +49,7 @@ class Moves:
         self.field_target = (slack * settings.tolerance) ** 2 * min(model.space.total, MOST_VOXELS)
         tightening = min(1.0, settings.tolerance / SamplerSettings.tolerance)
         self.energy_target = min(self.field_target, ENERGY_TARGET * (slack * tightening) ** 2)
+        self._latest: Seen | None = None
 
     def wiener(self, state: State) -> Wiener:
         return self.model.wiener(state.theta, state.phi, state.tilt)
@@ -79,13 +80,14 @@ class Moves:
         white, mock = wiener.mock(streams)
 
         def add(vector: np.ndarray, sign: float) -> Power:
-            channels = wiener.forward.to_channels(vector)
-            power = wiener.power(channels)
-            wiener.constrain(white, wiener.forward.combine(channels, wiener.gains), sign)
-            return power
+            seen, self._latest = wiener.seen(vector, self._latest), None
+            wiener.constrain(white, wiener.forward.combine(seen.channels, wiener.gains), sign)
+            return seen.power
 
-        auxiliary = wiener.solve(mock, self.field_target)
-        data_power, auxiliary_power = add(solution, 1.0), add(auxiliary, -1.0)
+        transforms, data_power = wiener.mesh.transforms, add(solution, 1.0)
+        if state.one_move:  # The step that found x has counted them, and a resumed chain must count alike.
+            wiener.mesh.transforms = transforms
+        auxiliary_power = add(wiener.solve(mock, self.field_target), -1.0)
         collapse = Collapse(solution, wiener.misfit(solution, data_power), data_power, auxiliary_power)
         return collapse, self._finish(state, wiener, white, keep)
 
@@ -105,6 +107,8 @@ class Moves:
 
     def move_spectrum(self, move: SpectrumMove, start: Point, streams: Streams) -> tuple[State, Path]:
         end, path = move.advance(start, streams.generator("spectrum path"))
+        if move.state.one_move:  # The next step begins with this x.
+            self._latest = move.latest
         theta = move.state.theta if end is start else move.theta(end.position)
         return replace(move.state, theta=theta, phi=move.phi(end.position), solution=end.solution), path
 

@@ -12,6 +12,7 @@ from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import to_host
 from ares_hpc.sampling.adaptation import adapt_nuisance, adapt_spectrum
 from ares_hpc.sampling.curvature import Deal, in_turn
+from ares_hpc.sampling.guesses import Guesses
 from ares_hpc.sampling.hamiltonian import Path
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.moves import FieldDraw, Moves
@@ -42,6 +43,7 @@ class Sampler:
         self.warmup = Warmup(self.moves, settings, earlier)
         self.schedule = self.warmup.schedule
         self.pooling_steps = tuple(self.schedule.updates) if settings.shared else ()
+        self._guesses: Guesses | None = None
         self.stat_names: tuple[str, ...] = ("ffts", "seconds", "solves", "iterations")
         if self.warmup.collapsed:
             self.stat_names += PATH_STATS
@@ -59,6 +61,7 @@ class Sampler:
     def step(self, state: State) -> tuple[State, Draw]:
         """May raise `Interrupted` or `Unconverged`. Either leaves `state` as it was."""
         model, streams = self.model, Streams(self.settings.seed, state.chain, state.step)
+        guesses = self._guesses_for(state)
         began, transforms, effort = time.perf_counter(), model.mesh.transforms, model.effort.copy()
         stats = dict.fromkeys(self.stat_names, 0.0)
 
@@ -71,7 +74,7 @@ class Sampler:
                 state = self._nuisance(state, streams, stats)
             if self.warmup.collapsed:
                 drawn_at = state
-                state, field = self._collapsed(state, streams, stats)
+                state, field = self._collapsed(state, streams, stats, guesses)
             else:
                 field = self.moves.draw_field(state, streams, keep=self._keeps(state))
                 drawn_at = state = self.moves.draw_power(state, field.sigma, streams)
@@ -113,14 +116,25 @@ class Sampler:
     def _keeps(self, state: State) -> bool:
         return state.step >= self.settings.warmup
 
+    def _guesses_for(self, state: State) -> Guesses | None:
+        """One set serves all chains that share a tuning. Each launch makes it anew, so no step counts its work."""
+        if not (self.settings.shared and self._keeps(state) and Guesses.pay(self.model, state)):
+            return None
+        if not (self._guesses and self._guesses.suit(state)):
+            self._guesses = Guesses(self.model, state, self.moves.energy_target)
+        return self._guesses
+
     def _nuisance(self, state: State, streams: Streams, stats: dict[str, float]) -> State:
         state, path = self.moves.move_nuisance(state, streams)
         stats.update(_path_stats(path, "nuisance_"))
         return adapt_nuisance(state, path) if state.step in self.schedule.adapting else state
 
-    def _collapsed(self, state: State, streams: Streams, stats: dict[str, float]) -> tuple[State, FieldDraw]:
+    def _collapsed(
+        self, state: State, streams: Streams, stats: dict[str, float], guesses: Guesses | None
+    ) -> tuple[State, FieldDraw]:
         collapse, field = self.moves.collapse(state, streams, keep=self._keeps(state))
         move, start = self.moves.spectrum_move(state, collapse)
+        move.guesses = guesses
         state, path = self.moves.move_spectrum(move, start, streams)
         stats.update(_path_stats(path))
         return adapt_spectrum(state, move, start, path) if state.step in self.schedule.adapting else state, field

@@ -89,6 +89,11 @@ class State:
         return self.spectrum_tuning is not None and len(self.spectrum_tuning.mass.matrix) > len(self.theta)
 
     @property
+    def one_move(self) -> bool:
+        """Whether the spectrum's move is a step's only one. Any φ then leaves C alone."""
+        return self.spectrum_tuning is not None and (self.carries_phi or not len(self.phi))
+
+    @property
     def tuning(self) -> Tuning:
         return Tuning(self.tilt, self.spectrum_tuning, self.nuisance_tuning)
 

@@ -62,6 +62,11 @@ class Surrogate:
         by_rho = np.dot(self.directions.T, by_root * decline / root)
         return terms.pull_back(profile, self._base, by_delta - 0.5 * _right_times(by_rho, self._blurring.T))
 
+    def felt(self, profile: np.ndarray) -> np.ndarray:
+        """δ times ⟨1 / (1 + f ρ)⟩, in which x = C⁻¹d is nearly linear."""
+        rho = self._rho(delta := self._change(profile))
+        return self._damped(self._damped(delta, rho), rho)
+
     def along(self, profile: np.ndarray, shell: int, values: np.ndarray) -> np.ndarray:
         """The value, less that at the profile, as one shell's θ takes each of `values`. Only nearby shells change."""
         delta = self._change(profile)

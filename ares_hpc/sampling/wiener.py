@@ -35,6 +35,16 @@ class Power(NamedTuple):
     total: float
 
 
+class Seen(NamedTuple):
+    """A vector's power and its `Forward.to_channels`, at a profile and a φ."""
+
+    vector: np.ndarray
+    profile: np.ndarray
+    phi: np.ndarray
+    power: Power
+    channels: list[np.ndarray]
+
+
 class Wiener:
     """`outside` is the profile of the modes in no shell. `effort` counts solver work.
 
@@ -108,6 +118,14 @@ class Wiener:
         parts = np.exp(self._whole[0]) * np.array(sums)
         total = np.sum(parts * terms.coefficients(self._whole, self._whole[0]))
         return Power(parts[:, :-1], float(total))
+
+    def seen(self, vector: np.ndarray, known: Seen | None = None) -> Seen:
+        """What is `known` is given back if it is of this very vector and operator. It has the same bits."""
+        at = self.profile, self.forward.phi
+        if known and known.vector is vector and all(map(np.array_equal, (known.profile, known.phi), at)):
+            return known
+        channels = self.forward.to_channels(vector)
+        return Seen(vector, *at, self.power(channels), channels)
 
     def misfit(self, solution: np.ndarray, power: Power) -> float:
         """½ dᵀC⁻¹d from x ≈ C⁻¹d and its power, as xᵀd − ½ xᵀCx. That errs by under half the squared residual."""

@@ -13,7 +13,7 @@ from ares_hpc.mesh import multigrid
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Interrupted, Team
-from ares_hpc.sampling import search, wiener
+from ares_hpc.sampling import guesses, search, wiener
 from ares_hpc.sampling.hamiltonian import Mass
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -161,6 +161,38 @@ def test_redshift_space_tunes_the_stiffness_and_restores_its_own_surrogate(monke
     restored = sampler.restore(0, 1, *sampler.save(state))
     assert restored.tilt.shape == (1,)
     np.testing.assert_array_equal(sampler.step(restored)[0].solution, sampler.step(state)[0].solution)
+
+
+def in_redshift_space(precision="single"):
+    """A shared warm-up's sampler with a mean density to sample, and its state after that warm-up."""
+    counts = redshift.draw_counts(np.random.default_rng(0), [0, 0], [0.5, 0.5])
+    plain = redshift.model(counts, RedshiftSpaceSettings(k_max=0), precision=precision)
+    lone = Survey(redshift.survey(counts, sample_density=True).tracers[:1], redshift.PLANES)
+    sampler = Sampler(plain.with_survey(lone), SamplerSettings(warmup=0, tuning="shared"))
+    return sampler, advanced(sampler, 1)
+
+
+def test_the_first_guess_at_a_solve_is_right_to_first_order(monkeypatch):
+    monkeypatch.setattr(guesses, "ACCURACY", 1e-14)
+    sampler, state = in_redshift_space("double")
+    model, tuning = sampler.model, state.spectrum_tuning
+    guess, step = guesses.Guesses(model, state, 1e-14), np.random.default_rng(1).normal(size=model.spectrum.shape)
+
+    def error(size):
+        at = model.wiener_at(tuning.surrogate.centre.reshape(step.shape) + size * step, tuning.phi + size, state.tilt)
+        return np.linalg.norm(guess(at) - at.solve(at.forward.d, 1e-14))
+
+    assert error(2e-3) / error(1e-3) == pytest.approx(4, rel=0.05)
+
+
+def test_what_a_sampler_keeps_between_steps_changes_no_bit_of_a_draw():
+    (sampler, state), fresh = in_redshift_space(), in_redshift_space()[0]
+    for _ in range(6):
+        restored = fresh.restore(0, state.step, *sampler.save(state))
+        (state, draw), (_, again) = sampler.step(state), Sampler(fresh.model, fresh.settings).step(restored)
+        np.testing.assert_array_equal(draw.field, again.field)
+        assert draw.stats | {"seconds": 0} == again.stats | {"seconds": 0}
+    assert sampler._guesses and sampler.moves._latest
 
 
 def test_a_saved_state_has_the_names_of_the_released_checkpoints():
