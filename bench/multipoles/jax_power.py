@@ -5,7 +5,8 @@
 jax-power (github.com/adematti/jax-power) must be installed. It gets a cubic mesh of our voxels, FKP weights, TSC with
 threefold interlacing, and a window from two scales in the Bessel basis. Its covariance takes plain clouds in cells.
 Its times are of a second pass, so they leave out its imports and compilation. Ours are of whole commands, once numba's
-cache is filled.
+cache is filled. The posterior is timed too, from the files to the verdict, with `init`'s config for each of the first
+five mocks.
 """
 
 import argparse
@@ -31,11 +32,15 @@ from bench.common import write_result
 from bench.multipoles import cap
 from bench.multipoles.window import through_window
 
-ELLS, P_FKP, LOW_K, FURTHER, ROWS = (0, 2, 4), 2e4, 0.03, 30, 2**18
+ELLS, P_FKP, LOW_K, FURTHER, ROWS, POSTERIORS = (0, 2, 4), 2e4, 0.03, 30, 2**18, 5
 # The two bins at each end feel the global integral constraint, and the power beyond our last bin.
 INNER = slice(2, -2)
 # A child's `ru_maxrss` starts at its parent's, so it must report its own peak.
 COMMAND = "import ares_hpc.cli.main as cli; assert not cli.main(); print(open('/proc/self/status').read())"
+VERDICT = (
+    "import sys, ares_hpc.cli.main as cli; assert not cli.main(['run', sys.argv[1], '--overwrite']); import ares_hpc; "
+    "run = ares_hpc.open_archive(sys.argv[2]); print(run.draws_done.sum(), run.verdict.level)"
+)
 PAINT = {"resampler": "tsc", "interlacing": 3, "compensate": True}
 ROUGH = {"resampler": "cic", "interlacing": 0, "compensate": True}
 SEPARATIONS, FINE_EDGES = np.logspace(-3, 5, 4096), np.arange(0, 1, 0.001)
@@ -94,15 +99,29 @@ def timed(work, *arguments):
     return work(*arguments), time.process_time() - began
 
 
+def command(program, *words):
+    """What a Python program prints, and its CPU seconds."""
+    before = os.times()
+    printed = subprocess.run([sys.executable, "-c", program, *words], check=True, capture_output=True, text=True).stdout
+    return printed, sum(os.times()[2:4]) - sum(before[2:4])
+
+
 def ours(config, files, count):
     """The measurement, the CPU seconds and the peak megabytes of a command that measures the same files so often."""
     output = config.with_suffix(".h5")
     words = ["measure", config, "-o", output, "--overwrite"]
     words += ["--data", *[files[0]] * count, "--randoms", *[files[1]] * count]
-    before = os.times()
-    status = subprocess.run([sys.executable, "-c", COMMAND, *words], check=True, capture_output=True, text=True).stdout
-    seconds = sum(os.times()[2:4]) - sum(before[2:4])
+    status, seconds = command(COMMAND, *words)
     return Measurement.load(output), seconds, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
+
+
+def posterior(mock, cells):
+    """The draws, the verdict and the CPU seconds of a run that ends by itself."""
+    with tempfile.TemporaryDirectory() as folder:
+        config = cap.write_config(mock.resolve(), Path(folder), cells)
+        printed, seconds = command(VERDICT, config, config.with_suffix(".h5"))
+    draws, verdict = printed.splitlines()[-1].split(maxsplit=1)
+    return {"draws": int(draws), "verdict": verdict, "seconds": seconds}
 
 
 def on_mocks(peer, mocks, norm):
@@ -172,6 +191,8 @@ def main():
     figures["our_seconds"] = {"first": first, "further": (further := (batch - first) / FURTHER)}
     figures["first_over_theirs"] = first / sum(seconds.values())
     figures["further_over_theirs"] = further / (seconds["reading"] + seconds["spectrum"])
+    figures["posteriors"] = posteriors = [posterior(mock, options.cells) for mock in options.mocks[:POSTERIORS]]
+    figures["posterior_over_theirs"] = np.mean([each["seconds"] for each in posteriors]) / sum(seconds.values())
     figures["our_megabytes"] = {count: run[2] for count, run in runs.items()}
     figures["first_mock"] = agreement(found, matrix, np.reshape(spectrum.value(), found.poles.shape))
     write_result(f"multipoles_jax_power_{options.cells}", figures)
