@@ -1,8 +1,7 @@
 """A box as one rank of a team holds it."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
@@ -13,6 +12,7 @@ from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.choice import REALS, load_backend
 from ares_hpc.mesh.slabs import CubeTranspose, require_slabs, split
 from ares_hpc.mesh.team import Team
+from ares_hpc.mesh.threads import Threads
 
 T = TypeVar("T")
 
@@ -38,24 +38,20 @@ class Mesh:
         require_slabs(box, self.team.size)
         self.real: np.dtype = REALS[precision]
         self.complex = np.result_type(self.real, np.complex64)
-        self.threads = threads
+        self.threads, pool = threads, Threads(threads)
+        self.each = pool.each
         self.planes = self.share(range(box.cells[0]))
         self.rows = self.share(range(box.cells[1]))
         self.field_shape = (len(self.planes), *box.cells[1:])
         self.modes_shape = (len(self.rows), box.cells[0], box.cells[2] // 2 + 1)
-        self.backend = load_backend(backend, self.real, self.team) if isinstance(backend, str) else backend
+        self.backend = load_backend(backend, self.team, pool) if isinstance(backend, str) else backend
         self.xp = self.backend.xp
         self.transforms = 0
         self._transpose = CubeTranspose(box, self.team, self.complex)
-        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
-
-    def backend_for(self, part: str) -> Backend:
-        """The back end for "multigrid" or "redshift space", whose kernels are compiled on demand. Collective."""
-        return load_backend("cpu", self.real, self.team, part) if self.backend.name == "cpu" else self.backend
 
     def in_double(self) -> "Mesh":
         """This mesh in double precision. Collective."""
-        return Mesh(self.box, self.team, "double", self.threads, "cpu" if self.backend.name == "cpu" else self.backend)
+        return Mesh(self.box, self.team, "double", self.threads, self.backend)
 
     def placed(self, value: T) -> T:
         """An array, or a mapping of them, in the back end's memory. Anything else is left as it is."""
@@ -87,19 +83,3 @@ class Mesh:
         yield
         self.team.seconds["fft"] += time.perf_counter() - began
         self.transforms += count
-
-    def each(self, work: Callable[[T, int], None], items: Sequence[T]) -> None:
-        """Call `work(item, thread)` on every item, dealt out among this rank's threads."""
-        if not self._pool:
-            for item in items:
-                work(item, 0)
-            return
-
-        def deal(thread: int) -> None:
-            for item in items[thread :: self.threads]:
-                work(item, thread)
-
-        others = [self._pool.submit(deal, thread) for thread in range(1, self.threads)]
-        deal(0)
-        for other in others:
-            other.result()

@@ -49,7 +49,7 @@ class Levels:
         planes = observed.voxels // (ny * nz) - observed.planes.start + MARGIN - self.first
         inner = planes + 1, rows - low[0] + MARGIN + 1, depths - low[1] + MARGIN + 1
         places = np.ravel_multi_index(inner, self.grid.shape)
-        self.stencils = self.mesh.backend_for("multigrid").stencils(places, self.mesh.real)
+        self.stencils = self.mesh.backend.stencils(places, self.mesh.real)
         self.shapes = []
         while shape.max() > 1:
             shape = (shape + 1) // 2

@@ -49,7 +49,7 @@ class Sightlines:
         self.mesh, self.channels = observed.mesh, channels
         derivatives = sum(len(orders) for orders in ORDERS[1:channels])
         assert all(each.weights.shape == (derivatives, len(each.voxels)) for each in sets)
-        self._transform = self.mesh.backend_for("redshift space").sightlines(observed, sets, channels)
+        self._transform = self.mesh.backend.sightlines(observed, sets, channels)
         self._cost = sum(PASSES[:channels]) / 3
 
     def from_modes(self, channels: Sequence[np.ndarray]) -> Pairs:

@@ -86,59 +86,50 @@ class CubeTranspose:
 
 
 class SurveyTranspose:
-    """Moves only the survey's planes, in one Alltoallv of contiguous blocks: the solver's transpose.
+    """Moves only the survey's planes, in one Alltoallv: the solver's transpose.
 
-    `planes` holds all k_y of this rank's planes. A block is one rank's planes at this rank's k_y. A line along k_z
-    has `depth` entries. The transforms use these arrays directly, and a rank's own block never moves.
+    `planes` holds all k_y of this rank's planes, and `whole` is the same with its padding. A block is one rank's planes
+    at this rank's k_y, and `block` is this rank's own, which never moves. A line along k_z has `depth` entries.
     """
 
     def __init__(self, box: Box, team: Team, survey: range, dtype: np.dtype, depth: int) -> None:
-        self.team, self._survey = team, survey
-        all_planes, all_rows = split(survey, team.size), split(range(box.cells[1]), team.size)
-        planes, rows = all_planes[team.rank], all_rows[team.rank]
-        # With many factors of two between them, all k_y would compete for a few places in the cache.
-        stored = np.array([len(theirs) + (len(theirs) > 8 and len(theirs) % 2 == 0) for theirs in all_planes])
-        whole = aligned((box.cells[1], stored[team.rank], depth), dtype)
-        self.planes = whole[:, : len(planes)]
-        others = np.arange(team.size) != team.rank
-        # Counts are in lines along k_z, which keeps them far below MPI's limit of 2^31.
-        sent, received = np.array([*map(len, all_rows)]) * stored[team.rank], len(rows) * stored * others
+        self.team, self._nx = team, box.cells[0]
+        self._spans, all_rows = split(survey, team.size), split(range(box.cells[1]), team.size)
+        rows, most, others = all_rows[team.rank], len(self._spans[0]), np.arange(team.size) != team.rank
+        # Two lines stand for the planes beyond the survey. An even number would crowd a few places in the cache.
+        stored = most + 2 | 1
+        both = aligned((box.cells[1] + len(rows) * (team.size - 1), stored, depth), dtype)
+        self.whole, self.planes = both[: box.cells[1]], both[: box.cells[1], : len(self._spans[team.rank])]
+        self.block, received = both[rows.start : rows.stop], len(rows) * others
         offsets = np.cumsum(received) - received
-        lines = np.zeros((received.sum(), depth), dtype)
-        blocks = [
-            (theirs, lines[offset : offset + count].reshape(len(rows), -1, depth)[:, : len(theirs)])
-            for theirs, offset, count in zip(all_planes, offsets, received, strict=True)
-            if count
-        ]
-        blocks += [(planes, self.planes[rows.start : rows.stop])] if team.size > 1 else []
-        self._blocks = [(slice(own.start - survey.start, own.stop - survey.start), block) for own, block in blocks]
+        self._starts = np.where(others, box.cells[1] + offsets, rows.start)
+        self._blocks = [both[start : start + len(rows)] for start in self._starts]
         if team.size > 1:
             from mpi4py.util.dtlib import from_numpy_dtype
 
-            line = from_numpy_dtype(dtype).Create_contiguous(depth).Commit()
-            team.borrow(line.Free)
-            self._by_plane = [whole, (sent * others, np.cumsum(sent) - sent), line]
-            self._by_row = [lines, (received, offsets), line]
+            # Counts are in k_y, which keeps them far below MPI's limit of 2^31.
+            planes = from_numpy_dtype(dtype).Create_contiguous(most * depth)
+            row = planes.Create_resized(0, self.whole.strides[0]).Commit()
+            team.borrow(planes.Free)
+            team.borrow(row.Free)
+            sent = np.array([*map(len, all_rows)])
+            self._by_plane = [self.whole, (sent * others, np.cumsum(sent) - sent), row]
+            self._by_row = [both[box.cells[1] :], (received, offsets), row]
 
-    def spare(self, rows: int) -> np.ndarray:
-        """Work space for the `room` of so many k_y."""
-        return aligned((rows, len(self._survey), self.planes.shape[2]), self.planes.dtype)
+    def places(self, written: bool) -> np.ndarray:
+        """How far the line of each x is from the start of a k_y in `block`, so that the blocks need not be joined.
 
-    def room(self, rows: slice, spare: np.ndarray) -> np.ndarray:
-        """Where some k_y of all the survey's planes lie together. A rank on its own needs no copy of them."""
-        return self.planes[rows] if self.team.size == 1 else spare[: rows.stop - rows.start]
+        Beyond the survey it is a line of zeros or, if it is to be `written`, one that is never read.
+        """
+        (_, stored, depth), lines = self.block.shape, np.full(self._nx, self.block.shape[1] - 1 - written)
+        for span, start in zip(self._spans, self._starts - self._starts[self.team.rank], strict=True):
+            lines[span.start : span.stop] = start * stored + np.arange(len(span))
+        return lines * depth
 
-    def joined(self, rows: slice, spare: np.ndarray) -> np.ndarray:
-        """The `room`, filled from the blocks."""
-        columns = self.room(rows, spare)
-        for span, block in self._blocks:
-            columns[:, span] = block[rows]
-        return columns
-
-    def part(self, rows: slice, columns: np.ndarray) -> None:
-        """The inverse of `joined`."""
-        for span, block in self._blocks:
-            block[rows] = columns[:, span]
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each rank's range of x, and its block."""
+        for span, block in zip(self._spans, self._blocks, strict=True):
+            yield slice(span.start, span.stop), block[:, : len(span)]
 
     def to_blocks(self) -> None:
         if self.team.size > 1:

@@ -17,7 +17,6 @@ from ares_hpc.config import Config
 from ares_hpc.config.stored import REVISION
 from ares_hpc.errors import InputError
 from ares_hpc.hdf5 import new_file
-from ares_hpc.mesh.choice import compile_ahead
 from ares_hpc.mesh.team import Team
 from ares_hpc.run import machine
 from ares_hpc.run.building import Description, build_sampler, calibrate, survey_size
@@ -109,7 +108,6 @@ def prepare(config: Config, opening: Opening, groups: Groups, meter: Meter) -> R
     sampler = None
 
     def measure() -> dict[str, Any]:
-        compile_ahead(config.sampler.backend, config.sampler.precision, world.rank)
         with _opened(path, groups.team, meter) as survey:
             return {} if kept else calibrate(config, survey, groups.team)
 

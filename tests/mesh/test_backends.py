@@ -1,10 +1,8 @@
 """Whole runs on both back ends, and the reference as the fallback of the tuned one."""
 
-import os
 import subprocess
 import sys
 import time
-from types import ModuleType
 
 import numpy as np
 import pytest
@@ -17,7 +15,8 @@ from ares_hpc.config import load_config
 from ares_hpc.config.redshift_space import RedshiftSpaceSettings
 from ares_hpc.mesh import choice, multigrid
 from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.cpu import sightline_kernels
+from ares_hpc.mesh.cpu import jit, kernels
+from ares_hpc.mesh.cpu.tracing import Int, Reals
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.launch import launch
@@ -72,27 +71,19 @@ def test_the_reference_on_slabs_gives_the_tuned_chain_of_one_rank(mpi_tmp_path, 
             team.on_root(lambda: assert_same_chain(spread, alone))
 
 
-WITHOUT_NUMBA = """
+WITHOUT_LLVM = """
 import sys
-sys.modules["numba"] = None
+sys.modules["llvmlite"] = None
 from ares_hpc.cli.main import main
 sys.exit(main(sys.argv[1:]))
 """
 
 
-@pytest.mark.parametrize(
-    ("backend", "start", "variables", "reason"),
-    [
-        ("reference", ["-c", WITHOUT_NUMBA], {}, None),
-        ("cpu", ["-c", WITHOUT_NUMBA], {}, "ModuleNotFoundError"),
-        ("cpu", ["-m", "ares_hpc"], {"NUMBA_DISABLE_JIT": "1"}, "NUMBA_DISABLE_JIT"),
-    ],
-    ids=["chosen", "no numba", "no compiler"],
-)
-def test_a_run_needs_no_compiler_and_says_once_that_it_has_none(tmp_path, backend, start, variables, reason):
+@pytest.mark.parametrize(("backend", "reason"), [("reference", None), ("cpu", "ModuleNotFoundError")])
+def test_a_run_needs_no_compiler_and_says_once_that_it_has_none(tmp_path, backend, reason):
     tuned, plain = (problem(tmp_path / name, "redshift space", warmup=0, steps=2) for name in ("tuned", "plain"))
-    command = [sys.executable, *start, "run", plain, "--set", f"sampler.backend={backend}"]
-    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True, timeout=600)
+    command = [sys.executable, "-c", WITHOUT_LLVM, "run", plain, "--set", f"sampler.backend={backend}"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     lines = [line for line in (done.stdout + done.stderr).splitlines() if "cannot be compiled" in line]
     assert [reason in line for line in lines] == ([True] if reason else [])
@@ -100,19 +91,19 @@ def test_a_run_needs_no_compiler_and_says_once_that_it_has_none(tmp_path, backen
     assert_same_chain(plain, tuned)
 
 
-def check_fallback_of_one_part(team, monkeypatch, caplog):
-    """The last rank's compiler refuses the kernels of redshift space."""
+def check_fallback(team, monkeypatch, caplog):
+    """The last rank's compiler refuses the kernels."""
+
+    def broken(part: Int, parts: Int, first: Reals, second: Reals):
+        return first[0].apply("sqrt", second[0])
+
+    monkeypatch.setattr(choice, "_failure", choice._failure.__wrapped__)
     if team.rank == team.size - 1:
-        broken = ModuleType("broken")
-        vars(broken).update(vars(sightline_kernels), SIGNATURES={"columns": "void(i8, i8, i8, i8, i8)"})
-        monkeypatch.setitem(sys.modules, "ares_hpc.mesh.cpu.broken", broken)
-        monkeypatch.setitem(choice._MODULES, "redshift space", ("broken",))
+        monkeypatch.setattr(kernels, "dot", jit.Kernel(broken))
     choice._warn_once.cache_clear()
-    mesh = Mesh(Box.cube(4, 1.0), team)
-    assert mesh.backend.name == mesh.backend_for("multigrid").name == "cpu"
-    assert [mesh.backend_for("redshift space").name for _ in range(2)] == ["reference"] * 2
+    assert [Mesh(Box.cube(4, 1.0), team).backend.name for _ in range(2)] == ["reference"] * 2
     assert len(caplog.messages) == (team.rank == 0)
-    assert all("redshift space" in line and "TypingError" in line and "\n" not in line for line in caplog.messages)
+    assert all("RuntimeError" in line and "\n" not in line for line in caplog.messages)
 
     counts, settings = redshift.draw_counts(np.random.default_rng(0), [0, 0], [0.5, 0.5]), RedshiftSpaceSettings()
 
@@ -121,17 +112,17 @@ def check_fallback_of_one_part(team, monkeypatch, caplog):
         wiener = model.wiener(np.zeros(model.spectrum.size), model.counts.start, np.zeros(2))
         return wiener.solve(wiener.forward.d, 1e-18)
 
-    mixed = solution()
+    plain = solution()
     monkeypatch.undo()
-    np.testing.assert_allclose(mixed, solution(), atol=1e-8)
+    np.testing.assert_allclose(plain, solution(), atol=1e-8)
 
 
-def test_only_the_part_that_does_not_compile_falls_back(monkeypatch, caplog):
-    check_fallback_of_one_part(Team(), monkeypatch, caplog)
+def test_the_reference_stands_in_for_kernels_that_do_not_compile(monkeypatch, caplog):
+    check_fallback(Team(), monkeypatch, caplog)
 
 
 @pytest.mark.mpi(min_size=2)
 def test_all_slabs_fall_back_if_one_must(monkeypatch, caplog):
     with small.pair() as team:
         if team:
-            check_fallback_of_one_part(team, monkeypatch, caplog)
+            check_fallback(team, monkeypatch, caplog)

@@ -1,87 +1,82 @@
-"""The solver's transforms against NumPy's, on views of larger arrays, beyond which they must touch nothing."""
+"""The solver's transforms against NumPy's, on parts of larger arrays, beyond which they must touch nothing."""
 
 import numpy as np
 import pytest
 
-from ares_hpc.mesh.cpu.fourier import Columns, Planes
+from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.observed import Observed
 
-LENGTHS = [*range(1, 37), 45, 48, 49, 50, 64, 96, 100, 127, 128, 210, 256, 384, 512, 1024]
-pytestmark = pytest.mark.parametrize("real", [np.float32, np.float64])
+LENGTHS = [*range(1, 37), 45, 48, 49, 50, 64, 96, 100, 127, 128, 210, 256, 323, 384, 512, 1024]
+pytestmark = pytest.mark.parametrize("precision", ["single", "double"])
 
 
 def framed(values):
     """A copy inside a frame of NaN, and a check that the frame is whole."""
-    frame = np.full(np.add(values.shape, 3), np.nan, values.dtype)
-    inner = frame[(slice(1, -2),) * values.ndim]
+    frame = np.full(values.size + 40, np.nan, values.dtype)
+    inner = frame[17:-23].reshape(values.shape)
     inner[...] = values
-    return inner, lambda: np.isnan(frame).sum() == frame.size - values.size
+    return inner, lambda: np.isnan(frame).sum() == 40
 
 
-def noise(generator, shape, real):
-    return (generator.normal(size=shape) + 1j * generator.normal(size=shape)).astype(np.result_type(real, 1j))
+def survey(seen, precision, threads=1):
+    planes = np.flatnonzero(seen.any(axis=(1, 2)))
+    mesh = Mesh(Box(seen.shape, (1, 1, 1), (0, 0, 0)), precision=precision, threads=threads)
+    return Observed(mesh, range(planes[0], planes[-1] + 1), np.flatnonzero(seen))
 
 
-def assert_close(found, expected, real):
-    assert np.abs(found - expected).max() <= 12 * np.finfo(real).eps * np.abs(expected).max()
+def assert_close(found, expected, scale):
+    assert np.abs(found - expected).max() <= 12 * np.finfo(found.dtype).eps * np.abs(scale).max(), scale.shape
 
 
-def test_padded_columns_go_forward_back_and_through_a_filter(real):
-    for n in LENGTHS:
-        generator, fourier = np.random.default_rng(n), Columns(n, np.dtype(real))
-        first, depth = int(generator.integers(n)), int(generator.integers(1, 40))
-        span = slice(first, int(generator.integers(first, n)) + 1)
-        whole = np.zeros((2, n, depth), complex)
-        whole[:, span] = given = noise(generator, whole[:, span].shape, real)
-        (lines, lines_whole), (modes, modes_whole) = framed(given), framed(np.zeros(whole.shape, given.dtype))
-        factor, spectrum = framed(generator.uniform(1, 2, whole.shape).astype(real))[0], np.fft.fft(whole, axis=1)
-
-        fourier.forward(lines, modes, first)
-        assert_close(modes, spectrum, real)
-        fourier.convolve(lines, factor, first)
-        assert_close(lines, n * np.fft.ifft(factor * spectrum, axis=1)[:, span], real)
-        fourier.backward(modes, lines, first)
-        assert_close(lines, n * given, real)
-        assert lines_whole() and modes_whole(), n
-
-
-def test_voxels_go_to_the_spectra_of_their_planes_and_back(real):
+@pytest.mark.parametrize("axis", range(3))
+def test_voxels_go_to_modes_back_and_through_a_filter(precision, axis):
     for number, n in enumerate(LENGTHS):
-        generator = np.random.default_rng(n)
-        other = int(generator.integers(1, 70))
-        for ny, nz in ((n, other), (other, n)):
-            seen = generator.random((3, ny, nz)) < (0.3, 0.9, 1.0)[number % 3]
-            seen[1, : generator.integers(ny)] = seen[2, ny // 4 : 3 * ny // 4] = seen[0] = False
-            seen[1, -1, 0], grid = True, np.zeros(seen.shape)
-            vector, weight = generator.uniform(-2, 2, (2, seen.sum() + 9)).astype(real)
-            given = noise(generator, (3, ny, nz // 2 + 1), real)
-            (spectra, spectra_whole), (out, out_whole) = framed(given), framed(np.zeros_like(vector))
-            planes, own = Planes(spectra, nz, np.flatnonzero(seen), 5), slice(5, -4)
+        generator = np.random.default_rng([n, axis])
+        cells = [3, *generator.integers(1, 70, 2).tolist()]
+        cells[axis] = n
+        (nx, ny, _), seen = cells, generator.random(cells) < (0.3, 0.9, 1.0)[number % 3]
+        first = generator.integers(nx)
+        seen[:first] = seen[generator.integers(first, nx) + 1 :] = False
+        seen[first, : generator.integers(ny)] = seen[-1, ny // 4 : 3 * ny // 4] = False
+        seen[first, -1, 0] = True
+        observed, grid = survey(seen, precision), np.zeros(cells)
+        mesh, shape = observed.mesh, observed.mesh.modes_shape
+        vector, weight, (out, out_whole) = (
+            *(framed(each)[0] for each in generator.uniform(-1, 1, (2, seen.sum())).astype(mesh.real)),
+            framed(np.zeros(seen.sum(), mesh.real)),
+        )
+        modes = framed((generator.normal(size=shape) + 1j * generator.normal(size=shape)).astype(mesh.complex))[0]
+        factor = framed(generator.uniform(1, 2, shape).astype(mesh.real))[0]
+        grid[seen] = weight.astype(float) * vector
+        spectrum = np.fft.rfftn(grid, norm="ortho").swapaxes(0, 1)
 
-            planes.backward(out, weight, 0.5)
-            field = ny * nz * np.fft.irfft2(given.astype(complex), (ny, nz))
-            assert (
-                np.abs(out[own] - 0.5 * weight[own] * field[seen]).max() <= 12 * np.finfo(real).eps * abs(field).max()
-            )
-            grid[seen] = 0.5 * weight[own] * vector[own]
-            planes.forward(vector, weight, 0.5)
-            assert_close(spectra, np.fft.rfft2(grid), real)
-            assert spectra_whole() and out_whole() and not (out[:5].any() or out[-4:].any()), (ny, nz)
+        assert_close(observed.to_modes(vector, weight), spectrum, spectrum)
+        results = observed.from_modes(modes, weight), observed.convolve(vector, weight, factor, out)
+        for found, given in zip(results, (modes.astype(complex), factor * spectrum), strict=True):
+            field = np.fft.irfftn(given.swapaxes(0, 1), cells, range(3), norm="ortho")
+            assert_close(found, weight * field[seen], field)
+        assert out_whole(), cells
 
 
-def test_arrays_that_do_not_fit_are_refused(real):
-    fourier, lines = Columns(8, np.dtype(real)), noise(np.random.default_rng(0), (2, 8, 5), real)
-    other_precision = lines.astype(np.complex64 if real is np.float64 else complex)
-    for modes, first in ((lines[:, 1:], 0), (lines[:, :, 1:], 0), (lines, 1), (other_precision, 0)):
+def test_arrays_that_do_not_fit_are_refused(precision):
+    observed = survey(np.ones((2, 8, 5), bool), precision)
+    vector, factor = np.ones(80, observed.mesh.real), np.ones((8, 2, 3), observed.mesh.real)
+    other = np.float32 if precision == "double" else float
+    for given in (vector[1:], vector, factor), (vector, vector[1:], factor), (vector, vector, factor[1:]):
         with pytest.raises(AssertionError):
-            fourier.forward(lines, modes, first)
+            observed.convolve(*given, vector.copy())
+    for given in (vector.astype(other), vector, factor), (vector.repeat(2)[::2], vector, factor):
+        with pytest.raises(TypeError, match="must be contiguous"):
+            observed.convolve(*given, vector.copy())
 
 
-def test_a_plane_does_not_depend_on_the_others(real):
+def test_a_result_depends_neither_on_the_threads_nor_on_earlier_work(precision):
     generator = np.random.default_rng(0)
-    seen = generator.random((3, 40, 24)) < 0.5
+    seen = generator.random((5, 39, 24)) < 0.5
     seen[1, :7] = False
-    vector = generator.normal(size=seen.sum()).astype(real)
-    whole, part = np.zeros((2, 3, 40, 13), np.result_type(real, 1j))
-    Planes(whole, 24, np.flatnonzero(seen), 0).forward(vector, vector, 1.0)
-    Planes(part[1:2], 24, np.flatnonzero(seen[1]), seen[0].sum()).forward(vector, vector, 1.0)
-    assert np.array_equal(part[1], whole[1])
+    alone, shared = survey(seen, precision), survey(seen, precision, 3)
+    vector = generator.normal(size=seen.sum()).astype(alone.mesh.real)
+    factor = generator.random(alone.mesh.modes_shape, alone.mesh.real)
+    shared.convolve(vector * np.nan, vector, factor, vector.copy())
+    assert np.array_equal(*(each.convolve(vector, vector, factor, vector.copy()) for each in (alone, shared)))

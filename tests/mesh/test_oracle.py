@@ -5,6 +5,7 @@ import pytest
 from support.small import world
 
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.cpu import backend as tuned_backend
 from ares_hpc.mesh.cuda.gpus import import_cupy
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.moments import Moments
@@ -139,6 +140,13 @@ def test_the_tuned_kernels_agree_with_the_reference(work, precision):
 
 
 @WORK
+def test_loops_that_are_cut_into_parts_agree_with_the_reference(work, monkeypatch):
+    monkeypatch.setattr(tuned_backend, "SMALLEST_PART", 37)
+    for seed in range(10):
+        assert_agree(work, Case(seed, "cpu", "single"), Case(seed, "reference", "single"))
+
+
+@WORK
 @PRECISIONS
 def test_the_fused_kernels_agree_with_the_reference(cuda, work, precision):
     for seed in range(10):
@@ -161,8 +169,7 @@ def test_they_agree_on_uneven_and_empty_slabs(work, precision):
         team.free_borrowed()
 
 
-@pytest.mark.parametrize("part", ["the sampler", "multigrid", "redshift space"])
 @PRECISIONS
-def test_the_tuned_kernels_compile_here(part, precision):
+def test_the_tuned_kernels_compile_here(precision):
     """Or the reference would stand in for them, and be compared with itself."""
-    assert Mesh(Box.cube(4, 1.0), precision=precision).backend_for(part).name == "cpu"
+    assert Mesh(Box.cube(4, 1.0), precision=precision).backend.name == "cpu"

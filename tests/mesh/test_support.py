@@ -40,10 +40,11 @@ def test_moments_keep_a_small_variance_under_a_large_mean():
 
 USE_KERNELS = """
 import sys, numpy as np
-from ares_hpc.mesh.cpu.jit import compiled
+from ares_hpc.mesh.cpu import jit, kernels
+compile_afresh, misses = jit._compile, []
+jit._compile = lambda text: misses.append(text) or compile_afresh(text)
 vector = np.arange(4, dtype=sys.argv[1])
-dot = compiled(vector.dtype).dot
-print(dot(vector, vector), len(dot.stats.cache_hits))
+print(kernels.dot(0, 1, vector, vector), 1 - len(misses))
 """
 
 
@@ -56,6 +57,6 @@ def test_racing_processes_leave_a_usable_cache_and_a_damaged_one_is_passed_over(
 
     assert [words[0] for words in together("f4", "f8", "f4")] == ["14.0"] * 3
     assert together("f4", "f8") == [["14.0", "1"]] * 2
-    for path in tmp_path.rglob("*.nbc"):
+    for path in tmp_path.rglob("dot_*"):
         path.write_bytes(path.read_bytes()[:100])
     assert together("f4") == [["14.0", "0"]]

@@ -8,7 +8,6 @@ from support.small import world
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.backend import BLOCK
 from ares_hpc.mesh.box import Box
-from ares_hpc.mesh.cpu import observed as observed_module
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.random import Streams
@@ -62,11 +61,8 @@ def check_random_survey(seed, team=None, precision="double", threads=1, backend=
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
-@pytest.mark.parametrize(
-    ("threads", "piece_bytes", "backend"), [(1, 1, "cpu"), (1, 10**6, "cpu"), (3, 2000, "cpu"), (1, 1, "reference")]
-)
-def test_transforms_match_numpy(precision, threads, piece_bytes, backend, monkeypatch):
-    monkeypatch.setattr(observed_module, "PIECE_BYTES", piece_bytes)
+@pytest.mark.parametrize(("threads", "backend"), [(1, "cpu"), (3, "cpu"), (1, "reference")])
+def test_transforms_match_numpy(precision, threads, backend):
     for seed in range(25):
         check_random_survey(seed, None, precision, threads, backend)
 

@@ -119,7 +119,7 @@ def rounding_differently(team, error=2.0**-52):
     def perturbed(function):
         return lambda *arguments, **keys: function(*arguments, **keys) * (1 + error)
 
-    # numba must first see the real functions, and so must whatever is imported late.
+    # The kernels must first see the real functions, and so must whatever is imported late.
     chain(model(), 1, warmup=0)
     importlib.import_module("mpi4py_fft.pencil")
     names = {np: ("exp", "log", "expm1", "tanh"), math: ("exp", "log"), np.linalg: ("solve", "inv", "cholesky")}

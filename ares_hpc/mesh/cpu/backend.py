@@ -1,4 +1,4 @@
-"""The tuned back end's side of the interface. It hands flat real views to the compiled loops."""
+"""The tuned back end's side of the interface. It hands flat views to the kernels."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,46 +6,60 @@ import numpy as np
 from ducc0 import fft, misc
 
 from ares_hpc.mesh.backend import Array, Backend
-from ares_hpc.mesh.cpu import stencils
-from ares_hpc.mesh.cpu.jit import compiled
-from ares_hpc.mesh.cpu.observed import PrunedTransform
-from ares_hpc.mesh.cpu.sightlines import SharedPasses
+from ares_hpc.mesh.cpu import kernels, stencils
+from ares_hpc.mesh.cpu.jit import Kernel
+from ares_hpc.mesh.cpu.normals import normals
+from ares_hpc.mesh.cpu.observed import PrunedSightlines, PrunedTransform
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.sightlines import Weighted
+from ares_hpc.mesh.threads import Threads
+
+# A loop is cut into parts of at least so many entries. They do not depend on the threads, so neither do its sums.
+SMALLEST_PART, MOST_PARTS = 1 << 17, 16
 
 
-def _flat(array: Array) -> Array:
-    return array.reshape(-1).view(array.real.dtype)
+def _parts(size: int) -> int:
+    return min(size // SMALLEST_PART, MOST_PARTS) or 1
 
 
 class RunStencils:
-    """The compiled passes of multigrid. They take the observed cells in runs of neighbours along z."""
+    """The passes of multigrid. They take the observed cells in runs of neighbours along z."""
 
-    def __init__(self, places: Array, real: np.dtype) -> None:
-        self._kernels = kernels = compiled(real, stencils)
-        self.restrict, self.prolong, self.sweep = kernels.restrict, kernels.prolong, kernels.sweep
+    def __init__(self, places: Array, deal: Callable[..., float]) -> None:
         starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-        self._runs = np.append(starts, len(places)), places[starts]
+        self._deal, self._runs = deal, (np.append(starts, len(places)), places[starts])
 
     def scatter(self, vector: Array, weight: Array, grid: Array) -> None:
-        self._kernels.scatter(vector, weight, *self._runs, grid)
+        self._deal(stencils.scatter, len(vector), vector, weight, *self._runs, grid)
+
+    def restrict(self, grid: Array, links: Array, first: int, coarse: Array) -> None:
+        self._deal(stencils.restrict, grid.size, grid, links, first, coarse)
+
+    def prolong(self, coarse: Array, first: int, grid: Array, out: Array) -> None:
+        self._deal(stencils.prolong, grid.size, coarse, first, grid, out)
+
+    def sweep(self, grid: Array, links: Array, inverse: Array, right: Array) -> None:
+        self._deal(stencils.sweep, grid.size, grid, links, inverse, right)
 
     def gather(self, grid: Array, links: Array, weight: Array, direct: Array, vector: Array, out: Array) -> None:
-        self._kernels.gather(grid, links, weight, direct, vector, *self._runs, out)
+        self._deal(stencils.gather, len(vector), grid, links, *self._runs, out, weight, direct, vector)
 
 
 class Cpu(Backend):
     name, xp = "cpu", np
 
-    def transform(self, observed: Observed) -> PrunedTransform:
-        return PrunedTransform(observed.mesh, observed.planes, observed.voxels)
+    def __init__(self, threads: Threads) -> None:
+        self._threads = threads
 
-    def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> SharedPasses:
-        return SharedPasses(observed, sets, channels)
+    def transform(self, observed: Observed) -> PrunedTransform:
+        return PrunedTransform(observed)
+
+    def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> PrunedSightlines:
+        return PrunedSightlines(observed, sets, channels)
 
     def stencils(self, places: Array, real: np.dtype) -> RunStencils:
-        return RunStencils(places, real)
+        return RunStencils(places, self._deal)
 
     def to_field(self, mesh: Mesh, modes: Array, to_planes: Callable[[Array], Array]) -> Array:
         if mesh.threads > misc.thread_pool_size():
@@ -57,47 +71,55 @@ class Cpu(Backend):
         return field
 
     def normals(self, generator: np.random.Generator, skip: int, scale: float, out: Array) -> None:
-        compiled(out.dtype).normals(generator, skip, scale, out)
+        normals(generator, skip, scale, out)
 
     def multiply(self, modes: Array, factor: Array) -> Array:
-        compiled(factor.dtype).multiply(_flat(modes), factor.ravel())
+        self._deal(kernels.multiply, modes.size, modes, factor.ravel())
         return modes
 
     def add_filtered(self, modes: Array, other: Array, variance: Array, scale: float) -> None:
-        compiled(variance.dtype).add_filtered(_flat(modes), _flat(other), variance.ravel(), scale)
+        self._deal(kernels.add_filtered, modes.size, modes, other.ravel(), variance.ravel(), scale)
 
     def expand(self, per_shell: Array, shell: Array, shape: Array) -> Array:
-        out = np.empty_like(shape)
-        compiled(shape.dtype).expand(per_shell, shell.ravel(), shape.ravel(), _flat(out))
+        out = np.empty(shape.shape, shape.dtype)
+        self._deal(kernels.expand, out.size, per_shell, shell.ravel(), shape.ravel(), out)
         return out
 
     def shell_products(
         self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int
     ) -> Array:
-        real, sums = first.real.dtype, np.zeros(count)
-        factors = np.empty(0, real) if factor is None else factor.ravel()
-        compiled(real).shell_products(_flat(first), _flat(second), factors, shell.ravel(), weights, sums)
-        return sums
+        sums, factors = np.zeros((_parts(shell.size), count + len(weights))), [] if factor is None else [factor.ravel()]
+        arrays = first.ravel(), second.ravel(), shell.ravel(), weights, sums, *factors
+        self._deal(kernels.shell_products, shell.size, *arrays)
+        return sums[:, :count].sum(axis=0)
 
     def spread_to_knots(self, vector: Array, lower: Array, upper: Array, knot: Array, count: int) -> Array:
-        sums = np.zeros(count)
-        compiled(vector.dtype).spread_to_knots(vector, lower, upper, knot, sums)
-        return sums
+        parts = np.zeros((_parts(len(vector)), count + 1, 4, 2))
+        self._deal(kernels.spread_to_knots, len(vector), vector, lower, upper, knot, parts)
+        sums = parts.sum(axis=(0, 2))
+        sums[1:, 0] += sums[:-1, 1]
+        return sums[:-1, 0].copy()
 
     def subtract_knots(self, values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
-        compiled(vector.dtype).subtract_knots(values, lower, upper, knot, vector)
+        self._deal(kernels.subtract_knots, len(vector), values, lower, upper, knot, vector)
 
     def dot(self, first: Array, second: Array) -> float:
-        return compiled(first.dtype).dot(first, second)
+        return self._deal(kernels.dot, len(first), first, second)
 
     def add_and_dot(self, target: Array, other: Array) -> float:
-        return compiled(target.dtype).add_and_dot(target, other)
+        return self._deal(kernels.add_and_dot, len(target), target, other)
 
     def scale_and_add(self, target: Array, scale: float, other: Array) -> None:
-        compiled(target.dtype).scale_and_add(target, scale, other)
+        self._deal(kernels.scale_and_add, len(target), target, scale, other)
 
     def descend(self, solution: Array, direction: Array, residual: Array, image: Array, step: float) -> float:
-        return compiled(solution.dtype).descend(solution, direction, residual, image, step)
+        return self._deal(kernels.descend, len(solution), solution, direction, residual, image, step)
 
     def welford(self, sample: Array, count: int, mean: Array, m2: Array) -> None:
-        compiled(sample.dtype).welford(sample.ravel(), count, _flat(mean), _flat(m2))
+        self._deal(kernels.welford, sample.size, sample.ravel(), 1 / count, mean, m2)
+
+    def _deal(self, kernel: Kernel, size: int, *arguments: object) -> float:
+        """Run all parts of a loop over so many entries, and add up their results."""
+        if (parts := _parts(size)) == 1:
+            return kernel(0, 1, *arguments)
+        return sum(self._threads.each(lambda part, _: kernel(part, parts, *arguments), range(parts)))

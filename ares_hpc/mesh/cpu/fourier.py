@@ -1,105 +1,204 @@
-"""The solver's transforms between voxels and modes. They are not normalised, and have no timing-dependent plan."""
+"""Sums of weighted Fourier transforms along one axis, of many lines at once: one in each complex lane of a vector.
 
+A transform has two or more stages, by decimation in frequency. The first reads each point from its place, and the last
+writes each result to its own. In between they lie in a *tile*, which stays in the first cache. A pass is a table of
+such stages, each with the address of its code. The plan depends on no timing.
+"""
+
+import cmath
+import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
 
-from ares_hpc.mesh.cpu import fourier_kernels, simd
-from ares_hpc.mesh.cpu.jit import compiled
-from ares_hpc.mesh.slabs import aligned
+from ares_hpc.mesh.cpu.jit import Kernel
+from ares_hpc.mesh.cpu.tracing import BYTES, DOUBLE, INT, Int, Ints, Lanes, Modes, Reals, Value, Variable, loop, now
 
-
-class Columns:
-    """Transforms of `n` points along axis 1 of three, for one thread. The last axis of an array must be contiguous."""
-
-    def __init__(self, n: int, real: np.dtype) -> None:
-        self._n, self._real, self._complex = n, real, np.result_type(real, np.complex64)
-        self._kernel, lanes = compiled(real, fourier_kernels).columns, simd.BYTES // real.itemsize
-        self._plan, self._work = _plan(n, real), aligned(((3 * n + 1) * lanes,), real)
-        self._mirror, self._no_factor = n + lanes, np.empty((0, 0, 0), real)
-
-    def forward(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
-        """`lines` holds the points from `first` on, and the others are zero."""
-        self._check(lines, modes, first)
-        self._kernel(self._parts(lines), first, self._no_factor, self._parts(modes), 0, self._plan, self._work)
-
-    def backward(self, modes: np.ndarray, lines: np.ndarray, first: int) -> None:
-        """The transpose of `forward`."""
-        self._check(lines, modes, first)
-        kept = self._mirror + first
-        self._kernel(self._parts(modes), 0, self._no_factor, self._parts(lines), kept, self._plan, self._work)
-
-    def convolve(self, lines: np.ndarray, factor: np.ndarray, first: int) -> None:
-        """`forward`, a product with a real `factor`, and `backward`, in place."""
-        self._check(lines, factor, first)
-        parts = self._parts(lines)
-        self._kernel(parts, first, factor, parts, self._mirror + first, self._plan, self._work)
-
-    def _parts(self, array: np.ndarray) -> np.ndarray:
-        assert array.dtype == self._complex
-        return array.view(self._real)
-
-    def _check(self, lines: np.ndarray, modes: np.ndarray, first: int) -> None:
-        """The kernels check no bounds."""
-        sheets, points, depth = lines.shape
-        assert modes.shape == (sheets, self._n, depth) and 0 <= first <= self._n - points
-        assert depth == 1 or modes.strides[2] == modes.itemsize
+# A stage of this radix still fits in the registers. Only a prime can be larger.
+LARGEST_RADIX = BYTES // 4
+TIMES_I = (-1.0, 1.0)
+_FIELDS = 8
 
 
-class Planes:
-    """Transforms along z and y between some entries of a vector and `spectra` (plane, k_y, k_z), for one thread.
+class Side(NamedTuple):
+    """Where a term's points lie: at `start` + `places`. They are multiplied by real `weights`, if there are any."""
 
-    The entries start at `first`. `voxels` has their flat indices in these planes, in rising order.
+    start: int
+    places: np.ndarray
+    weights: np.ndarray | None
+
+
+class Pass:
+    """Each term transforms its source, and adds it to its target or, as the first with that `start`, overwrites it.
+
+    `backward` turns the sign of the phases. `ahead` has the distances to what is to be fetched from memory meanwhile,
+    from the sources and from the targets, or zeros.
     """
 
-    def __init__(self, spectra: np.ndarray, nz: int, voxels: np.ndarray, first: int) -> None:
-        real, (count, ny, _) = spectra.real.dtype, spectra.shape
-        self._kernels, lanes = compiled(real, fourier_kernels), simd.BYTES // real.itemsize
-        self._spectra, self._entries = spectra.view(real), first + len(voxels)
-        runs = np.flatnonzero((np.diff(voxels, prepend=-2) != 1) | (voxels % nz == 0))
-        plane, row, z = np.unravel_index(voxels[runs], (count, ny, nz))
-        tops = np.full(count, ny)
-        # Two rows share their rounding, so must be the same two however the planes are dealt out.
-        np.minimum.at(tops, plane, row // 2 * 2)
-        group, row = np.divmod(row - tops[plane], lanes)
-        groups, pitch = -(-ny // lanes) + 1, (nz // lanes + 1) * lanes
-        firsts = np.searchsorted(plane * groups + group, np.arange(count * groups)).reshape(count, groups)
-        layout = tops, firsts, first + np.append(runs, len(voxels)), row * pitch + z
-        tiles = 3 * (pitch + lanes) + (pitch // lanes + 1) * (ny + lanes | 1)
-        self._plan = layout, _plan(nz, real), _plan(ny, real), aligned(((tiles + max(ny, nz)) * lanes,), real)
+    def __init__(
+        self, terms: Sequence[tuple[Side, Side]], real: np.dtype, backward: bool, ahead: Sequence[int]
+    ) -> None:
+        n, self._tables = len(terms[0][0].places), dict[bytes, np.ndarray]()
+        radices = radices_of(n)
+        read = np.arange(n).reshape(radices[0], -1).T.ravel() * (-1 if backward else 1)
+        written = np.argsort(np.arange(n).reshape(radices).T.ravel())
+        rows, seen = [], set()
+        for sides in terms:
+            for number, radix in enumerate(radices):
+                end = {0: 0, len(radices) - 1: 1}.get(number)
+                blocks, length = math.prod(radices[:number]), math.prod(radices[number + 1 :])
+                turns = self._turns(np.outer(range(length), range(radix)) / (radix * length), real)
+                if end is None and radix > LARGEST_RADIX:
+                    code, fields = (
+                        _prime_stage.address(real),
+                        [radix, self._turns(np.arange(radix) / radix, real), 0, 0],
+                    )
+                elif end is None:
+                    code, fields = _stage.address(real, radix=radix), [0] * 4
+                else:
+                    (start, places, weights), order = sides[end], (read, written)[end]
+                    again = (end, start) in seen
+                    seen.add((end, start))
+                    options = {"weighted": weights is not None, "fetches": bool(ahead[end]) and not again}
+                    code = _stage.address(real, radix=radix, end=end, adds=bool(end and again), **options)
+                    factors = 0 if weights is None else self._kept(weights[order].astype(real))
+                    fields = [start, self._kept(places[order].astype(np.int64)), factors, ahead[end]]
+                rows.append([code, blocks, length, turns, *fields])
+        self.stages = np.array(rows, np.int64)
 
-    def forward(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
-        """The spectra become those of scale × weight × vector, with zeros between the voxels."""
-        assert len(vector) == len(weight) >= self._entries
-        self._kernels.from_voxels(self._spectra, vector, weight, scale, *self._plan)
+    def _turns(self, angles: np.ndarray, real: np.dtype) -> int:
+        radians = 2 * np.pi * (angles - np.rint(angles))
+        cos, sin = np.cos(radians), np.sin(radians)
+        return self._kept(np.stack([cos, cos, sin, -sin], axis=-1).astype(real))
 
-    def backward(self, vector: np.ndarray, weight: np.ndarray, scale: float) -> None:
-        """The transpose of `forward`."""
-        assert len(vector) == len(weight) >= self._entries
-        self._kernels.to_voxels(self._spectra, vector, weight, scale, *self._plan)
-
-
-def radices_of(n: int) -> list[int]:
-    """The odd prime factors, then eights and fours. A two is left only where four does not divide n."""
-    radices = []
-    for radix in (*range(3, n + 1, 2), 8, 4, 2):
-        while n % radix == 0 and (radix, n) != (8, 16):
-            radices.append(radix)
-            n //= radix
-    return radices
-
-
-def final_order(radices: list[int]) -> np.ndarray:
-    """Where stages of these radices leave each wavenumber."""
-    return np.arange(math.prod(radices)).reshape(radices).T.ravel()
-
-
-def turns_of(n: int, real: np.dtype) -> np.ndarray:
-    angles = 2 * np.pi * np.arange(n) / n
-    return np.column_stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)]).astype(real)
+    def _kept(self, table: np.ndarray) -> int:
+        """The address of a table, which lives as long as this pass."""
+        return self._tables.setdefault(table.tobytes(), table).ctypes.data
 
 
-def _plan(n: int, real: np.dtype) -> fourier_kernels.Plan:
-    radices = radices_of(n)
-    order, k = final_order(radices), np.minimum(np.arange(n + simd.BYTES // real.itemsize), n - 1)
-    return np.append(order[k], order[-k]), np.array(radices, int), turns_of(n, real)
+@functools.cache
+def radices_of(n: int, fewest: int = 2) -> tuple[int, ...]:
+    """The fewest stages, as even as can be. A large prime lies between two others, whose radix may be 1."""
+    small = [radix for radix in range(2, LARGEST_RADIX + 1) if n % radix == 0]
+    prime = n
+    for radix in small:
+        while prime % radix == 0:
+            prime //= radix
+    if prime > 1:
+        prime = next(factor for factor in range(LARGEST_RADIX, prime + 1) if prime % factor == 0)
+        first, *others = radices_of(n // prime)
+        return first, prime, *others
+    if n == 1:
+        return (1,) * fewest
+    choices = ((radix, *radices_of(n // radix, max(fewest - 1, 0))) for radix in small)
+    return min(choices, key=lambda radices: (len(radices), sum(radices)))
+
+
+def run(stages: Ints, source: Modes, target: Modes, tile: Modes) -> None:
+    """Within a kernel, do the `stages` of a pass. The tile has room for twice their points."""
+    kind = ir.FunctionType(DOUBLE, [INT] * 4).as_pointer()
+    for row in loop(0, stages.shape() * _FIELDS, _FIELDS):
+        arguments = [each.address.code for each in (stages + row, source, target, tile)]
+        now.builder.call(now.builder.inttoptr(stages[row].code, kind), arguments)
+
+
+def point(number: Value | int) -> Lanes:
+    """A vector of a tile."""
+    return Lanes(number * (now.lanes // 2), now.lanes // 2)
+
+
+def _dft(points: list[Value]) -> list[Value]:
+    """An even length is halved, and an odd one summed directly."""
+    n = len(points)
+    if n % 2 == 0:
+        halves = enumerate(zip(_dft(points[::2]), _dft(points[1::2]), strict=True))
+        low, high = zip(*(_butterfly(a, b, k / n) for k, (a, b) in halves), strict=True)
+        return [*low, *high]
+    pairs = [(points[j] + points[-j], (points[j] - points[-j]).swapped()) for j in range(1, n // 2 + 1)]
+    results = [sum((both for both, _ in pairs), points[0])] * n
+    for k in range(1, n // 2 + 1):
+        even, odd = points[0], None
+        for j, (both, difference) in enumerate(pairs, 1):
+            turn = cmath.rect(1, 2 * math.pi * math.remainder(j * k, n) / n)
+            signed = turn.imag, -turn.imag
+            even, odd = even.plus(both, turn.real), odd.plus(difference, signed) if odd else difference * signed
+        results[k], results[-k] = even + odd, even - odd
+    return results
+
+
+def _butterfly(a: Value, b: Value, angle: float) -> tuple[Value, Value]:
+    """a ± b exp(−2πi angle)."""
+    if angle == 0:
+        return a + b, a - b
+    if angle == 0.25:
+        return a.plus(b.swapped(), TIMES_I[::-1]), a.plus(b.swapped(), TIMES_I)
+    cos, tan = math.cos(2 * math.pi * angle), math.tan(2 * math.pi * angle)
+    b = b.plus(b.swapped(), (tan, -tan))
+    return a.plus(b, cos), a.plus(b, -cos)
+
+
+def _turned(vector: Value, turns: Modes, number: Value | int) -> Value:
+    return (vector * Reals(turns.address)[4 * number]).plus(vector.swapped(), turns[2 * number + 1])
+
+
+@Kernel
+def _stage(
+    row: Int,
+    source: Int,
+    target: Int,
+    work: Int,
+    *,
+    radix: int,
+    end: int | None = None,
+    adds: bool = False,
+    weighted: bool = False,
+    fetches: bool = False,
+) -> None:
+    """`end` is 0 for the first stage of a transform, and 1 for the last."""
+    _, blocks, length, turns, start, places, weights, ahead = (Ints(row)[i] for i in range(_FIELDS))
+    outer, gap = Modes(target if end else source) + start, 1 if end else length
+    later = outer + ahead
+    for block in (0,) if end == 0 else loop(0, blocks):
+        for j in (0,) if end else loop(0, length):
+            tile, entry = Modes(work) + point(block * radix * gap + j).start, (block if end else j) * radix
+            table, factors, own = Ints(places) + entry, Reals(weights) + entry, Modes(turns) + 2 * radix * j
+
+            def place(i: int, table: Ints = table) -> Lanes:
+                at = table[i]
+                if fetches:
+                    later.prefetch(at)
+                return Lanes(at, now.lanes // 2)
+
+            points = [outer[place(i)] if end == 0 else tile[point(i * gap)] for i in range(radix)]
+            points = [each * factors[i] for i, each in enumerate(points)] if weighted and not end else points
+            for i, result in enumerate(_dft(points)):
+                if end:
+                    at, result = place(i), result * factors[i] if weighted else result
+                    outer[at] = result + outer[at] if adds else result
+                else:
+                    tile[point(i * gap)] = _turned(result, own, i) if i else result
+
+
+@Kernel
+def _prime_stage(row: Int, source: Int, target: Int, work: Int) -> None:
+    """A stage in the middle, as a direct sum of any odd length."""
+    _, blocks, length, turns, radix, roots = (Ints(row)[i] for i in range(6))
+    spare, half = Modes(work) + point(blocks * radix * length).start, radix // 2 + 1
+    for block in loop(0, blocks):
+        for j in loop(0, length):
+            tile = Modes(work) + point(block * radix * length + j).start
+            for i in loop(1, half):
+                a, b = tile[point(i * length)], tile[point((radix - i) * length)]
+                spare[point(i)], spare[point(radix - i)] = a + b, (a - b).swapped()
+            first = tile[point(0)]
+            for k in loop(0, half):
+                even, odd, angle = Variable(first), Variable(first.like(0.0)), Variable(k)
+                for i in loop(1, half):
+                    even.value += spare[point(i)] * Modes(roots)[2 * angle.value]
+                    odd.value += spare[point(radix - i)] * Modes(roots)[2 * angle.value + 1]
+                    angle.value = (angle.value + k).where(angle.value + k < radix, angle.value + k - radix)
+                for at, value in (k, even.value + odd.value), ((radix - k).where(k > 0, 0), even.value - odd.value):
+                    tile[point(at * length)] = _turned(value, Modes(turns), j * radix + at)

@@ -1,82 +1,84 @@
-"""The loops of `backend.Stencils`, for `jit.compiled`."""
+"""The loops of `backend.Stencils`. Each does one `part` of so many `parts`.
 
-import numpy as np
+Run j of the observed cells is a vector's entries from `starts[j]` to `starts[j + 1]`, and lies at `places[j]`.
+"""
 
-from ares_hpc.mesh.cpu.simd import doubled, evens, inlined, lanes, load_first, store_first, stride, swapped
+from collections.abc import Callable
 
-Array = np.ndarray
-
-_GRID = "{s}[:, :, ::1]"
-SIGNATURES = {
-    "scatter": f"void({{v}}, {{v}}, i8[::1], i8[::1], {_GRID})",
-    "restrict": f"void({_GRID}, {{v}}, i8, {_GRID})",
-    "prolong": f"void({_GRID}, i8, {_GRID}, {_GRID})",
-    "sweep": f"void({_GRID}, {{v}}, {_GRID}, {_GRID})",
-    "gather": f"void({_GRID}, {{v}}, {{v}}, {{v}}, {{v}}, i8[::1], i8[::1], {{v}})",
-}
-OPTIONS = {"_nrt": False}
+from ares_hpc.mesh.cpu.jit import Kernel
+from ares_hpc.mesh.cpu.tracing import Int, Ints, Lanes, Reals, Value, loop, share, vectors
 
 
-@inlined
-def _seven(grid: Array, links: Array, at: int, count: int) -> Array:
-    """The seven-point sum of up to `count` cells along z."""
-    x, y = stride(grid, 0), stride(grid, 1)
-    total = load_first(grid, at, count) * links[3]
-    total = total + (load_first(grid, at - x, count) + load_first(grid, at + x, count)) * links[0]
-    total = total + (load_first(grid, at - y, count) + load_first(grid, at + y, count)) * links[1]
-    return total + (load_first(grid, at - 1, count) + load_first(grid, at + 1, count)) * links[2]
+def _seven(grid: Reals, links: Reals) -> Callable[[Lanes], Value]:
+    """The seven-point sum of some cells along z."""
+    steps, (*sides, own) = (grid.shape(1) * grid.shape(2), grid.shape(2), 1), (links[i] for i in range(4))
+
+    def total(at: Lanes) -> Value:
+        pairs = [grid[at.moved(step)] + grid[at.moved(-1 * step)] for step in steps]
+        return sum((pair * link for pair, link in zip(pairs, sides, strict=True)), grid[at] * own)
+
+    return total
 
 
-@inlined
-def _row(grid: Array, i: int, j: int) -> int:
+def _row(grid: Reals, i: Value, j: Value) -> Value:
     """The place of a row's first inner cell."""
-    return i * stride(grid, 0) + j * stride(grid, 1) + 1
+    return (i * grid.shape(1) + j) * grid.shape(2) + 1
 
 
-def scatter(vector: Array, weight: Array, starts: Array, places: Array, grid: Array) -> None:
-    """Run j is vector[starts[j]:starts[j + 1]], and lies at places[j] in the grid."""
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            left = starts[j + 1] - i
-            store_first(
-                grid, places[j] + i - starts[j], left, load_first(weight, i, left) * load_first(vector, i, left)
-            )
+def _halved(at: Lanes) -> Lanes:
+    """The coarse cells of some cells along z."""
+    return Lanes(at.start >> 1, at.size // 2, at.mask and at.mask.picked(range(0, at.size, 2)))
 
 
-def restrict(grid: Array, links: Array, first: int, coarse: Array) -> None:
-    rows, depth, width = grid.shape[1] - 2, grid.shape[2] - 2, lanes(grid)
-    for i in range(1, grid.shape[0] - 1):
-        for j in range(1, rows + 1, 2):
-            for k in range(0, depth, width):
-                total = _seven(grid, links, _row(grid, i, j) + k, depth - k)
-                if j < rows:
-                    total = total + _seven(grid, links, _row(grid, i, j + 1) + k, depth - k)
-                at, count = _row(coarse, (first + i + 1) // 2, (j + 1) // 2) + k // 2, (min(width, depth - k) + 1) // 2
-                store_first(coarse, at, count, load_first(coarse, at, count) + evens(total + swapped(total)))
+@Kernel
+def scatter(part: Int, parts: Int, vector: Reals, weight: Reals, starts: Ints, places: Ints, grid: Reals) -> None:
+    for j in loop(*share(part, parts, places.shape())):
+        cells = grid + (places[j] - starts[j])
+        for at in vectors(starts[j], starts[j + 1]):
+            cells[at] = weight[at] * vector[at]
 
 
-def prolong(coarse: Array, first: int, grid: Array, out: Array) -> None:
-    depth = grid.shape[2] - 2
-    for i in range(grid.shape[0]):
-        for j in range(1, grid.shape[1] - 1):
-            at, above = _row(grid, i, j), _row(coarse, (first + i + 1) // 2, (j + 1) // 2)
-            for k in range(0, depth, lanes(grid)):
-                values = doubled(load_first(coarse, above + k // 2, (depth - k + 1) // 2))
-                store_first(out, at + k, depth - k, load_first(grid, at + k, depth - k) + values)
+@Kernel
+def restrict(part: Int, parts: Int, grid: Reals, links: Reals, first: Int, coarse: Reals) -> None:
+    """The parts share the coarse planes."""
+    seven, planes, rows, depth = _seven(grid, links), *(grid.shape(axis) - 2 for axis in range(3))
+    start, stop = (2 * end + 1 - (first & 1) for end in share(part, parts, planes // 2 + 1))
+    for i in loop(start.where(start > 1, 1), stop.where(stop < planes + 1, planes + 1)):
+        for j in loop(1, rows + 1, 2):
+            row, above = _row(grid, i, j), coarse + _row(coarse, first + i + 1 >> 1, j + 1 >> 1)
+            second = (row + depth + 2).where(j < rows, row)
+            for at in vectors(0, depth):
+                total = seven(at.moved(row)) + seven(at.moved(second)).where(j < rows, 0.0)
+                above[_halved(at)] += total.paired()
 
 
-def sweep(grid: Array, links: Array, inverse: Array, right: Array) -> None:
-    end = grid.size - stride(grid, 0)
-    for at in range(stride(grid, 0), end, lanes(grid)):
-        total = load_first(right, at, end - at) + _seven(grid, links, at, end - at)
-        store_first(right, at, end - at, total * load_first(inverse, at, end - at))
+@Kernel
+def prolong(part: Int, parts: Int, coarse: Reals, first: Int, grid: Reals, out: Reals) -> None:
+    depth = grid.shape(2) - 2
+    for i in loop(*share(part, parts, grid.shape())):
+        for j in loop(1, grid.shape(1) - 1):
+            row, above = _row(grid, i, j), coarse + _row(coarse, first + i + 1 >> 1, j + 1 >> 1)
+            for at in vectors(0, depth):
+                out[at.moved(row)] = grid[at.moved(row)] + above[_halved(at)].doubled()
 
 
+@Kernel
+def sweep(part: Int, parts: Int, grid: Reals, links: Reals, inverse: Reals, right: Reals) -> None:
+    seven, plane, (start, stop) = (
+        _seven(grid, links),
+        grid.shape(1) * grid.shape(2),
+        share(part, parts, grid.shape() - 2),
+    )
+    for at in vectors((start + 1) * plane, (stop + 1) * plane):
+        right[at] = (right[at] + seven(at)) * inverse[at]
+
+
+@Kernel
 def gather(
-    grid: Array, links: Array, weight: Array, direct: Array, vector: Array, starts: Array, places: Array, out: Array
+    part: Int, parts: Int, grid: Reals, links: Reals, starts: Ints, places: Ints, out: Reals, *given: Reals
 ) -> None:
-    for j in range(places.size):
-        for i in range(starts[j], starts[j + 1], lanes(grid)):
-            left = starts[j + 1] - i
-            total = _seven(grid, links, places[j] + i - starts[j], left) * load_first(weight, i, left)
-            store_first(out, i, left, load_first(direct, i, left) * load_first(vector, i, left) - total)
+    seven, (weight, direct, vector) = _seven(grid, links), given
+    for j in loop(*share(part, parts, places.shape())):
+        shift = places[j] - starts[j]
+        for at in vectors(starts[j], starts[j + 1]):
+            out[at] = direct[at] * vector[at] - seven(at.moved(shift)) * weight[at]

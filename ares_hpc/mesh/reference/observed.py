@@ -12,7 +12,7 @@ class PlainTransform:
         self._mesh, self._survey, mine = mesh, slice(survey.start, survey.stop), mesh.share(survey)
         self._shape = (len(mine), *mesh.box.cells[1:])
         self._places = mesh.xp.asarray(voxels - mine.start * mesh.box.plane_size)
-        self._rows, self._transpose = slice(0, len(mesh.rows)), None
+        self._transpose = None
         if mesh.team.size > 1:
             self._transpose = SurveyTranspose(mesh.box, mesh.team, survey, mesh.complex, mesh.modes_shape[2])
 
@@ -25,7 +25,8 @@ class PlainTransform:
         if self._transpose:
             self._transpose.planes[...] = planes
             self._transpose.to_blocks()
-            self._transpose.joined(self._rows, modes[:, self._survey])
+            for span, block in self._transpose.blocks():
+                modes[:, span] = block
         else:
             modes[:, self._survey] = planes
         del planes
@@ -33,11 +34,12 @@ class PlainTransform:
 
     def from_modes(self, modes: Array, weight: Array) -> Array:
         xp = self._mesh.xp
-        planes = xp.fft.ifft(modes, axis=1, norm="ortho")[:, self._survey]
+        planes = xp.fft.ifft(modes, axis=1, norm="ortho")
         if self._transpose:
-            self._transpose.part(self._rows, planes)
+            for span, block in self._transpose.blocks():
+                block[...] = planes[:, span]
             self._transpose.to_planes()
-            planes = self._transpose.planes
+        planes = self._transpose.planes if self._transpose else planes[:, self._survey]
         return weight * xp.fft.irfft2(planes.swapaxes(0, 1), self._shape[1:], norm="ortho").ravel()[self._places]
 
     def convolve(self, vector: Array, weight: Array, factor: Array, out: Array) -> Array:
