@@ -2,18 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ares_hpc.mesh.backend import BLOCK, Array, Scalar
 from ares_hpc.mesh.cuda.gpus import import_cupy
 from ares_hpc.mesh.cuda.launch import Kernels
-from ares_hpc.mesh.cuda.observed import WholeTransform
+from ares_hpc.mesh.cuda.observed import WholeTransform, inverse
+from ares_hpc.mesh.cuda.sightlines import Batched
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.reference.backend import Reference
 from ares_hpc.mesh.reference.stencils import PlainStencils
+from ares_hpc.mesh.sightlines import Weighted
 
 # Where the tail of NumPy's ziggurat of 256 layers begins.
 TAIL = 3.654152885361009
@@ -48,15 +51,19 @@ class Cuda(Reference):
         super().__init__(import_cupy())
         self.kernels = functools.cache(functools.partial(Kernels, self.xp))
         self._ziggurat = [self.xp.asarray(table) for table in _ziggurat()]
+        self._sorted: dict[int, tuple[Array, Array]] = {}
 
     def transform(self, observed: Observed) -> WholeTransform:
-        return WholeTransform(observed.mesh, observed.voxels, _inverse)
+        return WholeTransform(observed.mesh, observed.voxels)
+
+    def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> Batched:
+        return Batched(observed.mesh, self.kernels(observed.mesh.real), sets, channels)
 
     def stencils(self, places: Array, real: np.dtype) -> FusedStencils:
         return FusedStencils(self, places, real)
 
     def to_field(self, mesh: Mesh, modes: Array, to_planes: Callable[[Array], Array]) -> Array:
-        field = self.xp.ascontiguousarray(_inverse(mesh, modes).swapaxes(0, 1))
+        field = self.xp.ascontiguousarray(inverse(mesh, modes).swapaxes(0, 1))
         field *= mesh.box.size**-0.5
         return field
 
@@ -67,10 +74,34 @@ class Cuda(Reference):
         blocks = range(start // BLOCK, -(-(start + len(out)) // BLOCK))
         states = np.array([generator(block).bit_generator.state["state"]["state"] for block in blocks], np.uint64)
         tables, span = (self.xp.asarray(states), *self._ziggurat), (BLOCK, start % BLOCK, len(out))
-        self.kernels(out.dtype).run("normal_sequence", len(blocks), *tables, *span, scale, out)
+        self.kernels(out.dtype).run("normal_sequence", len(blocks), *tables, *span, scale, out, alone=True)
 
     def sums(self, index: Array, terms: Array, count: int) -> Array:
         return self.kernels(terms.dtype).add_up("sums", len(index), index, terms, count=count)
+
+    def shell_products(
+        self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int
+    ) -> Array:
+        real = np.finfo(first.dtype).dtype
+        scale = factor is not None, self.xp.empty(0, real) if factor is None else factor
+        arguments = first, second, *scale, shell, self.xp.asarray(weights, float), len(weights)
+        return self.kernels(real).add_up("shell_products", first.size, *arguments, count=count)
+
+    def spread_to_knots(self, vector: Array, lower: Array, upper: Array, knot: Array, count: int) -> Array:
+        if id(knot) not in self._sorted:
+            order = self.xp.argsort(knot)
+            self._sorted[id(knot)] = (
+                order.astype(np.int32),
+                self.xp.searchsorted(knot[order], self.xp.arange(-1, count + 1)),
+            )
+            weakref.finalize(knot, self._sorted.pop, id(knot))
+        lanes = max(len(knot) // (8 * count), 1)
+        arguments = vector, lower, upper, *self._sorted[id(knot)], lanes, (partial := self.xp.empty((count, lanes)))
+        self.kernels(vector.dtype).run("spread_to_knots", partial.size, *arguments)
+        return partial.sum(axis=1)
+
+    def subtract_knots(self, values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
+        self.kernels(vector.dtype).run("subtract_knots", len(vector), values, lower, upper, knot, vector)
 
     def dot(self, first: Array, second: Array) -> Scalar:
         return self.kernels(first.dtype).add_up("dot", first.size, first, second)
@@ -88,14 +119,6 @@ class Cuda(Reference):
     def descend(self, solution: Array, direction: Array, residual: Array, image: Array, step: Scalar) -> Scalar:
         vectors = solution, direction, residual, image
         return self.kernels(image.dtype).add_up("descend", image.size, *vectors, self.xp.asarray(step))
-
-
-def _inverse(mesh: Mesh, modes: Array) -> Array:
-    """The grid (y, x, z) of some modes, not normalised. They are overwritten, which `cupy.fft` avoids by a copy."""
-    from cupyx.scipy.fft import irfftn
-
-    nx, ny, nz = mesh.box.cells
-    return irfftn(modes, (ny, nx, nz), norm="forward", overwrite_x=True)
 
 
 def _ziggurat() -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@
 
 typedef long long integer;
 typedef unsigned long long bits;
+typedef struct __attribute__((aligned(2 * sizeof(real)))) { real re, im; } pair;
 
 #define THREAD ((integer)blockIdx.x * blockDim.x + threadIdx.x)
 #define THREADS ((integer)gridDim.x * blockDim.x)
@@ -13,6 +14,34 @@ typedef unsigned long long bits;
 
 extern "C" __global__ void sums(integer n, const int *index, const double *terms, double *partial) {
   EACH(i) partial[index[i] * THREADS + THREAD] += terms[i];
+}
+
+// `weights` runs along the last axis, of length nz.
+extern "C" __global__ void shell_products(
+    integer n, const pair *first, const pair *second, integer scaled, const real *factor, const int *shell,
+    const double *weights, integer nz, double *partial) {
+  EACH(i) {
+    double product = (double)first[i].re * second[i].re + (double)first[i].im * second[i].im;
+    partial[shell[i] * THREADS + THREAD] += product * weights[(unsigned)i % (unsigned)nz] * (scaled ? factor[i] : 1);
+  }
+}
+
+// `order` sorts the entries by knot, and those of knot k begin at starts[k + 1]. Each knot has several `lanes`.
+extern "C" __global__ void spread_to_knots(
+    integer n, const real *vector, const real *lower, const real *upper, const int *order, const integer *starts,
+    integer lanes, double *partial) {
+  EACH(i) {
+    const integer *ends = starts + i / lanes;
+    double total = 0;
+    for (integer j = ends[0] + i % lanes; j < ends[2]; j += lanes)
+      total += (double)(j < ends[1] ? upper : lower)[order[j]] * vector[order[j]];
+    partial[i] = total;
+  }
+}
+
+extern "C" __global__ void subtract_knots(
+    integer n, const double *values, const real *lower, const real *upper, const int *knot, real *vector) {
+  EACH(i) vector[i] -= lower[i] * values[knot[i]] + upper[i] * values[knot[i] + 1];
 }
 
 // Conjugate gradients. Their scalars are read from the device.
@@ -94,6 +123,75 @@ extern "C" __global__ void sweep(
   EACH(i) {
     PLACE(i, ny, nz);
     if (INNER(x, nx) && INNER(y, ny) && INNER(z, nz)) right[i] = inverse[i] * (right[i] + SEVEN_POINT_SUM(i));
+  }
+}
+
+// Lines of sight, whose twin is `TermByTerm`. Grids and modes have the axes (y, x, z), and a batch holds one of them
+// for each of `count` terms. A term is its powers along those axes, its row of the weights, and its multiplicity.
+// `powers` holds five powers of the wavenumbers, or of the voxels' centres, for each axis in turn.
+
+#define TERM(t) (terms + 5 * (t))
+#define POWERS(t) \
+  (powers[5 * x + TERM(t)[0]] * powers[5 * (nx + y) + TERM(t)[1]] * powers[5 * (nx + ny + z) + TERM(t)[2]])
+#define DEGREE(t) (TERM(t)[0] + TERM(t)[1] + TERM(t)[2])
+#define SQUARED (powers[5 * x + 2] + powers[5 * (nx + y) + 2] + powers[5 * (nx + ny + z) + 2])
+#define INVERSE_LAPLACIAN(power) (1 / (power == 1 ? SQUARED : SQUARED * SQUARED))
+
+// batch = (ik)^term × modes / k^(2 channel)
+extern "C" __global__ void differentiate(
+    integer n, const pair *modes, integer channel, const int *terms, integer count, const real *powers, integer nx,
+    integer ny, integer nz, pair *batch) {
+  EACH(i) {
+    PLACE(i, ny, nz);
+    real inverse = i ? INVERSE_LAPLACIAN(channel) : 0;
+    pair own = modes[i];
+    for (int t = 0; t < count; t++) {
+      real factor = (DEGREE(t) & 2 ? -inverse : inverse) * POWERS(t);
+      pair even = {factor * own.re, factor * own.im}, odd = {-even.im, even.re};
+      batch[t * n + i] = DEGREE(t) & 1 ? odd : even;
+    }
+  }
+}
+
+// Its transpose, which is added to the modes.
+extern "C" __global__ void add_derivatives(
+    integer n, pair *modes, integer channel, const int *terms, integer count, const real *powers, integer nx,
+    integer ny, integer nz, const pair *batch) {
+  EACH(i) {
+    PLACE(i, ny, nz);
+    real inverse = i ? INVERSE_LAPLACIAN(channel) : 0;
+    pair total = modes[i];
+    for (int t = 0; t < count; t++) {
+      real factor = (DEGREE(t) & 2 ? -inverse : inverse) * POWERS(t);
+      pair own = batch[t * n + i];
+      total.re += factor * (DEGREE(t) & 1 ? own.im : own.re);
+      total.im += factor * (DEGREE(t) & 1 ? -own.re : own.im);
+    }
+    modes[i] = total;
+  }
+}
+
+// shift += Σ multiplicity × weight × x^term × batch, on the voxels at `places`.
+extern "C" __global__ void add_terms(
+    integer n, real *shift, const integer *places, const real *weights, const int *terms, integer count,
+    const real *powers, integer nx, integer ny, integer nz, const real *batch) {
+  EACH(i) {
+    PLACE(places[i], ny, nz);
+    real total = shift[i];
+    for (int t = 0; t < count; t++)
+      total += TERM(t)[4] * weights[TERM(t)[3] * n + i] * POWERS(t) * batch[t * nx * ny * nz + places[i]];
+    shift[i] = total;
+  }
+}
+
+// Its transpose, which is added to the batch.
+extern "C" __global__ void spread_terms(
+    integer n, const real *shift, const integer *places, const real *weights, const int *terms, integer count,
+    const real *powers, integer nx, integer ny, integer nz, real *batch) {
+  EACH(i) {
+    PLACE(places[i], ny, nz);
+    for (int t = 0; t < count; t++)
+      batch[t * nx * ny * nz + places[i]] += TERM(t)[4] * weights[TERM(t)[3] * n + i] * POWERS(t) * shift[i];
   }
 }
 

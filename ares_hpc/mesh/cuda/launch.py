@@ -24,15 +24,16 @@ class Kernels:
     """Those of one precision. CuPy passes arguments unchecked, so they are held to each kernel's declaration here."""
 
     def __init__(self, cupy: ModuleType, real: np.dtype) -> None:
-        text, types = source(real), _TYPES | {"real": real.type}
+        text, types = source(real), _TYPES | {"real": real.type, "pair": np.result_type(real, 1j).type}
         module, self._cupy, self._kernels = cupy.RawModule(code=text), cupy, {}
         for name, declared in re.findall(r"__global__ void (\w+)\((.*?)\)", text, re.DOTALL):
             parameters = re.findall(r"(\w+) (\*?)\w+,", declared.replace("LINKS,", "double link," * 4) + ",")
             self._kernels[name] = module.get_function(name), [(types[kind], star) for kind, star in parameters]
 
-    def run(self, name: str, items: int, *arguments: Any) -> None:
+    def run(self, name: str, items: int, *arguments: Any, alone: bool = False) -> None:
+        """Threads that take different branches are quicker if each runs `alone` in its warp."""
         assert items < 2**32
-        self._launch(name, _layout(items), items, *arguments)
+        self._launch(name, (max(items, 1), 1) if alone else _layout(items), items, *arguments)
 
     def add_up(self, name: str, items: int, *arguments: Any, count: int | None = None) -> Array:
         """Run a kernel that makes one sum, or `count` of them. They stay on the device."""

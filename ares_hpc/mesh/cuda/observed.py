@@ -1,23 +1,29 @@
 """The transforms of the observed voxels, as one cuFFT of the whole box."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ares_hpc.mesh.backend import Array
 from ares_hpc.mesh.mesh import Mesh
 
 
-class WholeTransform:
-    """The voxels lie on a grid with the axes (y, x, z), as the modes do, so that nothing is transposed.
+def inverse(mesh: Mesh, modes: Array) -> Array:
+    """The grids (y, x, z) of some modes, not normalised. They are overwritten, which `cupy.fft` avoids by a copy."""
+    from cupyx.scipy.fft import irfftn
 
-    The transforms are normalised on the observed voxels, which saves a pass over the grid. `inverse` is `Cuda`'s.
+    nx, ny, nz = mesh.box.cells
+    return irfftn(modes, (ny, nx, nz), norm="forward", overwrite_x=True)
+
+
+class WholeTransform:
+    """The voxels lie at `places` on a grid of the `shape` (y, x, z), as the modes do, so that nothing is transposed.
+
+    The transforms are normalised on the observed voxels, which saves a pass over the grid.
     """
 
-    def __init__(self, mesh: Mesh, voxels: np.ndarray, inverse: Callable[[Mesh, Array], Array]) -> None:
-        (nx, ny, nz), self._mesh, self._inverse = mesh.box.cells, mesh, inverse
-        flat, self._shape, self._unitary = mesh.xp.asarray(voxels, np.int64), (ny, nx, nz), mesh.box.size**-0.5
-        self._places = (flat // nz % ny * nx + flat // (ny * nz)) * nz + flat % nz
+    def __init__(self, mesh: Mesh, voxels: np.ndarray) -> None:
+        (nx, ny, nz), self._mesh = mesh.box.cells, mesh
+        flat, self.shape, self._unitary = mesh.xp.asarray(voxels, np.int64), (ny, nx, nz), mesh.box.size**-0.5
+        self.places = (flat // nz % ny * nx + flat // (ny * nz)) * nz + flat % nz
 
     def to_modes(self, vector: Array, weight: Array) -> Array:
         return self._forward(self._unitary * weight * vector)
@@ -32,9 +38,9 @@ class WholeTransform:
         return np.multiply(weight, self._backward(modes), out=out)
 
     def _forward(self, vector: Array) -> Array:
-        grid = self._mesh.xp.zeros(self._shape, self._mesh.real)
-        grid.ravel()[self._places] = vector
+        grid = self._mesh.xp.zeros(self.shape, self._mesh.real)
+        grid.ravel()[self.places] = vector
         return self._mesh.xp.fft.rfftn(grid)
 
     def _backward(self, modes: Array) -> Array:
-        return self._inverse(self._mesh, modes).ravel()[self._places]
+        return inverse(self._mesh, modes).ravel()[self.places]

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ares_hpc.mesh.backend import Array, Backend, Transform
+from ares_hpc.mesh.backend import Array, Backend, SightlineTransform, Transform
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.reference.observed import PlainTransform
@@ -25,7 +25,7 @@ class Reference(Backend):
     def transform(self, observed: Observed) -> Transform:
         return PlainTransform(observed.mesh, observed.planes, observed.voxels)
 
-    def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> TermByTerm:
+    def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> SightlineTransform:
         return TermByTerm(observed, sets, channels)
 
     def stencils(self, places: Array, real: np.dtype) -> PlainStencils:

@@ -5,19 +5,34 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import mul
 
 import numpy as np
 
-from ares_hpc.mesh.backend import Array
+from ares_hpc.mesh.backend import Array, SightlineTransform
 from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.sightlines import ORDERS, Pairs, Weighted, inverse_laplacian
 
 
-class TermByTerm:
+def multinomial(order: int) -> Iterator[tuple[tuple[int, ...], int]]:
+    """The powers (a, b, c) of each term, and its coefficient."""
+    for powers in itertools.product(range(order + 1), repeat=3):
+        if sum(powers) == order:
+            yield powers, math.factorial(order) // math.prod(map(math.factorial, powers))
+
+
+class InTurn(SightlineTransform):
+    """A transform that convolves by going to the modes and back."""
+
+    def convolve(self, pairs: Pairs, variance: Array, gains: Sequence[Array]) -> Pairs:
+        total, *others = self.to_modes(pairs)
+        for gain in gains:
+            total += gain * others.pop(0)
+        total *= variance
+        return self.from_modes([total, *(gain * total for gain in gains)])
+
+
+class TermByTerm(InTurn):
     def __init__(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> None:
         self._mesh, self._transform, self._size = observed.mesh, observed.transform, observed.size
         mesh, xp, box = self._mesh, self._mesh.xp, self._mesh.box
@@ -55,23 +70,11 @@ class TermByTerm:
             modes *= potential
         return channels
 
-    def convolve(self, pairs: Pairs, variance: Array, gains: Sequence[Array]) -> Pairs:
-        total, *others = self.to_modes(pairs)
-        for gain in gains:
-            total += gain * others.pop(0)
-        total *= variance
-        return self.from_modes([total, *(gain * total for gain in gains)])
-
     def _terms(self, order: int) -> Iterator[tuple[Array, Array]]:
         """Each term's factor on the modes, and its factor on the observed voxels."""
-        if not order:
-            yield self._gradients[0][0], self._zeros() + 1
-            return
-        for axes in itertools.combinations_with_replacement(range(3), order):
-            powers = Counter(axes)
-            ways = math.factorial(order) // math.prod(map(math.factorial, powers.values()))
-            on_modes = reduce(mul, (self._gradients[axis][power] for axis, power in powers.items()))
-            yield on_modes, ways * reduce(mul, (self._position[axis] for axis in axes))
+        for powers, ways in multinomial(order):
+            on_modes = math.prod(own[power] for own, power in zip(self._gradients, powers, strict=True))
+            yield on_modes, ways * math.prod(x**power for x, power in zip(self._position, powers, strict=True))
 
     def _gradient(self, axis: int, power: int) -> Array:
         """(i k)^power along an axis, shaped to broadcast over this rank's modes. An odd power is zero at Nyquist."""
