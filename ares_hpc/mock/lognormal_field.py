@@ -13,6 +13,9 @@ from ares_hpc.theory.spectra import Spectrum
 SMOOTHING = 1.0
 """The Gaussian radius (Mpc/h) by which a non-linear mock smooths its linear field before taking the exponential."""
 
+_LONG = 0.02
+"""In h/Mpc. The exponential adds white noise to the field, which can exceed the whole spectrum below its peak."""
+
 _SHIFT = 0.5 - 0.5 / np.sqrt(3)
 """How far the fine cells are shifted against the voxels, in cells.
 
@@ -41,7 +44,12 @@ class Lognormal:
         else:
             self._gaussian = np.maximum(self._map_correlation(wanted, np.log1p), 0)
             self._gaussian[0, 0, 0] = 0
-        target, reached = self._shells(wanted), self._shells(self._map_correlation(self._gaussian, np.expm1))
+        variance = self._map_correlation(self._gaussian, np.expm1)
+        x, y, z = np.ix_(*(self.fine.wavenumbers(axis).astype(np.float32) ** 2 for axis in range(3)))
+        self._noisy = np.nonzero((self._gaussian == 0) & (wanted > 0) & (x + y + z < _LONG**2))
+        self._excess = 1 - np.sqrt(wanted[self._noisy] / variance[self._noisy])
+        variance[self._noisy] = wanted[self._noisy]
+        target, reached = self._shells(wanted), self._shells(variance)
         resolved = target.k <= self.fine.k_nyquist
         ratio = np.interp(spectrum.k, target.k[resolved], (reached.power / target.power)[resolved])
         self.spectrum = Spectrum(spectrum.k, ratio * spectrum.power)
@@ -52,6 +60,11 @@ class Lognormal:
         field = np.empty(self.fine.cells, dtype=np.float32)
         for plane in range(len(field)):
             np.exp(gaussian.plane(plane), out=field[plane])
+        if len(self._excess):  # A factor takes it out of the longest modes, and keeps the density positive.
+            modes = fft.rfftn(field)
+            excess = self._excess * modes[self._noisy] / field.mean(dtype=float)
+            modes[:], modes[self._noisy] = 0, excess
+            field *= 1 - fft.irfftn(modes, field.shape, overwrite_x=True)
         field /= field.mean(dtype=float)
         field -= 1
         return field

@@ -42,12 +42,6 @@ def maps(count: int = 100) -> dict[str, np.ndarray]:
     return found
 
 
-@functools.cache
-def systematics(count: int = 100) -> dict:
-    """The table of a catalogue that marginalises the maps."""
-    return {"file": maps(count), "frame": "equatorial", "ordering": "ring"}
-
-
 def keep(directions: np.ndarray) -> np.ndarray:
     """The factor on the density."""
     return 1 + RMS * _standard(sum(map(_property, CULPRITS)))[healpy.vec2pix(NSIDE, *directions.T)]

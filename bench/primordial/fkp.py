@@ -1,116 +1,81 @@
-"""The error of f_NL against that of an FKP monopole and quadrupole, and the gain from a second tracer.
+"""A fit of f_NL to an FKP monopole and quadrupole, up to k = 0.08 h/Mpc.
 
-    python -m bench.primordial.fkp FOLDER
-
-It takes a minute, after `bench.primordial.recovery` has filled the folder. The FKP fit has every advantage but
-optimal weights: the same modes, the same contamination removed, and its exact window, integral constraints and
-covariance, which come from Gaussian mocks of the model. Both marginalise the bias and the growth rate.
+It has every advantage but optimal weights: the same contamination removed, and its exact window, integral constraints
+and covariance, which come from Gaussian mocks of the model. It marginalises the bias, the growth rate and the noise.
 """
 
 import itertools
-import sys
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ares_hpc.mesh.random import Streams
+from ares_hpc.mesh.shells import Shells
+from ares_hpc.mesh.sightlines import inverse_laplacian
 from ares_hpc.model.primordial import F_NL_UNIT
-from bench.common import write_result
-from bench.primordial import fit, quasars
-from bench.primordial.recovery import (
-    GROWTH_RATE,
-    KEYS,
-    PILOT_SEED,
-    SEEDS,
-    fisher_bounds,
-    fisher_error,
-    kept,
-    pilot_models,
-    runs_of,
-)
+from ares_hpc.sampling.model import Model
+from ares_hpc.survey.gridding.voxels import centres
 
-P_FKP, MOCKS, DIFFERENCED = 3e4, 800, 80
-EDGES = np.append(np.arange(0, 0.025, 0.002), [0.03, 0.05])
+P_FKP, MOCKS, DIFFERENCED, STEP = 3e4, 600, 40, 0.05
+EDGES = np.append(np.arange(0.002, 0.021, 0.002), np.arange(0.03, 0.081, 0.01))
 
 
 class Multipoles:
     """Yamamoto's monopole and quadrupole of a vector of whitened data, without their normalisation."""
 
-    def __init__(self, model) -> None:
-        self.box, (self.tracer,) = model.mesh.box, model.counts.survey.tracers
-        box, tracer = self.box, self.tracer
-        self.weight = np.sqrt(tracer.variance) / (1 + tracer.mean_count * tracer.response / box.voxel_volume * P_FKP)
-        x, k = (np.array(np.meshgrid(*map(axis, range(3)), indexing="ij")) for axis in (box.centres, box.wavenumbers))
-        size = np.linalg.norm(k, axis=0)
-        x, k = (x / np.linalg.norm(x, axis=0)).astype(np.float32), (k / np.maximum(size, 1e-9)).astype(np.float32)
-        pairs = itertools.combinations_with_replacement(range(3), 2)
-        self.terms = [(x[i] * x[j], k[i] * k[j] * (1 + (i != j))) for i, j in pairs]
-        self.bin, self.copies = np.searchsorted(EDGES[1:], size).ravel(), box.mode_weights() * (size > 0)
+    def __init__(self, model: Model) -> None:
+        mesh, box, (tracer,) = model.mesh, model.mesh.box, model.counts.survey.tracers
+        self._observed, self._shells = model.observed, Shells(mesh, len(EDGES), lambda k: np.searchsorted(EDGES, k))
+        weight = np.sqrt(tracer.variance) / (1 + tracer.mean_count * tracer.response / box.voxel_volume * P_FKP)
+        x = centres(box, tracer.voxels).T
+        x /= np.linalg.norm(x, axis=0)
+        k_y, k_x, k_z = np.ix_(*map(box.wavenumbers, (1, 0, 2)))
+        k, inverse, pairs = (
+            (k_x, k_y, k_z),
+            inverse_laplacian(mesh),
+            itertools.combinations_with_replacement(range(3), 2),
+        )
+        terms = [(weight * x[i] * x[j], k[i] * k[j] * inverse * (1 + (i != j))) for i, j in pairs]
+        self._weight = mesh.xp.asarray(weight, mesh.real)
+        self._terms = [[mesh.xp.asarray(each, mesh.real) for each in term] for term in terms]
 
     def __call__(self, data: np.ndarray) -> np.ndarray:
-        field = np.zeros(self.box.cells, np.float32)
-        field.ravel()[self.tracer.voxels] = self.weight * data
-        modes = fft.rfftn(field)
-        second = 1.5 * sum(along * fft.rfftn(field * sight) for sight, along in self.terms) - modes / 2
-        products = (self.copies * (modes * each.conj()).real for each in (modes, second))
-        return np.concatenate([np.bincount(self.bin, each.ravel()) for each in products])
+        modes = self._observed.to_modes(data, self._weight)
+        second = 1.5 * sum(along * self._observed.to_modes(data, sight) for sight, along in self._terms) - modes / 2
+        return np.concatenate([self._shells.products(modes, each)[:-1] for each in (modes, second)])
 
 
-def fkp_fit(model, f_nl: float, residuals: list[np.ndarray]) -> tuple[float, np.ndarray]:
-    """The error of f_NL, and its estimate in each cube of residual counts, by least squares about the truth."""
-    poles, truth = Multipoles(model), fit.at_truth(model, f_nl, GROWTH_RATE)
+class Fit(NamedTuple):
+    """Least squares about the truth, where the multipoles have this `mean`."""
 
-    def mean(state, count: int, noise: float = 0.0) -> np.ndarray:
-        wiener, found = model.wiener(state.theta, state.phi, state.tilt), []
-        for streams in (Streams(5, 0, number) for number in range(count)):
-            errors = model.counts.templates[0].remove(streams.generator("errors").normal(size=model.space.size))
-            found.append(poles(noise * errors + wiener.mock(streams, np.zeros(1))[1]))
-        return np.array(found)
+    truth: float
+    error: float
+    mean: np.ndarray
+    weights: np.ndarray
 
-    def slope(theta: np.ndarray | float = 0.0, phi: np.ndarray | float = 0.0) -> np.ndarray:
-        ends = (replace(truth, theta=truth.theta + step * theta, phi=truth.phi + step * phi) for step in (0.05, -0.05))
-        return np.subtract(*(mean(each, DIFFERENCED).mean(axis=0) for each in ends)) / 0.1
+    def __call__(self, multipoles: np.ndarray) -> np.ndarray:
+        return self.truth + (multipoles - self.mean) @ self.weights
 
-    mocks, units = mean(truth, MOCKS, noise=1.0), np.eye(model.spectrum.size)
-    slopes = np.array([slope(units[-1]), slope(units[0] + units[2:-1].sum(axis=0)), slope(phi=np.eye(2)[1])])
+
+def fkp_fit(model: Model, theta: np.ndarray) -> Fit:
+    """`theta` is the truth."""
+    poles, units, space = Multipoles(model), np.eye(model.spectrum.size), model.space
+    phi = model.counts.start
+
+    def noise(number: int) -> np.ndarray:
+        return model.counts.templates[0].remove(Streams(5, 0, number).normals("errors", model.mesh, 0, space.size))
+
+    def slope(by_theta: np.ndarray | float, by_phi: np.ndarray | float) -> np.ndarray:
+        ends = (model.wiener(theta + step * by_theta, phi + step * by_phi, None) for step in (STEP, -STEP))
+        found = [[poles(end.mock(Streams(5, 0, n), 0.0)[1]) for n in range(DIFFERENCED)] for end in ends]
+        return np.subtract(*np.mean(found, axis=1)) / (2 * STEP)
+
+    slopes = [slope(units[-1], 0.0), slope(units[model.spectrum.spans[1].start], 0.0), slope(0.0, np.eye(3)[1])]
+    slopes = np.array([*slopes, np.mean([poles(noise(number)) for number in range(DIFFERENCED)], axis=0)])
+    wiener = model.wiener(theta, phi, None)
+    mocks = np.array([poles(wiener.mock(Streams(5, 0, number), noise(number))[1]) for number in range(MOCKS)])
+    # The inverse of a sample covariance is too large by this factor (Hartlap et al. 2007).
     precision = np.linalg.inv(np.cov(mocks.T)) * (MOCKS - mocks.shape[1] - 2) / (MOCKS - 1)
-    covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1]))
-    forward = model.forward(truth.phi)
-    found = np.array([poles(forward.reduce([cube[poles.tracer.voxels]])) for cube in residuals]) - mocks.mean(axis=0)
-    return F_NL_UNIT * covariance[0, 0] ** 0.5, f_nl + F_NL_UNIT * found @ (covariance @ slopes @ precision)[0]
-
-
-def two_tracers() -> float:
-    """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
-    table, second = quasars.config(quasars.galaxies(PILOT_SEED, 0), PILOT_SEED, **KEYS), quasars.EMISSION_LINE
-    table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second, **KEYS))
-    return fisher_error(fit.build(table), 0)
-
-
-def main(folder: Path) -> None:
-    figures: dict = {}
-    for f_nl, seeds in SEEDS.items():
-        runs, models = [runs_of(folder, seed, f_nl) for seed in seeds], pilot_models(f_nl)
-        for name, bound in fisher_bounds(folder, f_nl).items():
-            work = partial(fkp_fit, models[name], f_nl, [each[name]["residuals"] for each in runs])
-            error, theirs = kept(folder / f"fkp-{name}-{f_nl}", work)
-            ours = np.array([each[name]["f_nl"].mean() for each in runs])
-            figures.setdefault(name, {})[f"f_nl={f_nl}"] = {
-                "fisher_error": bound,
-                "fkp_error": error,
-                "ratio": bound / error,
-                "scatter": ours.std(ddof=1),
-                "fkp_scatter": theirs.std(ddof=1),
-                "fkp_mean": theirs.mean(),
-                "correlation": np.corrcoef(ours, theirs)[0, 1],
-            }
-    both = kept(folder / "two-tracers", two_tracers)
-    figures["two_tracers"] = {"fisher_error": both, "ratio": both / fisher_bounds(folder, 0)["clean"]}
-    write_result("primordial_fkp", figures)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1, 4]))
+    weights = F_NL_UNIT * (covariance @ slopes @ precision)[0]
+    return Fit(F_NL_UNIT * theta[-1], F_NL_UNIT * covariance[0, 0] ** 0.5, mocks.mean(axis=0), weights)

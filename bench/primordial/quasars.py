@@ -1,7 +1,7 @@
 """Mocks like one cap of DESI's quasars: 500,000 of them on 4,150 deg², from z = 0.8 to 3.1, on the light cone.
 
-The field is lognormal, in a box that is larger than the run's. Points are drawn at their true distances, moved by the
-linear flow, and then cut in redshift. The randoms take their redshifts from the quasars.
+The field is lognormal, in cells of 20 Mpc/h and a box that is larger than the run's. Points are drawn at their true
+distances, moved by the linear flow, and then cut in redshift. The randoms take their redshifts from the quasars.
 """
 
 import functools
@@ -9,20 +9,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ares_hpc.config.box import CosmologySettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.flow import Motions
 from ares_hpc.mock.lognormal_field import Lognormal
-from ares_hpc.mock.potential import modulation, potential
+from ares_hpc.mock.potential import modulation
+from ares_hpc.theory.camb_table import camb_transfer
 from ares_hpc.theory.cosmology import Cosmology
-from ares_hpc.theory.spectra import eisenstein_hu
+from ares_hpc.theory.spectra import Spectrum
 
 COSMOLOGY = Cosmology(CosmologySettings())
-FIELD = Box((160, 160, 96), (8000.0, 8000.0, 4800.0), (-4000.0, -4000.0, 600.0))
-BOX = {"cells": [48, 48, 28], "length": [6240.0, 6240.0, 3640.0], "corner": [-3120.0, -3120.0, 1190.0]}
-EDGES = [0.0, 0.002, 0.004, 0.007, 0.011, 0.015, 0.02, 0.026, 0.05]
+FIELD = Box((400, 400, 240), (8000.0, 8000.0, 4800.0), (-4000.0, -4000.0, 600.0))
 LOWEST_DEC, RANDOMS, PEAK_BIAS = 53.0, 4, 1.5
+SCALAR_AMPLITUDE, PIVOT = 2.0322e-9, 0.05 / COSMOLOGY.settings.h
+"""The A_s with which CAMB gives the cosmology's σ8, for massless neutrinos, and its wavenumber in h/Mpc."""
 SPARE = 1.35
 """Points are drawn at this many times their density, and thinned."""
 
@@ -55,21 +57,45 @@ EMISSION_LINE = Sample(
 
 @functools.cache
 def _lognormal() -> Lognormal:
-    return Lognormal(FIELD, eisenstein_hu(COSMOLOGY.settings, wiggles=True), PEAK_BIAS, refine=1)
+    k, own = np.geomspace(1e-5, 1e3, 4001), COSMOLOGY.settings
+    shape = Spectrum(k, k**own.n_s * camb_transfer([own])(k, own) ** 2)
+    return Lognormal(FIELD, Spectrum(k, shape.power * (own.sigma8 / shape.sigma8()) ** 2), PEAK_BIAS, refine=1)
+
+
+@functools.cache
+def _to_potential() -> np.ndarray:
+    """The factor on today's modes that gives them the primordial spectrum. It takes no growth or transfer function."""
+    x, y, z = np.ix_(*(FIELD.wavenumbers(axis).astype(np.float32) ** 2 for axis in range(3)))
+    k = np.geomspace(FIELD.k_fundamental, FIELD.k_corner, 2000)
+    primordial = 9 / 25 * 2 * np.pi**2 / k**3 * SCALAR_AMPLITUDE * (k / PIVOT) ** (COSMOLOGY.settings.n_s - 1)
+    return np.interp(np.sqrt(x + y + z), k, np.sqrt(primordial / _lognormal().spectrum(k))).astype(np.float32)
 
 
 @functools.cache
 def _cells(sample: Sample) -> tuple[np.ndarray, ...]:
     """The cells from which a point can reach the survey, with their centres, redshifts and mean counts."""
     fine = _lognormal().fine
-    centres = np.array(np.meshgrid(*map(fine.centres, range(3)), indexing="ij")).reshape(3, -1).T
-    r, (near, far) = np.linalg.norm(centres, axis=1), COSMOLOGY.distance(sample.z_range)
+    axes = [fine.centres(axis).astype(np.float32) for axis in range(3)]
+    r, (near, far) = np.sqrt(sum(each**2 for each in np.ix_(*axes))), COSMOLOGY.distance(sample.z_range)
     sine = np.sin(np.radians(LOWEST_DEC))
-    cells = np.flatnonzero((r > near - 100) & (r < far + 100) & (centres[:, 2] > r * sine - 50))
-    centres, r = centres[cells], r[cells]
+    cells = np.flatnonzero((r > near - 50) & (r < far + 50) & (axes[2] > r * sine - 30))
+    centres = np.column_stack([each[i] for each, i in zip(axes, np.unravel_index(cells, fine.cells), strict=True)])
+    r = r.ravel()[cells]
     z = COSMOLOGY.redshift(r)
     mean = sample.counts(z) * COSMOLOGY.hubble(z) / r**2
     return cells, centres, z, mean * sample.number / mean[(r > near) & (r < far) & (centres[:, 2] > r * sine)].sum()
+
+
+@functools.lru_cache(1)
+def _universe(seed: int) -> tuple[np.ndarray, np.ndarray, Motions]:
+    """Today's matter, the primordial potential and the flow."""
+    model = _lognormal()
+    matter = model.contrast(seed) / PEAK_BIAS
+    return (
+        matter.ravel(),
+        fft.irfftn(fft.rfftn(matter) * _to_potential(), FIELD.cells).ravel(),
+        Motions(model.fine, matter),
+    )
 
 
 def galaxies(seed: int, f_nl: float, keep: Callable | None = None, sample: Sample = QUASARS) -> dict[str, np.ndarray]:
@@ -77,16 +103,13 @@ def galaxies(seed: int, f_nl: float, keep: Callable | None = None, sample: Sampl
 
     Samples with one seed share their field, and those that differ only in `keep` share most of their points.
     """
-    model, (cells, centres, z, mean) = _lognormal(), _cells(sample)
-    random, matter = np.random.default_rng([seed, sample.number]), model.contrast(seed) / PEAK_BIAS
-    phi, bias = potential(model.fine, matter, COSMOLOGY, 0.0).ravel()[cells], sample.bias(z)
-    mean = (
-        mean * (1 + bias * COSMOLOGY.growth(z) * matter.ravel()[cells]) * modulation(phi, f_nl, bias, sample.response)
-    )
+    (matter, phi, motions), (cells, centres, z, mean) = _universe(seed), _cells(sample)
+    random, bias = np.random.default_rng([seed, sample.number]), sample.bias(z)
+    mean = mean * (1 + bias * COSMOLOGY.growth(z) * matter[cells]) * modulation(phi[cells], f_nl, bias, sample.response)
     owner = np.repeat(np.arange(len(cells)), random.poisson(SPARE * np.maximum(mean, 0)))
-    position = centres[owner] + (random.random((len(owner), 3)) - 0.5) * model.fine.spacing
+    position = centres[owner] + (random.random((len(owner), 3)) - 0.5) * FIELD.spacing
     r, flow = np.linalg.norm(position, axis=1), COSMOLOGY.growth_rate(z) * COSMOLOGY.growth(z)
-    seen = COSMOLOGY.redshift(r + flow[owner] * Motions(model.fine, matter).radial(position))
+    seen = COSMOLOGY.redshift(r + flow[owner] * motions.radial(position))
     ra, dec = np.degrees([np.arctan2(position[:, 1], position[:, 0]) % (2 * np.pi), np.arcsin(position[:, 2] / r)])
     kept = (dec > LOWEST_DEC) & (seen > sample.z_range[0]) & (seen < sample.z_range[1])
     kept &= SPARE * random.random(len(r)) < (keep(position / r[:, None]) if keep else 1)
@@ -100,14 +123,3 @@ def catalog(found: dict[str, np.ndarray], seed: int, sample: Sample = QUASARS, *
     randoms = {"ra": random.uniform(0, 360, count), "dec": dec, "z": random.choice(found["z"], count)}
     own = {"z_range": sample.z_range, "bias_law": sample.law, "png_response": sample.response}
     return {"name": sample.name, "file": found, "randoms": randoms, **own, **keys}
-
-
-def config(found: dict[str, np.ndarray], seed: int, **keys) -> dict:
-    """The config of one mock. `keys` go to its catalogue."""
-    return {
-        "box": BOX,
-        "spectrum": {"reference": "eisenstein_hu", "edges": EDGES},
-        "redshift_space": {"light_cone": True},
-        "primordial": {},
-        "catalog": [catalog(found, seed, **keys)],
-    }

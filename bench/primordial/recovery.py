@@ -1,90 +1,115 @@
-"""f_NL from short chains on 40 mocks like DESI's quasars, half with f_NL = 0 and half with 50.
+"""f_NL from 40 mocks like DESI's quasars, half with f_NL = 0 and half with 50, in the model that `init --f-nl` writes.
 
-    python -m bench.primordial.recovery FOLDER
+    python -m bench.primordial.recovery FOLDER --backend cuda --processes 14
 
 Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
-with neither. It takes 15 minutes.
-The folder keeps each run's draws and residual counts, for a resume and for `bench.primordial.fkp`.
+with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
 """
 
+import argparse
+import multiprocessing
 import pickle
-import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from ares_hpc.config import Config, load_config
+from ares_hpc.mesh.cuda.gpus import take_gpu
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.primordial import F_NL_UNIT
+from ares_hpc.sampling.fisher import f_nl_error
 from ares_hpc.sampling.model import Model
+from ares_hpc.sampling.state import State
 from bench.common import write_result
-from bench.primordial import contamination, fit, quasars
+from bench.primordial import contamination, files, fit, fkp, quasars
 
-SEEDS, PILOT_SEED, PROBES = {0: range(401, 421), 50: range(421, 441)}, 100, 400
-DRAWS = {"clean": 24, "maps": 24, "angular_modes": 24, "neither": 20}
-GROWTH_RATE = float(quasars.COSMOLOGY.growth_rate(1.64))
-KEPT = ("f_nl", "bias", "large_scale_growth_rate")
-UNTREATED = 5
-"""So many mocks of each f_NL are also run with neither."""
-KEYS = {"sample_noise": False}
-"""A grid so coarse can hardly tell the noise from the bias, as one that reaches k = 0.08 does. So it is Poisson's."""
+SEEDS, PILOT_SEED, PROBES, UNTREATED = {0: range(501, 521), 50: range(521, 541)}, 100, 24, 5
+TREATED = ("clean", "maps", "angular_modes")
+STEPS = dict.fromkeys(TREATED, (4, 30)) | {"neither": (10, 20)}
+"""The steps to settle, and those that are kept."""
+KEPT = ("f_nl", "bias", "noise_amplitude", "large_scale_growth_rate")
 
 
-def cases(seed: int, f_nl: float) -> Iterator[tuple]:
-    """The name, the config and the projected survey of each run of a mock."""
-    yield "clean", *next(fit.variants(quasars.config(quasars.galaxies(seed, f_nl), seed, **KEYS), [None]))
-    table = quasars.config(quasars.galaxies(seed, f_nl, contamination.keep), seed, **KEYS)
-    systematics = [contamination.systematics(), {"angle": contamination.ANGLE}, None]
-    for name, own in zip(list(DRAWS)[1:], fit.variants(table, systematics), strict=True):
-        yield name, *own
+def truth(model: Model, f_nl: float) -> np.ndarray:
+    """θ with the linear spectrum, and the growth rate of the effective redshift without damping."""
+    theta, growth = np.zeros(model.spectrum.size), model.spectrum.spans[1]
+    theta[growth] = quasars.COSMOLOGY.growth_rate(1.65) - 0.5
+    theta[growth.start + 1], theta[-1] = 0.0, f_nl / F_NL_UNIT
+    return theta
 
 
-def kept(path: Path, work: Callable):
-    """What `work` gives, from a file if it has been done before."""
-    if not path.exists():
-        path.write_bytes(pickle.dumps(work()))
-    return pickle.loads(path.read_bytes())
+@dataclass(frozen=True)
+class Batch:
+    """`options` go to `init`."""
 
+    folder: Path
+    backend: str
+    options: tuple[str, ...]
 
-def fisher_error(model: Model, f_nl: float, probes: int = PROBES) -> float:
-    """At the truth, with every other parameter marginalised."""
-    return F_NL_UNIT * fit.score(model, fit.at_truth(model, f_nl, GROWTH_RATE), probes, 0)[1][-1, -1] ** 0.5
+    def kept(self, work: Callable, *arguments: object):
+        """What `work` gives, from a file if it has been done before."""
+        path = self.folder / "-".join(map(str, (work.__name__, *arguments)))
+        if not path.exists():
+            path.write_bytes(pickle.dumps(work(*arguments)))
+        return pickle.loads(path.read_bytes())
 
+    def drafts(self, seed: int, f_nl: int, *cases: str) -> Iterator[Path]:
+        """Each case's config, whose files last until the next is asked for."""
+        options = {
+            "maps": ("--systematics", self.folder / files.MAP_FILE),
+            "angular_modes": (f"--set=systematics.angle={contamination.ANGLE}",),
+        }
+        with tempfile.TemporaryDirectory() as name:
+            for case in cases:
+                found = quasars.galaxies(seed, f_nl, None if case == "clean" else contamination.keep)
+                files.write_quasars(Path(name), found, seed)
+                yield files.drafted(Path(name), *self.options, *options.get(case, ()))
 
-def pilot_models(f_nl: float) -> dict[str, Model]:
-    """Of a mock that is not among the 40."""
-    return {name: Model.of_survey(config, survey, Team()) for name, config, survey in cases(PILOT_SEED, f_nl)}
+    def configs(self, seed: int, f_nl: int, *cases: str) -> Iterator[Config]:
+        return (load_config(path, [f"sampler.backend={self.backend}"]) for path in self.drafts(seed, f_nl, *cases))
 
+    def pilot_model(self, f_nl: int, case: str) -> Model:
+        """Of a mock that is not among the 40."""
+        (model,) = (Model.of_survey(each, fit.projected(each), Team()) for each in self.configs(PILOT_SEED, f_nl, case))
+        return model
 
-def fisher_bounds(folder: Path, f_nl: float) -> dict[str, float]:
-    def work() -> dict[str, float]:
-        return {name: fisher_error(model, f_nl) for name, model in pilot_models(f_nl).items() if name != "neither"}
+    def pilot(self, f_nl: int) -> State:
+        return fit.tuned(self.pilot_model(f_nl, "maps"))
 
-    return kept(folder / f"fisher-{f_nl}", work)
+    def bounds(self, f_nl: int, case: str) -> tuple[float, fkp.Fit]:
+        """The Fisher error with all other parameters known, and the FKP fit."""
+        model = self.pilot_model(f_nl, case)
+        return f_nl_error(model, truth(model, f_nl), PROBES), fkp.fkp_fit(model, truth(model, f_nl))
 
+    def two_tracers(self) -> float:
+        """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
+        second = quasars.EMISSION_LINE
+        for path in self.drafts(PILOT_SEED, 0, "clean"):
+            table = files.table_of(path) | {"sampler": {"backend": self.backend}}
+            table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second))
+            model = fit.build(table)
+        return f_nl_error(model, truth(model, 0), PROBES)
 
-def runs_of(folder: Path, seed: int, f_nl: int) -> dict[str, dict]:
-    def work() -> dict[str, dict]:
-        pilots = kept(folder / f"pilots-{f_nl}", lambda: {n: fit.tuned(m) for n, m in pilot_models(f_nl).items()})
-        found = {}
-        for name, config, survey in cases(seed, f_nl):
-            if name == "neither" and seed not in SEEDS[f_nl][:UNTREATED]:
-                continue
-            results = fit.run(config, survey, pilots[name], DRAWS[name], seed)
-            (tracer,), cube = survey.read(survey.planes).tracers, np.zeros(np.prod(config.box.cells), np.float32)
-            cube[tracer.voxels] = tracer.counts - tracer.mean_count * tracer.response
-            found[name] = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
-                "true_bias": tracer.bias,
-                "residuals": cube,
+    def runs(self, seed: int, f_nl: int) -> dict[str, dict]:
+        cases, found = STEPS if seed in SEEDS[f_nl][:UNTREATED] else TREATED, {}
+        for case, config in zip(cases, self.configs(seed, f_nl, *cases), strict=True):
+            results, model = fit.run(config, fit.projected(config), self.kept(self.pilot, f_nl), STEPS[case], seed)
+            found[case] = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
+                "true_bias": model.counts.survey.tracers[0].bias,
+                "multipoles": fkp.Multipoles(model)(model.forward(model.counts.start).d),
                 "fits": results.verdict.fits,
-                "angular_power": results.fit.angular[tracer.name].power,
                 "failed": [check.name for check in results.fit.checks if check.level == "failed"],
                 "stats": {key: results.stats(key).mean() for key in results.archive.stat_names},
             }
-        print(seed, *(f"{n} {r['f_nl'].mean():.0f} ± {r['f_nl'].std():.0f} {r['failed']}" for n, r in found.items()))
+        words = (
+            f"{case} {run['f_nl'].mean():.0f} ± {run['f_nl'].std():.0f} {run['failed']}" for case, run in found.items()
+        )
+        print(seed, *words, flush=True)
         return found
-
-    return kept(folder / str(seed), work)
 
 
 def autocorrelation_time(chains: np.ndarray) -> float:
@@ -115,30 +140,55 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
         "failed_verdicts": sum(not run["fits"] for run in runs),
         "diverging_share": np.mean([run["stats"]["diverging"] + run["stats"]["nuisance_diverging"] for run in runs]),
         "bias_over_truth": with_error([run["bias"].mean() / run["true_bias"] for run in runs]),
-        "growth_rate_over_truth": with_error([run["large_scale_growth_rate"].mean() / GROWTH_RATE for run in runs]),
+        **{key: with_error([run[key].mean() for run in runs]) for key in KEPT[2:]},
         "means": means.round(1),
         "errors": errors.round(1),
     }
 
 
-def main(folder: Path) -> None:
-    folder.mkdir(exist_ok=True)
-    for seeds in zip(*SEEDS.values(), strict=True):
-        for f_nl, seed in zip(SEEDS, seeds, strict=True):
-            runs_of(folder, seed, f_nl)
-    found: dict = {name: {"draws": draws} for name, draws in DRAWS.items()}
+def summary(batch: Batch) -> dict:
+    found: dict = {case: {"draws": steps[1]} for case, steps in STEPS.items()}
     for f_nl, seeds in SEEDS.items():
-        runs, fisher = [runs_of(folder, seed, f_nl) for seed in seeds], fisher_bounds(folder, f_nl)
-        for name in DRAWS:
-            own = figures(*([each[key] for each in runs if name in each] for key in (name, "clean")))
-            found[name][f"f_nl={f_nl}"] = own | {"fisher_error": fisher.get(name)}
-    for name in list(DRAWS)[:-1]:
-        halves = [found[name][f"f_nl={f_nl}"] for f_nl in SEEDS]
-        for key in "scatter", "fisher_error":
-            ratios = [each["stated_error"] / each[key] for each in halves]
-            found[name][f"stated_over_{key}"] = np.mean(np.power(ratios, -2.0)) ** -0.5
-    write_result("primordial_recovery", found)
+        mocks = [batch.kept(batch.runs, seed, f_nl) for seed in seeds]
+        for case in STEPS:
+            runs, clean = ([each[key] for each in mocks if case in each] for key in (case, "clean"))
+            found[case][f"f_nl={f_nl}"] = own = figures(runs, clean)
+            if case in TREATED:
+                own["fisher_error"], fitted = batch.kept(batch.bounds, f_nl, case)
+                theirs = fitted(np.array([run["multipoles"] for run in runs]))
+                own |= {"fkp_error": fitted.error, "fkp_mean": with_error(theirs), "fkp_scatter": theirs.std(ddof=1)}
+    for case in TREATED:
+        halves = [found[case][f"f_nl={f_nl}"] for f_nl in SEEDS]
+        for key in "scatter", "fisher_error", "fkp_error":
+            found[case][f"stated_over_{key}"] = (
+                np.mean([(each[key] / each["stated_error"]) ** 2 for each in halves]) ** -0.5
+            )
+    return found | {"fisher_error_of_two_tracers": batch.kept(batch.two_tracers)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--backend", default="cpu")
+    parser.add_argument("--processes", type=int, default=1, help="each needs 4 GB")
+    parser.add_argument("--cells", help="for a coarser grid than the default")
+    options = parser.parse_args()
+    batch = Batch(options.folder.resolve(), options.backend, ("--cells", options.cells) if options.cells else ())
+    batch.folder.mkdir(exist_ok=True)
+    files.write_maps(batch.folder)
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        pilots = [pool.submit(batch.kept, batch.pilot, f_nl) for f_nl in SEEDS]
+        tasks = [pool.submit(batch.kept, batch.bounds, f_nl, case) for f_nl in SEEDS for case in TREATED]
+        tasks.append(pool.submit(batch.kept, batch.two_tracers))
+        for pilot in pilots:
+            pilot.result()
+        for seeds in zip(*SEEDS.values(), strict=True):
+            tasks += [pool.submit(batch.kept, batch.runs, *pair) for pair in zip(seeds, SEEDS, strict=True)]
+        for task in tasks:
+            task.result()
+    gpu = {"gpu": take_gpu().name} if options.backend == "cuda" else {}
+    write_result("primordial_recovery", gpu | {"options": batch.options} | summary(batch))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()
