@@ -6,7 +6,6 @@ The result file is renewed after each part, and the exit status says whether all
 
 import argparse
 import gc
-import itertools
 import subprocess
 import sys
 import time
@@ -89,12 +88,17 @@ def iteration_over_transforms(sampler: Sampler, state: State, iterations: int = 
     from cupyx.scipy.fft import irfftn
 
     mesh, wiener = sampler.mesh, sampler.moves.wiener(state)
-    data, rfftn, pairs = wiener.forward.d, mesh.xp.fft.rfftn, itertools.count()
-    with mock.patch.object(mesh.xp.fft, "rfftn", lambda grid: (next(pairs), rfftn(grid))[1]):
+    data, rfftn, pairs = wiener.forward.d, mesh.xp.fft.rfftn, []
+
+    def counted(grids: Any, *shape: Any) -> Any:
+        pairs.append(grids.size // mesh.box.size)
+        return rfftn(grids, *shape)
+
+    with mock.patch.object(mesh.xp.fft, "rfftn", counted):
         solve = seconds(lambda: wiener.iterate(np.zeros_like(data), data.copy(), 0.0, iterations), repeats)
     grid = mesh.xp.zeros(mesh.box.cells, mesh.real)
     pair = seconds(lambda: irfftn(rfftn(grid), grid.shape, norm="forward", overwrite_x=True), repeats)
-    return solve / (next(pairs) / repeats * pair)
+    return solve / (sum(pairs) / repeats * pair)
 
 
 def emptied_pool() -> Any:

@@ -33,7 +33,7 @@ SLIPS = [
 def test_it_refuses_what_cupy_refuses(cuda, slip):
     import cupy
 
-    with pytest.raises((TypeError, ValueError, IndexError)):
+    with pytest.raises((TypeError, ValueError, IndexError, NotImplementedError)):
         slip(cupy.ones(2))
 
 

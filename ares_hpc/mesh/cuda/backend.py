@@ -29,6 +29,9 @@ class FusedStencils(PlainStencils):
         super().__init__(backend.xp, places)
         self._run = backend.kernels(real).run
 
+    def scatter(self, vector: Array, weight: Array, grid: Array) -> None:
+        self._run("scatter", len(vector), self._places, 1.0, weight, vector, grid)
+
     def restrict(self, grid: Array, links: Array, first: int, coarse: Array) -> None:
         self._run("restrict_sum", coarse.size, grid, *grid.shape, *links, coarse, *coarse.shape[1:])
 
@@ -54,7 +57,7 @@ class Cuda(Reference):
         self._sorted: dict[int, tuple[Array, Array]] = {}
 
     def transform(self, observed: Observed) -> WholeTransform:
-        return WholeTransform(observed.mesh, observed.voxels)
+        return WholeTransform(observed.mesh, self.kernels(observed.mesh.real), observed.voxels)
 
     def sightlines(self, observed: Observed, sets: Sequence[Weighted], channels: int) -> Batched:
         return Batched(observed.mesh, self.kernels(observed.mesh.real), sets, channels)
@@ -78,6 +81,10 @@ class Cuda(Reference):
 
     def sums(self, index: Array, terms: Array, count: int) -> Array:
         return self.kernels(terms.dtype).add_up("sums", len(index), index, terms, count=count)
+
+    def multiply(self, modes: Array, factor: Array) -> Array:
+        self.kernels(factor.dtype).run("multiply", modes.size, modes, factor)
+        return modes
 
     def shell_products(
         self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int

@@ -44,6 +44,25 @@ extern "C" __global__ void subtract_knots(
   EACH(i) vector[i] -= lower[i] * values[knot[i]] + upper[i] * values[knot[i] + 1];
 }
 
+// The transforms of the observed voxels, and the filter between them.
+
+extern "C" __global__ void scatter(
+    integer n, const integer *places, double scale, const real *weight, const real *vector, real *grid) {
+  EACH(i) grid[places[i]] = (real)scale * weight[i] * vector[i];
+}
+
+extern "C" __global__ void pick(
+    integer n, const integer *places, double scale, const real *weight, real *vector, const real *grid) {
+  EACH(i) vector[i] = (real)scale * weight[i] * grid[places[i]];
+}
+
+extern "C" __global__ void multiply(integer n, pair *modes, const real *factor) {
+  EACH(i) {
+    pair product = {modes[i].re * factor[i], modes[i].im * factor[i]};
+    modes[i] = product;
+  }
+}
+
 // Conjugate gradients. Their scalars are read from the device.
 
 extern "C" __global__ void dot(integer n, const real *first, const real *second, double *partial) {
@@ -207,11 +226,14 @@ static __device__ bits next_bits(bits *state) {
 
 static __device__ double next_uniform(bits *state) { return (next_bits(state) >> 11) / 9007199254740992.0; }
 
+#define LAYER(drawn) ((int)((drawn - 1) & 255) + 1)
+#define MAGNITUDE(drawn) ((drawn << 3 >> 12) / 4503599627370496.0 * edges[LAYER(drawn)])
+
 static __device__ double next_normal(bits *state, const double *edges, const double *heights) {
   for (;;) {
     bits drawn = next_bits(state);
-    int layer = drawn & 255 ? drawn & 255 : 256;
-    double x = (drawn << 3 >> 12) / 4503599627370496.0 * edges[layer], sign = drawn & 256 ? -1.0 : 1.0;
+    int layer = LAYER(drawn);
+    double x = MAGNITUDE(drawn), sign = drawn & 256 ? -1.0 : 1.0;
     if (x < edges[layer - 1]) return sign * x;
     while (layer == 256) {
       double beyond = -log1p(-next_uniform(state)) / edges[255], height = -log1p(-next_uniform(state));
@@ -222,14 +244,31 @@ static __device__ double next_normal(bits *state, const double *edges, const dou
 }
 
 // Each of n generators makes a block of `length` numbers. `out` takes `size` of them, after the first `skip`.
+// Nearly all numbers pass the first test, so a run of them is tried at once, and made one by one only if that fails.
+#define RUN 8
 extern "C" __global__ void normal_sequence(
     integer n, const bits *states, const double *edges, const double *heights, integer length, integer skip,
     integer size, double scale, real *out) {
   EACH(block) {
     bits state[4] = {states[4 * block], states[4 * block + 1], states[4 * block + 2], states[4 * block + 3]};
-    for (integer i = block * length - skip; i < (block + 1) * length - skip && i < size; i++) {
-      double number = next_normal(state, edges, heights);
-      if (i >= 0) out[i] = scale * number;
+    for (integer i = block * length - skip; i < (block + 1) * length - skip && i < size; i += RUN) {
+      bits ahead[4] = {state[0], state[1], state[2], state[3]};
+      real numbers[RUN];
+      int passed = i >= 0 && i + RUN <= size;
+      for (int j = 0; j < RUN; j++) {
+        bits drawn = next_bits(ahead);
+        passed &= MAGNITUDE(drawn) < edges[LAYER(drawn) - 1];
+        numbers[j] = (drawn & 256 ? -scale : scale) * MAGNITUDE(drawn);
+      }
+      if (passed) {
+        for (int j = 0; j < 4; j++) state[j] = ahead[j];
+        for (int j = 0; j < RUN; j++) out[i + j] = numbers[j];
+      } else {
+        for (integer j = i; j < i + RUN; j++) {
+          double number = next_normal(state, edges, heights);
+          if (j >= 0 && j < size) out[j] = scale * number;
+        }
+      }
     }
   }
 }

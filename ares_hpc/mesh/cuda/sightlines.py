@@ -6,7 +6,7 @@ import numpy as np
 
 from ares_hpc.mesh.backend import Array
 from ares_hpc.mesh.cuda.launch import Kernels
-from ares_hpc.mesh.cuda.observed import WholeTransform, inverse
+from ares_hpc.mesh.cuda.observed import inverse, places
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.reference.sightlines import InTurn, multinomial
 from ares_hpc.mesh.sightlines import ORDERS, Pairs, Weighted
@@ -18,8 +18,7 @@ BATCH_CELLS = 2**26
 class Batched(InTurn):
     def __init__(self, mesh: Mesh, kernels: Kernels, sets: Sequence[Weighted], channels: int) -> None:
         self._mesh, self._run, self._unitary, xp, box = mesh, kernels.run, mesh.box.size**-0.5, mesh.xp, mesh.box
-        transforms = [WholeTransform(mesh, each.voxels) for each in sets]
-        self._shape, self._places = transforms[0].shape, [each.places for each in transforms]
+        self._shape, self._places = (*mesh.modes_shape[:2], box.cells[2]), [places(mesh, each.voxels) for each in sets]
         self._weights = [xp.asarray(self._unitary * each.weights, mesh.real) for each in sets]
         self._channels, self._batches, row = channels, [], 0
         for channel in range(1, channels):
@@ -39,7 +38,7 @@ class Batched(InTurn):
     def from_modes(self, channels: Sequence[Array]) -> Pairs:
         mesh, size = self._mesh, channels[0].size
         grid = inverse(mesh, channels[0] * self._unitary).ravel()
-        pairs = [(grid[places], mesh.xp.zeros(len(places), mesh.real)) for places in self._places]
+        pairs = [(grid[where], mesh.xp.zeros(len(where), mesh.real)) for where in self._places]
         del grid
         for channel, *terms in self._batches:
             batch = mesh.xp.empty((terms[1], *mesh.modes_shape), mesh.complex)
@@ -51,8 +50,8 @@ class Batched(InTurn):
     def to_modes(self, pairs: Pairs) -> list[Array]:
         mesh, xp = self._mesh, self._mesh.xp
         batch = xp.zeros(self._shape, mesh.real)
-        for places, (density, _) in zip(self._places, pairs, strict=True):
-            batch.ravel()[places] += self._unitary * density
+        for where, (density, _) in zip(self._places, pairs, strict=True):
+            batch.ravel()[where] += self._unitary * density
         channels = [xp.fft.rfftn(batch), *(xp.zeros(mesh.modes_shape, mesh.complex) for _ in range(1, self._channels))]
         for channel, *terms in self._batches:
             batch = xp.zeros((terms[1], *self._shape), mesh.real)
@@ -64,5 +63,5 @@ class Batched(InTurn):
         return channels
 
     def _on_voxels(self, kernel: str, pairs: Pairs, terms: Sequence, batch: Array) -> None:
-        for (_, shift), places, weights in zip(pairs, self._places, self._weights, strict=True):
-            self._run(kernel, len(places), shift, places, weights, *terms, *self._centres, batch)
+        for (_, shift), where, weights in zip(pairs, self._places, self._weights, strict=True):
+            self._run(kernel, len(where), shift, where, weights, *terms, *self._centres, batch)
