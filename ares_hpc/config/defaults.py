@@ -20,7 +20,7 @@ DAMPED_BAO_K_MAX = 0.3
 """In h/Mpc. A template with damped wiggles holds on mildly non-linear scales too."""
 TRACERS_WARMUP = 45
 """Several tracers in redshift space tie their biases to the growth rate, and take longer to tune."""
-PRIMORDIAL_CATALOG = {"bias": "sample", "bias_start": "fit", "sample_noise": True}
+PRIMORDIAL_CATALOG = {"bias": "sample", "bias_start": "fit"}
 """The defaults of a `[[catalog]]` beside `[primordial]`."""
 _BEFORE: dict[str, Any] = {
     **{f"cosmology.{key}": value for key, value in PAPER_COSMOLOGY.items()},

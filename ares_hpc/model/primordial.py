@@ -6,6 +6,9 @@ It adds (b − p) g(k) s to a tracer's contrast, and nothing to the velocities. 
 
 with T → 1 at low k, and D = 1 / (1 + z) in matter domination. On the light cone the field's growth cancels that of D.
 A channel's gain is g at each bin's mean k, and its filter is the run of g within the bin, so bins may be wide.
+
+Real tracers also add a constant to the spectrum, the sn0 of other analyses, which would pass for a higher bias.
+It is given to the field, and g is lowered so that the term linear in f_NL stays as it was.
 """
 
 from collections.abc import Sequence
@@ -24,6 +27,7 @@ from ares_hpc.model.parameters import BIN_AXIS, SCALES_AXIS, TRACER_AXIS, Parame
 from ares_hpc.model.radial import distances
 from ares_hpc.model.spectrum import SpectrumModel
 from ares_hpc.model.stacked import Density
+from ares_hpc.survey.epoch import PIVOT
 from ares_hpc.theory.cosmology import SPEED_OF_LIGHT, Cosmology
 from ares_hpc.theory.light_cone import LightCone
 from ares_hpc.theory.spectra import Spectrum
@@ -34,12 +38,15 @@ MATTER_ERA = 10.0
 """The redshift at which D is 1 / (1 + z)."""
 F_NL_UNIT = 100.0
 """θ is f_NL in this unit. Dispersed chains start within a tenth of it from 0."""
+STOCHASTIC_WIDTH, STOCHASTIC_K = 0.4, 0.002
+"""The prior on the constant, over the linear power at the pivot. It fades below this k, where it would outgrow that."""
 
 
 class Primordial:
     """The term of a config, in these bins. `linear` is the matter's spectrum, whose shape gives T.
 
     The first channel has each tracer's central p. Each tracer whose p is `uncertain` has one more, for the remainder.
+    If the tracers are `stochastic`, one prior width of the constant raises each bin's ln P by `constant`.
     """
 
     def __init__(self, config: Config, bins: Bins, linear: Spectrum, redshift: float) -> None:
@@ -47,6 +54,9 @@ class Primordial:
         self.config, self.f_nl, self.bins, self._redshift = config, config.primordial.f_nl, bins, redshift
         self.uncertain = [number for number, each in enumerate(config.catalogs) if each.png_response_width]
         self.gains = dict.fromkeys(["png_gain", *(f"png_gain_{number + 1}" for number in self.uncertain)], 0.0)
+        self.stochastic = any(each.file and each.sample_noise is not False for each in config.catalogs)
+        share = STOCHASTIC_WIDTH * linear(PIVOT) / bins.reference / (1 + (STOCHASTIC_K / bins.k) ** 2)
+        self.constant = share * (bins.k < config.primordial.k_max) * self.stochastic
         self._cosmology, own = Cosmology(config.cosmology), config.cosmology
         k = np.geomspace(max(linear.k[0], 1e-4), 1e2, 2001)
         transfer = np.sqrt(linear(k) / k**own.n_s)
@@ -99,9 +109,9 @@ class Potential(Density):
 
 
 class Amplitude(Block):
-    """θ is f_NL, if it is sampled, under a flat prior. Each uncertain p follows, in widths from its central value.
+    """θ is f_NL, if it is sampled, under a flat prior. Each uncertain p and any constant follow, in prior widths.
 
-    `rows` are those of the profile that it fills.
+    `rows` are those of the profile that it fills, and `shells` those to which it adds the constant.
     """
 
     joint = True
@@ -109,18 +119,21 @@ class Amplitude(Block):
     def __init__(self, term: Primordial, spectrum: SpectrumModel) -> None:
         self._term, self._sampled, catalogs = term, int(term.f_nl == "sample"), term.config.catalogs
         self._widths = np.array([catalogs[number].png_response_width for number in term.uncertain], float)
-        self.size = self._sampled + len(self._widths)
-        self.level, self._precision = np.zeros(self.size), np.append(np.zeros(self._sampled), np.sign(self._widths))
+        self.size, self.universal = self._sampled + len(self._widths) + term.stochastic, not term.stochastic
+        self.level, self._precision = np.zeros(self.size), 1.0 * (np.arange(self.size) >= self._sampled)
         self.rows = slice(spectrum.shape[0], spectrum.shape[0] + len(term.gains))
-        self._by_bin = term.unit_gain(term.bins.k)
-        self._by_shell = self._by_bin[spectrum.bin_of]
+        self._by_bin, self._bin_of = term.unit_gain(term.bins.k), spectrum.bin_of
+        self._constant = term.constant[self._bin_of]
+        self.shells = self._constant > 0
         bins, names = tuple(map(str, range(len(term.bins)))), tuple(each.name for each in catalogs)
         words = "normal of mean {0.png_response:g} and width {0.png_response_width:g}"
         priors = tuple(words.format(each) if each.png_response_width else "" for each in catalogs)
-        label = "Primordial non-Gaussianity"
+        scales, label = (SCALES_AXIS, ("large scales",)), "Primordial non-Gaussianity"
+        prior = f"normal of mean 0 and width {STOCHASTIC_WIDTH:g}" * term.stochastic
         self.parameters = (
-            Parameter("f_nl", SCALES_AXIS, ("large scales",), ("flat" * self._sampled,), label, r"f_\mathrm{NL}"),
+            Parameter("f_nl", *scales, ("flat" * self._sampled,), label, r"f_\mathrm{NL}"),
             Parameter("png_response", TRACER_AXIS, names, priors, "Response to the primordial potential", "p"),
+            Parameter("stochastic_power", *scales, (prior,), f"Stochastic power over P({PIVOT:g} h/Mpc)", "s_0"),
             *(Parameter(name, BIN_AXIS, bins, ("",) * len(bins), "Gain of the potential", "g") for name in term.gains),
         )
 
@@ -128,13 +141,19 @@ class Amplitude(Block):
         return generator.uniform(-0.1, 0.1, self.size) * (factor is None)
 
     def add_profile(self, theta: np.ndarray, profile: np.ndarray) -> None:
-        f_nl, factors = self._natural(theta)
-        profile[self.rows] += np.outer(f_nl * factors, self._by_shell)
+        f_nl, factors, constant = self._natural(theta)
+        profile[0] += constant * self._constant
+        profile[self.rows] += np.outer(f_nl * factors, self._gain(constant)[self._bin_of])
+
+    def add_universal(self, theta: np.ndarray, profile: np.ndarray) -> None:
+        """The matter's spectrum has none of it."""
 
     def pull_back(self, theta: np.ndarray, force: np.ndarray) -> np.ndarray:
-        (f_nl, factors), by_row = self._natural(theta), force[..., self.rows, :] @ self._by_shell
-        by_f_nl = by_row @ (F_NL_UNIT * factors[:, None])
-        return np.concatenate([by_f_nl[..., : self._sampled], f_nl * self._widths * by_row[..., 1:]], axis=-1)
+        f_nl, factors, constant = self._natural(theta)
+        by_gain = force[..., self.rows, :] * self._gain(constant)[self._bin_of]
+        by_row, by_constant = by_gain.sum(axis=-1), (force[..., 0, :] - f_nl * factors @ by_gain) @ self._constant
+        parts = [by_row @ (F_NL_UNIT * factors[:, None])] * self._sampled + [f_nl * self._widths * by_row[..., 1:]]
+        return np.concatenate(parts + [by_constant[..., None]] * self._term.stochastic, axis=-1)
 
     def potential(self, theta: np.ndarray) -> float:
         return float(self._precision @ theta**2) / 2
@@ -146,22 +165,22 @@ class Amplitude(Block):
         return self._precision + 1e-8
 
     def values(self, theta: np.ndarray) -> dict[str, np.ndarray]:
-        f_nl, factors = self._natural(theta)
+        f_nl, factors, constant = self._natural(theta)
         response = np.array([each.png_response for each in self._term.config.catalogs])
         response[self._term.uncertain] += factors[1:]
-        gains = dict(zip(self._term.gains, np.outer(f_nl * factors, self._by_bin), strict=True))
-        return {"f_nl": np.array([f_nl]), "png_response": response, **gains}
+        gains = dict(zip(self._term.gains, np.outer(f_nl * factors, self._gain(constant)), strict=True))
+        stochastic = np.array([STOCHASTIC_WIDTH * constant])
+        return {"f_nl": np.array([f_nl]), "png_response": response, "stochastic_power": stochastic, **gains}
 
-    def _natural(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """f_NL, and its factor in each channel."""
+    def _gain(self, constant: float) -> np.ndarray:
+        """Each bin's g for f_NL = 1."""
+        return self._by_bin * np.exp(-constant * self._term.constant)
+
+    def _natural(self, theta: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """f_NL, its factor in each channel, and the constant in prior widths."""
         f_nl = F_NL_UNIT * theta[0] if self._term.f_nl == "sample" else self._term.f_nl
-        return f_nl, np.append(1.0, self._widths * theta[self._sampled :])
-
-
-def amplitude_of(spectrum: SpectrumModel) -> tuple[Amplitude, slice]:
-    """The block, and its place in θ."""
-    pairs = zip(spectrum.blocks, spectrum.spans, strict=True)
-    return next((block, span) for block, span in pairs if isinstance(block, Amplitude))
+        responses, constant = np.split(theta[self._sampled :], [len(self._widths)])
+        return f_nl, np.append(1.0, self._widths * responses), constant.sum()
 
 
 class Given(Departure):

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
 
 POWER_UNIT = "(Mpc/h)^3"
+B = TypeVar("B", bound=Block)
 
 
 def survey_power_name(names: Container[str]) -> str:
@@ -88,6 +90,12 @@ class SpectrumModel:
     def split(self, vector: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """Each block with its entries."""
         return ((block, vector[span]) for block, span in zip(self.blocks, self.spans, strict=True))
+
+    def block(self, kind: type[B]) -> tuple[B, slice]:
+        """The first block of a kind, and its place in θ."""
+        return next(
+            (block, span) for block, span in zip(self.blocks, self.spans, strict=True) if isinstance(block, kind)
+        )
 
     def start(self, factor: float | None, generator: np.random.Generator) -> np.ndarray:
         return np.concatenate([block.start(factor, generator) for block in self.blocks])

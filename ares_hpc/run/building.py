@@ -58,22 +58,25 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
     if survey.departures or survey.growth_of_magnitudes:
         return attributes
     non_gaussian = config.spectrum.variance == "measured"
-    if noisy := [number for number, each in enumerate(config.catalogs) if each.sample_noise]:
-        attributes["sample_noise"] = noisy
     flowing = distortions and distortions.selection_term and distortions.growth_rate == "sample"
     flux_limited = [n for n in range(len(config.catalogs)) if flowing and survey.scores(n, range(0))]
-    if config.primordial and config.primordial.f_nl == "sample":
-        model = Model.of_survey(config, survey, team, config.sampler.threads)
-        attributes["f_nl_errors"] = json.dumps(marginalising_costs(model))
-    if not (non_gaussian or flux_limited):
+    if noisy := [number for number, each in enumerate(config.catalogs) if each.sample_noise]:
+        attributes["sample_noise"] = noisy
+    if not (non_gaussian or flux_limited or config.primordial):
         return attributes
     began, cosmology = time.monotonic(), Cosmology(config.cosmology)
     # A theory that does not fit would pass for variance, so the bins are left free.
     model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
-    undecided = np.array([bool(each.file) and each.sample_noise is None for each in config.catalogs]) & non_gaussian
-    noisy += np.flatnonzero(undecided & measurable_noise(model.counts)).tolist()
+    if config.primordial and config.primordial.f_nl == "sample":
+        attributes["f_nl_errors"] = json.dumps(marginalising_costs(model))
+    undecided = np.array([bool(each.file) and each.sample_noise is None for each in config.catalogs])
+    if non_gaussian or config.primordial:
+        noisy += np.flatnonzero(undecided & measurable_noise(model.counts)).tolist()
     if noisy:
-        attributes["sample_noise"], model = noisy, model.with_survey(with_noise(model.counts.survey, noisy))
+        attributes["sample_noise"] = noisy
+    if not (non_gaussian or flux_limited):
+        return attributes
+    model = model.with_survey(with_noise(model.counts.survey, noisy)) if noisy else model
     redshift, (moves, state) = run_redshift(config, model.mesh.box, survey), rough_fit(model)
     if flux_limited:
         planes = model.mesh.share(survey.planes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
-from ares_hpc.model.primordial import F_NL_UNIT, amplitude_of
+from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.curvature import term_source
 from ares_hpc.sampling.model import Model
 
@@ -38,7 +38,7 @@ def f_nl_error(model: Model, theta: np.ndarray | None = None, probes: int = PROB
     """
     spectrum, total = model.spectrum, 0.0
     theta = spectrum.start(1.0, np.random.default_rng(0)) if theta is None else theta
-    place = amplitude_of(spectrum)[1].start
+    place = spectrum.block(Amplitude)[1].start
     wiener = model.wiener(theta, model.counts.start, model.preconditioners.first_tilt)
     slopes = terms.jacobian(wiener.profile, wiener.profile[0])
     change = np.einsum("trm,rm->tm", slopes, spectrum.jacobian(theta)[..., place])

@@ -18,7 +18,7 @@ import numpy as np
 from ares_hpc.mesh.random import Streams
 from ares_hpc.model import terms
 from ares_hpc.model.counts import Contrast
-from ares_hpc.model.primordial import amplitude_of
+from ares_hpc.model.primordial import Amplitude
 from ares_hpc.model.stacked import Stacked
 from ares_hpc.sampling.curvature import Deal
 from ares_hpc.sampling.hamiltonian import HeldMass, Mass, Point
@@ -120,10 +120,11 @@ def remaining_move(model: Model, state: State, auxiliary: Power, offset: float, 
     assert state.spectrum_tuning
     surrogate, spectrum = state.spectrum_tuning.surrogate, model.spectrum
     assert spectrum.level is not None
-    (block, span), moving = amplitude_of(spectrum), np.ones(spectrum.size, bool)
+    (block, span), moving = spectrum.block(Amplitude), np.ones(spectrum.size, bool)
     centre, moving[span] = surrogate.centre.reshape(spectrum.shape).copy(), False
     centre[0] += spectrum.profile(offset * spectrum.level)[0]
-    centre[block.rows] = spectrum.profile(state.theta)[block.rows]
+    present = spectrum.profile(state.theta)
+    centre[block.rows], centre[0, block.shells] = present[block.rows], present[0, block.shells]
     wiener = model.wiener_at(model.mesh.team.broadcast(centre), state.phi, state.tilt)
     power = wiener.power(wiener.forward.to_channels(wiener.solve(wiener.forward.d, target, state.solution)))
     surrogate = replace(surrogate, centre=centre.ravel(), pull=power.terms.ravel() / 2)

@@ -138,4 +138,5 @@ def look_inside_voxels(inputs: Inputs, catalogues: Mapping[int, Catalogue]) -> S
 def _may_sample_noise(config: Config, number: int) -> bool:
     """Unless the config says, that is decided later, from how the catalogues overlap."""
     given = config.catalogs[number].sample_noise
-    return config.spectrum.variance == "measured" and len(config.catalogs) > 1 if given is None else given
+    overlapping = config.spectrum.variance == "measured" and len(config.catalogs) > 1
+    return overlapping or bool(config.primordial) if given is None else given

@@ -48,7 +48,7 @@ def contrasts(random: np.random.Generator, f_nl: float, biases: np.ndarray) -> l
 def first_model():
     x, y, z = healpy.pix2vec(8, np.arange(768))
     maps = {"file": {"dust": x, "stars": y * z, "depth": x * y}, "ordering": "ring", "frame": "equatorial"}
-    shared = {"mean_density": DENSITY, "systematics": maps, "check_response": False}
+    shared = {"mean_density": DENSITY, "systematics": maps, "check_response": False, "sample_noise": True}
     shared["grid"] = {"counts": DENSITY * BOX.voxel_volume * RESPONSE, "response": RESPONSE}
     return fit.build(
         {

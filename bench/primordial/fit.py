@@ -23,7 +23,7 @@ WARMUP, SETTLING = 30, 4
 
 
 def projected(config: Config) -> ProjectedSurvey:
-    """As in a run, but without the estimate of what marginalising costs."""
+    """As in a run, but with no solve. So a noise is sampled only where the config asks."""
     survey = project_survey(config)
     survey.group.attrs["sample_noise"] = [number for number, each in enumerate(config.catalogs) if each.sample_noise]
     return survey

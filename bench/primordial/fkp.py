@@ -12,7 +12,8 @@ import numpy as np
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.shells import Shells
 from ares_hpc.mesh.sightlines import inverse_laplacian
-from ares_hpc.model.primordial import F_NL_UNIT
+from ares_hpc.model.growth import GrowthRates
+from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.gridding.voxels import centres
 
@@ -60,7 +61,10 @@ class Fit(NamedTuple):
 def fkp_fit(model: Model, theta: np.ndarray) -> Fit:
     """`theta` is the truth."""
     poles, units, space = Multipoles(model), np.eye(model.spectrum.size), model.space
-    phi = model.counts.start
+    phi, (place, growth) = (
+        model.counts.start,
+        (model.spectrum.block(kind)[1].start for kind in (Amplitude, GrowthRates)),
+    )
 
     def noise(number: int) -> np.ndarray:
         return model.counts.templates[0].remove(Streams(5, 0, number).normals("errors", model.mesh, 0, space.size))
@@ -70,7 +74,7 @@ def fkp_fit(model: Model, theta: np.ndarray) -> Fit:
         found = [[poles(end.mock(Streams(5, 0, n), 0.0)[1]) for n in range(DIFFERENCED)] for end in ends]
         return np.subtract(*np.mean(found, axis=1)) / (2 * STEP)
 
-    slopes = [slope(units[-1], 0.0), slope(units[model.spectrum.spans[1].start], 0.0), slope(0.0, np.eye(3)[1])]
+    slopes = [slope(units[place], 0.0), slope(units[growth], 0.0), slope(0.0, np.eye(len(phi))[1])]
     slopes = np.array([*slopes, np.mean([poles(noise(number)) for number in range(DIFFERENCED)], axis=0)])
     wiener = model.wiener(theta, phi, None)
     mocks = np.array([poles(wiener.mock(Streams(5, 0, number), noise(number))[1]) for number in range(MOCKS)])
@@ -78,4 +82,4 @@ def fkp_fit(model: Model, theta: np.ndarray) -> Fit:
     precision = np.linalg.inv(np.cov(mocks.T)) * (MOCKS - mocks.shape[1] - 2) / (MOCKS - 1)
     covariance = np.linalg.inv(slopes @ precision @ slopes.T + np.diag([0, 1, 1, 4]))
     weights = F_NL_UNIT * (covariance @ slopes @ precision)[0]
-    return Fit(F_NL_UNIT * theta[-1], F_NL_UNIT * covariance[0, 0] ** 0.5, mocks.mean(axis=0), weights)
+    return Fit(F_NL_UNIT * theta[place], F_NL_UNIT * covariance[0, 0] ** 0.5, mocks.mean(axis=0), weights)

@@ -20,7 +20,8 @@ import numpy as np
 from ares_hpc.config import Config, load_config
 from ares_hpc.mesh.cuda.gpus import take_gpu
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.primordial import F_NL_UNIT
+from ares_hpc.model.growth import GrowthRates
+from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.fisher import f_nl_error
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import State
@@ -31,14 +32,14 @@ SEEDS, PILOT_SEED, PROBES, UNTREATED = {0: range(501, 521), 50: range(521, 541)}
 TREATED = ("clean", "maps", "angular_modes")
 STEPS = dict.fromkeys(TREATED, (4, 30)) | {"neither": (10, 20)}
 """The steps to settle, and those that are kept."""
-KEPT = ("f_nl", "bias", "noise_amplitude", "large_scale_growth_rate")
+KEPT = ("f_nl", "bias", "stochastic_power", "large_scale_growth_rate")
 
 
 def truth(model: Model, f_nl: float) -> np.ndarray:
     """θ with the linear spectrum, and the growth rate of the effective redshift without damping."""
-    theta, growth = np.zeros(model.spectrum.size), model.spectrum.spans[1]
+    theta, growth = np.zeros(model.spectrum.size), model.spectrum.block(GrowthRates)[1]
     theta[growth] = quasars.COSMOLOGY.growth_rate(1.65) - 0.5
-    theta[growth.start + 1], theta[-1] = 0.0, f_nl / F_NL_UNIT
+    theta[growth.start + 1], theta[model.spectrum.block(Amplitude)[1].start] = 0.0, f_nl / F_NL_UNIT
     return theta
 
 

@@ -15,8 +15,10 @@ from ares_hpc.cli.main import main
 from ares_hpc.inputs.bias_laws import bias_law
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.mesh.box import Box
+from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.mock.potential import modulation, potential
 from ares_hpc.model.bins import make_bins
+from ares_hpc.model.choice import linear_spectrum
 from ares_hpc.model.primordial import Primordial
 from ares_hpc.survey.prepare import project_survey
 from ares_hpc.theory.cosmology import Cosmology
@@ -28,10 +30,10 @@ def table(catalog=None, **sections):
     return {"box": BOX, "catalog": [{"file": "quasars.fits"} | (catalog or {})], "primordial": {}} | sections
 
 
-def test_the_defaults_sample_the_bias_and_the_noise_under_a_linear_spectrum():
+def test_the_defaults_sample_the_bias_under_a_linear_spectrum():
     config = load_config(table())
     (catalog,) = config.catalogs
-    assert (catalog.bias, catalog.bias_start, catalog.sample_noise, catalog.png_response) == ("sample", "fit", True, 1)
+    assert (catalog.bias, catalog.bias_start, catalog.sample_noise, catalog.png_response) == ("sample", "fit", None, 1)
     assert (config.spectrum.reference, config.spectrum.variance) == ("camb", "gaussian")
     assert load_config(config.as_dict()).defining() == config.defining()
     assert load_config(table({"bias": 2.3})).catalogs[0].bias == 2.3
@@ -71,6 +73,42 @@ def test_the_mocks_modulation_is_the_models_scale_dependent_bias():
     gain = Primordial(config, make_bins(box, config.spectrum, linear), linear, 1.5).unit_gain
     found = (fft.rfftn(added) / fft.rfftn(matter))[0, 0, 1:]
     assert found == pytest.approx(50 * 0.8 * gain(box.wavenumbers(2)[1:]), rel=2e-3)
+
+
+@pytest.mark.parametrize("f_nl", ["sample", 30.0])
+def test_the_stochastic_power_is_a_constant_that_leaves_the_term_linear_in_f_nl(f_nl):
+    config, box = load_config(table({"png_response_width": 0.3}, primordial={"f_nl": f_nl})), Box.cube(16, 500.0)
+    linear = reference_spectrum(config)
+    spectrum = linear_spectrum(config, box, linear, None)
+    spectrum = Primordial(config, spectrum.bins, linear, 1.0).extend(spectrum)
+    theta, given, units = np.full(spectrum.size, 0.1), spectrum.bins.k < 0.08, np.eye(spectrum.size)
+    found, plain = spectrum.values(theta), spectrum.values(theta - 0.1 * units[-1])
+    added = found["survey_power"] - found["power"]
+    assert (
+        added[given] == pytest.approx(found["stochastic_power"][0] * linear(0.1), rel=0.05) and not added[~given].any()
+    )
+    assert found["png_gain"] * found["survey_power"] == pytest.approx(plain["png_gain"] * plain["power"])
+    slopes = [(spectrum.profile(theta + step) - spectrum.profile(theta - step)) / 2e-5 for step in 1e-5 * units]
+    assert spectrum.jacobian(theta) == pytest.approx(np.moveaxis(slopes, 0, -1), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_quasars_in_close_pairs_do_not_pass_for_a_higher_bias():
+    """Twins add a constant to the spectrum. Poisson's noise alone, the wrong model, puts it into the bias."""
+    box, random, bias = Box.cube(32, 1000.0), np.random.default_rng(1), 1.2
+    config = {"box": {"cells": 32, "length": 1000, "periodic": True}, "primordial": {"f_nl": 0.0}}
+    field = Lognormal(box, reference_spectrum(load_config(table())), bias)
+    position = np.vstack(list(field.points(field.contrast(1), 1e-4, bias, 1, "quasars"))) % 1000
+    catalog = {
+        "file": dict(zip("xyz", np.vstack([position, position[random.random(len(position)) < 0.15]]).T, strict=True))
+    }
+    catalog |= {"columns": {axis: axis for axis in "xyz"}, "repeats": "keep"}
+    config["sampler"] = {"chains": 1, "warmup": 24, "steps": 60}
+    right, wrong = (
+        sample(config | {"catalog": [catalog | keys]}, progress=False).parameters["bias"]
+        for keys in ({}, {"sample_noise": False})
+    )
+    assert abs(right.mean - bias) < 3 * right.std and wrong.mean - bias > 4 * wrong.std
 
 
 @pytest.mark.slow
