@@ -19,7 +19,7 @@ from ares_hpc.mock.field import check_field, generator
 from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.mock.flow import Motions, moved, with_images
 from ares_hpc.mock.lognormal_field import Lognormal
-from ares_hpc.mock.potential import modulation, potential, with_primordial
+from ares_hpc.mock.potential import potential, response_to, with_primordial
 from ares_hpc.survey.truth import ATTRIBUTE, create_field, write_truth
 from ares_hpc.theory.cosmology import Cosmology
 
@@ -76,7 +76,7 @@ def write_lognormal_mock(
         flow = None if growth_rate is None else Motions(model.fine, contrast * (growth_rate / model.bias))
         phi = potential(model.fine, contrast / model.bias, Cosmology(paper.COSMOLOGY), 0.0) if f_nl else None
         for name, (density, bias) in tracers.items():
-            points = model.points(contrast, peak * density * modulation(phi, f_nl, bias, 1.0), bias, seed, name)
+            points = model.points(contrast, peak * density, bias, seed, name, response_to(phi, f_nl, bias, 1.0))
             if flow:
                 points = (with_images(model.box, position, flow.reach) for position in points)
             write_catalogue(scratch / f"{name}.h5", thin(points, response, peak, seed, name), model.box, flow)

@@ -83,13 +83,13 @@ class Lognormal:
         return contrast / self.bias
 
     def points(
-        self, contrast: np.ndarray, density: np.ndarray | float, bias: float, seed: int, name: str
+        self, contrast: np.ndarray, density: float, bias: float, seed: int, name: str, added: np.ndarray | float = 0.0
     ) -> Iterator[np.ndarray]:
-        """Poisson points (n, 3) of density `density × (1 + bias δ / self.bias)`, one fine plane at a time."""
-        fine, mean = self.fine, np.broadcast_to(density * self.fine.voxel_volume, contrast.shape)
-        for plane, values in enumerate(contrast):
+        """Poisson points (n, 3) of density `density × (1 + bias δ / self.bias + added)`, one fine plane at a time."""
+        fine, mean = self.fine, density * self.fine.voxel_volume
+        for plane, (values, more) in enumerate(zip(contrast, np.broadcast_to(added, contrast.shape), strict=True)):
             random = generator(seed, f"points {name}", plane)
-            numbers = random.poisson(mean[plane].ravel() * (1 + bias / self.bias * values.ravel()))
+            numbers = random.poisson(mean * np.maximum(1 + bias / self.bias * values + more, 0).ravel())
             y, z = np.divmod(np.repeat(np.arange(fine.plane_size), numbers), fine.cells[2])
             cells = np.column_stack([np.full(len(y), plane), y, z]) + random.random((len(y), 3)) + _SHIFT
             yield self.box.corner + cells % fine.cells * fine.spacing

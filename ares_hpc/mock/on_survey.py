@@ -17,7 +17,7 @@ from ares_hpc.mock.files import CONFIG, TRUTH, staged
 from ares_hpc.mock.flow import Motions, moved
 from ares_hpc.mock.lognormal import check_mock, thin, write_catalogue
 from ares_hpc.mock.lognormal_field import Lognormal
-from ares_hpc.mock.potential import modulation, potential, with_primordial
+from ares_hpc.mock.potential import potential, response_to, with_primordial
 from ares_hpc.survey.catalogues import Catalogue, read_catalogues
 from ares_hpc.survey.gridding.inputs import Inputs
 from ares_hpc.survey.truth import create_field, write_truth
@@ -139,8 +139,8 @@ def write_survey_mocks(
             flow = Motions(model.fine, contrast * (growth_rate / model.bias)) if growth_rate else None
             phi = potential(model.fine, contrast / model.bias, cosmology, float(redshift)) if f_nl else None
             for (name, mean, bias), response in zip(tracers, responses, strict=True):
-                density = imaging.peak * mean.peak * modulation(phi, f_nl, bias, response)
-                points = imaging.thin(model.points(contrast, density, bias, own, name), own, name)
+                density, added = imaging.peak * mean.peak, response_to(phi, f_nl, bias, response)
+                points = imaging.thin(model.points(contrast, density, bias, own, name, added), own, name)
                 seen = thin((moved(each, flow.radial(each)) if flow else each for each in points), mean, 1.0, own, name)
                 write_catalogue(scratch / f"{name}_{own}.h5", seen, cosmology=cosmology, truth=own == seed)
     return folder / CONFIG

@@ -28,11 +28,14 @@ def potential(box: Box, matter: np.ndarray, cosmology: Cosmology, redshift: floa
     return fft.irfftn(modes, box.cells)
 
 
-def modulation(
+def response_to(
     phi: np.ndarray | None, f_nl: float | None, bias: np.ndarray | float, response: float
 ) -> np.ndarray | float:
-    """The factor 1 + b_φ f_NL φ on a tracer's density, with b_φ = 2 δ_c (b − p)."""
-    return 1.0 if phi is None or not f_nl else np.maximum(1 + 2 * 1.686 * (bias - response) * f_nl * phi, 0)
+    """The term b_φ f_NL φ of a tracer's contrast, with b_φ = 2 δ_c (b − p).
+
+    As a factor on the density it would also raise the bias, since φ follows the peaks of a lognormal field.
+    """
+    return 0.0 if phi is None or not f_nl else 2 * 1.686 * (bias - response) * f_nl * phi
 
 
 def with_primordial(table: dict[str, Any], responses: Sequence[float], redshift: float) -> None:

@@ -41,7 +41,7 @@ class MeanDensities(NuisanceBlock):
 
 class Biases(NuisanceBlock):
     def __init__(self, box: Box, survey: Survey) -> None:
-        self._box = box
+        self._box, self._profiles = box, dict[int, np.ndarray]()
         parameter = self.describe({tracer.name: tracer.sample_bias for tracer in survey.tracers})
         super().__init__(parameter, [tracer.bias for tracer in survey.tracers], LOG_WIDTH, logarithmic=True)
 
@@ -50,8 +50,9 @@ class Biases(NuisanceBlock):
         return _of_tracers("bias", sampled, "its starting value", "Bias", "b", "")
 
     def factors(self, number: int, tracer: Tracer, values: np.ndarray) -> Factors:
-        profile = tracer.bias_profile(distances(self._box, tracer.voxels)) if tracer.bias_profile else 1.0
-        return Factors(bias=values[number] * profile)
+        if tracer.bias_profile and number not in self._profiles:
+            self._profiles[number] = tracer.bias_profile(distances(self._box, tracer.voxels))
+        return Factors(bias=values[number] * self._profiles.get(number, 1.0))
 
     def slopes(self, number: int, tracer: Tracer, values: np.ndarray) -> Iterator[Slope]:
         if tracer.sample_bias:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from ares_hpc.mesh.box import Box
-from ares_hpc.mock.potential import modulation, potential
+from ares_hpc.mock.potential import potential, response_to
 from ares_hpc.model.primordial import F_NL_UNIT
 from ares_hpc.theory.spectra import eisenstein_hu
 from bench.common import write_result
@@ -42,7 +42,7 @@ def contrasts(random: np.random.Generator, f_nl: float, biases: np.ndarray) -> l
         for i, j in itertools.product(range(3), repeat=2)
     )
     phi, flow = potential(BOX, matter, COSMOLOGY, REDSHIFT), RATE * (squeeze - 2 * shift / DISTANCE)
-    return [b * matter + flow + modulation(phi, f_nl, b, p) - 1 for b, p in zip(biases, RESPONSES, strict=True)]
+    return [b * matter + flow + response_to(phi, f_nl, b, p) for b, p in zip(biases, RESPONSES, strict=True)]
 
 
 def first_model():

@@ -15,7 +15,7 @@ from ares_hpc.config.box import CosmologySettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.flow import Motions
 from ares_hpc.mock.lognormal_field import Lognormal
-from ares_hpc.mock.potential import modulation
+from ares_hpc.mock.potential import response_to
 from ares_hpc.theory.camb_table import camb_transfer
 from ares_hpc.theory.cosmology import Cosmology
 from ares_hpc.theory.spectra import Spectrum
@@ -105,7 +105,9 @@ def galaxies(seed: int, f_nl: float, keep: Callable | None = None, sample: Sampl
     """
     (matter, phi, motions), (cells, centres, z, mean) = _universe(seed), _cells(sample)
     random, bias = np.random.default_rng([seed, sample.number]), sample.bias(z)
-    mean = mean * (1 + bias * COSMOLOGY.growth(z) * matter[cells]) * modulation(phi[cells], f_nl, bias, sample.response)
+    mean = mean * (
+        1 + bias * COSMOLOGY.growth(z) * matter[cells] + response_to(phi[cells], f_nl, bias, sample.response)
+    )
     owner = np.repeat(np.arange(len(cells)), random.poisson(SPARE * np.maximum(mean, 0)))
     position = centres[owner] + (random.random((len(owner), 3)) - 0.5) * FIELD.spacing
     r, flow = np.linalg.norm(position, axis=1), COSMOLOGY.growth_rate(z) * COSMOLOGY.growth(z)

@@ -30,7 +30,7 @@ from bench.primordial import contamination, files, fit, fkp, quasars
 
 SEEDS, PILOT_SEED, PROBES, UNTREATED = {0: range(501, 521), 50: range(521, 541)}, 100, 24, 5
 TREATED = ("clean", "maps", "angular_modes")
-STEPS = dict.fromkeys(TREATED, (4, 30)) | {"neither": (10, 20)}
+STEPS = dict.fromkeys(TREATED, (4, 24)) | {"neither": (10, 20)}
 """The steps to settle, and those that are kept."""
 KEPT = ("f_nl", "bias", "stochastic_power", "large_scale_growth_rate")
 
@@ -137,6 +137,7 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
         "shift_from_clean": with_error(means - [run["f_nl"].mean() for run in clean]),
         "scatter": means.std(ddof=1),
         "stated_error": np.sqrt(np.mean(errors**2)),
+        "monte_carlo_error": np.sqrt(np.mean(errors**2) * tau / chains.shape[1]),
         "tau": tau,
         "failed_verdicts": sum(not run["fits"] for run in runs),
         "diverging_share": np.mean([run["stats"]["diverging"] + run["stats"]["nuisance_diverging"] for run in runs]),

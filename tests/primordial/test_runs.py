@@ -16,7 +16,7 @@ from ares_hpc.inputs.bias_laws import bias_law
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.lognormal_field import Lognormal
-from ares_hpc.mock.potential import modulation, potential
+from ares_hpc.mock.potential import potential, response_to
 from ares_hpc.model.bins import make_bins
 from ares_hpc.model.choice import linear_spectrum
 from ares_hpc.model.primordial import Primordial
@@ -69,7 +69,7 @@ def test_a_law_is_tabulated_over_the_catalogue_and_must_be_positive_there():
 def test_the_mocks_modulation_is_the_models_scale_dependent_bias():
     config, box = load_config(table(spectrum={"reference": "eisenstein_hu"})), Box.cube(16, 4000.0)
     linear, matter = reference_spectrum(config), 0.01 * np.random.default_rng(0).standard_normal(box.cells)
-    added = modulation(potential(box, matter, Cosmology(config.cosmology), 1.5), 50.0, 2.4, 1.6) - 1
+    added = response_to(potential(box, matter, Cosmology(config.cosmology), 1.5), 50.0, 2.4, 1.6)
     gain = Primordial(config, make_bins(box, config.spectrum, linear), linear, 1.5).unit_gain
     found = (fft.rfftn(added) / fft.rfftn(matter))[0, 0, 1:]
     assert found == pytest.approx(50 * 0.8 * gain(box.wavenumbers(2)[1:]), rel=2e-3)
