@@ -141,7 +141,7 @@ class Model:
 
     def wiener_at(self, profile: np.ndarray, phi: np.ndarray, tilt: np.ndarray | None) -> Wiener:
         """C for any profile, which must be the same on all ranks."""
-        preconditioner = partial(self.preconditioners.make, tilt=tilt)
+        preconditioner = partial(self.preconditioners.make, tilt=tilt, gains=list(profile[1:]))
         in_double = None if self.mesh.real == np.float64 else lambda: self._double.wiener_at(profile, phi, tilt)
         return Wiener(self.signal, self.forward(phi), profile, self._outside, preconditioner, self.effort, in_double)
 

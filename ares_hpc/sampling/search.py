@@ -16,6 +16,8 @@ MAX_NUISANCE_STEP = 0.4
 # Changes of (ln t, ln S*) to try, each for as long as it helps. Lowering t while raising S* helps most surveys most.
 TILTS = math.log(2) * np.array([[-1.0, 1.0], [1.0, -1.0], [-1.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
 STIFFENINGS = math.log(1.5) * np.array([[1.0], [-1.0]])
+# The mean of both preconditioners does best with a cycle that expects about twice the power.
+MIXED = np.log([1.0, 1.0, 0.5])
 MAX_TILT = math.log(300)
 # The time of a multigrid cycle, in transforms, and the most by which tuning is expected to shorten the filter's solves.
 CYCLE_COST, TUNING_GAIN = 0.8, 1.5
@@ -56,6 +58,10 @@ def tune_preconditioner(moves: Moves, state: State, streams: Streams) -> State:
             if moves.model.spectrum.gains:  # The operator is then so dear that a tenth fewer iterations repay a search.
                 stiffness, cycles = _best_tilt(iterations, np.zeros(1), STIFFENINGS, math.inf)
             rival = cycles * (each + CYCLE_COST) / (each + 2)
+            if moves.model.spectrum.gains:
+                dearer = 1 + CYCLE_COST / (each + 2)
+                mixed, both = _best_tilt(iterations, MIXED, np.pad(STIFFENINGS, ((0, 0), (2, 0))), TUNING_GAIN * cycles)
+                stiffness, rival = (mixed, dearer * both) if dearer * both < rival else (stiffness, rival)
     start = state.tilt if state.tilt is not None and len(state.tilt) == 2 else np.zeros(2)
     tilt, best = _best_tilt(iterations, start, TILTS, TUNING_GAIN * rival)
     return replace(state, tilt=stiffness if rival < best else tilt)
