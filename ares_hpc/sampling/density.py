@@ -77,6 +77,11 @@ class LoneDensity:
         best = dot(u, solution) / curvature
         return DensitySurrogate(forward.phi[0], curvature, best, cross - best * own, own, self._precision[0])
 
+    def approach(self, phi: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """A step towards the best φ, given x = C⁻¹d. It takes the curvature at C = 1, so it never overshoots."""
+        u = self.source(phi)
+        return phi - self.gradient(phi, solution) / (self._start.space.dot(u, u) + self._precision)
+
     def prior(self, phi: np.ndarray) -> float:
         return float(self._precision @ phi**2) / 2
 
