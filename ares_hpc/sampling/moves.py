@@ -12,7 +12,7 @@ from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.nuisance_move import NuisanceMove
 from ares_hpc.sampling.spectrum_move import SpectrumMove
 from ares_hpc.sampling.state import State
-from ares_hpc.sampling.wiener import Power, Seen, Wiener
+from ares_hpc.sampling.wiener import Power, Wiener
 
 # The squared residual of a solve that enters an energy, at the default tolerance. The energy errs by under half of it.
 ENERGY_TARGET = 0.01
@@ -49,7 +49,7 @@ class Moves:
         self.field_target = (slack * settings.tolerance) ** 2 * min(model.space.total, MOST_VOXELS)
         tightening = min(1.0, settings.tolerance / SamplerSettings.tolerance)
         self.energy_target = min(self.field_target, ENERGY_TARGET * (slack * tightening) ** 2)
-        self._latest: Seen | None = None
+        self._latest: tuple[np.ndarray | None, Wiener] | None = None
 
     def wiener(self, state: State) -> Wiener:
         return self.model.wiener(state.theta, state.phi, state.tilt)
@@ -75,19 +75,13 @@ class Moves:
 
     def collapse(self, state: State, streams: Streams, keep: bool) -> tuple[Collapse, FieldDraw]:
         """Draw z = C⁻¹d*. With the state's x it also gives an exact draw of the field, s* + S Aᵀ(x − z)."""
-        wiener, solution = self.wiener(state), state.solution
+        wiener, solution = self._resumed(state), state.solution
         assert solution is not None
         white, mock = wiener.mock(streams)
-
-        def add(vector: np.ndarray, sign: float) -> Power:
-            seen, self._latest = wiener.seen(vector, self._latest), None
-            wiener.constrain(white, wiener.forward.combine(seen.channels, wiener.gains), sign)
-            return seen.power
-
-        transforms, data_power = wiener.mesh.transforms, add(solution, 1.0)
+        transforms, data_power = wiener.mesh.transforms, wiener.absorb(white, solution, 1.0)
         if state.one_move:  # The step that found x has counted them, and a resumed chain must count alike.
             wiener.mesh.transforms = transforms
-        auxiliary_power = add(wiener.solve(mock, self.field_target), -1.0)
+        auxiliary_power = wiener.absorb(white, wiener.solve(mock, self.field_target), -1.0)
         collapse = Collapse(solution, wiener.misfit(solution, data_power), data_power, auxiliary_power)
         return collapse, self._finish(state, wiener, white, keep)
 
@@ -107,8 +101,7 @@ class Moves:
 
     def move_spectrum(self, move: SpectrumMove, start: Point, streams: Streams) -> tuple[State, Path]:
         end, path = move.advance(start, streams.generator("spectrum path"))
-        if move.state.one_move:  # The next step begins with this x.
-            self._latest = move.latest
+        self._latest = (move.state.tilt, move.latest) if move.state.one_move and move.latest else None
         theta = move.state.theta if end is start else move.theta(end.position)
         return replace(move.state, theta=theta, phi=move.phi(end.position), solution=end.solution), path
 
@@ -132,6 +125,16 @@ class Moves:
         if not self.model.mesh.team.broadcast(self.model.spectrum.allows(move.theta(amplitude))):
             return replace(state, solution=move.start.solution), path
         return replace(state, theta=move.theta(amplitude), phi=phi, solution=end.solution), path
+
+    def _resumed(self, state: State) -> Wiener:
+        """The state's operator. If the last path ended there it is that path's, which gives the same bits sooner."""
+        latest, self._latest = self._latest, None
+        if latest and latest[0] is state.tilt:
+            profile, phi = self.model.mesh.team.broadcast((self.model.spectrum.profile(state.theta), state.phi))
+            if np.array_equal(latest[1].profile, profile) and np.array_equal(latest[1].forward.phi, phi):
+                return latest[1]
+        del latest
+        return self.wiener(state)
 
     def _finish(self, state: State, wiener: Wiener, white: np.ndarray, keep: bool) -> FieldDraw:
         signal, spectrum = self.model.signal, self.model.spectrum

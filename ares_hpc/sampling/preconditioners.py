@@ -75,7 +75,7 @@ class Preconditioners:
         return lambda vector, out: self._observed.convolve(vector, weight, damping, out)
 
     def _anisotropy(self, forward: Distorted) -> np.ndarray:
-        """For each mode, the mean of μ² − ⅓ over the survey. It keeps a sign that is odd in k from the Nyquist planes."""
+        """For each mode, the mean of μ² − ⅓ over the survey. A wave at Nyquist has no sign."""
         if self._mean_cosines is None:
             mesh, box = self._signal.mesh, self._signal.mesh.box
             places = np.unravel_index(self._observed.voxels, box.cells)

@@ -21,7 +21,7 @@ from ares_hpc.sampling.pace import DURATION
 from ares_hpc.sampling.slices import sweep
 from ares_hpc.sampling.state import SpectrumTuning, State
 from ares_hpc.sampling.surrogate import Surrogate
-from ares_hpc.sampling.wiener import Power, Seen, Unconverged
+from ares_hpc.sampling.wiener import Power, Unconverged, Wiener
 
 # A bin may have a plateau if its θ has less curvature than this. A jump redraws at most so many of them.
 PLATEAU_CURVATURE, JUMP_BINS, JUMP_CANDIDATES = 60.0, 32, 64
@@ -32,11 +32,11 @@ class SpectrumMove:
 
     A `surrogate` replaces the tuning's, and is not shifted. For warm-up, `substep_error` is the largest error in a
     flow's energy, and `failed` marks the entries of θ whose block had no profile somewhere.
-    Solves start from the `guesses`, if there are any, and `latest` is what the last one found.
+    Solves start from the `guesses`, if there are any, and `latest` is the operator of the last one.
     """
 
     guesses: Guesses | None = None
-    latest: Seen | None = None
+    latest: Wiener | None = None
 
     def __init__(
         self,
@@ -177,11 +177,11 @@ class SpectrumMove:
         return end if self.team.broadcast(generator.exponential() > after - before) else start
 
     def _evaluate(self, position: np.ndarray, guess: np.ndarray) -> Point:
-        wiener = self.model.wiener(self.theta(position), self.phi(position), self.state.tilt)
         self.latest = None
+        wiener = self.model.wiener(self.theta(position), self.phi(position), self.state.tilt)
         solution = wiener.solve(wiener.forward.d, self.target, self.guesses(wiener) if self.guesses else guess)
-        self.latest = seen = wiener.seen(solution)
-        return self.point(position, wiener.misfit(solution, seen.power), seen.power, solution)
+        power, self.latest = wiener.keep(solution), wiener
+        return self.point(position, wiener.misfit(solution, power), power, solution)
 
     def _flow(self, position: np.ndarray, momentum: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Leapfrog in the cheap potential. A flow that breaks down is dropped before it can cost a solve."""

@@ -35,16 +35,6 @@ class Power(NamedTuple):
     total: float
 
 
-class Seen(NamedTuple):
-    """A vector's power and its `Forward.to_channels`, at a profile and a φ."""
-
-    vector: np.ndarray
-    profile: np.ndarray
-    phi: np.ndarray
-    power: Power
-    channels: list[np.ndarray]
-
-
 class Wiener:
     """`outside` is the profile of the modes in no shell. `effort` counts solver work.
 
@@ -67,6 +57,7 @@ class Wiener:
         self._whole = np.ascontiguousarray(np.column_stack([profile, outside]))
         self.variance = signal.variance(profile[0])
         self.gains = [signal.shells.expand(row, np.ones_like(signal.shape)) for row in self._whole[1:]]
+        self._kept: tuple[np.ndarray, list[np.ndarray], Power] | None = None
 
     def solve(self, right: np.ndarray, target: float, guess: np.ndarray | None = None) -> np.ndarray:
         """C⁻¹ right, with a squared residual of at most `target`.
@@ -119,13 +110,20 @@ class Wiener:
         total = np.sum(parts * terms.coefficients(self._whole, self._whole[0]))
         return Power(parts[:, :-1], float(total))
 
-    def seen(self, vector: np.ndarray, known: Seen | None = None) -> Seen:
-        """What is `known` is given back if it is of this very vector and operator. It has the same bits."""
-        at = self.profile, self.forward.phi
-        if known and known.vector is vector and all(map(np.array_equal, (known.profile, known.phi), at)):
-            return known
+    def keep(self, vector: np.ndarray) -> Power:
+        """The vector's power. What that took is kept for `absorb`."""
         channels = self.forward.to_channels(vector)
-        return Seen(vector, *at, self.power(channels), channels)
+        self._kept = vector, channels, self.power(channels)
+        return self._kept[2]
+
+    def absorb(self, white: np.ndarray, vector: np.ndarray, sign: float) -> Power:
+        """`constrain` a field by a vector, and return its power."""
+        if not (self._kept and self._kept[0] is vector):
+            self.keep(vector)
+        assert self._kept
+        (_, channels, power), self._kept = self._kept, None
+        self.constrain(white, self.forward.combine(channels, self.gains), sign)
+        return power
 
     def misfit(self, solution: np.ndarray, power: Power) -> float:
         """½ dᵀC⁻¹d from x ≈ C⁻¹d and its power, as xᵀd − ½ xᵀCx. That errs by under half the squared residual."""

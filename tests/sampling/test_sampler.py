@@ -172,6 +172,16 @@ def in_redshift_space(precision="single"):
     return sampler, advanced(sampler, 1)
 
 
+@pytest.mark.parametrize("tilt", [np.zeros(2), search.MIXED], ids=["filter", "both"])
+def test_preconditioners_that_know_the_lines_of_sight_are_symmetric_and_positive(tilt, monkeypatch):
+    monkeypatch.setattr(multigrid, "FEWEST_VOXELS", 1)
+    sampler, state = in_redshift_space("double")
+    operator = sampler.moves.wiener(replace(state, tilt=tilt))
+    matrix = np.array([operator._precondition(unit, unit.copy()) for unit in np.eye(operator.space.size)])
+    np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
+    assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
 def test_the_first_guess_at_a_solve_is_right_to_first_order(monkeypatch):
     monkeypatch.setattr(guesses, "ACCURACY", 1e-14)
     sampler, state = in_redshift_space("double")
