@@ -1,116 +1,114 @@
 """The paper's mock on large grids.
 
-mixing   one chain at 256³, until every bin has 100 effective samples in its bulk and its tails
-slabs    512³ on two slabs: set-up, a shared warm-up and 20 draws
+sizes    the CPU time of an iteration of the solver, for each voxel, at 128³ and at 512³. It needs 8 GB.
+cores    its wall time at 256³ on one core, two threads and two slabs. Start it with `mpiexec -n 2`, on a quiet machine.
+memory   the peak of a short run at 256³, less that at 16³, without redshift space and with it
 
-A stopped `mixing` run resumes in the same `--folder`.
+The cases of a part take turns, so that they meet the same machine. Ratios are medians over the turns.
 """
 
 import argparse
-import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-from arviz_stats.base import array_stats
 
-import ares_hpc
-from ares_hpc.mock import write_paper_mock
-from ares_hpc.store.archive import Archive
+from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.mesh import Mesh
+from ares_hpc.mesh.team import Team
+from ares_hpc.mock import gaussian_survey, paper, write_paper_mock
+from ares_hpc.sampling.model import Model
+from ares_hpc.survey.data import Survey
+from ares_hpc.theory.spectra import eisenstein_hu
 from bench.models import update_result
-from bench.real_runs import ROOT
 
-RANKS, RANK_ALLOWANCE = 2, 200e6
+ITERATIONS = 6
 PROGRAM = """
 import resource, sys
 import ares_hpc
-from mpi4py.MPI import COMM_WORLD as world
 ares_hpc.run_chains(ares_hpc.load_config(sys.argv[1], sys.argv[2:]))
-if peaks := world.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss):
-    print(peaks)
+print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 
 
-def mock(folder: Path, cells: int) -> Path:
-    return config if (config := folder / "mock.toml").exists() else write_paper_mock(folder, cells)
+def iteration(mesh: Mesh, survey: Survey, clock: Callable[[], float]) -> Callable[[], float]:
+    """A function that times an iteration of the data's solve, with the multigrid preconditioner."""
+    (tracer,), planes = survey.tracers, mesh.share(survey.planes)
+    mine = slice(*np.searchsorted(tracer.voxels, np.array([planes.start, planes.stop]) * mesh.box.plane_size))
+    own = replace(
+        tracer, **{name: getattr(tracer, name)[mine] for name in ("voxels", "counts", "response", "variance")}
+    )
+    model = Model(mesh, replace(survey, tracers=(own,)), SpectrumSettings(), eisenstein_hu(paper.COSMOLOGY, False))
+    wiener = model.wiener(np.zeros(model.spectrum.size), model.counts.start, None)
+
+    def seconds() -> float:
+        solution, residual = 0 * wiener.forward.d, wiener.forward.d.copy()
+        mesh.team.sum(0)
+        began = clock()
+        history = wiener.iterate(solution, residual, 0.0, ITERATIONS)
+        return (clock() - began) / (len(history) - 1)
+
+    seconds()
+    return seconds
 
 
-def step_figures(archive: Path) -> dict[str, Any]:
-    with h5py.File(archive) as file:
-        stats = file["sample_stats"]
-        names = {"seconds", "ffts", "solves", "iterations", "acceptance_rate", "diverging"}.intersection(stats)
-        return {name: np.mean(stats[name]) for name in sorted(names)}
+def sizes(cells: tuple[int, int] = (128, 512), turns: int = 7) -> dict[str, Any]:
+    boxes = [Box.cube(n, paper.LENGTH) for n in cells]
+    small, large = (iteration(Mesh(box), gaussian_survey(box).survey, time.process_time) for box in boxes)
+    seconds = np.array([(np.median([small() for _ in range(5)]), large()) for _ in range(turns)])
+    each = 1e9 * seconds / np.power(cells, 3)
+    ratio = np.median(each[:, 1] / each[:, 0])
+    return {"cells": cells, "nanoseconds_per_voxel": np.median(each, axis=0), "large_over_small": ratio}
 
 
-def autocorrelation(theta: np.ndarray) -> dict[str, Any]:
-    """The number of draws (chain, draw, bin) over the effective sample sizes of their bulk, widths and tails."""
-    axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
-    sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
-    sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
-    taus = theta[..., 0].size / np.array(sizes)
-    return {
-        f"tau_{name}": {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
-        for name, tau in zip(("bulk", "width", "tail"), taus, strict=True)
+def cores(cells: int = 256, turns: int = 15) -> dict[str, Any] | None:
+    from mpi4py.MPI import COMM_WORLD
+
+    box, team = Box.cube(cells, paper.LENGTH), Team(COMM_WORLD)
+    if team.size != 2:
+        raise SystemExit("start this part with: mpiexec -n 2 python -m bench.large_grids cores")
+    survey = team.on_root(lambda: gaussian_survey(box).survey)
+    slabs = iteration(Mesh(box, team), survey, time.perf_counter)
+    alone = [iteration(Mesh(box, threads=n), survey, time.perf_counter) for n in (1, 2) if team.rank == 0]
+    seconds = np.array([[*team.on_root(lambda: [each() for each in alone]), slabs()] for _ in range(turns)])
+    speeds = seconds[:, :1] / seconds[:, 1:]
+    figures = {
+        "cells": cells,
+        "seconds": dict(zip(("one_core", "two_threads", "two_slabs"), np.median(seconds, axis=0), strict=True)),
+        "speed_up": dict(zip(("two_threads", "two_slabs"), np.median(speeds, axis=0), strict=True)),
+        "quartiles_of_speed_up": np.percentile(speeds, [25, 75], axis=0).T,
     }
+    return figures if team.rank == 0 else None
 
 
-def mixing(folder: Path, cells: int = 256) -> dict[str, Any]:
-    keys = [
-        "sampler.tuning=own",
-        "output.field_every=0",
-        "sampler.chains=1",
-        "sampler.warmup=36",
-        "sampler.steps=1000",
-        "sampler.target_ess=100",
-    ]
-    archive = ares_hpc.run_chains(ares_hpc.load_config(mock(folder, cells), keys)).archive
-    with Archive(archive) as results:
-        theta = np.log(results.draws("power"))
-    found = autocorrelation(theta)
-    sizes = {f"least_{name}_ess": theta.shape[1] / found[f"tau_{name}"]["worst"] for name in ("bulk", "tail", "width")}
-    return {"draws": theta.shape[1], "bins": theta.shape[2], "step": step_figures(archive)} | found | sizes
-
-
-def on_slabs(config: Path, archive: Path, *keys: str) -> tuple[float, list[int]]:
-    """The wall time of a whole job, and each rank's peak in bytes."""
-    if archive.exists():
-        raise SystemExit(f"{archive} is left from an earlier run: remove it and its state folder")
-    command = ["mpiexec", "-n", str(RANKS), sys.executable, "-c", PROGRAM, str(config), f"output.archive={archive}"]
-    command += [f"sampler.ranks_per_chain={RANKS}", "sampler.chains=1", "output.field_every=0", *keys]
-    environment, began = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
-    job = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True, text=True)
-    return time.perf_counter() - began, json.loads(job.stdout.splitlines()[-1])
-
-
-def slabs(folder: Path, cells: int = 512, draws: int = 20) -> dict[str, Any]:
-    config, archive = mock(folder, cells), folder / "slabs.h5"
-    seconds, peaks = on_slabs(config, archive, "sampler.tuning=shared", "sampler.warmup=21", f"sampler.steps={draws}")
-    step = step_figures(archive)
-    with Archive(archive) as results:
-        ratio = np.median(results.draws("power")[0] / results.spectrum["truth"])
-    return {
-        "step": step,
-        "seconds_besides_draws": seconds - draws * step["seconds"],
-        "median_power_over_truth": ratio,
-        "peak_bytes_by_rank": peaks,
-        "bytes_per_voxel": (sum(peaks) - RANKS * RANK_ALLOWANCE) / cells**3,
-    }
+def memory(cells: int = 256) -> dict[str, Any]:
+    keys = ["sampler.chains=1", "sampler.warmup=21", "sampler.steps=3", "output.field_every=0"]
+    models = {"isotropic": [], "redshift_space": ["redshift_space.selection_term=false"]}
+    peaks: dict[str, list[int]] = {name: [] for name in models}
+    for n in 16, cells:
+        with tempfile.TemporaryDirectory() as folder:
+            config = write_paper_mock(Path(folder), n)
+            for name, own in models.items():
+                command = [sys.executable, "-c", PROGRAM, config, *keys, *own, f"output.archive={folder}/{name}.h5"]
+                peaks[name].append(int(subprocess.check_output(command).split()[-1]))
+    per_voxel = {name: (large - small) / cells**3 for name, (small, large) in peaks.items()}
+    return {"cells": cells, "peak_bytes_at_16_cells_and_here": peaks, "bytes_per_voxel": per_voxel}
 
 
 def main() -> None:
-    parts = {"mixing": mixing, "slabs": slabs}
+    parts: dict[str, Callable[[], Any]] = {"sizes": sizes, "cores": cores, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--folder", type=Path, help="keeps the mock and the run: 30 GB at 512³")
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        update_result("large_grids", options.part, parts[options.part](Path(options.folder or scratch).resolve()))
+    part = parser.parse_args().part
+    if figures := parts[part]():
+        update_result("large_grids", part, figures)
 
 
 if __name__ == "__main__":

@@ -65,9 +65,21 @@ def advance(*arguments: Any) -> dict[str, Any]:
     return next(steps(*arguments))
 
 
-def summary(records: tuple[dict[str, Any], ...], warmup: int) -> dict[str, Any]:
-    from bench.large_grids import autocorrelation  # ArviZ stays out of the processes that are measured.
+def autocorrelation(theta: np.ndarray) -> dict[str, Any]:
+    """The number of draws (chain, draw, bin) over the effective sample sizes of their bulk, widths and tails."""
+    from arviz_stats.base import array_stats  # It stays out of the processes that are measured.
 
+    axes, width = {"chain_axis": 0, "draw_axis": 1}, np.abs(theta - np.median(theta, axis=(0, 1)))
+    sizes = [array_stats.ess(values, method="bulk", **axes) for values in (theta, width)]
+    sizes.append(array_stats.ess(theta, method="tail", prob=(0.05, 0.95), **axes))
+    taus = theta[..., 0].size / np.array(sizes)
+    return {
+        f"tau_{name}": {"median": np.median(tau), "worst": tau.max(), "worst_bin": tau.argmax()}
+        for name, tau in zip(("bulk", "width", "tail"), taus, strict=True)
+    }
+
+
+def summary(records: tuple[dict[str, Any], ...], warmup: int) -> dict[str, Any]:
     kept = {name: np.array([record[name] for record in records[warmup:]]) for name in records[0]}
     mixing, seconds = autocorrelation(kept.pop("theta")[None]), kept.pop("cpu_seconds").mean()
     return {
