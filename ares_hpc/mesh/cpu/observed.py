@@ -84,7 +84,8 @@ class _Pruned:
                     sides = Side(inner * modes.step, modes.places, on_modes)
                     terms.append((sides, Side(outer * points.step, points.places, on_points)))
         way = 1 if backward else -1
-        return Pass([term[::way] for term in terms], self.mesh.real, backward, ahead[::way])
+        terms = sorted((term[::way] for term in terms), key=lambda term: term[1].start)
+        return Pass(terms, self.mesh.real, backward, ahead[::way])
 
     def _indexed(self, sets: Sequence[Array], planes: range) -> tuple[Array, Array, Array]:
         """`firsts`, `groups` and `chunks`, as `passes` describes them."""
