@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 class Threads:
     def __init__(self, count: int = 1) -> None:
-        self._count = count
+        self.count = count
         self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
     def each(self, work: Callable[[T, int], Any], items: Sequence[T]) -> list[Any]:
@@ -22,7 +22,7 @@ class Threads:
             for number, item in waiting:
                 results[number] = work(item, thread)
 
-        others = [self._pool.submit(take, thread) for thread in range(1, self._count)]
+        others = [self._pool.submit(take, thread) for thread in range(1, self.count)]
         try:
             take(0)
         finally:

@@ -6,6 +6,7 @@ and s and u are sums over the channels.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -91,7 +92,9 @@ class Stacked(Forward):
         self.rows: Sequence[np.ndarray | slice] = [slice(None)]
         if len(tracers) > 1:
             order = np.argsort(np.concatenate([tracer.voxels for tracer in tracers]), kind="stable")
-            self.rows = [self.mesh.placed(rows) for rows in np.split(np.argsort(order), np.cumsum(sizes)[:-1])]
+            self._order, self._places = self.mesh.placed(order), self.mesh.placed(np.argsort(order))
+            self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+            self.rows = [self._places[span] for span in self._spans]
         weights = self.mesh.team.sum([each.mean @ each.weigh(each.mean) for each in counts.predictions(counts.start)])
         self.typical_bias = bias = np.average([tracer.bias for tracer in tracers], weights=weights + 1e-300)
         responses = [*(COSINES**order / bias for order in flows), *map(self._response, others)]
@@ -129,7 +132,7 @@ class Stacked(Forward):
         return view
 
     def contrasts(self, view: np.ndarray) -> Iterator[Contrast]:
-        return ((view[0][rows], view[1][rows]) for rows in self.rows)
+        return zip(*map(self._split, view), strict=True)
 
     def observe(self, view: np.ndarray) -> np.ndarray:
         parts = zip(self._gains, self._biases, self.contrasts(view), strict=True)
@@ -189,9 +192,12 @@ class Stacked(Forward):
 
     def _explained(self, vector: np.ndarray) -> np.ndarray:
         """The data of `Diagonal` that a vector amounts to."""
+        parts = self._weighted(vector, self._shares)
+        if len(parts) == 1:
+            return parts[0]
         reduced = self.mesh.xp.zeros(self.observed.size, self.mesh.real)
-        for share, where, part in zip(self._shares, self.counts.where, self._parts(vector), strict=True):
-            reduced[where] += share * part
+        for where, part in zip(self.counts.where, parts, strict=True):
+            reduced[where] += part
         return reduced
 
     def _spread(self, reduced: np.ndarray) -> np.ndarray:
@@ -201,19 +207,23 @@ class Stacked(Forward):
 
     def _weights(self, vector: np.ndarray) -> list[np.ndarray]:
         """The transpose of the map from each catalogue's b s + u to the data."""
-        return [np.multiply(part, gain, out=part) for gain, part in zip(self._gains, self._parts(vector), strict=True)]
+        return self._weighted(vector, self._gains)
 
-    def _parts(self, vector: np.ndarray) -> list[np.ndarray]:
-        """W times each catalogue's part of a vector."""
-        return self._whitened([vector.copy()] if len(self.rows) == 1 else (vector[rows] for rows in self.rows))
+    def _weighted(self, vector: np.ndarray, factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each catalogue's factor times W times its part of a vector."""
+        if len(self.rows) == 1 and not self.counts.templates[0]:
+            return [vector * factors[0]]
+        parts = self._whitened([vector.copy()] if len(self.rows) == 1 else self._split(vector))
+        return [np.multiply(part, factor, out=part) for factor, part in zip(factors, parts, strict=True)]
+
+    def _split(self, vector: np.ndarray) -> list[np.ndarray]:
+        if len(self.rows) == 1:
+            return [vector]
+        in_turn = np.take(vector, self._places)
+        return [in_turn[span] for span in self._spans]
 
     def _whitened(self, parts: Iterable[np.ndarray]) -> list[np.ndarray]:
         return [each.remove(part) if each else part for each, part in zip(self.counts.templates, parts, strict=True)]
 
     def _stack(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        if len(parts) == 1:
-            return parts[0]
-        vector = self.mesh.xp.empty(self.space.size, parts[0].dtype)
-        for rows, part in zip(self.rows, parts, strict=True):
-            vector[rows] = part
-        return vector
+        return parts[0] if len(parts) == 1 else np.take(np.concatenate(parts), self._order)

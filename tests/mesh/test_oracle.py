@@ -142,7 +142,7 @@ def test_the_tuned_kernels_agree_with_the_reference(work, precision):
 @WORK
 def test_loops_that_are_cut_into_parts_agree_with_the_reference(work, monkeypatch):
     monkeypatch.setattr(tuned_backend, "SMALLEST_PART", 37)
-    for seed in range(10):
+    for seed in range(1, 20, 2):  # These have two threads.
         assert_agree(work, Case(seed, "cpu", "single"), Case(seed, "reference", "single"))
 
 

@@ -15,12 +15,8 @@ from ares_hpc.mesh.observed import Observed
 from ares_hpc.mesh.sightlines import Weighted
 from ares_hpc.mesh.threads import Threads
 
-# A loop is cut into parts of at least so many entries. They do not depend on the threads, so neither do its sums.
-SMALLEST_PART, MOST_PARTS = 1 << 17, 16
-
-
-def _parts(size: int) -> int:
-    return min(size // SMALLEST_PART, MOST_PARTS) or 1
+# A thread takes part of a loop only if that has at least so many entries.
+SMALLEST_PART = 1 << 17
 
 
 class RunStencils:
@@ -88,13 +84,13 @@ class Cpu(Backend):
     def shell_products(
         self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int
     ) -> Array:
-        sums, factors = np.zeros((_parts(shell.size), count + len(weights))), [] if factor is None else [factor.ravel()]
+        sums, factors = np.zeros((self._parts(shell.size), count + len(weights))), [] if factor is None else [factor.ravel()]
         arrays = first.ravel(), second.ravel(), shell.ravel(), weights, sums, *factors
         self._deal(kernels.shell_products, shell.size, *arrays)
         return sums[:, :count].sum(axis=0)
 
     def spread_to_knots(self, vector: Array, lower: Array, upper: Array, knot: Array, count: int) -> Array:
-        parts = np.zeros((_parts(len(vector)), count + 1, 4, 2))
+        parts = np.zeros((self._parts(len(vector)), count + 1, 4, 2))
         self._deal(kernels.spread_to_knots, len(vector), vector, lower, upper, knot, parts)
         sums = parts.sum(axis=(0, 2))
         sums[1:, 0] += sums[:-1, 1]
@@ -118,8 +114,11 @@ class Cpu(Backend):
     def welford(self, sample: Array, count: int, mean: Array, m2: Array) -> None:
         self._deal(kernels.welford, sample.size, sample.ravel(), 1 / count, mean, m2)
 
+    def _parts(self, size: int) -> int:
+        return min(size // SMALLEST_PART, self._threads.count) or 1
+
     def _deal(self, kernel: Kernel, size: int, *arguments: object) -> float:
         """Run all parts of a loop over so many entries, and add up their results."""
-        if (parts := _parts(size)) == 1:
+        if size < 2 * SMALLEST_PART or (parts := self._parts(size)) == 1:
             return kernel(0, 1, *arguments)
         return sum(self._threads.each(lambda part, _: kernel(part, parts, *arguments), range(parts)))
