@@ -107,8 +107,8 @@ class SurveyTranspose:
         if team.size > 1:
             from mpi4py.util.dtlib import from_numpy_dtype
 
-            # Counts are in k_y, which keeps them far below MPI's limit of 2^31.
-            planes = from_numpy_dtype(dtype).Create_contiguous(most * depth)
+            # Counts are in k_y, far below MPI's limit of 2^31. Thick blocks go faster with their padding.
+            planes = from_numpy_dtype(dtype).Create_contiguous((stored if most >= 32 else most) * depth)
             row = planes.Create_resized(0, self.whole.strides[0]).Commit()
             team.borrow(planes.Free)
             team.borrow(row.Free)
