@@ -84,7 +84,10 @@ class Cpu(Backend):
     def shell_products(
         self, first: Array, second: Array, factor: Array | None, shell: Array, weights: Array, count: int
     ) -> Array:
-        sums, factors = np.zeros((self._parts(shell.size), count + len(weights))), [] if factor is None else [factor.ravel()]
+        sums, factors = (
+            np.zeros((self._parts(shell.size), count + len(weights))),
+            [] if factor is None else [factor.ravel()],
+        )
         arrays = first.ravel(), second.ravel(), shell.ravel(), weights, sums, *factors
         self._deal(kernels.shell_products, shell.size, *arrays)
         return sums[:, :count].sum(axis=0)

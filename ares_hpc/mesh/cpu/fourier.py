@@ -9,6 +9,7 @@ import cmath
 import functools
 import math
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ares_hpc.mesh.cpu.tracing import BYTES, DOUBLE, INT, Int, Ints, Lanes, Mode
 # A stage of this radix still fits in the registers. Only a prime can be larger.
 LARGEST_RADIX = BYTES // 4
 TIMES_I = (-1.0, 1.0)
-_FIELDS = 8
+_FIELDS = 10
 
 
 class Side(NamedTuple):
@@ -32,47 +33,58 @@ class Side(NamedTuple):
 
 
 class Pass:
-    """Each term transforms its source, and adds it to its target or, as the first with that `start`, overwrites it.
+    """Each target becomes the sum of the transforms of its terms' sources. They share their last stage.
 
     `backward` turns the sign of the phases. `ahead` has the distances to what is to be fetched from memory meanwhile,
-    from the sources and from the targets, or zeros.
+    from the sources and from the targets, or zeros. `room` is the number of vectors that the tiles need.
     """
 
-    def __init__(
-        self, terms: Sequence[tuple[Side, Side]], real: np.dtype, backward: bool, ahead: Sequence[int]
-    ) -> None:
-        n, self._tables = len(terms[0][0].places), dict[bytes, np.ndarray]()
-        radices = radices_of(n)
-        read = np.arange(n).reshape(radices[0], -1).T.ravel() * (-1 if backward else 1)
-        written = np.argsort(np.arange(n).reshape(radices).T.ravel())
-        rows, seen = [], set()
-        for sides in terms:
-            for number, radix in enumerate(radices):
-                end = {0: 0, len(radices) - 1: 1}.get(number)
-                blocks, length = math.prod(radices[:number]), math.prod(radices[number + 1 :])
-                turns = self._turns(np.outer(range(length), range(radix)) / (radix * length), real)
-                if end is None and radix > LARGEST_RADIX:
-                    code, fields = (
-                        _prime_stage.address(real),
-                        [radix, self._turns(np.arange(radix) / radix, real), 0, 0],
-                    )
-                elif end is None:
-                    code, fields = _stage.address(real, radix=radix), [0] * 4
-                else:
-                    (start, places, weights), order = sides[end], (read, written)[end]
-                    again = (end, start) in seen
-                    seen.add((end, start))
-                    options = {"weighted": weights is not None, "fetches": bool(ahead[end]) and not again}
-                    code = _stage.address(real, radix=radix, end=end, adds=bool(end and again), **options)
-                    factors = 0 if weights is None else self._kept(weights[order].astype(real))
-                    fields = [start, self._kept(places[order].astype(np.int64)), factors, ahead[end]]
-                rows.append([code, blocks, length, turns, *fields])
-        self.stages = np.array(rows, np.int64)
+    def __init__(self, terms: Sequence[Sequence[Side]], real: np.dtype, backward: bool, ahead: Sequence[int]) -> None:
+        n, self._real, self._tables = len(terms[0][0].places), real, dict[bytes, np.ndarray]()
+        self._radices = radices = radices_of(n)
+        read = np.arange(n).reshape(radices[0], -1).T * (-1 if backward else 1)
+        written = np.argsort(np.arange(n).reshape(radices).T.ravel()).reshape(-1, radices[-1])
+        rows, seen, self.room = [], set(), 0
+        for _, group in groupby(sorted(terms, key=lambda term: term[1].start), lambda term: term[1].start):
+            sources, targets = zip(*group, strict=True)
+            for tile, source in enumerate(sources):
+                rows.append(self._end(0, tile * n, [source], read, 0 if source.start in seen else ahead[0]))
+                rows += [self._middle(number, tile * n) for number in range(1, len(radices) - 1)]
+                seen.add(source.start)
+            rows.append(self._end(len(radices) - 1, 0, targets, written, ahead[1]))
+            self.room = max(self.room, (len(sources) + 1) * n)
+        self.stages = np.array([row + [0] * (_FIELDS - len(row)) for row in rows], np.int64)
 
-    def _turns(self, angles: np.ndarray, real: np.dtype) -> int:
+    def _end(self, number: int, tile: int, sides: Sequence[Side], order: np.ndarray, ahead: int) -> list[int]:
+        """The first or the last stage. `order` has the points of each of its butterflies."""
+        places, weights = sides[0].places[order], [each.weights[order] for each in sides if each.weights is not None]
+        steps, weighted = np.unique(np.diff(places)), tuple(each.weights is not None for each in sides)
+        options = {"weighted": weighted, "fetches": bool(ahead), "even": len(steps) == 1}
+        code = _stage.address(self._real, radix=self._radices[number], end=min(number, 1), **options)
+        tables = places.astype(np.int64, order="C"), np.hstack([order[:, :0], *weights]).astype(self._real, order="C")
+        return [code, *self._shape(number, tile), *map(self._kept, tables), sides[0].start, steps.sum(), ahead]
+
+    def _middle(self, number: int, tile: int) -> list[int]:
+        if (radix := self._radices[number]) <= LARGEST_RADIX:
+            return [_stage.address(self._real, radix=radix), *self._shape(number, tile)]
+        return [
+            _prime_stage.address(self._real),
+            *self._shape(number, tile),
+            self._turns(np.arange(radix) / radix),
+            radix,
+        ]
+
+    def _shape(self, number: int, tile: int) -> list[int]:
+        radix, blocks, length = (
+            self._radices[number],
+            *map(math.prod, (self._radices[:number], self._radices[number + 1 :])),
+        )
+        return [tile, blocks, length, self._turns(np.outer(range(length), range(radix)) / (radix * length))]
+
+    def _turns(self, angles: np.ndarray) -> int:
         radians = 2 * np.pi * (angles - np.rint(angles))
         cos, sin = np.cos(radians), np.sin(radians)
-        return self._kept(np.stack([cos, cos, sin, -sin], axis=-1).astype(real))
+        return self._kept(np.stack([cos, cos, sin, -sin], axis=-1).astype(self._real))
 
     def _kept(self, table: np.ndarray) -> int:
         """The address of a table, which lives as long as this pass."""
@@ -97,11 +109,11 @@ def radices_of(n: int, fewest: int = 2) -> tuple[int, ...]:
     return min(choices, key=lambda radices: (len(radices), sum(radices)))
 
 
-def run(stages: Ints, source: Modes, target: Modes, tile: Modes) -> None:
-    """Within a kernel, do the `stages` of a pass. The tile has room for twice their points."""
+def run(stages: Ints, source: Modes, target: Modes, work: Modes) -> None:
+    """Within a kernel, do the `stages` of a pass."""
     kind = ir.FunctionType(DOUBLE, [INT] * 4).as_pointer()
     for row in loop(0, stages.shape() * _FIELDS, _FIELDS):
-        arguments = [each.address.code for each in (stages + row, source, target, tile)]
+        arguments = [each.address.code for each in (stages + row, source, target, work)]
         now.builder.call(now.builder.inttoptr(stages[row].code, kind), arguments)
 
 
@@ -153,49 +165,50 @@ def _stage(
     *,
     radix: int,
     end: int | None = None,
-    adds: bool = False,
-    weighted: bool = False,
+    weighted: tuple[bool, ...] = (False,),
     fetches: bool = False,
+    even: bool = False,
 ) -> None:
-    """`end` is 0 for the first stage of a transform, and 1 for the last."""
-    _, blocks, length, turns, start, places, weights, ahead = (Ints(row)[i] for i in range(_FIELDS))
+    """`end` is 0 for the first stage of a transform, and 1 for the last. `weighted` has an entry for each term.
+
+    If the places of a butterfly are `even`, they lie one `step` apart, and need not be looked up.
+    """
+    _, first, blocks, length, turns, places, weights, start, step, ahead = (Ints(row)[i] for i in range(_FIELDS))
     outer, gap = Modes(target if end else source) + start, 1 if end else length
-    later = outer + ahead
     for block in (0,) if end == 0 else loop(0, blocks):
         for j in (0,) if end else loop(0, length):
-            tile, entry = Modes(work) + point(block * radix * gap + j).start, (block if end else j) * radix
-            table, factors, own = Ints(places) + entry, Reals(weights) + entry, Modes(turns) + 2 * radix * j
-
-            def place(i: int, table: Ints = table) -> Lanes:
-                at = table[i]
-                if fetches:
-                    later.prefetch(at)
-                return Lanes(at, now.lanes // 2)
-
-            points = [outer[place(i)] if end == 0 else tile[point(i * gap)] for i in range(radix)]
-            points = [each * factors[i] for i, each in enumerate(points)] if weighted and not end else points
-            for i, result in enumerate(_dft(points)):
+            tile, entry = Modes(work) + point(first + block * radix * gap + j).start, (block if end else j) * radix
+            table, factors, total = Ints(places) + entry, Reals(weights) + entry * sum(weighted), list[Value]()
+            own = [Lanes(table[0] + step * i if even else table[i], now.lanes // 2) for i in range(radix)]
+            for at in own if fetches else ():
+                (outer + ahead).prefetch(at.start)
+            for has_weights in weighted:
+                points = [outer[own[i]] if end == 0 else tile[point(i * gap)] for i in range(radix)]
+                points = _dft(points) if end else points
+                points = [each * factors[i] for i, each in enumerate(points)] if has_weights else points
+                total = [a + b for a, b in zip(total, points, strict=True)] if total else points
+                tile, factors = tile + (point(blocks * radix).start if end else 0), factors + radix * has_weights
+            for i, result in enumerate(total if end else _dft(total)):
                 if end:
-                    at, result = place(i), result * factors[i] if weighted else result
-                    outer[at] = result + outer[at] if adds else result
+                    outer[own[i]] = result
                 else:
-                    tile[point(i * gap)] = _turned(result, own, i) if i else result
+                    tile[point(i * gap)] = _turned(result, Modes(turns) + 2 * radix * j, i) if i else result
 
 
 @Kernel
 def _prime_stage(row: Int, source: Int, target: Int, work: Int) -> None:
     """A stage in the middle, as a direct sum of any odd length."""
-    _, blocks, length, turns, radix, roots = (Ints(row)[i] for i in range(6))
-    spare, half = Modes(work) + point(blocks * radix * length).start, radix // 2 + 1
+    _, first, blocks, length, turns, roots, radix = (Ints(row)[i] for i in range(7))
+    spare, half = Modes(work) + point(first + blocks * radix * length).start, radix // 2 + 1
     for block in loop(0, blocks):
         for j in loop(0, length):
-            tile = Modes(work) + point(block * radix * length + j).start
+            tile = Modes(work) + point(first + block * radix * length + j).start
             for i in loop(1, half):
                 a, b = tile[point(i * length)], tile[point((radix - i) * length)]
                 spare[point(i)], spare[point(radix - i)] = a + b, (a - b).swapped()
-            first = tile[point(0)]
+            zeroth = tile[point(0)]
             for k in loop(0, half):
-                even, odd, angle = Variable(first), Variable(first.like(0.0)), Variable(k)
+                even, odd, angle = Variable(zeroth), Variable(zeroth.like(0.0)), Variable(k)
                 for i in loop(1, half):
                     even.value += spare[point(i)] * Modes(roots)[2 * angle.value]
                     odd.value += spare[point(radix - i)] * Modes(roots)[2 * angle.value + 1]

@@ -23,7 +23,7 @@ from ares_hpc.mesh.cpu import tracing
 from ares_hpc.mesh.cpu.tracing import DOUBLE, INT, Doubles, Indices, Int, Ints, Modes, Real, Reals, Value, now
 
 _LOCK = threading.Lock()
-_SCALARS = {Int: ctypes.c_int64, Real: ctypes.c_double}
+_SCALARS: dict[type, Any] = {Int: ctypes.c_int64, Real: ctypes.c_double}
 
 
 class Kernel:
@@ -61,7 +61,7 @@ class Kernel:
                 engine.add_object_file(binding.ObjectFileRef.from_data(code))
                 engine.finalize_object()
             address = engine.get_function_address(name)
-        types = {Reals: real, Modes: np.result_type(real, np.complex64), Doubles: "f8", Ints: "i8", Indices: "i4"}
+        types = {Reals: real.str, Modes: f"c{2 * real.itemsize}", Doubles: "f8", Ints: "i8", Indices: "i4"}
         native = ctypes.CFUNCTYPE(ctypes.c_double, *(_SCALARS.get(kind, ctypes.py_object) for kind in kinds))(address)
         return native, [(place, np.dtype(types[kind])) for place, kind in enumerate(kinds) if kind in types]
 

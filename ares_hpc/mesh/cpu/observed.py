@@ -62,7 +62,8 @@ class _Pruned:
             )
             for backward, places in ((False, transpose.places(written=False)), (True, transpose.places(written=True)))
         }
-        rooms = 2 * max(nx, ny, nz) * half, max(len(wanted) * tile, channels * nx * half), len(slots) * spectrum.step
+        work = max(each.room for own in self._passes.values() for each in own) * half
+        rooms = work, max(len(wanted) * tile, channels * nx * half), len(slots) * spectrum.step
         ends = np.cumsum([0, *rooms, (ny + self._lanes) * line])
         self._sizes = np.array([*ends[:-1], nz, tile, depth, line], np.int64)
         self._rooms = [aligned((ends[-1],), mesh.complex) for _ in range(mesh.threads)]
@@ -84,8 +85,7 @@ class _Pruned:
                     sides = Side(inner * modes.step, modes.places, on_modes)
                     terms.append((sides, Side(outer * points.step, points.places, on_points)))
         way = 1 if backward else -1
-        terms = sorted((term[::way] for term in terms), key=lambda term: term[1].start)
-        return Pass(terms, self.mesh.real, backward, ahead[::way])
+        return Pass([term[::way] for term in terms], self.mesh.real, backward, ahead[::way])
 
     def _indexed(self, sets: Sequence[Array], planes: range) -> tuple[Array, Array, Array]:
         """`firsts`, `groups` and `chunks`, as `passes` describes them."""

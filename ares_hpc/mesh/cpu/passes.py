@@ -3,7 +3,7 @@
 A *line* holds every slot's k_z, each padded to whole vectors. Along x and y, a vector spans some k_z. Along z it spans
 a *group* of rows, so that two real rows are transformed as one complex one. A thread's `room` has the rows:
 
-    the tile of `fourier`;
+    the tiles of `fourier`;
     a tile along z for each field on the voxels, or a tile along x for each channel;
     for each slot, its group's spectrum at k_z ≥ 0, and then at −k_z;
     a *sheet* of one plane's lines.
