@@ -21,7 +21,7 @@ PATIENCE, SETTLED_DRAWS = 5, 100
 
 def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
     """The draws per chain at which the run may end, from the furthest chain's on."""
-    checks, draws = [], FIRST_CHECK
+    checks, draws = list[int](), FIRST_CHECK
     furthest = max(furthest, math.ceil(LEAST_TAU * (settings.target_ess or 0) / (settings.chains or 1)))
     while draws < settings.steps and settings.until_trusted:
         longer = math.ceil(draws * CHECK_GROWTH)

@@ -65,7 +65,7 @@ class Preconditioners:
         """
         median, t = self._signal.median_variance(theta), forward.typical_weight * math.exp(tilt[0])
         weight, damping = 1 / np.sqrt(1 + median * math.exp(tilt[1]) * forward.a**2), self._signal.variance(theta)
-        if isinstance(forward, Distorted):  # The power goes as (1 + βμ²)², whose logarithm is fitted with a line.
+        if gains and isinstance(forward, Distorted):  # A line in μ² stands for the logarithm of (1 + βμ²)².
             beta = np.append(gains[0], 0) / forward.typical_bias
             slope = 2 * beta * (1 + beta / 3) / (1 + 2 * beta / 3 + beta**2 / 5)
             damping *= np.exp(self._signal.shells.expand(slope, self._anisotropy(forward)))

@@ -25,7 +25,7 @@ CYCLE_COST, TUNING_GAIN = 0.8, 1.5
 
 def approach_nuisance(moves: Moves, state: State, streams: Streams) -> State:
     """A step towards the best φ: with the curvature given a field at first, and the full one once that is known."""
-    if moves.model.density:
+    if moves.model.density and state.solution is not None:
         return replace(state, phi=moves.model.density.approach(state.phi, state.solution))
     move = moves.nuisance_move(state, streams, held=state.nuisance_tuning is None)
     if state.nuisance_tuning is None:
