@@ -88,7 +88,7 @@ def test_an_added_transfer_is_caught(gpu, tmp_path, monkeypatch):
         assert_stays_on_the_device(gpu, run)
 
 
-@pytest.mark.parametrize("tilt", [None, np.zeros(2)], ids=["multigrid", "filter"])
+@pytest.mark.parametrize("tilt", [None, np.zeros(2), np.zeros(3)], ids=["multigrid", "filter", "both"])
 def test_an_iteration_reads_one_number_and_sends_none(gpu, tmp_path, tilt):
     config = load_config(write_problem(tmp_path, CELLS, sampler={"backend": "cuda"}, **MODELS["redshift space"]))
     model = build_sampler(config, project_survey(config), Team(), None)[0].model
