@@ -14,6 +14,7 @@ def _seven(grid: Reals, links: Reals) -> Callable[[Lanes], Value]:
     steps, (*sides, own) = (grid.shape(1) * grid.shape(2), grid.shape(2), 1), (links[i] for i in range(4))
 
     def total(at: Lanes) -> Value:
+        grid.prefetch(at.start + steps[0] + 2 * steps[1])
         pairs = [grid[at.moved(step)] + grid[at.moved(-1 * step)] for step in steps]
         return sum((pair * link for pair, link in zip(pairs, sides, strict=True)), grid[at] * own)
 
