@@ -13,7 +13,7 @@ they turn μ² into q μ² + (1 − q) / 3, where q is the mean of P₂(cosine) 
 
 import math
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
@@ -80,13 +80,18 @@ class Distorted(Stacked):
         self._sightlines = sightlines
         self._latest: tuple[weakref.ref, np.ndarray, list[np.ndarray]] | None = None
 
+    def update(self) -> np.ndarray:
+        weight, factors = super().update(), self._density.factors
+        self._grown_biases = [b * own if np.ndim(own) else b for b, own in zip(self._biases, factors, strict=True)]
+        return weight
+
     def excess(
         self, vector: np.ndarray, variance: np.ndarray, gains: Sequence[np.ndarray], out: np.ndarray
     ) -> np.ndarray:
         if self._others:
             return super().excess(vector, variance, gains, out)
         pairs = self._sightlines.convolve(self._pairs(self._weights(vector)), *self._effective(variance, gains))
-        for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases(), strict=True):
+        for (density, shift), gain, bias in zip(pairs, self._gains, self._grown_biases, strict=True):
             density *= bias
             shift += density
             shift *= gain
@@ -99,7 +104,7 @@ class Distorted(Stacked):
             return variance, gains
         if self._latest is None or self._latest[0]() is not variance:
             own = 1 if self.leak is None else 1 + self.leak * gains[0] + 1e-12
-            self._latest = weakref.ref(variance), variance * own**2, [self._filtered(gain) / own for gain in gains]
+            self._latest = weakref.ref(variance), variance * own**2, [gain * self.flow_filter / own for gain in gains]
         return self._latest[1:]
 
     def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
@@ -111,10 +116,7 @@ class Distorted(Stacked):
         return self._sightlines.to_modes(self._pairs(weights))
 
     def _pairs(self, weights: Sequence[np.ndarray]) -> Pairs:
-        return [(bias * weight, weight) for bias, weight in zip(self._grown_biases(), weights, strict=True)]
-
-    def _grown_biases(self) -> Iterator[np.ndarray | float]:
-        return (bias * factor for bias, factor in zip(self._biases, self._density.factors, strict=True))
+        return [(bias * weight, weight) for bias, weight in zip(self._grown_biases, weights, strict=True)]
 
 
 class Parallel(Stacked):

@@ -18,9 +18,9 @@ from ares_hpc.mesh.team import Interrupted, Team
 BOTH = pytest.mark.parametrize("backend", ["cpu", "reference"])
 
 
-def check_random_survey(seed, team=None, precision="double", threads=1, backend="cpu"):
+def check_random_survey(seed, team=None, precision="double", threads=1, backend="cpu", cells=None):
     generator = np.random.default_rng(seed)
-    cells = tuple(int(n) for n in generator.integers(4, 14, 3))
+    cells = cells or tuple(int(n) for n in generator.integers(4, 14, 3))
     mesh = Mesh(Box(cells, tuple(generator.uniform(50, 90, 3)), (0, 0, 0)), team, precision, threads, backend)
     first = int(generator.integers(cells[0]))
     planes = range(first, int(generator.integers(first, cells[0])) + 1)
@@ -73,6 +73,8 @@ def test_transforms_match_numpy(precision, threads, backend):
 def test_transforms_match_numpy_on_uneven_and_empty_slabs(precision, backend):
     for seed in range(15):
         check_random_survey(seed, world(), precision, 1 + seed % 2, backend)
+    for seed in range(6):  # Thick slabs travel in another way.
+        check_random_survey(seed, world(), precision, 1, backend, (1000, 5, 4))
 
 
 @pytest.mark.mpi(min_size=2)

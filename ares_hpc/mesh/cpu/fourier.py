@@ -21,6 +21,7 @@ from ares_hpc.mesh.cpu.tracing import BYTES, DOUBLE, INT, Int, Ints, Lanes, Mode
 # A stage of this radix still fits in the registers. Only a prime can be larger.
 LARGEST_RADIX = BYTES // 4
 TIMES_I = (-1.0, 1.0)
+# The length of a row in the table of stages. `_stage` names its entries.
 _FIELDS = 10
 
 
@@ -67,21 +68,17 @@ class Pass:
     def _middle(self, number: int, tile: int) -> list[int]:
         if (radix := self._radices[number]) <= LARGEST_RADIX:
             return [_stage.address(self._real, radix=radix), *self._shape(number, tile)]
-        return [
-            _prime_stage.address(self._real),
-            *self._shape(number, tile),
-            self._turns(np.arange(radix) / radix),
-            radix,
-        ]
+        roots = self._turns(np.arange(radix) / radix)
+        return [_prime_stage.address(self._real), *self._shape(number, tile), roots, radix]
 
     def _shape(self, number: int, tile: int) -> list[int]:
-        radix, blocks, length = (
-            self._radices[number],
-            *map(math.prod, (self._radices[:number], self._radices[number + 1 :])),
-        )
+        """A stage works on `blocks` of its tile, with `length` butterflies in each."""
+        radices = self._radices
+        blocks, radix, length = math.prod(radices[:number]), radices[number], math.prod(radices[number + 1 :])
         return [tile, blocks, length, self._turns(np.outer(range(length), range(radix)) / (radix * length))]
 
     def _turns(self, angles: np.ndarray) -> int:
+        """The table for `_turned`, which multiplies by exp(−2πi angle)."""
         radians = 2 * np.pi * (angles - np.rint(angles))
         cos, sin = np.cos(radians), np.sin(radians)
         return self._kept(np.stack([cos, cos, sin, -sin], axis=-1).astype(self._real))
