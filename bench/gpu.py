@@ -40,7 +40,7 @@ from bench.common import write_result
 ROOT = Path(__file__).parents[1]
 ISOTROPIC_SECONDS, REDSHIFT_SECONDS, ITERATION_OVER_TRANSFORMS, CHECK_SECONDS = 0.5, 0.3, 3.0, 480.0
 # The GPU memory that the largest grid leaves to the tests.
-TEST_BYTES = 2 * 10**9
+TEST_WORKERS, TEST_BYTES = 3, 3 * 10**9
 
 
 def paper_survey(box: Box) -> Survey:
@@ -166,7 +166,7 @@ def main() -> int:
     part("redshift_space", REDSHIFT_SECONDS, redshift, RedshiftSpaceSettings(), 21, 15)
     emptied_pool().set_limit(size=gpu.free - TEST_BYTES)
     files = sorted(file for file in ROOT.glob("tests/**/test_*.py") if "(cuda" in file.read_text(encoding="utf-8"))
-    command = [sys.executable, "-m", "pytest", "-q", "--gpu", *files]
+    command = [sys.executable, "-m", "pytest", "-q", "--gpu", "-n", str(TEST_WORKERS), *files]
     tests = None if options.no_tests else subprocess.Popen(command, cwd=ROOT)
     part("largest", None, largest, None, 0, 2)
     if tests:

@@ -47,8 +47,7 @@ def tuned(model: Model) -> State:
 def continued(sampler: Sampler, pilot: State) -> State:
     """Take away a sampler's warm-up. It starts with the tuning and the state of a pilot on a similar survey."""
     sampler.schedule = sampler.warmup.schedule = Schedule(0, (), range(0), {})
-    paths = replace(pilot.spectrum_tuning, kicks=True, segments=2.0)  # Its surrogate was fitted to other data.
-    return sampler.moves.solved(replace(pilot, step=0, spectrum_tuning=paths))
+    return sampler.moves.solved(replace(pilot, step=0))
 
 
 def chain(model: Model, pilot: State, draws: int, seed: int) -> dict[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
     python -m bench.primordial.recovery FOLDER --backend cuda --processes 14
 
-Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
+Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Six are also run
 with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
 """
 
@@ -12,14 +12,15 @@ import pickle
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ares_hpc.config import Config, load_config
+from ares_hpc.analysis.fit.checks import FEWEST_DRAWS
+from ares_hpc.config import load_config
 from ares_hpc.mesh.cuda.gpus import take_gpu
-from ares_hpc.mesh.team import Team
 from ares_hpc.model.growth import GrowthRates
 from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.fisher import f_nl_error
@@ -28,10 +29,10 @@ from ares_hpc.sampling.state import State
 from bench.common import write_result
 from bench.primordial import contamination, files, fit, fkp, quasars
 
-SEEDS, PILOT_SEED, PROBES, UNTREATED = {0: range(501, 521), 50: range(521, 541)}, 100, 24, 5
-TREATED = ("clean", "maps", "angular_modes")
-STEPS = dict.fromkeys(TREATED, (4, 24)) | {"neither": (10, 20)}
-"""The steps to settle, and those that are kept."""
+SEEDS, PILOT_SEED, PROBES = {0: range(501, 521), 50: range(521, 541)}, 100, 24
+TREATED, CHECKED = ("clean", "maps", "angular_modes"), 3
+"""The checks of fit need 20 draws. So many mocks of each f_NL have those, and are also run with neither treatment."""
+SETTLING, DRAWS = dict.fromkeys(TREATED, 3) | {"neither": 6}, 14
 KEPT = ("f_nl", "bias", "stochastic_power", "large_scale_growth_rate")
 
 
@@ -58,25 +59,22 @@ class Batch:
             path.write_bytes(pickle.dumps(work(*arguments)))
         return pickle.loads(path.read_bytes())
 
-    def drafts(self, seed: int, f_nl: int, *cases: str) -> Iterator[Path]:
-        """Each case's config, whose files last until the next is asked for."""
+    @contextmanager
+    def drafted(self, seed: int, f_nl: int, case: str) -> Iterator[Path]:
+        """A mock's config. Its files last until the end of the block."""
         options = {
             "maps": ("--systematics", self.folder / files.MAP_FILE),
             "angular_modes": (f"--set=systematics.angle={contamination.ANGLE}",),
         }
         with tempfile.TemporaryDirectory() as name:
-            for case in cases:
-                found = quasars.galaxies(seed, f_nl, None if case == "clean" else contamination.keep)
-                files.write_quasars(Path(name), found, seed)
-                yield files.drafted(Path(name), *self.options, *options.get(case, ()))
-
-    def configs(self, seed: int, f_nl: int, *cases: str) -> Iterator[Config]:
-        return (load_config(path, [f"sampler.backend={self.backend}"]) for path in self.drafts(seed, f_nl, *cases))
+            found = quasars.galaxies(seed, f_nl, None if case == "clean" else contamination.keep)
+            files.write_quasars(Path(name), found, seed)
+            yield files.drafted(Path(name), *self.options, *options.get(case, ()))
 
     def pilot_model(self, f_nl: int, case: str) -> Model:
         """Of a mock that is not among the 40."""
-        (model,) = (Model.of_survey(each, fit.projected(each), Team()) for each in self.configs(PILOT_SEED, f_nl, case))
-        return model
+        with self.drafted(PILOT_SEED, f_nl, case) as path:
+            return fit.build(files.table_of(path) | {"sampler": {"backend": self.backend}})
 
     def pilot(self, f_nl: int) -> State:
         return fit.tuned(self.pilot_model(f_nl, "maps"))
@@ -89,28 +87,30 @@ class Batch:
     def two_tracers(self) -> float:
         """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
         second = quasars.EMISSION_LINE
-        for path in self.drafts(PILOT_SEED, 0, "clean"):
+        with self.drafted(PILOT_SEED, 0, "clean") as path:
             table = files.table_of(path) | {"sampler": {"backend": self.backend}}
             table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second))
             model = fit.build(table)
         return f_nl_error(model, truth(model, 0), PROBES)
 
-    def runs(self, seed: int, f_nl: int) -> dict[str, dict]:
-        cases, found = STEPS if seed in SEEDS[f_nl][:UNTREATED] else TREATED, {}
-        for case, config in zip(cases, self.configs(seed, f_nl, *cases), strict=True):
-            results, model = fit.run(config, fit.projected(config), self.kept(self.pilot, f_nl), STEPS[case], seed)
-            found[case] = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
-                "true_bias": model.counts.survey.tracers[0].bias,
-                "multipoles": fkp.Multipoles(model)(model.forward(model.counts.start).d),
-                "fits": results.verdict.fits,
-                "failed": [check.name for check in results.fit.checks if check.level == "failed"],
-                "stats": {key: results.stats(key).mean() for key in results.archive.stat_names},
-            }
-        words = (
-            f"{case} {run['f_nl'].mean():.0f} ± {run['f_nl'].std():.0f} {run['failed']}" for case, run in found.items()
-        )
-        print(seed, *words, flush=True)
+    def run(self, seed: int, f_nl: int, case: str) -> dict:
+        steps = SETTLING[case], FEWEST_DRAWS if seed in SEEDS[f_nl][:CHECKED] else DRAWS
+        with self.drafted(seed, f_nl, case) as path:
+            config = load_config(path, [f"sampler.backend={self.backend}"])
+            results, model = fit.run(config, fit.projected(config), self.kept(self.pilot, f_nl), steps, seed)
+        found = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
+            "true_bias": model.counts.survey.tracers[0].bias,
+            "multipoles": fkp.Multipoles(model)(model.forward(model.counts.start).d),
+            "stats": {key: results.stats(key).mean() for key in results.archive.stat_names},
+        }
+        if steps[1] == FEWEST_DRAWS:
+            found |= {"fits": results.verdict.fits, "checks": {each.name: each.level for each in results.fit.checks}}
+        print(seed, case, f"{found['f_nl'].mean():.0f} ± {found['f_nl'].std():.0f}", found.get("fits", ""), flush=True)
         return found
+
+    def runs(self, seed: int, f_nl: int) -> dict[str, dict]:
+        cases = SETTLING if seed in SEEDS[f_nl][:CHECKED] else TREATED
+        return {case: self.kept(self.run, seed, f_nl, case) for case in cases}
 
 
 def autocorrelation_time(chains: np.ndarray) -> float:
@@ -128,18 +128,18 @@ def with_error(values) -> list[float]:
 
 def figures(runs: list[dict], clean: list[dict]) -> dict:
     """A short chain's spread is too small by the variance of its mean, which is put back."""
-    chains = np.array([run["f_nl"] for run in runs])
+    chains = np.array([run["f_nl"][:DRAWS] for run in runs])
     tau, means = autocorrelation_time(chains), chains.mean(axis=1)
     errors = chains.std(axis=1) / np.sqrt(1 - tau / chains.shape[1])
     return {
         "mean": with_error(means),
         "mean_of_medians": with_error(np.median(chains, axis=1)),
-        "shift_from_clean": with_error(means - [run["f_nl"].mean() for run in clean]),
+        "shift_from_clean": with_error(means - [run["f_nl"][:DRAWS].mean() for run in clean]),
         "scatter": means.std(ddof=1),
         "stated_error": np.sqrt(np.mean(errors**2)),
         "monte_carlo_error": np.sqrt(np.mean(errors**2) * tau / chains.shape[1]),
         "tau": tau,
-        "failed_verdicts": sum(not run["fits"] for run in runs),
+        "fits": [run["fits"] for run in runs if "fits" in run],
         "diverging_share": np.mean([run["stats"]["diverging"] + run["stats"]["nuisance_diverging"] for run in runs]),
         "bias_over_truth": with_error([run["bias"].mean() / run["true_bias"] for run in runs]),
         **{key: with_error([run[key].mean() for run in runs]) for key in KEPT[2:]},
@@ -149,10 +149,10 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
 
 
 def summary(batch: Batch) -> dict:
-    found: dict = {case: {"draws": steps[1]} for case, steps in STEPS.items()}
+    found: dict = {"draws": DRAWS} | {case: {} for case in SETTLING}
     for f_nl, seeds in SEEDS.items():
-        mocks = [batch.kept(batch.runs, seed, f_nl) for seed in seeds]
-        for case in STEPS:
+        mocks = [batch.runs(seed, f_nl) for seed in seeds]
+        for case in SETTLING:
             runs, clean = ([each[key] for each in mocks if case in each] for key in (case, "clean"))
             found[case][f"f_nl={f_nl}"] = own = figures(runs, clean)
             if case in TREATED:
@@ -185,7 +185,7 @@ def main() -> None:
         for pilot in pilots:
             pilot.result()
         for seeds in zip(*SEEDS.values(), strict=True):
-            tasks += [pool.submit(batch.kept, batch.runs, *pair) for pair in zip(seeds, SEEDS, strict=True)]
+            tasks += [pool.submit(batch.runs, *pair) for pair in zip(seeds, SEEDS, strict=True)]
         for task in tasks:
             task.result()
     gpu = {"gpu": take_gpu().name} if options.backend == "cuda" else {}

@@ -153,6 +153,12 @@ def test_the_fused_kernels_agree_with_the_reference(cuda, work, precision):
         assert_agree(work, Case(seed, "reference", precision), Case(seed, "cuda", precision))
 
 
+def test_lines_of_sight_agree_when_their_terms_need_several_batches(cuda, monkeypatch):
+    monkeypatch.setattr("ares_hpc.mesh.cuda.sightlines.BATCH_CELLS", 5000)
+    for seed in range(10):
+        assert_agree(sightlines, Case(seed, "reference", "single"), Case(seed, "cuda", "single"))
+
+
 @WORK
 def test_the_reference_runs_on_arrays_that_stay_on_a_device(cuda, work):
     for seed in range(3):
