@@ -1,6 +1,7 @@
 """Short chains for batches of mocks, which take their tuning from one pilot."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -29,9 +30,9 @@ def projected(config: Config) -> ProjectedSurvey:
     return survey
 
 
-def build(table: dict) -> Model:
+def build(table: dict | Path, *overrides: str) -> Model:
     """The model that a run of this config would sample."""
-    config = load_config(table)
+    config = load_config(table, overrides)
     return Model.of_survey(config, projected(config), Team())
 
 

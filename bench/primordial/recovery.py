@@ -1,6 +1,6 @@
 """f_NL from 40 mocks like DESI's quasars, half with f_NL = 0 and half with 50, in the model that `init --f-nl` writes.
 
-    python -m bench.primordial.recovery FOLDER --backend cuda --processes 14
+    python -m bench.primordial.recovery FOLDER --backend cuda --processes 15
 
 Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Six are also run
 with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
@@ -74,7 +74,7 @@ class Batch:
     def pilot_model(self, f_nl: int, case: str) -> Model:
         """Of a mock that is not among the 40."""
         with self.drafted(PILOT_SEED, f_nl, case) as path:
-            return fit.build(files.table_of(path) | {"sampler": {"backend": self.backend}})
+            return fit.build(path, f"sampler.backend={self.backend}")
 
     def pilot(self, f_nl: int) -> State:
         return fit.tuned(self.pilot_model(f_nl, "maps"))
