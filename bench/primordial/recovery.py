@@ -2,7 +2,7 @@
 
     python -m bench.primordial.recovery FOLDER --backend cuda --processes 15
 
-Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Six are also run
+Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
 with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
 """
 
@@ -21,6 +21,7 @@ import numpy as np
 from ares_hpc.analysis.fit.checks import FEWEST_DRAWS
 from ares_hpc.config import load_config
 from ares_hpc.mesh.cuda.gpus import take_gpu
+from ares_hpc.mesh.team import Team
 from ares_hpc.model.growth import GrowthRates
 from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.fisher import f_nl_error
@@ -30,9 +31,11 @@ from bench.common import write_result
 from bench.primordial import contamination, files, fit, fkp, quasars
 
 SEEDS, PILOT_SEED, PROBES = {0: range(501, 521), 50: range(521, 541)}, 100, 24
-TREATED, CHECKED = ("clean", "maps", "angular_modes"), 3
-"""The checks of fit need 20 draws. So many mocks of each f_NL have those, and are also run with neither treatment."""
-SETTLING, DRAWS = dict.fromkeys(TREATED, 3) | {"neither": 6}, 14
+TREATED, SETTLING, DRAWS = ("clean", "maps", "angular_modes"), 3, 14
+CHECKED = 3
+"""The checks of fit need 20 draws, which so many mocks of each f_NL get."""
+UNTREATED, UNTREATED_CELLS = 5, 64
+"""So many are also run with neither treatment. Each needs a warm-up of its own, so their grid is coarser."""
 KEPT = ("f_nl", "bias", "stochastic_power", "large_scale_growth_rate")
 
 
@@ -65,6 +68,7 @@ class Batch:
         options = {
             "maps": ("--systematics", self.folder / files.MAP_FILE),
             "angular_modes": (f"--set=systematics.angle={contamination.ANGLE}",),
+            "neither": ("--cells", UNTREATED_CELLS),
         }
         with tempfile.TemporaryDirectory() as name:
             found = quasars.galaxies(seed, f_nl, None if case == "clean" else contamination.keep)
@@ -94,10 +98,12 @@ class Batch:
         return f_nl_error(model, truth(model, 0), PROBES)
 
     def run(self, seed: int, f_nl: int, case: str) -> dict:
-        steps = SETTLING[case], FEWEST_DRAWS if seed in SEEDS[f_nl][:CHECKED] else DRAWS
+        steps = SETTLING, FEWEST_DRAWS if case == "neither" or seed in SEEDS[f_nl][:CHECKED] else DRAWS
         with self.drafted(seed, f_nl, case) as path:
             config = load_config(path, [f"sampler.backend={self.backend}"])
-            results, model = fit.run(config, fit.projected(config), self.kept(self.pilot, f_nl), steps, seed)
+            survey = fit.projected(config)
+        pilot = self.kept(self.pilot, f_nl) if case in TREATED else fit.tuned(Model.of_survey(config, survey, Team()))
+        results, model = fit.run(config, survey, pilot, steps, seed)
         found = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
             "true_bias": model.counts.survey.tracers[0].bias,
             "multipoles": fkp.Multipoles(model)(model.forward(model.counts.start).d),
@@ -109,7 +115,7 @@ class Batch:
         return found
 
     def runs(self, seed: int, f_nl: int) -> dict[str, dict]:
-        cases = SETTLING if seed in SEEDS[f_nl][:CHECKED] else TREATED
+        cases = TREATED + ("neither",) * (seed in SEEDS[f_nl][:UNTREATED])
         return {case: self.kept(self.run, seed, f_nl, case) for case in cases}
 
 
@@ -149,10 +155,10 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
 
 
 def summary(batch: Batch) -> dict:
-    found: dict = {"draws": DRAWS} | {case: {} for case in SETTLING}
+    found: dict = {"draws": DRAWS} | {case: {} for case in (*TREATED, "neither")}
     for f_nl, seeds in SEEDS.items():
         mocks = [batch.runs(seed, f_nl) for seed in seeds]
-        for case in SETTLING:
+        for case in *TREATED, "neither":
             runs, clean = ([each[key] for each in mocks if case in each] for key in (case, "clean"))
             found[case][f"f_nl={f_nl}"] = own = figures(runs, clean)
             if case in TREATED:
