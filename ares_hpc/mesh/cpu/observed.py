@@ -67,10 +67,12 @@ class _Pruned:
         ends = np.cumsum([0, *rooms, (ny + self._lanes) * line])
         self._sizes = np.array([*ends[:-1], nz, tile, depth, line], np.int64)
         self._rooms = [aligned((ends[-1],), mesh.complex) for _ in range(mesh.threads)]
-        self._squares = np.zeros((3, max(nx, ny, depth)), mesh.real)
+        self._squares = np.zeros((3, max(nx, ny, depth) + half), mesh.real)
         for own, squares in zip(self._squares, squared_wavenumbers(mesh), strict=True):
             own[: squares.size] = squares.ravel()
-        self._index = self._indexed(sets, mesh.share(observed.planes))
+        lane = np.concatenate([np.arange(len(own)) % half for own in split(range(ny), mesh.team.size)])
+        self._index = *self._indexed(sets, mesh.share(observed.planes)), (y - lane) * row + nz // 2 + lane
+        self._packed = nz % self._lanes == 0
 
     def _pass(self, axis: int, modes: _Layout, points: _Layout, backward: bool, ahead: tuple[int, int]) -> Pass:
         """Without normalisation. A term that is odd in k is zero at Nyquist, where a wave has no sign."""
@@ -110,28 +112,31 @@ class _Pruned:
     def _to_modes(self, weights: Array, *values: Array) -> list[Array]:
         channels = [np.empty(self.mesh.modes_shape, self.mesh.complex) for _ in range(self._channels)]
         self._on_planes(weights, values, False)
-        self._on_rows(partial(passes.along_x, backward=False), [False], channels)
+        self._on_rows("to", channels)
         return channels
 
     def _from_modes(self, channels: Sequence[Array], weights: Array, *values: Array) -> None:
-        self._on_rows(partial(passes.along_x, backward=True), [True], channels)
+        self._on_rows("back", channels)
         self._on_planes(weights, values, True)
 
     def _convolve(self, factors: Sequence[Array], weights: Array, values: Sequence[Array], *out: Array) -> None:
         self._on_planes(weights, values, False)
-        self._on_rows(passes.convolve_along_x, [False, True], factors)
+        self._on_rows("convolve", factors)
         self._on_planes(weights, out, True)
 
-    def _on_rows(self, kernel: Callable[..., float], ways: Sequence[bool], arrays: Sequence[Array]) -> None:
-        assert [each.shape for each in arrays] == [self.mesh.modes_shape] * self._channels
-        arguments = *(self._passes[way][0].stages for way in ways), self._squares, *map(np.ascontiguousarray, arrays)
-        self._deal(kernel, self._transpose.block, len(self.mesh.rows), *arguments)
+    def _on_rows(self, task: str, arrays: Sequence[Array]) -> None:
+        mesh, kernel = self.mesh, partial(passes.along_x, packed=self._packed, task=task)
+        wanted = mesh.modes_shape, mesh.real if task == "convolve" else mesh.complex
+        assert [(each.shape, each.dtype) for each in arrays] == [wanted] * self._channels
+        to, back = (self._passes[backward][0].stages for backward in (False, True))
+        views = (np.ascontiguousarray(each).view(mesh.real) for each in arrays)
+        self._deal(kernel, self._transpose.block, len(mesh.rows), to, back, self._squares, *views)
 
     def _on_planes(self, weights: Array, values: Sequence[Array], backward: bool) -> None:
         """Along z and y. Each rank is then handed its k_y, or first its planes."""
         assert all(len(each) == self._size for each in (*values, weights[0]))
         scale, (_, y, z) = (1.0 if backward else 0.5) / math.sqrt(self.mesh.box.size), self._passes[backward]
-        kernel = partial(passes.along_z_and_y, orders=self._orders, backward=backward)
+        kernel = partial(passes.along_z_and_y, orders=self._orders, packed=self._packed, backward=backward)
         if backward:
             self._transpose.to_planes()
         arguments = z.stages, y.stages, *self._index, self._signs, scale, weights, *values

@@ -1,7 +1,7 @@
 """The loops of `PrunedTransform` around the passes along each axis.
 
 A *line* holds every slot's k_z, each padded to whole vectors. Along x and y, a vector spans some k_z. Along z it spans
-a *group* of rows, so that two real rows are transformed as one complex one. A thread's `room` has the rows:
+a *group* of rows, so that two real rows are transformed as one complex one. A thread's `room` holds in turn:
 
     the tiles of `fourier`;
     a tile along z for each field on the voxels, or a tile along x for each channel;
@@ -11,15 +11,33 @@ a *group* of rows, so that two real rows are transformed as one complex one. A t
 `groups` has each group's first row, the range of z that it needs, and its first chunk. A plane's groups start at its
 entry of `firsts`. A *chunk* is a vector's place in a group, the entry that its first lane would hold, and the lanes
 that hold one, as bits.
+
+If whole vectors hold all k_z below Nyquist, that one takes a vector of its own. Along x it is then `packed`: a vector
+spans several k_y, and lies in the first one's line. `nyquists` has each k_y's place in it.
 """
 
-from collections.abc import Iterator
+from itertools import accumulate
+from operator import mul
 
 from llvmlite import ir
 
 from ares_hpc.mesh.cpu.fourier import TIMES_I, point, run
 from ares_hpc.mesh.cpu.jit import Kernel
-from ares_hpc.mesh.cpu.tracing import Int, Ints, Lanes, Modes, Real, Reals, Value, Variable, loop, now, vectors
+from ares_hpc.mesh.cpu.tracing import (
+    Int,
+    Ints,
+    Lanes,
+    Modes,
+    Real,
+    Reals,
+    Value,
+    Variable,
+    first_lanes,
+    loop,
+    now,
+    vectors,
+    when,
+)
 
 
 def _transposed(rows: list[Value]) -> list[Value]:
@@ -55,11 +73,13 @@ def along_z_and_y(
     firsts: Ints,
     groups: Ints,
     chunks: Ints,
+    nyquists: Ints,
     signs: Reals,
     scale: Real,
     weights: Reals,
     *values: Reals,
     orders: tuple[int, ...],
+    packed: bool,
     backward: bool,
 ) -> None:
     """From the voxels of some planes to their lines, or back. The fields on the voxels have these `orders`.
@@ -69,7 +89,8 @@ def along_z_and_y(
     """
     lanes, half, (work, fields, spectra, sheet) = now.lanes, now.lanes // 2, _rooms(room, sizes)
     ny, nz, tile, depth, line = planes.shape(), *(sizes[i] for i in range(4, 8))
-    edges, count = (0, (nz >> 1).where(nz & 1 < 1, 0)), weights.shape(1)
+    edges = 0, (nz >> 1).where(nz & 1 < 1, 0)
+    row_step, count = planes.shape(1) * line, weights.shape(1)
 
     def along_y(source: Modes, target: Modes) -> None:
         for column in loop(0, depth, half):
@@ -126,10 +147,17 @@ def along_z_and_y(
             for k in edges if backward else ():
                 plus[point(k)] = minus[point(k)] = (plus[point(k)] + minus[point(k)]) * 0.5
 
+    def pack(own: Modes) -> None:
+        for k in loop(0, ny) if packed else ():
+            apart, together = own + (k * row_step + edges[1]), own + nyquists[k]
+            for slot in loop(0, signs.shape() * depth, depth):
+                (apart if backward else together)[slot] = (together if backward else apart)[slot]
+
     for plane in loop(start, stop):
         own, done = planes + plane * line, Variable(ny.like(0))
         if backward:
             _clear(sheet, ny * line, (ny + (ny & 1)) * line)
+            pack(own)
             along_y(own, sheet)
         for number in loop(firsts[plane], firsts[plane + 1]):
             group = groups + 4 * number
@@ -149,50 +177,7 @@ def along_z_and_y(
         if not backward:
             _clear(sheet, done.value * line, ny * line)
             along_y(sheet, own)
-
-
-def _columns(
-    start: Value, stop: Value, lines: Modes, array: Reals, room: Modes, sizes: Ints, to: Ints | None, back: Ints | None
-) -> Iterator[tuple[Value, Value, Lanes, Lanes]]:
-    """Each vector of modes, between the passes along x: its k_y, k_x and k_z, and its place in an `array` of modes."""
-    work, tiles, *_ = _rooms(room, sizes)
-    for row in loop(start, stop):
-        for column in vectors(0, array.shape(2), now.lanes // 2):
-            own = lines + (row * lines.shape(1) * lines.shape(2) + column.start)
-            nx, depth = array.shape(1), array.shape(2)
-            if to:
-                run(to, own, tiles, work)
-            for k in loop(0, nx):
-                yield row, k, column, column.moved((row * nx + k) * depth)
-            if back:
-                run(back, tiles, own, work)
-
-
-def _potentials(squares: Reals, width: Value, row: Value, k: Value, column: Lanes) -> Iterator[Value]:
-    """1 / k², 1 / k⁴ and so on. `squares` has a row of k² for each axis."""
-    total = squares[Lanes(column.start + 2 * width, column.size)] + (squares[k] + squares[width + row])
-    power = inverse = (total.like(1.0) / total).where(total > 0.0, 0.0)
-    while True:
-        yield power
-        power = power * inverse
-
-
-@Kernel
-def convolve_along_x(
-    start: Int, stop: Int, lines: Modes, room: Modes, sizes: Ints, to: Ints, back: Ints, squares: Reals, *given: Reals
-) -> None:
-    """Every channel becomes its gain × variance × Σ gain × channel. The first one's gain is 1."""
-    (variance, *gains), tiles, nx = given, _rooms(room, sizes)[1], given[0].shape(1)
-    width, sheet = squares.shape(1), nx * variance.shape(2)
-    for row, k, column, at in _columns(start, stop, lines, variance, room, sizes, to, back):
-        potentials = _potentials(squares, width, row, k, column)
-        factors = [(gain[at] * next(potentials)).doubled() for gain in gains]
-        parts = (tiles[point(k + channel * nx)] * factor for channel, factor in enumerate(factors, 1))
-        tiles[point(k)] = total = sum(parts, tiles[point(k)]) * variance[at].doubled()
-        for channel, factor in enumerate(factors, 1):
-            tiles[point(k + channel * nx)] = total * factor
-        for array in given:
-            array.prefetch(at.start + sheet)
+            pack(own)
 
 
 @Kernel
@@ -202,20 +187,51 @@ def along_x(
     lines: Modes,
     room: Modes,
     sizes: Ints,
-    x: Ints,
+    to: Ints,
+    back: Ints,
     squares: Reals,
-    *given: Modes,
-    backward: bool,
+    *given: Reals,
+    packed: bool,
+    task: str,
 ) -> None:
-    """From the lines of some k_y to each channel's modes, or back."""
-    tiles, nx, passes = _rooms(room, sizes)[1], given[0].shape(1), (None, x) if backward else (x, None)
-    width, sheet = squares.shape(1), nx * given[0].shape(2)
-    for row, k, column, at in _columns(start, stop, lines, given[0], room, sizes, *passes):
-        potentials = _potentials(squares, width, row, k, column)
-        for channel, modes in enumerate(given):
-            own = point(k + channel * nx)
-            vector = modes[at] if backward else tiles[own]
-            (tiles if backward else modes)[own if backward else at] = (
-                vector * next(potentials).doubled() if channel else vector
-            )
-            modes.prefetch(at.start + sheet)
+    """From the lines of some k_y "to" each channel's modes, which are `given` as real views, or "back".
+
+    "convolve" does both, and is given a variance and gains. In between, every channel becomes its gain × variance ×
+    Σ gain × channel, where the first one's gain is 1. `squares` has a row of k² for each axis.
+    """
+    (work, tiles, *_), half, width = _rooms(room, sizes), now.lanes // 2, squares.shape(1)
+    rows, nx, depth = given[0].shape(), given[0].shape(1), (sizes[4] >> 1) + 1
+    arrays = given if task == "convolve" else [Modes(each.address) for each in given]
+
+    def column(own: Modes, first: Lanes, across: Value) -> None:
+        """`first` has the modes with k_x = 0, and `across` their k²."""
+        if task != "back":
+            run(to, own, tiles, work)
+        for k in loop(0, nx):
+            at, total = first.moved(k * depth), across + squares[k]
+            inverse = (total.like(1.0) / total).where(total > 0.0, 0.0)
+            potentials = [None, *accumulate([inverse] * (len(arrays) - 1), mul)]
+            places = [point(k + channel * nx) for channel in range(len(arrays))]
+            if task == "convolve":
+                factors = [(gain[at] * each).doubled() for gain, each in zip(arrays[1:], potentials[1:], strict=True)]
+                parts = (tiles[place] * factor for place, factor in zip(places[1:], factors, strict=True))
+                tiles[places[0]] = total = sum(parts, tiles[places[0]]) * arrays[0][at].doubled()
+                for place, factor in zip(places[1:], factors, strict=True):
+                    tiles[place] = total * factor
+            for array, place, potential in zip(arrays, places, potentials, strict=True):
+                array.prefetch(at.start + nx * depth)
+                if task == "to":
+                    array[at] = tiles[place] * potential.doubled() if potential else tiles[place]
+                elif task == "back":
+                    tiles[place] = array[at] * potential.doubled() if potential else array[at]
+        if task != "to":
+            run(back, tiles, own, work)
+
+    for row in loop(start, stop):
+        own, first = lines + row * lines.shape(1) * lines.shape(2), row * nx * depth
+        for at in (Lanes(k, half) for k in loop(0, depth - 1, half)) if packed else vectors(0, depth, half):
+            column(own + at.start, at.moved(first), squares[Lanes(2 * width + at.start, half)] + squares[width + row])
+        if packed:
+            with when(row & half - 1 < 1):
+                at = Lanes(first + depth - 1, half, first_lanes(rows - row, half), nx * depth)
+                column(own + (depth - 1), at, squares[Lanes(width + row, half)] + squares[2 * width + depth - 1])

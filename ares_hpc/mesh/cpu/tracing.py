@@ -122,11 +122,15 @@ def _suffix(kind: Any) -> str:
 
 
 class Lanes(NamedTuple):
-    """So many entries from `start` on. Those outside a `mask` are read as zeros, and not written."""
+    """So many entries from `start` on. Those outside a `mask` are read as zeros, and not written.
+
+    With a mask, they may lie a `step` apart.
+    """
 
     start: Any
     size: int
     mask: Value | None = None
+    step: Value | None = None
 
     def moved(self, step: Any) -> "Lanes":
         return self._replace(start=self.start + step)
@@ -167,14 +171,16 @@ class Reals:
     def __getitem__(self, at: Any) -> Value:
         pointer, kind, mask = self._place(at)
         if mask:
-            return call(f"llvm.masked.load.{_suffix(kind)}.p0", kind, pointer, Value(INDEX(4)), mask, Value(kind(None)))
+            name = f"gather.{_suffix(kind)}.v{kind.count}p0" if at.step else f"load.{_suffix(kind)}.p0"
+            return call(f"llvm.masked.{name}", kind, pointer, Value(INDEX(4)), mask, Value(kind(None)))
         return Value(now.builder.load(pointer.code, align=4))
 
     def __setitem__(self, at: Any, value: Any) -> None:
         pointer, kind, mask = self._place(at)
         value = Value(kind(None)).like(value)
         if mask:
-            call(f"llvm.masked.store.{_suffix(kind)}.p0", ir.VoidType(), value, pointer, Value(INDEX(4)), mask)
+            name = f"scatter.{_suffix(kind)}.v{kind.count}p0" if at.step else f"store.{_suffix(kind)}.p0"
+            call(f"llvm.masked.{name}", ir.VoidType(), value, pointer, Value(INDEX(4)), mask)
         else:
             now.builder.store(value.code, pointer.code, align=4)
 
@@ -184,9 +190,14 @@ class Reals:
         call("llvm.prefetch.p0", ir.VoidType(), pointer, *(Value(INDEX(number)) for number in (0, 2, 1)))
 
     def _place(self, at: Any) -> tuple[Value, Any, Value | None]:
-        start, size, mask = at if isinstance(at, Lanes) else (at, 1, None)
+        start, size, mask, step = at if isinstance(at, Lanes) else Lanes(at, 1)
         kind = ir.VectorType(self.item, size * self.width) if isinstance(at, Lanes) or self.width > 1 else self.item
         pointer = Value((self + start).code).viewed(kind.as_pointer())
+        if step:
+            lane, item = zeros(kind.count, INT).like(tuple(range(kind.count))), 8 if self.item == DOUBLE else 4
+            offsets = (lane // self.width * step * self.width + (lane & self.width - 1)) * item
+            pointers = ir.VectorType(self.item.as_pointer(), kind.count)
+            pointer = Value(now.builder.inttoptr((offsets + (self + start).address).code, pointers))
         return pointer, kind, mask.doubled() if mask and self.width > 1 else mask
 
 
@@ -247,6 +258,11 @@ def loop(start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
         counter.value += step
 
 
+def first_lanes(count: Value, size: int) -> Value:
+    """A mask."""
+    return zeros(size, INDEX).like(tuple(range(size))) < count
+
+
 def vectors(start: Any, stop: Value, size: int = 0) -> Iterator[Lanes]:
     """A loop over whole vectors, and then the rest under a mask. Some processors are slow with masks."""
     size = size or now.lanes
@@ -254,7 +270,7 @@ def vectors(start: Any, stop: Value, size: int = 0) -> Iterator[Lanes]:
     for at in loop(start, rest, size):
         yield Lanes(at, size)
     with when(rest < stop):
-        yield Lanes(rest, size, zeros(size, INDEX).like(tuple(range(size))) < stop - rest)
+        yield Lanes(rest, size, first_lanes(stop - rest, size))
 
 
 def share(part: Value, parts: Value, count: Value) -> tuple[Value, Value]:
