@@ -77,17 +77,16 @@ class Preconditioners:
     def _anisotropy(self, forward: Distorted) -> np.ndarray:
         """For each mode, the mean of μ² − ⅓ over the survey. A wave at Nyquist has no sign."""
         if self._mean_cosines is None:
-            mesh, box = self._signal.mesh, self._signal.mesh.box
-            places = np.unravel_index(self._observed.voxels, box.cells)
-            x = np.array([box.centres(axis)[place] for axis, place in enumerate(places)])
-            moments = mesh.team.sum(x / np.maximum((x**2).sum(axis=0), 1e-30) @ x.T) / self._observed.total
+            mesh, box, moments = self._signal.mesh, self._signal.mesh.box, np.zeros((3, 3))
+            for voxels in np.array_split(self._observed.voxels, 16):  # All at once would set the run's peak of memory.
+                x = np.array([box.centres(axis)[at] for axis, at in enumerate(np.unravel_index(voxels, box.cells))])
+                moments += x / np.maximum((x**2).sum(axis=0), 1e-30) @ x.T
+            moments = mesh.team.sum(moments) / self._observed.total
             excess = np.empty(mesh.modes_shape, mesh.real)
             for row, (k_y, k_x, k_z) in zip(excess, mesh.wavevectors(), strict=True):
                 k = np.array(np.broadcast_arrays(k_x, k_y, k_z))
                 odd = k * (np.abs(k) < 0.999999 * np.pi / box.spacing[:, None, None])
-                along = np.einsum("ij,ixz,jxz->xz", moments, odd, odd) + np.tensordot(
-                    np.diag(moments), k**2 - odd**2, 1
-                )
+                along = (odd * np.tensordot(moments, odd, 1) + np.diag(moments)[:, None, None] * (k**2 - odd**2)).sum(0)
                 row[:] = along / np.maximum((k**2).sum(axis=0), 1e-30) - 1 / 3
             self._mean_cosines = mesh.placed(excess) * (1 if forward.flow_filter is None else forward.flow_filter)
         return self._mean_cosines

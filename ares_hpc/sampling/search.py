@@ -60,7 +60,7 @@ def tune_preconditioner(moves: Moves, state: State, streams: Streams) -> State:
             if moves.model.spectrum.gains:  # The operator is then so dear that a tenth fewer iterations repay a search.
                 stiffness, cycles = _best_tilt(iterations, np.zeros(1), STIFFENINGS, math.inf)
             rival = cycles * (each + CYCLE_COST) / (each + 2)
-            if moves.model.spectrum.gains:
+            if moves.model.spectrum.gains:  # It also repays the use of both.
                 dearer = 1 + CYCLE_COST / (each + 2)
                 mixed, both = _best_tilt(iterations, MIXED, np.pad(STIFFENINGS, ((0, 0), (2, 0))), TUNING_GAIN * cycles)
                 stiffness, rival = (mixed, dearer * both) if dearer * both < rival else (stiffness, rival)
