@@ -31,13 +31,13 @@ def marginalising_costs(model: Model) -> dict[str, float]:
     return errors
 
 
-def f_nl_error(model: Model, theta: np.ndarray | None = None, probes: int = PROBES) -> float:
-    """With all other parameters known, by default at their starting values. F = ½ tr(C⁻¹Q C⁻¹Q), with Q = ∂C/∂f_NL.
+def f_nl_error(model: Model, probes: int = PROBES) -> float:
+    """At the parameters' starting values, which are held fixed. F = ½ tr(C⁻¹Q C⁻¹Q), with Q = ∂C/∂f_NL.
 
     F is the mean of ½ (Qz)ᵀC⁻¹(Qz) over z ~ N(0, C⁻¹). All models share their random numbers, which steadies ratios.
     """
     spectrum, total = model.spectrum, 0.0
-    theta = spectrum.start(1.0, np.random.default_rng(0)) if theta is None else theta
+    theta = spectrum.start(1.0, np.random.default_rng(0))
     place = spectrum.block(Amplitude)[1].start
     wiener = model.wiener(theta, model.counts.start, model.preconditioners.first_tilt)
     slopes = terms.jacobian(wiener.profile, wiener.profile[0])

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,13 +25,13 @@ from ares_hpc.mesh.cuda.gpus import take_gpu
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.growth import GrowthRates
 from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
-from ares_hpc.sampling.fisher import f_nl_error
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import State
 from bench.common import write_result
 from bench.primordial import contamination, files, fit, fkp, quasars
+from bench.primordial.bound import fisher_error
 
-SEEDS, PILOT_SEED, PROBES = {0: range(501, 521), 50: range(521, 541)}, 100, 24
+SEEDS, PILOT_SEED = {0: range(501, 521), 50: range(521, 541)}, 100
 TREATED, SETTLING, DRAWS = ("clean", "maps", "angular_modes"), 3, 14
 CHECKED = 3
 """The checks of fit need 20 draws, which so many mocks of each f_NL get."""
@@ -83,10 +84,13 @@ class Batch:
     def pilot(self, f_nl: int) -> State:
         return fit.tuned(self.pilot_model(f_nl, "maps"))
 
-    def bounds(self, f_nl: int, case: str) -> tuple[float, fkp.Fit]:
-        """The Fisher error with all other parameters known, and the FKP fit."""
+    def fisher(self, f_nl: int, case: str) -> float:
         model = self.pilot_model(f_nl, case)
-        return f_nl_error(model, truth(model, f_nl), PROBES), fkp.fkp_fit(model, truth(model, f_nl))
+        return fisher_error(model, truth(model, f_nl))
+
+    def fkp_fit(self, f_nl: int, case: str) -> fkp.Fit:
+        model = self.pilot_model(f_nl, case)
+        return fkp.fkp_fit(model, truth(model, f_nl))
 
     def two_tracers(self) -> float:
         """The Fisher error at f_NL = 0, with emission-line galaxies in the quasars' nearer part."""
@@ -95,7 +99,7 @@ class Batch:
             table = files.table_of(path) | {"sampler": {"backend": self.backend}}
             table["catalog"].append(quasars.catalog(quasars.galaxies(PILOT_SEED, 0, sample=second), PILOT_SEED, second))
             model = fit.build(table)
-        return f_nl_error(model, truth(model, 0), PROBES)
+        return fisher_error(model, truth(model, 0))
 
     def run(self, seed: int, f_nl: int, case: str) -> dict:
         steps = SETTLING, FEWEST_DRAWS if case == "neither" or seed in SEEDS[f_nl][:CHECKED] else DRAWS
@@ -162,7 +166,7 @@ def summary(batch: Batch) -> dict:
             runs, clean = ([each[key] for each in mocks if case in each] for key in (case, "clean"))
             found[case][f"f_nl={f_nl}"] = own = figures(runs, clean)
             if case in TREATED:
-                own["fisher_error"], fitted = batch.kept(batch.bounds, f_nl, case)
+                own["fisher_error"], fitted = (batch.kept(work, f_nl, case) for work in (batch.fisher, batch.fkp_fit))
                 theirs = fitted(np.array([run["multipoles"] for run in runs]))
                 own |= {"fkp_error": fitted.error, "fkp_mean": with_error(theirs), "fkp_scatter": theirs.std(ddof=1)}
     for case in TREATED:
@@ -186,7 +190,7 @@ def main() -> None:
     files.write_maps(batch.folder)
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         pilots = [pool.submit(batch.kept, batch.pilot, f_nl) for f_nl in SEEDS]
-        tasks = [pool.submit(batch.kept, batch.bounds, f_nl, case) for f_nl in SEEDS for case in TREATED]
+        tasks = [pool.submit(batch.kept, *each) for each in product((batch.fisher, batch.fkp_fit), SEEDS, TREATED)]
         tasks.append(pool.submit(batch.kept, batch.two_tracers))
         for pilot in pilots:
             pilot.result()
