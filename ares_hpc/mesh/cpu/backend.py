@@ -95,9 +95,9 @@ class Cpu(Backend):
     def spread_to_knots(self, vector: Array, lower: Array, upper: Array, knot: Array, count: int) -> Array:
         parts = np.zeros((self._parts(len(vector)), count + 1, 4, 2))
         self._deal(kernels.spread_to_knots, len(vector), vector, lower, upper, knot, parts)
-        sums = parts.sum(axis=(0, 2))
-        sums[1:, 0] += sums[:-1, 1]
-        return sums[:-1, 0].copy()
+        own, following = (np.einsum("pkl->k", parts[..., side]) for side in (0, 1))  # `sum` is slow on short axes
+        own[1:] += following[:-1]
+        return own[:-1]
 
     def subtract_knots(self, values: Array, lower: Array, upper: Array, knot: Array, vector: Array) -> None:
         self._deal(kernels.subtract_knots, len(vector), values, lower, upper, knot, vector)
