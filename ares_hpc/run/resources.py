@@ -23,7 +23,7 @@ _PER_VOXEL = {"single": 42, "double": 64}
 _PER_OBSERVED_VOXEL = {"single": 56, "double": 100}
 _PER_TRACER_VOXEL = 40
 # What lines of sight add in single precision, per voxel and per tracer's voxel: without the μ⁴ term, and with it.
-_SIGHTLINES = {False: (20, 27), True: (45, 35)}
+_SIGHTLINES = {False: (24, 27), True: (49, 35)}
 # A further channel has a filter and a gain on the modes, and up to four arrays of modes at a time.
 _PER_CHANNEL = {"single": 20, "double": 40}
 SURELY = 0.85
