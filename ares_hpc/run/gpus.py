@@ -10,6 +10,7 @@ from functools import partial
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.cuda.gpus import Gpu, take_gpu
+from ares_hpc.mesh.cuda.sightlines import BATCH_CELLS
 from ares_hpc.mesh.team import Team
 from ares_hpc.run.resources import OVERRIDE, SURELY, RankLayout, SurveySize, in_units, memory_per_rank, samples_nuisance
 
@@ -20,8 +21,8 @@ CONTEXT_BYTES = 500e6
 # Peak bytes in single precision, as the tests' stand-in for a GPU counts them. The work space of two cuFFT plans is
 # taken to be that of two fields.
 _PER_VOXEL, _PLANS, _PER_OBSERVED_VOXEL, _PER_TRACER_VOXEL, _DOUBLE = 42, 8, 102, 80, 1.7
-# What lines of sight add, per voxel and per tracer's voxel: without the μ⁴ term, and with it.
-_SIGHTLINES = {False: (36, 20), True: (53, 28)}
+# What lines of sight add per voxel and per tracer's voxel, and their largest batch: without the μ⁴ term, and with it.
+_SIGHTLINES = {False: (2, 20, 9), True: (10, 28, 15)}
 # A smaller grid leaves the GPU waiting for Python, so up to this many chains may share it. It is a rule of thumb.
 _FILLS_A_GPU, _MOST_SHARING = 256**3, 4
 
@@ -33,7 +34,8 @@ def gpu_memory(config: Config, survey: SurveySize, chains: int = 1) -> float:
     if samples_nuisance(config):  # A lone density needs no mean field and no fluctuation.
         need += _PER_TRACER_VOXEL * survey.tracer_voxels * (2 if len(config.catalogs) > 1 or config.foregrounds else 1)
     if config.redshift_space:
-        per_voxel, per_tracer_voxel = _SIGHTLINES[config.redshift_space.hexadecapole]
+        per_voxel, per_tracer_voxel, grids = _SIGHTLINES[config.redshift_space.hexadecapole]
+        per_voxel += 8 * (min(grids, BATCH_CELLS // voxels or 1) - 1)
         need += per_voxel * voxels + per_tracer_voxel * survey.tracer_voxels
     others = (chains - 1) * (16 * voxels + 8 * survey.observed)
     return CONTEXT_BYTES + others + need * (1 if config.sampler.precision == "single" else _DOUBLE)
