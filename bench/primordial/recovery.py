@@ -1,6 +1,6 @@
 """f_NL from 40 mocks like DESI's quasars, half with f_NL = 0 and half with 50, in the model that `init --f-nl` writes.
 
-    python -m bench.primordial.recovery FOLDER --backend cuda --processes 15
+    python -m bench.primordial.recovery FOLDER [--backend cuda] [--processes N] [--cells N] [--cases CASE ...]
 
 Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
 with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
@@ -21,7 +21,6 @@ import numpy as np
 
 from ares_hpc.analysis.fit.checks import FEWEST_DRAWS
 from ares_hpc.config import load_config
-from ares_hpc.mesh.cuda.gpus import take_gpu
 from ares_hpc.mesh.team import Team
 from ares_hpc.model.growth import GrowthRates
 from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
@@ -55,6 +54,11 @@ class Batch:
     folder: Path
     backend: str
     options: tuple[str, ...]
+    cases: tuple[str, ...] = (*TREATED, "neither")
+
+    @property
+    def treated(self) -> list[str]:
+        return [case for case in self.cases if case in TREATED]
 
     def kept(self, work: Callable, *arguments: object):
         """What `work` gives, from a file if it has been done before."""
@@ -119,7 +123,7 @@ class Batch:
         return found
 
     def runs(self, seed: int, f_nl: int) -> dict[str, dict]:
-        cases = TREATED + ("neither",) * (seed in SEEDS[f_nl][:UNTREATED])
+        cases = self.cases if seed in SEEDS[f_nl][:UNTREATED] else self.treated
         return {case: self.kept(self.run, seed, f_nl, case) for case in cases}
 
 
@@ -136,7 +140,7 @@ def with_error(values) -> list[float]:
     return [np.mean(values), np.std(values, ddof=1) / np.sqrt(len(values))]
 
 
-def figures(runs: list[dict], clean: list[dict]) -> dict:
+def figures(runs: list[dict]) -> dict:
     """A short chain's spread is too small by the variance of its mean, which is put back."""
     chains = np.array([run["f_nl"][:DRAWS] for run in runs])
     tau, means = autocorrelation_time(chains), chains.mean(axis=1)
@@ -144,7 +148,6 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
     return {
         "mean": with_error(means),
         "mean_of_medians": with_error(np.median(chains, axis=1)),
-        "shift_from_clean": with_error(means - [run["f_nl"][:DRAWS].mean() for run in clean]),
         "scatter": means.std(ddof=1),
         "stated_error": np.sqrt(np.mean(errors**2)),
         "monte_carlo_error": np.sqrt(np.mean(errors**2) * tau / chains.shape[1]),
@@ -159,23 +162,23 @@ def figures(runs: list[dict], clean: list[dict]) -> dict:
 
 
 def summary(batch: Batch) -> dict:
-    found: dict = {"draws": DRAWS} | {case: {} for case in (*TREATED, "neither")}
+    found: dict = {"draws": DRAWS} | {case: {} for case in batch.cases}
     for f_nl, seeds in SEEDS.items():
         mocks = [batch.runs(seed, f_nl) for seed in seeds]
-        for case in *TREATED, "neither":
-            runs, clean = ([each[key] for each in mocks if case in each] for key in (case, "clean"))
-            found[case][f"f_nl={f_nl}"] = own = figures(runs, clean)
+        for case in batch.cases:
+            runs = [each[case] for each in mocks if case in each]
+            found[case][f"f_nl={f_nl}"] = own = figures(runs)
             if case in TREATED:
                 own["fisher_error"], fitted = (batch.kept(work, f_nl, case) for work in (batch.fisher, batch.fkp_fit))
                 theirs = fitted(np.array([run["multipoles"] for run in runs]))
                 own |= {"fkp_error": fitted.error, "fkp_mean": with_error(theirs), "fkp_scatter": theirs.std(ddof=1)}
-    for case in TREATED:
+    for case in batch.treated:
         halves = [found[case][f"f_nl={f_nl}"] for f_nl in SEEDS]
         for key in "scatter", "fisher_error", "fkp_error":
             found[case][f"stated_over_{key}"] = (
                 np.mean([(each[key] / each["stated_error"]) ** 2 for each in halves]) ** -0.5
             )
-    return found | {"fisher_error_of_two_tracers": batch.kept(batch.two_tracers)}
+    return found | ({"fisher_error_of_two_tracers": batch.kept(batch.two_tracers)} if "clean" in batch.cases else {})
 
 
 def main() -> None:
@@ -184,22 +187,24 @@ def main() -> None:
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("--processes", type=int, default=1, help="each needs 4 GB")
     parser.add_argument("--cells", help="for a coarser grid than the default")
+    parser.add_argument("--cases", nargs="+", choices=Batch.cases, default=Batch.cases)
     options = parser.parse_args()
-    batch = Batch(options.folder.resolve(), options.backend, ("--cells", options.cells) if options.cells else ())
+    grid = ("--cells", options.cells) if options.cells else ()
+    batch = Batch(options.folder.resolve(), options.backend, grid, tuple(options.cases))
     batch.folder.mkdir(exist_ok=True)
     files.write_maps(batch.folder)
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         pilots = [pool.submit(batch.kept, batch.pilot, f_nl) for f_nl in SEEDS]
-        tasks = [pool.submit(batch.kept, *each) for each in product((batch.fisher, batch.fkp_fit), SEEDS, TREATED)]
-        tasks.append(pool.submit(batch.kept, batch.two_tracers))
+        tasks = [
+            pool.submit(batch.kept, *each) for each in product((batch.fisher, batch.fkp_fit), SEEDS, batch.treated)
+        ]
         for pilot in pilots:
             pilot.result()
         for seeds in zip(*SEEDS.values(), strict=True):
             tasks += [pool.submit(batch.runs, *pair) for pair in zip(seeds, SEEDS, strict=True)]
         for task in tasks:
             task.result()
-    gpu = {"gpu": take_gpu().name} if options.backend == "cuda" else {}
-    write_result("primordial_recovery", gpu | {"options": batch.options} | summary(batch))
+    write_result("_".join(["primordial_recovery", *grid[1:]]), summary(batch))
 
 
 if __name__ == "__main__":
