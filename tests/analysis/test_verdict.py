@@ -125,7 +125,9 @@ def test_short_and_ragged_runs_are_summarised(tmp_path, capsys, lengths, words):
 
 
 def test_a_summary_loads_neither_mpi_nor_the_compiler(tmp_path):
-    code = "import sys, ares_hpc.cli.main as cli; cli.main(sys.argv[1:]); print({'mpi4py', 'numba'} & {*sys.modules})"
+    code = (
+        "import sys, ares_hpc.cli.main as cli; cli.main(sys.argv[1:]); print({'mpi4py', 'llvmlite'} & {*sys.modules})"
+    )
     output = python("-c", code, "summary", noiseless_archive(tmp_path / "a.h5")).stdout
     assert "Power spectrum" in output and output.endswith("set()\n")
 

@@ -57,7 +57,7 @@ def test_it_writes_nothing_and_starts_no_mpi(tmp_path):
     done = python("-X", "importtime", "-m", "ares_hpc", "check", "c.toml", cwd=tmp_path, env=homes)
     assert done.returncode == 0, done.stderr[-2000:]
     assert "900" in done.stdout and "galaxies.csv" in done.stdout
-    assert "mpi4py" not in done.stderr and "numba" not in done.stderr
+    assert "mpi4py" not in done.stderr and "llvmlite" not in done.stderr
     assert sorted(tmp_path.rglob("*")) == before
 
 

@@ -1,1 +1,1 @@
-"""The tuned back end: compiled loops and pruned SIMD transforms. Only this part of `mesh` imports numba."""
+"""The tuned back end: compiled loops and pruned SIMD transforms. Only this part of `mesh` imports llvmlite."""
