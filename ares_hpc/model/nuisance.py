@@ -41,7 +41,7 @@ class MeanDensities(NuisanceBlock):
 
 class Biases(NuisanceBlock):
     def __init__(self, box: Box, survey: Survey) -> None:
-        self._box, self._profiles = box, dict[int, np.ndarray]()
+        self._box, self._profiles = box, dict[int, tuple[np.ndarray, np.ndarray]]()
         parameter = self.describe({tracer.name: tracer.sample_bias for tracer in survey.tracers})
         super().__init__(parameter, [tracer.bias for tracer in survey.tracers], LOG_WIDTH, logarithmic=True)
 
@@ -50,9 +50,11 @@ class Biases(NuisanceBlock):
         return _of_tracers("bias", sampled, "its starting value", "Bias", "b", "")
 
     def factors(self, number: int, tracer: Tracer, values: np.ndarray) -> Factors:
-        if tracer.bias_profile and number not in self._profiles:
-            self._profiles[number] = tracer.bias_profile(distances(self._box, tracer.voxels))
-        return Factors(bias=values[number] * self._profiles.get(number, 1.0))
+        if not tracer.bias_profile:
+            return Factors(bias=values[number])
+        if number not in self._profiles or self._profiles[number][0] is not tracer.voxels:
+            self._profiles[number] = tracer.voxels, tracer.bias_profile(distances(self._box, tracer.voxels))
+        return Factors(bias=values[number] * self._profiles[number][1])
 
     def slopes(self, number: int, tracer: Tracer, values: np.ndarray) -> Iterator[Slope]:
         if tracer.sample_bias:

@@ -15,6 +15,7 @@ from ares_hpc.config.sampling import SamplerSettings
 from ares_hpc.mesh.box import Box
 from ares_hpc.mesh.random import Streams
 from ares_hpc.mesh.team import Team
+from ares_hpc.model.nuisance import Nuisance
 from ares_hpc.sampling.fisher import f_nl_error
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.sampler import Sampler
@@ -194,6 +195,16 @@ def test_a_gpu_has_that_misfit_and_the_same_joint_move(cuda):
     samplers = (Sampler(Model.of_survey(config(name), survey(), Team()), SamplerSettings()) for name in ("cuda", "cpu"))
     moves = [each.moves.nuisance_move(each.start(0), Streams(1, 0, 0)) for each in samplers]
     assert moves[0].start.gradient == pytest.approx(moves[1].start.gradient, rel=0.02, abs=0.2)
+
+
+def test_each_piece_of_a_survey_has_the_bias_of_its_own_redshifts():
+    """The checks of fit read a large survey in pieces."""
+    nuisance, cosmology = Nuisance(BOX, survey().read(range(0))), Cosmology(SETTINGS)
+    for planes in range(4), range(4, 8):
+        tracer = survey().read(planes).tracers[1]
+        z = cosmology.redshift(np.linalg.norm(redshift.positions(BOX), axis=0)[tracer.voxels])
+        found = nuisance.factors(1, tracer, nuisance.values(nuisance.start)).bias
+        assert len(z) and found == pytest.approx(BIASES[1] * LAWS[1](z), rel=1e-3)
 
 
 def test_the_fisher_error_is_that_of_dense_algebra():
