@@ -65,7 +65,7 @@ class Stencils(Protocol):
 
 
 class Backend(ABC):
-    """`name` is its value of `sampler.backend`. It holds no state, and works in the precision of its arguments."""
+    """`name` is its value of `sampler.backend`. It works in its arguments' precision, and may cache plans."""
 
     name: str
     xp: ModuleType

@@ -4,9 +4,9 @@
 
 jax-power (github.com/adematti/jax-power) must be installed. It gets a cubic mesh of our voxels, FKP weights, TSC with
 threefold interlacing, and a window from two scales in the Bessel basis. Its covariance takes plain clouds in cells.
-Its times are of a second pass, so they leave out its imports and compilation. Ours are of whole commands, once numba's
-cache is filled. The posterior is timed too, from the files to the verdict, with `init`'s config for each of the first
-five mocks.
+Its times are of a second pass, so they leave out its imports and compilation. Ours are of whole commands, once the
+kernels are compiled. The posterior is timed too, from the files to the verdict, with `init`'s config for each
+of the first five mocks.
 """
 
 import argparse

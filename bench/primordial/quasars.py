@@ -118,10 +118,10 @@ def galaxies(seed: int, f_nl: float, keep: Callable | None = None, sample: Sampl
     return {"ra": ra[kept], "dec": dec[kept], "z": seen[kept]}
 
 
-def catalog(found: dict[str, np.ndarray], seed: int, sample: Sample = QUASARS, **keys) -> dict:
+def catalog(found: dict[str, np.ndarray], seed: int, sample: Sample = QUASARS) -> dict:
     """A `[[catalog]]` section, with shuffled randoms."""
     random, count = np.random.default_rng([seed, sample.number, 1]), RANDOMS * len(found["z"])
     dec = np.degrees(np.arcsin(random.uniform(np.sin(np.radians(LOWEST_DEC)), 1, count)))
     randoms = {"ra": random.uniform(0, 360, count), "dec": dec, "z": random.choice(found["z"], count)}
     own = {"z_range": sample.z_range, "bias_law": sample.law, "png_response": sample.response}
-    return {"name": sample.name, "file": found, "randoms": randoms, **own, **keys}
+    return {"name": sample.name, "file": found, "randoms": randoms, **own}
