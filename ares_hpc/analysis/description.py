@@ -15,7 +15,7 @@ class Description:
     """`distorted` says that the run took redshifts for distances, so that its field is in redshift space.
 
     The first `theory_bins` follow the run's theory. `biases` are NaN where they are sampled, and the tracer `anchor`
-    is the first with a `fixed_bias`. `growth_rate` is None unless it was given.
+    is the first with a `fixed_bias`. `growth_rate` is None unless it was given as a number.
     """
 
     def __init__(self, archive: Archive, k_high: np.ndarray) -> None:
@@ -23,7 +23,8 @@ class Description:
         distortions = config.redshift_space
         self.periodic, self.distorted = config.box.periodic, ignored_redshift_space(config)
         self.redshift_space, self.light_cone = distortions is not None, bool(distortions and distortions.light_cone)
-        self.growth_rate = distortions.growth_rate if distortions and distortions.growth_rate != "sample" else None
+        rate = distortions.growth_rate if distortions else None
+        self.growth_rate = None if isinstance(rate, str) else rate
         self.tracers = tuple(catalog.name for catalog in config.catalogs)
         self.biases = np.array([np.nan if each.bias == "sample" else each.bias for each in config.catalogs], float)
         fixed = ((place, float(bias)) for place, bias in enumerate(self.biases) if np.isfinite(bias))

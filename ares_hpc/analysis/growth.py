@@ -119,7 +119,7 @@ def growth_tables(results: Results) -> list[Listing]:
     growth, k, tables = Growth(results), results.trimmed.k, []
     epoch = f"at z = {growth.redshift:.3g}"
     if found := growth.large_scales:
-        given = "The growth rate was given, not measured, so both hold only if the fixed bias is the true one."
+        given = "The growth rate was given, not measured, so both hold only if it and any fixed bias are true."
         note = given * ("large_scale_growth_rate" not in results.parameters)
         tables.append(Listing(f"Growth {epoch}", {"name": list(found.names), **estimates(found)}, note))
     means, widths = growth.shaped(growth.multipoles.mean), growth.shaped(growth.multipoles.std)

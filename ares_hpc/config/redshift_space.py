@@ -12,10 +12,10 @@ from ares_hpc.config.sampling import SamplerSettings
 class RedshiftSpaceSettings:
     """Linear redshift distortions. Bins below `k_max` (h/Mpc) have f = growth_rate − (k damping)² / 2.
 
-    `damping` is in Mpc/h. Unless it is set, it is sampled with a sampled growth rate, and 0 with a given one.
+    `damping` is in Mpc/h. Unless it is set, it is 0 if the growth rate is a number, and otherwise sampled.
     """
 
-    growth_rate: Literal["sample"] | float = "sample"
+    growth_rate: Literal["sample", "cosmology"] | float = "sample"
     k_max: float = 0.1
     damping: Literal["sample"] | float | None = None
     hexadecapole: bool = False

@@ -18,7 +18,7 @@ from ares_hpc.model.diagonal import Diagonal
 from ares_hpc.model.distortion import box_operator, survey_operator, with_scale_bias
 from ares_hpc.model.extensions import ExtraChannel, chosen_extension
 from ares_hpc.model.forward import Forward
-from ares_hpc.model.growth import ConstantGain, GrowthRates, QuarticGains
+from ares_hpc.model.growth import BIASED_DAMPING_WIDTH, DAMPING_PRIOR, ConstantGain, GrowthRates, QuarticGains
 from ares_hpc.model.nuisance import Nuisance
 from ares_hpc.model.primordial import Primordial
 from ares_hpc.model.spectrum import SpectrumModel
@@ -39,7 +39,8 @@ def assemble(config: Config, box: Box, survey: ProjectedSurvey) -> tuple[Spectru
     if settings:
         resolved, rate = may_share(config, survey.reference, spectrum.bins), _growth_rate(config, redshift)
         moved = config.revision >= 3 and any(catalog.file for catalog in config.catalogs)
-        priors = _dispersion(config, redshift) if moved else 0.0, survey.growth_of_magnitudes
+        width = BIASED_DAMPING_WIDTH if config.primordial else DAMPING_PRIOR[1]
+        priors = (_dispersion(config, redshift) if moved else 0.0, width), survey.growth_of_magnitudes
         spectrum = with_growth(spectrum, settings, redshift, rate, resolved, *priors)
         has_slopes = all(tracer.selection_slope for tracer in survey.read(range(0)).tracers)
         if settings.selection_term and not has_slopes and not config.box.periodic:
@@ -97,12 +98,13 @@ def with_growth(
     redshift: float,
     fiducial: float,
     resolved: np.ndarray | bool = True,
-    dispersion: float = 0.0,
+    dispersion: tuple[float, float] = DAMPING_PRIOR,
     measured: tuple[float, float] | None = None,
 ) -> SpectrumModel:
     """The model with the blocks of redshift space. Modes in no bin have the given growth rate, or else `fiducial`."""
     rate, *quartic = ({name: outside} for name, outside in _flow_gains(settings, fiducial).items())
-    spectrum = spectrum.extended(GrowthRates(spectrum, settings, redshift, resolved, dispersion, measured), rate)
+    block = GrowthRates(spectrum, settings, redshift, fiducial, resolved, dispersion, measured)
+    spectrum = spectrum.extended(block, rate)
     return spectrum.extended(QuarticGains(spectrum), *quartic) if quartic else spectrum
 
 
@@ -125,7 +127,7 @@ def _dispersion(config: Config, redshift: float) -> float:
 
 
 def _flow_gains(settings: RedshiftSpaceSettings, fiducial: float) -> dict[str, float]:
-    rate = {"growth_rate": fiducial if settings.growth_rate == "sample" else settings.growth_rate}
+    rate = {"growth_rate": fiducial if isinstance(settings.growth_rate, str) else settings.growth_rate}
     return rate | {"quartic_gain": 0.0} if settings.hexadecapole else rate
 
 

@@ -11,6 +11,8 @@ from ares_hpc.model.spectrum import SpectrumModel
 
 # The means and widths of normal priors. σ² is in (Mpc/h)².
 RATE_PRIOR, DAMPING_PRIOR, QUARTIC_PRIOR = (0.5, 1.0), (0.0, 30.0), (0.0, 1.0)
+# Where the field is the matter's, σ² carries the tracer's bias. This allows for quasars, with b = 2.5 and σ = 9 Mpc/h.
+BIASED_DAMPING_WIDTH = 200.0
 # A dispersed start lies within this share of the prior's width from its mean.
 DISPERSION = 0.3
 
@@ -58,8 +60,8 @@ class GrowthRates(Gains):
     """f = f₀ − (kσ)²/2 in the `resolved` bins whose mean k is below `k_max`, and free in the others.
 
     The second term is the leading effect of a velocity dispersion σ. θ stands for those of f₀ and σ² that are sampled,
-    and then for the free bins. `redshift` is where f holds, and is only recorded. The prior of σ² is centred on
-    `dispersion`, and that of f₀ is multiplied by the normal likelihood of a `measured` value with its error.
+    and then for the free bins. `redshift` is where f holds, and `fiducial` the cosmology's f there.
+    `dispersion` is the prior of σ². That of f₀ is multiplied by the normal likelihood of a `measured` value.
     """
 
     follows = True
@@ -69,23 +71,25 @@ class GrowthRates(Gains):
         spectrum: SpectrumModel,
         settings: RedshiftSpaceSettings,
         redshift: float,
-        resolved: np.ndarray | bool = True,
-        dispersion: float = DAMPING_PRIOR[0],
-        measured: tuple[float, float] | None = None,
+        fiducial: float,
+        resolved: np.ndarray | bool,
+        dispersion: tuple[float, float],
+        measured: tuple[float, float] | None,
     ) -> None:
         k, rate, damping = spectrum.bins.k, settings.growth_rate, settings.damping
         if damping is None:
-            damping = "sample" if rate == "sample" else 0.0
+            damping = "sample" if isinstance(rate, str) else 0.0
+        rate = fiducial if rate == "cosmology" else rate
         tied, self._redshift = (k < settings.k_max) & resolved, redshift
         self._sampled = np.array([rate == "sample", damping == "sample"]) & tied.any()
         self._given = np.array([0.0 if rate == "sample" else rate, 0.0 if damping == "sample" else damping**2])
         shared = tied[:, None] * np.column_stack([np.ones_like(k), -(k**2) / 2])
-        both = _product(RATE_PRIOR, measured) if measured else RATE_PRIOR, (dispersion, DAMPING_PRIOR[1])
+        both = _product(RATE_PRIOR, measured) if measured else RATE_PRIOR, dispersion
         priors = [prior for prior, sampled in zip(both, self._sampled, strict=True) if sampled]
         design = np.hstack([shared[:, self._sampled], np.eye(len(k))[:, ~tied]])
         super().__init__(spectrum, shared @ self._given, design, priors + [RATE_PRIOR] * int(np.sum(~tied)))
 
-        self.joint = np.arange(self.size) < self._sampled[0]
+        self.joint = np.arange(self.size) < self._sampled.sum()
         rate_prior, damping_prior = map(_words, both, self._sampled)
         rate_prior += ", from the magnitudes" * bool(measured and rate_prior)
         scales = SCALES_AXIS, ("large scales",)

@@ -13,14 +13,14 @@ PROBES, STEP, ACCURACY = 12, 0.05, 1e-4
 def fisher_error(model: Model, theta: np.ndarray) -> float:
     """F = ½ tr(C⁻¹Q C⁻¹Q′) is the mean of ½ (Qz)ᵀC⁻¹(Q′z) over z ~ N(0, C⁻¹), with each Q a difference of C.
 
-    The parameters are f_NL, the stochastic power, f₀, σ², each bias, and the common level and growth rate of the free
+    The parameters are f_NL, the stochastic power, σ², each bias, and the common level and growth rate of the free
     bins. All but f_NL have a prior of unit width.
     """
     spectrum, phi, tilt, dot = model.spectrum, model.counts.start, np.zeros(2), model.space.dot
     amplitude, growth = (spectrum.block(kind)[1] for kind in (Amplitude, GrowthRates))
     units, tracers = np.eye(spectrum.size), len(model.counts.survey.tracers)
-    shared = [spectrum.level, units[growth][2:].sum(axis=0)]
-    steps = [(each, 0.0) for each in (*units[amplitude], *units[growth][:2], *shared)]
+    shared = [spectrum.level, units[growth][1:].sum(axis=0)]
+    steps = [(each, 0.0) for each in (*units[amplitude], units[growth][0], *shared)]
     steps += [(0.0, each) for each in np.eye(len(phi))[tracers : 2 * tracers]]
     wiener = model.wiener(theta, phi, tilt)
     mocks = (wiener.mock(Streams(0, 0, probe))[1] for probe in range(PROBES))

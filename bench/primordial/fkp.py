@@ -1,7 +1,7 @@
 """A fit of f_NL to an FKP monopole and quadrupole, up to k = 0.08 h/Mpc.
 
 It has every advantage but optimal weights: the same contamination removed, and its exact window, integral constraints
-and covariance, which come from Gaussian mocks of the model. It marginalises the bias, the growth rate and the noise.
+and covariance, which come from Gaussian mocks of the model. It marginalises the bias, the damping and the noise.
 """
 
 import itertools
@@ -27,9 +27,12 @@ class Multipoles:
     def __init__(self, model: Model) -> None:
         mesh, box, (tracer,) = model.mesh, model.mesh.box, model.counts.survey.tracers
         self._observed, self._shells = model.observed, Shells(mesh, len(EDGES), lambda k: np.searchsorted(EDGES, k))
-        weight = np.sqrt(tracer.variance) / (1 + tracer.mean_count * tracer.response / box.voxel_volume * P_FKP)
         x = centres(box, tracer.voxels).T
-        x /= np.linalg.norm(x, axis=0)
+        x /= (r := np.linalg.norm(x, axis=0))
+        # A weight by each voxel's own response would follow the noise of the randoms, and add power at k = 0.
+        shell = (r / box.spacing.min()).astype(int)
+        response = np.bincount(shell, tracer.response**2)[shell] / np.bincount(shell, tracer.response)[shell]
+        weight = np.sqrt(tracer.variance) / (1 + tracer.mean_count * response / box.voxel_volume * P_FKP)
         k_y, k_x, k_z = np.ix_(*map(box.wavenumbers, (1, 0, 2)))
         k, inverse, pairs = (
             (k_x, k_y, k_z),

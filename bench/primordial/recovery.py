@@ -22,7 +22,6 @@ import numpy as np
 from ares_hpc.analysis.fit.checks import FEWEST_DRAWS
 from ares_hpc.config import load_config
 from ares_hpc.mesh.team import Team
-from ares_hpc.model.growth import GrowthRates
 from ares_hpc.model.primordial import F_NL_UNIT, Amplitude
 from ares_hpc.sampling.model import Model
 from ares_hpc.sampling.state import State
@@ -30,20 +29,19 @@ from bench.common import write_result
 from bench.primordial import contamination, files, fit, fkp, quasars
 from bench.primordial.bound import fisher_error
 
-SEEDS, PILOT_SEED = {0: range(501, 521), 50: range(521, 541)}, 100
+SEEDS, PILOT_SEED = {0: range(601, 621), 50: range(621, 641)}, 100
 TREATED, SETTLING, DRAWS = ("clean", "maps", "angular_modes"), 3, 14
 CHECKED = 3
 """The checks of fit need 20 draws, which so many mocks of each f_NL get."""
 UNTREATED, UNTREATED_CELLS = 5, 64
 """So many are also run with neither treatment. Each needs a warm-up of its own, so their grid is coarser."""
-KEPT = ("f_nl", "bias", "stochastic_power", "large_scale_growth_rate")
+KEPT = ("f_nl", "bias", "stochastic_power", "damping")
 
 
 def truth(model: Model, f_nl: float) -> np.ndarray:
-    """θ with the linear spectrum, and the growth rate of the effective redshift without damping."""
-    theta, growth = np.zeros(model.spectrum.size), model.spectrum.block(GrowthRates)[1]
-    theta[growth] = quasars.COSMOLOGY.growth_rate(1.65) - 0.5
-    theta[growth.start + 1], theta[model.spectrum.block(Amplitude)[1].start] = 0.0, f_nl / F_NL_UNIT
+    """θ with the linear spectrum."""
+    theta = np.zeros(model.spectrum.size)
+    theta[model.spectrum.block(Amplitude)[1].start] = f_nl / F_NL_UNIT
     return theta
 
 
@@ -85,8 +83,9 @@ class Batch:
         with self.drafted(PILOT_SEED, f_nl, case) as path:
             return fit.build(path, f"sampler.backend={self.backend}")
 
-    def pilot(self, f_nl: int) -> State:
-        return fit.tuned(self.pilot_model(f_nl, "maps"))
+    def pilot(self) -> State:
+        """Its f_NL lies between those of the mocks."""
+        return fit.tuned(self.pilot_model(sum(SEEDS) // 2, self.treated[0]))
 
     def fisher(self, f_nl: int, case: str) -> float:
         model = self.pilot_model(f_nl, case)
@@ -110,7 +109,7 @@ class Batch:
         with self.drafted(seed, f_nl, case) as path:
             config = load_config(path, [f"sampler.backend={self.backend}"])
             survey = fit.projected(config)
-        pilot = self.kept(self.pilot, f_nl) if case in TREATED else fit.tuned(Model.of_survey(config, survey, Team()))
+        pilot = self.kept(self.pilot) if case in TREATED else fit.tuned(Model.of_survey(config, survey, Team()))
         results, model = fit.run(config, survey, pilot, steps, seed)
         found = {key: results.parameters[key].values[:, 0] for key in KEPT} | {
             "true_bias": model.counts.survey.tracers[0].bias,
@@ -194,12 +193,11 @@ def main() -> None:
     batch.folder.mkdir(exist_ok=True)
     files.write_maps(batch.folder)
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        pilots = [pool.submit(batch.kept, batch.pilot, f_nl) for f_nl in SEEDS]
+        pilot = pool.submit(batch.kept, batch.pilot)
         tasks = [
             pool.submit(batch.kept, *each) for each in product((batch.fisher, batch.fkp_fit), SEEDS, batch.treated)
         ]
-        for pilot in pilots:
-            pilot.result()
+        pilot.result()
         for seeds in zip(*SEEDS.values(), strict=True):
             tasks += [pool.submit(batch.runs, *pair) for pair in zip(seeds, SEEDS, strict=True)]
         for task in tasks:

@@ -1,6 +1,7 @@
 """f_NL on a light cone with two tracers and maps of systematics, against dense algebra that shares no operator."""
 
 import functools
+from dataclasses import replace
 
 import healpy
 import numpy as np
@@ -195,6 +196,15 @@ def test_a_gpu_has_that_misfit_and_the_same_joint_move(cuda):
     samplers = (Sampler(Model.of_survey(config(name), survey(), Team()), SamplerSettings()) for name in ("cuda", "cpu"))
     moves = [each.moves.nuisance_move(each.start(0), Streams(1, 0, 0)) for each in samplers]
     assert moves[0].start.gradient == pytest.approx(moves[1].start.gradient, rel=0.02, abs=0.2)
+
+
+def test_the_cosmologys_growth_rate_is_held_and_the_damping_moves_with_the_biases():
+    settings = replace(config().redshift_space, growth_rate="cosmology", damping=None)
+    built = Model.of_survey(replace(config(), redshift_space=settings), survey(), Team())
+    values = built.spectrum.values(np.ones(built.spectrum.size))
+    matter = 1 / (1 + (1 / SETTINGS.omega_m - 1) / (1 + REDSHIFT) ** 3)
+    assert values["large_scale_growth_rate"] == pytest.approx(matter**0.55, rel=2e-3) and values["damping"] > 0
+    assert built.spectrum.joint.tolist() == [True] * 3
 
 
 def test_each_piece_of_a_survey_has_the_bias_of_its_own_redshifts():

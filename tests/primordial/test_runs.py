@@ -12,16 +12,19 @@ from ares_hpc.analysis.fit.angular import AngularPower
 from ares_hpc.analysis.primordial import combine_f_nl
 from ares_hpc.analysis.samples import Samples
 from ares_hpc.cli.main import main
+from ares_hpc.config.box import CosmologySettings
 from ares_hpc.inputs.bias_laws import bias_law
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
 from ares_hpc.mesh.box import Box
 from ares_hpc.mock.lognormal_field import Lognormal
 from ares_hpc.mock.potential import potential, response_to
+from ares_hpc.model import assembly
 from ares_hpc.model.bins import make_bins
 from ares_hpc.model.choice import linear_spectrum
 from ares_hpc.model.primordial import Primordial
 from ares_hpc.survey.prepare import project_survey
 from ares_hpc.theory.cosmology import Cosmology
+from ares_hpc.theory.spectra import Spectrum
 
 BOX = {"cells": 16, "length": 4000}
 
@@ -92,23 +95,43 @@ def test_the_stochastic_power_is_a_constant_that_leaves_the_term_linear_in_f_nl(
     assert spectrum.jacobian(theta) == pytest.approx(np.moveaxis(slopes, 0, -1), abs=1e-6)
 
 
+def in_a_box(bias, density, redshift=0.0):
+    """Lognormal points with the linear spectrum."""
+    linear = reference_spectrum(load_config(table()))
+    linear = Spectrum(linear.k, linear.power * Cosmology(CosmologySettings()).growth(redshift) ** 2)
+    field = Lognormal(Box.cube(32, 1000.0), linear, bias)
+    return np.vstack(list(field.points(field.contrast(1), density, bias, 1, "quasars")))
+
+
+def sampled_in_a_box(position, keys=None, **sections):
+    catalog = {"file": dict(zip("xyz", position.T % 1000, strict=True)), "columns": {axis: axis for axis in "xyz"}}
+    config = {"box": {"cells": 32, "length": 1000, "periodic": True}, "primordial": {"f_nl": 0.0}}
+    config |= {"catalog": [catalog | {"repeats": "keep"} | (keys or {})]}
+    return sample(config | {"sampler": {"chains": 1, "warmup": 24, "steps": 60}} | sections, progress=False)
+
+
 @pytest.mark.slow
 def test_quasars_in_close_pairs_do_not_pass_for_a_higher_bias():
     """Twins add a constant to the spectrum. Poisson's noise alone, the wrong model, puts it into the bias."""
-    box, random, bias = Box.cube(32, 1000.0), np.random.default_rng(1), 1.2
-    config = {"box": {"cells": 32, "length": 1000, "periodic": True}, "primordial": {"f_nl": 0.0}}
-    field = Lognormal(box, reference_spectrum(load_config(table())), bias)
-    position = np.vstack(list(field.points(field.contrast(1), 1e-4, bias, 1, "quasars"))) % 1000
-    catalog = {
-        "file": dict(zip("xyz", np.vstack([position, position[random.random(len(position)) < 0.15]]).T, strict=True))
-    }
-    catalog |= {"columns": {axis: axis for axis in "xyz"}, "repeats": "keep"}
-    config["sampler"] = {"chains": 1, "warmup": 24, "steps": 60}
-    right, wrong = (
-        sample(config | {"catalog": [catalog | keys]}, progress=False).parameters["bias"]
-        for keys in ({}, {"sample_noise": False})
-    )
+    position = in_a_box(bias := 1.2, 1e-4)
+    position = np.vstack([position, position[np.random.default_rng(1).random(len(position)) < 0.15]])
+    right, wrong = (sampled_in_a_box(position, keys).parameters["bias"] for keys in ({}, {"sample_noise": False}))
     assert abs(right.mean - bias) < 3 * right.std and wrong.mean - bias > 4 * wrong.std
+
+
+@pytest.mark.slow
+def test_the_damping_has_room_for_the_redshift_errors_of_quasars(monkeypatch):
+    """They damp b + f μ², so σ² is b times their variance. The prior of other runs is too narrow for that."""
+    bias, error = 2.4, 10.0
+    position = in_a_box(bias, 5e-4, 1.5)
+    position[:, 2] += np.random.default_rng(2).normal(0, error, len(position))
+    sections = {"primordial": {"f_nl": 0.0, "redshift": 1.5}, "redshift_space": {"growth_rate": 0, "damping": "sample"}}
+    right = sampled_in_a_box(position, **sections).parameters
+    monkeypatch.setattr(assembly, "BIASED_DAMPING_WIDTH", assembly.DAMPING_PRIOR[1])
+    wrong = sampled_in_a_box(position, **sections).parameters
+    assert abs(right["bias"].mean - bias) < 3 * right["bias"].std
+    assert abs(right["damping"].mean - bias * error**2) < 3 * right["damping"].std
+    assert bias * error**2 - wrong["damping"].mean > 3 * wrong["damping"].std
 
 
 @pytest.mark.slow
@@ -176,6 +199,7 @@ def test_init_asks_for_f_nl_and_says_what_the_files_cannot_tell(tmp_path, capsys
     config = load_config(path)
     assert status == 0 and "p is taken as 1" in warnings and "constant in redshift" in warnings
     assert config.primordial.f_nl == "sample" and 0.08 <= 0.8 * Box.of(config.box).k_nyquist < 0.1
+    assert config.redshift_space.growth_rate == "cosmology"
     status, _, warnings = init("--f-nl", "--set", "png_response=1.6", "--set", "bias_law=1 + z/2")
     (catalog,) = load_config(path).catalogs
     assert (status, catalog.png_response, catalog.bias_law) == (0, 1.6, "1 + z/2") and "is taken as" not in warnings

@@ -95,9 +95,11 @@ class Draft:
         """Sample f_NL, and give every catalogue these `BIAS_KEYS`, which the files cannot tell."""
         for sections, catalogs in self._configs.values():
             sections["primordial"] = Section({"f_nl": "sample"})
+            distortions = sections.get("redshift_space", Section())
+            distortions.set("growth_rate", "cosmology")
             if "bias_law" in keys and "redshift_space" in sections:
-                sections["redshift_space"].set("light_cone", True)
-            evolves = "light_cone" in sections.get("redshift_space", Section()).keys
+                distortions.set("light_cone", True)
+            evolves = "light_cone" in distortions.keys
             for section in catalogs:
                 doubts = {"png_response": "p is taken as 1, as for red galaxies. For quasars, set png_response = 1.6."}
                 if evolves:
