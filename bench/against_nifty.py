@@ -79,7 +79,7 @@ class UntilAccurate(ift.IterationController):
 def wiener_mean(model: Model, tilt: np.ndarray, tolerance: float) -> np.ndarray:
     wiener = model.wiener(np.zeros(len(model.bins)), model.counts.start, tilt)
     modes = wiener.modes(wiener.solve(wiener.forward.d, tolerance**2 * min(model.observed.total, MOST_VOXELS)))
-    return model.signal.density(model.signal.scaled(modes, wiener.variance))
+    return model.signal.density(model.mesh.backend.multiply(modes, wiener.variance))
 
 
 def measure(build: Callable[..., Model]) -> dict[str, Any]:

@@ -108,6 +108,10 @@ class Backend(ABC):
     def multiply(self, modes: Array, factor: Array) -> Array:
         """`modes`, multiplied in place by a real array of the same shape."""
 
+    def product(self, modes: Array, factor: Array) -> Array:
+        """The same as a new array. NumPy's own product would first make the factor complex."""
+        return self.multiply(modes.copy(), factor)
+
     @abstractmethod
     def add_filtered(self, modes: Array, other: Array, variance: Array, scale: float) -> None:
         """modes += scale × √variance × other."""

@@ -133,9 +133,9 @@ class Parallel(Stacked):
         return (squared_wavenumbers(mesh)[axis] * inverse_laplacian(mesh)) ** (order // 2)
 
     def _first_view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        shift = reduce(add, (modes * factor for modes, factor in zip(channels[1:], self._filters, strict=True)))
+        shift = reduce(add, map(self.mesh.backend.product, channels[1:], self._filters))
         return np.stack([self._stack(self._density.contrasts(modes)) for modes in (channels[0], shift)])
 
     def _first_channels(self, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
-        modes = self._density.modes(weights)
-        return [*super()._first_channels(weights), *(modes * factor for factor in self._filters)]
+        modes, product = self._density.modes(weights), self.mesh.backend.product
+        return [*super()._first_channels(weights), *(product(modes, factor) for factor in self._filters)]

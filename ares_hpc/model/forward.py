@@ -104,4 +104,4 @@ class Forward(ABC):
 
     def distribute(self, modes: np.ndarray, gains: Sequence[np.ndarray]) -> list[np.ndarray]:
         """g_j modes for every channel."""
-        return [modes, *(modes * gain for gain in gains)]
+        return [modes, *(self.mesh.backend.product(modes, gain) for gain in gains)]

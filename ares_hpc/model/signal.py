@@ -83,10 +83,6 @@ class Signal:
         """Roughly the largest S."""
         return max(self._peak_shape, float(self.mean_variance(theta).max()))
 
-    def scaled(self, modes: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        """`modes`, multiplied in place by a real array of the same shape."""
-        return self.mesh.backend.multiply(modes, factor)
-
     def density(self, modes: np.ndarray) -> np.ndarray:
         """This rank's planes of the density contrast, without B(k). `modes` is overwritten."""
-        return self.mesh.to_field(modes if self._unbias is None else self.scaled(modes, self._unbias))
+        return self.mesh.to_field(modes if self._unbias is None else self.mesh.backend.multiply(modes, self._unbias))

@@ -123,7 +123,7 @@ class Stacked(Forward):
         return self._stack([each.whiten(residual) for each, residual in pairs]).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        density = channels[0] if self.leak is None else channels[0] + self._times(channels[1], self.leak)
+        density = channels[0] if self.leak is None else channels[0] + self.mesh.backend.product(channels[1], self.leak)
         view = self._first_view([density, *map(self._filtered, channels[1 : 1 + self._flows])])
         for channel, modes in zip(self._others, channels[1 + self._flows :], strict=True):
             for number, (rows, contrast) in enumerate(zip(self.rows, channel.contrasts(modes), strict=True)):
@@ -143,7 +143,7 @@ class Stacked(Forward):
         density, *flows = self._first_channels(weights)
         channels = [density, *map(self._filtered, flows)]
         if self.leak is not None:
-            channels[1] += self._times(density, self.leak)
+            channels[1] += self.mesh.backend.product(density, self.leak)
         for channel in self._others:
             shares = zip(map(channel.shares, range(len(weights))), self._biases, weights, strict=True)
             channels.append(channel.modes([np.multiply(b * s + u, w, dtype=w.dtype) for (s, u), b, w in shares]))
@@ -188,11 +188,7 @@ class Stacked(Forward):
         return [self._density.modes([bias * weight for bias, weight in zip(self._biases, weights, strict=True)])]
 
     def _filtered(self, modes: np.ndarray) -> np.ndarray:
-        return modes if self.flow_filter is None else self._times(modes, self.flow_filter)
-
-    def _times(self, modes: np.ndarray, factor: np.ndarray) -> np.ndarray:
-        """NumPy would first make the factor complex."""
-        return self.mesh.backend.multiply(modes.copy(), factor)
+        return modes if self.flow_filter is None else self.mesh.backend.product(modes, self.flow_filter)
 
     def _explained(self, vector: np.ndarray) -> np.ndarray:
         """The data of `Diagonal` that a vector amounts to."""

@@ -82,7 +82,8 @@ def term_source(wiener: Wiener, channels: list[np.ndarray], change: np.ndarray) 
     sources: dict[int, np.ndarray] = {}
     for i, j, amplitudes in zip(*terms.pairs(len(channels)), change * np.exp(wiener.profile[0]), strict=True):
         for target, partner in {i: j, j: i}.items() if amplitudes.any() else ():
-            part = signal.scaled(channels[partner].copy(), signal.shells.expand(np.append(amplitudes, 0), signal.shape))
+            variance = signal.shells.expand(np.append(amplitudes, 0), signal.shape)
+            part = wiener.mesh.backend.product(channels[partner], variance)
             sources[target] = sources[target] + part if target in sources else part
     return wiener.forward.from_channels([sources[c] if c in sources else 0 * each for c, each in enumerate(channels)])
 

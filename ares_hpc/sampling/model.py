@@ -94,7 +94,7 @@ class Model:
             self.spectrum.recorded(values), self.counts.phi(values), self.preconditioners.first_tilt
         )
         modes = wiener.modes(wiener.solve(wiener.forward.d, 1e-6 * self.space.total))
-        return self.signal.density(self.signal.scaled(modes, wiener.variance))
+        return self.signal.density(self.mesh.backend.multiply(modes, wiener.variance))
 
     def filter_moments(self, monopole: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each shell, the means over the box of f = wS / (1 + wS), f² and f³, as if w varied slowly."""

@@ -163,4 +163,4 @@ def conditional_mean(wiener: Wiener, solution: np.ndarray, channels: list[np.nda
     if (view := forward.unobserve(forward.d - solution)) is not None:
         return view
     modes = forward.combine(channels or forward.to_channels(solution), wiener.gains)
-    return wiener.view(wiener.signal.scaled(modes, wiener.variance))
+    return wiener.view(wiener.mesh.backend.multiply(modes, wiener.variance))

@@ -43,7 +43,7 @@ class Replicas:
         """Each tracer's counts for one draw's `values`, with the field and the noise that this `number` seeds."""
         (signal, forward, outside), streams = self._model, Streams(0, 0, number)
         theta, *rows = recorded_profile(values, self._bins, outside)
-        modes = signal.scaled(streams.white_modes(signal.mesh), np.sqrt(signal.variance(theta)))
+        modes = signal.mesh.backend.multiply(streams.white_modes(signal.mesh), np.sqrt(signal.variance(theta)))
         ones = np.ones_like(signal.shape)
         gains = [signal.shells.expand(np.append(*pair), ones) for pair in zip(rows, outside.values(), strict=True)]
         contrasts, counts = forward.contrasts(forward.view(forward.distribute(modes, gains))), []
