@@ -60,21 +60,19 @@ def calibrate(config: Config, survey: ProjectedSurvey, team: Team) -> dict[str, 
     non_gaussian = config.spectrum.variance == "measured"
     flowing = distortions and distortions.selection_term and distortions.growth_rate == "sample"
     flux_limited = [n for n in range(len(config.catalogs)) if flowing and survey.scores(n, range(0))]
-    if noisy := [number for number, each in enumerate(config.catalogs) if each.sample_noise]:
-        attributes["sample_noise"] = noisy
-    if not (non_gaussian or flux_limited or config.primordial):
-        return attributes
-    began, cosmology = time.monotonic(), Cosmology(config.cosmology)
-    # A theory that does not fit would pass for variance, so the bins are left free.
-    model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
-    if config.primordial and config.primordial.f_nl == "sample":
+    began, cosmology, model = time.monotonic(), Cosmology(config.cosmology), None
+    if non_gaussian or flux_limited or config.primordial:
+        # A theory that does not fit would pass for variance, so the bins are left free.
+        model = Model.of_survey(replace(config, theory=None), survey, team, config.sampler.threads)
+    if model and config.primordial and config.primordial.f_nl == "sample":
         attributes["f_nl_errors"] = json.dumps(marginalising_costs(model))
+    noisy = [number for number, each in enumerate(config.catalogs) if each.sample_noise]
     undecided = np.array([bool(each.file) and each.sample_noise is None for each in config.catalogs])
-    if non_gaussian or config.primordial:
+    if model and (non_gaussian or config.primordial):
         noisy += np.flatnonzero(undecided & measurable_noise(model.counts)).tolist()
     if noisy:
         attributes["sample_noise"] = noisy
-    if not (non_gaussian or flux_limited):
+    if not (model and (non_gaussian or flux_limited)):
         return attributes
     model = model.with_survey(with_noise(model.counts.survey, noisy)) if noisy else model
     redshift, (moves, state) = run_redshift(config, model.mesh.box, survey), rough_fit(model)
