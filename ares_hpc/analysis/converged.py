@@ -15,7 +15,6 @@ from ares_hpc.analysis.convergence import MANY_CHAINS, Diagnostics, Labels, diag
 from ares_hpc.analysis.samples import thinned
 from ares_hpc.analysis.short_chains import normal_scores
 from ares_hpc.analysis.traces import Traces
-from ares_hpc.config import Config
 from ares_hpc.config.sampling import TRUSTED_ESS, TRUSTED_RHAT
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 
@@ -59,24 +58,19 @@ def reported_entries(parameters: Iterable[Parameter], resolved: np.ndarray) -> d
     }
 
 
-def given_bins(config: Config, k: np.ndarray) -> np.ndarray:
-    """Those whose power the model may give, so that it never moves."""
-    return k < (config.primordial.k_max if config.primordial else 0.0)
-
-
 def assess(
     traces: Mapping[str, Traces],
     reported: Mapping[str, np.ndarray],
     superchains: Labels | None = None,
     given: np.ndarray | bool = False,
 ) -> Convergence:
-    """`traces` has the sampled entries of each parameter, and `given` is from `given_bins`."""
+    """`traces` has the sampled entries of each parameter, and `given` marks the bins whose power the model fixes."""
     diagnostics = diagnose(traces, superchains, reported)
     judged = dict(diagnostics)
     if np.any(given) and any(np.isfinite(each.rhat).any() for each in diagnostics.values()):
-        power, still = diagnostics["power"], given & (np.ptp(traces["power"].values, axis=1) == 0)
-        diagnostics["power"] = _exact_where_given(power, still, power.chains * power.length)
-        judged["power"] = _exact_where_given(power, still, np.inf)
+        power = diagnostics["power"]
+        diagnostics["power"] = _exact_where_given(power, given, power.chains * power.length)
+        judged["power"] = _exact_where_given(power, given, np.inf)
     for name, found in judged.items():
         # A parameter that never moves has no correlation to measure, so it counts in full.
         nuisance = ~reported[name] & np.isfinite(found.rhat)
@@ -103,7 +97,7 @@ def has_converged(
     return not any(each.any() for each in found.lagging(ess, rhat).values())
 
 
-def _exact_where_given(found: Diagnostics, given: np.ndarray, count: float) -> Diagnostics:
+def _exact_where_given(found: Diagnostics, given: np.ndarray | bool, count: float) -> Diagnostics:
     """The diagnostics, as if each given bin had `count` independent draws."""
     exact = {"rhat": 1.0, "ess_bulk": count, "ess_tail": count, "mcse": 0.0}
     arrays: dict[str, Any] = {name: np.where(given, value, getattr(found, name)) for name, value in exact.items()}

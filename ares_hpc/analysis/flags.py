@@ -10,8 +10,6 @@ from ares_hpc.model.prior import SAFE_MODES, Prior
 _FEWEST_DRAWS = 100
 # The mean of a half-normal lies 1.32 standard deviations from its edge, and that of a uniform 1.73.
 _PRESSED = 1.3
-# A bin whose ln P varies less than this was given its power by the model, and claims nothing.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -24,14 +22,15 @@ class Flags:
     aliased: np.ndarray
 
 
-def flag_bins(spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray) -> Flags:
+def flag_bins(
+    spectrum: SpectrumSamples, prior: Prior, effective_modes: np.ndarray, resolved: np.ndarray, given: np.ndarray
+) -> Flags:
     """The effective modes forecast at the reference what the data say. Enough draws show what they do say."""
     enough, prior_modes = len(spectrum) >= _FEWEST_DRAWS, _prior_modes(prior)
     _, width = log_moments(spectrum)
     unbounded = (prior.exponent >= 1) & (prior.sigma == 0) & (prior.low == 0)
     # Where bins are tied together, one with less than a mode of its own only repeats what its neighbours say.
     prior_modes = np.where(prior.free, prior_modes, 1.0)
-    given = ~prior.free & (width < _ROUNDING) & (len(spectrum) > 1)
     return Flags(
         prior_dominated=((effective_modes < prior_modes) & ~given) | (enough & (width**2 * prior_modes > 1)),
         at_bound=enough & (np.minimum(*bound_distances(spectrum, prior)) < _PRESSED),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ares_hpc.analysis.blackwell_rao import MOST_DRAWS, BlackwellRao, require_free, spectrum_samples
 from ares_hpc.analysis.change_prior import matched_shells, other_prior, require_covered
-from ares_hpc.analysis.converged import Convergence, assess, given_bins, reported_entries
+from ares_hpc.analysis.converged import Convergence, assess, reported_entries
 from ares_hpc.analysis.convergence import Diagnostics, autocorrelation, correlation_length
 from ares_hpc.analysis.description import Description
 from ares_hpc.analysis.fields import Fields
@@ -20,7 +20,7 @@ from ares_hpc.analysis.samples import MEDIAN_WINDOW, Samples, SpectrumSamples, t
 from ares_hpc.analysis.traces import Traces
 from ares_hpc.analysis.verdict import Verdict, judge
 from ares_hpc.errors import AresError, InputError
-from ares_hpc.model.aliases import resolved_bins
+from ares_hpc.model.aliases import given_bins, resolved_bins
 from ares_hpc.model.bins import Bins
 from ares_hpc.model.parameters import BIN_AXIS, Parameter
 from ares_hpc.model.prior import Prior
@@ -44,7 +44,7 @@ class Results:
     `bins` holds the archive's arrays over bins, `k` among them. Wavenumbers are in h/Mpc and power in (Mpc/h)³.
     The bins that the grid has not `resolved` are nuisance parameters: they are kept here, and left out of `trimmed`,
     which has only the bins `shown`. `described` describes each parameter, and `reported` marks those of its sampled
-    entries that are results. `run` says what was modelled.
+    entries that are results. `run` says what was modelled, and `given` marks the bins whose power that fixes.
     """
 
     _BEYOND = ""
@@ -56,6 +56,7 @@ class Results:
         self.bins = {name: values[:count] for name, values in archive.spectrum.items()}
         self.k, self.k_edges = self.bins["k"], np.column_stack([self.bins["k_low"], self.bins["k_high"]])
         self.run, self.resolved = Description(archive, self.bins["k_high"]), resolved_bins(self.config, self.bins)
+        self.given = given_bins(self.config, self.k)
         self.described = {name: _in_first_bins(each, count) for name, each in archive.parameters.items()}
         # With no bin resolved the verdict fails, and all are reported.
         self.reported = reported_entries(self.described.values(), self.resolved | ~self.resolved.any())
@@ -168,7 +169,7 @@ class Results:
     @cached_property
     def convergence(self) -> Convergence:
         traces = {name: self.traces(name) for name in ("power", *self._sampled)}
-        return assess(traces, self.reported, self._superchains, given_bins(self.config, self.k))
+        return assess(traces, self.reported, self._superchains, self.given)
 
     @property
     def diagnostics(self) -> dict[str, Diagnostics]:
@@ -177,7 +178,7 @@ class Results:
 
     @cached_property
     def flags(self) -> Flags:
-        return flag_bins(self.spectrum, self.prior, self.bins["effective_modes"], self.resolved)
+        return flag_bins(self.spectrum, self.prior, self.bins["effective_modes"], self.resolved, self.given)
 
     @cached_property
     def fit(self) -> FitChecks:

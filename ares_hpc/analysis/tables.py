@@ -38,8 +38,8 @@ def unresolved_words(results: Results) -> str:
 
 
 def spectrum_tables(results: Results) -> list[Listing]:
-    if results.config.primordial and not np.ptp(results.spectrum.values, 0).any():
-        return []  # The model gave every bin its power.
+    if results.given.all():
+        return []
     flags, comparison = results.flags, "truth" if "truth" in results.bins else "reference"
     flagged = zip(results.verdict.untrusted, flags.prior_dominated, flags.at_bound, strict=True)
     marks = ["".join(mark for mark, on in zip(_LEGEND, row, strict=True) if on) for row in flagged]

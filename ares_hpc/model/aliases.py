@@ -33,9 +33,17 @@ def alias_shares(bins: Bins, reference: Function) -> np.ndarray:
 
 def resolved_bins(config: Config, bins: Mapping[str, np.ndarray]) -> np.ndarray:
     """The bins below the first that the grid does not resolve, by their `k` and their share of `aliasing`."""
-    # The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low.
-    cut = (bins["k"] > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
-    return np.logical_and.accumulate((bins["aliasing"] <= ALIASED_SHARE) & ~cut)
+    return np.logical_and.accumulate((bins["aliasing"] <= ALIASED_SHARE) & ~_cut(config, bins["k"]))
+
+
+def given_bins(config: Config, k: np.ndarray) -> np.ndarray:
+    """The bins to which `[primordial]` gives the linear power, so that it never moves."""
+    return (k < (config.primordial.k_max if config.primordial else 0.0)) & ~_cut(config, k)
+
+
+def _cut(config: Config, k: np.ndarray) -> np.ndarray:
+    """The sharp filter of supersampling keeps only some directions past Nyquist, and those bins read low."""
+    return (k > Box.of(config.box).k_nyquist) & (config.box.gridding == "supersampled")
 
 
 def may_share(config: Config, reference: Function, bins: Bins) -> np.ndarray:

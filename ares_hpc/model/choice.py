@@ -11,7 +11,7 @@ from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
 from ares_hpc.config.theory import TheorySettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
-from ares_hpc.model.aliases import may_share
+from ares_hpc.model.aliases import given_bins, may_share
 from ares_hpc.model.bins import Bins, Function, make_bins
 from ares_hpc.model.block import Block
 from ares_hpc.model.free_bins import FreeBins
@@ -92,11 +92,11 @@ def theory_spectrum(
 
 
 def linear_spectrum(config: Config, box: Box, reference: Function, prior_shells: PriorShells | None) -> SpectrumModel:
-    """The bins below `primordial.k_max` have the reference's power, unless supersampling cuts them. Others are free."""
+    """The `given_bins` have the reference's power, and the others are free."""
     assert config.primordial
     settings, k_max = config.spectrum, config.primordial.k_max
     bins = make_bins(box, settings, reference).split([k_max], reference)
-    given = int(np.sum((bins.k < k_max) & (may_share(config, reference, bins) | (config.box.gridding == "counts"))))
+    given = int(given_bins(config, bins.k).sum())
     if not given or bins.k_low[0] > box.k_fundamental:
         raise InputError(
             f"[primordial] needs bins from the box's first mode, k = {box.k_fundamental:.3g} h/Mpc, to "

@@ -34,8 +34,8 @@ def lengths(settings: SamplerSettings, furthest: int) -> list[int]:
 
 def targets_met(storage: Storage, chains: range, draws: int) -> bool:
     """Judge the first draws of the chains, as their logs have them, by the verdict's own rule."""
-    from ares_hpc.analysis.converged import given_bins, has_converged, reported_entries  # on rank 0 only, if needed
-    from ares_hpc.model.aliases import resolved_bins
+    from ares_hpc.analysis.converged import has_converged, reported_entries  # on rank 0 only, if needed
+    from ares_hpc.model.aliases import given_bins, resolved_bins
 
     layout = storage.layout
     settings, parameters = layout.config.sampler, layout.parameters
