@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ares_hpc.config.box import PAPER_COSMOLOGY, BoxSettings
 from ares_hpc.config.catalog import CatalogSettings
 from ares_hpc.config.sampling import CONTINUED_WARMUP, MOST_DRAWS, OWN_WARMUP, SHARED_WARMUP, TRUSTED_ESS, TRUSTED_RHAT
-from ares_hpc.config.spectrum import MAX_TIED_SHELLS, SpectrumSettings
+from ares_hpc.config.spectrum import DEFAULT_LOG_BINS, MAX_TIED_SHELLS, SpectrumSettings
 
 Sections = Mapping[str, Any]
 
@@ -52,7 +52,7 @@ def unstated(sections: Sections, table: Mapping[str, Any], catalogs: Sequence[Ca
         now["sampler.warmup"] = OWN_WARMUP if gibbs else TRACERS_WARMUP
     if not given & {"sampler.steps", "sampler.target_ess", "sampler.target_rhat"}:
         now |= {"sampler.target_ess": float(TRUSTED_ESS), "sampler.target_rhat": TRUSTED_RHAT}
-    if not gibbs and _most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
+    if not gibbs and most_bins(sections["spectrum"], sections["box"]) <= MAX_TIED_SHELLS:
         if not given & {"spectrum.prior_modes", "spectrum.prior_file"}:
             now["spectrum.prior"] = "smooth"
         smooth = "spectrum.prior" in now and ("spectrum.prior" not in given or sections["spectrum"].prior == "smooth")
@@ -103,12 +103,12 @@ def _warmup(tuning: str | Path) -> int:
     return CONTINUED_WARMUP if isinstance(tuning, Path) else SHARED_WARMUP if tuning == "shared" else OWN_WARMUP
 
 
-def _most_bins(spectrum: SpectrumSettings, box: BoxSettings) -> float:
+def most_bins(spectrum: SpectrumSettings, box: BoxSettings) -> float:
     """A bound on the number of bins that needs no pass over the modes."""
     if spectrum.edges:
         return len(spectrum.edges) - 1
     if spectrum.bins or spectrum.binning == "log":
-        return spectrum.bins or 0
+        return spectrum.bins or DEFAULT_LOG_BINS
     if spectrum.binning == "distinct":
         return math.inf
     corner = math.pi * math.hypot(*(cells / side for cells, side in zip(box.cells, box.length, strict=True)))

@@ -8,6 +8,7 @@ from ares_hpc.config.checks import above, ascending, require, unused, within
 from ares_hpc.config.in_memory import Source
 from ares_hpc.config.limits import MAX_BINS
 
+DEFAULT_LOG_BINS = 24
 MAX_TIED_SHELLS = 1000
 """A smooth prior or a theory ties shells together, through dense matrices."""
 

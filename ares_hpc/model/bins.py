@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ares_hpc.config.limits import MAX_BINS
-from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.config.spectrum import DEFAULT_LOG_BINS, SpectrumSettings
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.box import Box
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-DEFAULT_LOG_BINS = 24
 # The cube's corner is a single mode, whose power has no moments. Bins of one width end in a bin of at least this many.
 CORNER_MODES = 6
 # Wavenumbers that agree this closely are equal, so that rounding never splits a shell that lies on an edge.

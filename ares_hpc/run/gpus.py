@@ -12,7 +12,16 @@ from ares_hpc.errors import InputError
 from ares_hpc.mesh.cuda.gpus import Gpu, take_gpu
 from ares_hpc.mesh.cuda.sightlines import BATCH_CELLS
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.resources import OVERRIDE, SURELY, RankLayout, SurveySize, in_units, memory_per_rank, samples_nuisance
+from ares_hpc.run.resources import (
+    OVERRIDE,
+    SURELY,
+    RankLayout,
+    SurveySize,
+    guess_bytes,
+    in_units,
+    memory_per_rank,
+    samples_nuisance,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +39,7 @@ _FILLS_A_GPU, _MOST_SHARING = 256**3, 4
 def gpu_memory(config: Config, survey: SurveySize, chains: int = 1) -> float:
     """Peak bytes of a rank that holds the moments of so many chains."""
     voxels = math.prod(config.box.cells)
-    need = (_PER_VOXEL + _PLANS) * voxels + _PER_OBSERVED_VOXEL * survey.observed
+    need: float = (_PER_VOXEL + _PLANS) * voxels + _PER_OBSERVED_VOXEL * survey.observed
     if samples_nuisance(config):  # A lone density needs no mean field and no fluctuation.
         need += _PER_TRACER_VOXEL * survey.tracer_voxels * (2 if len(config.catalogs) > 1 or config.foregrounds else 1)
     if config.redshift_space:
@@ -38,7 +47,8 @@ def gpu_memory(config: Config, survey: SurveySize, chains: int = 1) -> float:
         per_voxel += 8 * (min(grids, BATCH_CELLS // voxels or 1) - 1)
         need += per_voxel * voxels + per_tracer_voxel * survey.tracer_voxels
     others = (chains - 1) * (16 * voxels + 8 * survey.observed)
-    return CONTEXT_BYTES + others + need * (1 if config.sampler.precision == "single" else _DOUBLE)
+    need = need * (1 if config.sampler.precision == "single" else _DOUBLE) + guess_bytes(config, survey)
+    return CONTEXT_BYTES + others + need
 
 
 def take_gpus(config: Config, world: Team, busy: bool, chains: int = 1) -> Callable[[SurveySize | None], object]:

@@ -7,10 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ares_hpc.config import Config
+from ares_hpc.config.defaults import most_bins
+from ares_hpc.config.limits import MAX_BINS
+from ares_hpc.config.spectrum import MAX_TIED_SHELLS
 from ares_hpc.errors import InputError
 from ares_hpc.memory import memory_limit
+from ares_hpc.mesh.choice import REALS
 from ares_hpc.run import machine
 from ares_hpc.run.field_samples import MOST_SAMPLES
+from ares_hpc.sampling import guesses
 from ares_hpc.store.folder import StateFolder
 
 logger = logging.getLogger(__name__)
@@ -96,14 +101,24 @@ def memory_per_rank(config: Config, survey: SurveySize, ranks_per_chain: int) ->
     if config.primordial:
         channels = 1 + sum(bool(each.png_response_width) for each in config.catalogs)
         chain += channels * _PER_CHANNEL[precision] * math.prod(config.box.cells)
-    return RANK_BYTES + chain / ranks_per_chain
+    return RANK_BYTES + (chain + guess_bytes(config, survey)) / ranks_per_chain
+
+
+def guess_bytes(config: Config, survey: SurveySize) -> float:
+    """A bound on the derivatives that `Guesses` keeps: a vector of data for each shell and each row of the profile."""
+    distortions, other_moves = config.redshift_space, len(config.catalogs) > 1 and samples_nuisance(config)
+    if not (distortions or config.primordial) or not config.sampler.shared or other_moves:
+        return 0.0
+    rows = 1 + (1 + distortions.hexadecapole if distortions else 0) + bool(config.primordial)
+    shells = MAX_TIED_SHELLS if config.theory else min(most_bins(config.spectrum, config.box), MAX_BINS)
+    return min(rows * shells * survey.tracer_voxels * REALS[config.sampler.precision].itemsize, guesses.MOST_BYTES)
 
 
 def disk(config: Config, survey: SurveySize, groups: int) -> Disk:
     """A chain keeps two checkpoints, and has a third while it saves. A resume copies the archive before it lets go."""
     sampler, every = config.sampler, config.output.field_every
     voxels, chains = math.prod(config.box.cells), sampler.chains or groups
-    real = 4 if sampler.precision == "single" else 8
+    real = REALS[sampler.precision].itemsize
     projected = (20 + 4 * len(config.foregrounds)) * survey.tracer_voxels
     row = 8 * (2 * survey.bins + 2 * len(config.catalogs) + len(config.foregrounds) + _STATISTICS)
     draws = chains * sampler.steps
@@ -118,7 +133,7 @@ def disk(config: Config, survey: SurveySize, groups: int) -> Disk:
 
 def sample_bytes(config: Config) -> int:
     """The peak on disk of one field sample: in the state folder, in the archive, and in the archive's next draft."""
-    return 3 * (4 if config.sampler.precision == "single" else 8) * math.prod(config.box.cells)
+    return 3 * REALS[config.sampler.precision].itemsize * math.prod(config.box.cells)
 
 
 def suggest_layout(

@@ -1,16 +1,23 @@
 """The estimate of a run's needs, and the limits that it is held against."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from support.problems import write_problem
 from support.runs import run_here, stop_after
 
 from ares_hpc.config import Config, load_config
 from ares_hpc.errors import InputError
 from ares_hpc.memory import Limit, memory_limit
+from ares_hpc.mesh.team import Team
 from ares_hpc.mock import write_paper_mock
 from ares_hpc.run import machine, resources
+from ares_hpc.run.building import build_sampler, survey_size
 from ares_hpc.run.resources import SurveySize, in_units, memory_per_rank, require_resources, suggest_layout
+from ares_hpc.sampling import guesses
 from ares_hpc.store.archive import Archive
+from ares_hpc.survey.prepare import project_survey
 
 
 @pytest.fixture(autouse=True)
@@ -56,6 +63,19 @@ def test_lines_of_sight_need_more_memory_and_the_quartic_term_more_again():
     sections = {}, {"redshift_space": {}}, {"redshift_space": {"hexadecapole": True}}
     plain, distorted, quartic = (memory_per_rank(Config.from_dict(table | each), size, 1) for each in sections)
     assert 1.2 * plain < distorted < quartic / 1.2
+
+
+def test_the_estimate_of_memory_holds_the_first_guesses(tmp_path):
+    config = load_config(
+        write_problem(tmp_path, (12, 12, 12), redshift_space={}, sampler={"warmup": 1, "tuning": "shared"})
+    )
+    survey = project_survey(config)
+    sampler, size = build_sampler(config, survey, Team(), None)[0], survey_size(survey)
+    sampler.step(sampler.step(sampler.start(0))[0])
+    own = replace(config, sampler=replace(config.sampler, tuning="own"))
+    added = memory_per_rank(config, size, 1) - memory_per_rank(own, size, 1)
+    assert 1 <= added / sampler._guesses._slopes.nbytes < 1.5
+    assert resources.guess_bytes(config, SurveySize(10**8, 10**8)) == guesses.MOST_BYTES
 
 
 def test_the_cure_for_too_little_memory_works(monkeypatch):
