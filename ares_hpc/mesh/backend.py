@@ -112,6 +112,10 @@ class Backend(ABC):
         """The same as a new array. NumPy's own product would first make the factor complex."""
         return self.multiply(modes.copy(), factor)
 
+    def add_product(self, modes: Array, other: Array, factor: Array) -> None:
+        """modes += factor × other."""
+        modes += self.product(other, factor)
+
     @abstractmethod
     def add_filtered(self, modes: Array, other: Array, variance: Array, scale: float) -> None:
         """modes += scale × √variance × other."""

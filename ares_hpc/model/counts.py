@@ -121,7 +121,7 @@ class Counts:
         for each, seen, seen_fluctuation in zip(self._predictions(phi, kappa), field, fluctuation, strict=True):
             (contrast, biased), (spread, biased_spread) = each.contrast(seen), each.contrast(seen_fluctuation)
             residual, signal = each.tracer.counts - each.mean * (1 + contrast), each.mean * spread
-            weighted, weighted_signal = each.weigh(residual), each.weigh(signal)
+            weighted, weighted_signal = each.weigh(residual), each.weigh(signal) if signal.any() else signal
             by_noise = float(each.freedom - weighted @ residual - weighted_signal @ signal) / 2
             misfit, excess = each.mean * weighted, each.mean * weighted_signal
             del residual, signal, weighted, weighted_signal

@@ -96,10 +96,10 @@ class Forward(ABC):
         return out
 
     def combine(self, channels: Sequence[np.ndarray], gains: Sequence[np.ndarray]) -> np.ndarray:
-        """Σ g_j modes_j. The channels are overwritten."""
+        """Σ g_j modes_j. The first channel is overwritten."""
         total, *others = channels
         for modes, gain in zip(others, gains, strict=True):
-            total += self.mesh.backend.multiply(modes, gain)
+            self.mesh.backend.add_product(total, modes, gain)
         return total
 
     def distribute(self, modes: np.ndarray, gains: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -96,13 +96,13 @@ class Potential(Density):
 
     def __init__(self, counts: Counts, run: np.ndarray, shares: Sequence[tuple[PerVoxel, PerVoxel]]) -> None:
         super().__init__(counts)
-        self._filter, self._shares = run, shares
+        self._backend, self._filter, self._shares = counts.mesh.backend, run, shares
 
     def on_voxels(self, modes: np.ndarray) -> np.ndarray:
-        return super().on_voxels(modes * self._filter)
+        return super().on_voxels(self._backend.product(modes, self._filter))
 
     def from_voxels(self, vector: np.ndarray) -> np.ndarray:
-        return super().from_voxels(vector) * self._filter
+        return self._backend.multiply(super().from_voxels(vector), self._filter)
 
     def shares(self, number: int) -> tuple[PerVoxel, PerVoxel]:
         return self._shares[number]

@@ -123,7 +123,9 @@ class Stacked(Forward):
         return self._stack([each.whiten(residual) for each, residual in pairs]).astype(self.mesh.real)
 
     def view(self, channels: Sequence[np.ndarray]) -> np.ndarray:
-        density = channels[0] if self.leak is None else channels[0] + self.mesh.backend.product(channels[1], self.leak)
+        density = channels[0]
+        if self.leak is not None:
+            self.mesh.backend.add_product(density := density.copy(), channels[1], self.leak)
         view = self._first_view([density, *map(self._filtered, channels[1 : 1 + self._flows])])
         for channel, modes in zip(self._others, channels[1 + self._flows :], strict=True):
             for number, (rows, contrast) in enumerate(zip(self.rows, channel.contrasts(modes), strict=True)):
@@ -140,10 +142,12 @@ class Stacked(Forward):
 
     def to_channels(self, vector: np.ndarray) -> list[np.ndarray]:
         weights = self._weights(vector)
-        density, *flows = self._first_channels(weights)
-        channels = [density, *map(self._filtered, flows)]
+        channels = self._first_channels(weights)
+        if self.flow_filter is not None:
+            for flow in channels[1:]:
+                self.mesh.backend.multiply(flow, self.flow_filter)
         if self.leak is not None:
-            channels[1] += self.mesh.backend.product(density, self.leak)
+            self.mesh.backend.add_product(channels[1], channels[0], self.leak)
         for channel in self._others:
             shares = zip(map(channel.shares, range(len(weights))), self._biases, weights, strict=True)
             channels.append(channel.modes([np.multiply(b * s + u, w, dtype=w.dtype) for (s, u), b, w in shares]))

@@ -79,7 +79,8 @@ def mode_work(case):
     backend, first, second, factor = case.mesh.backend, case.modes("a"), case.modes("b"), case.factor()
     shells = Shells(case.mesh, 6, lambda k: np.minimum(5 * k, 6))
     backend.add_filtered(first, second, factor, -1.0)
-    yield from (factor, first, backend.multiply(second, factor))
+    backend.add_product(first, second, factor)
+    yield from (factor, first, backend.product(first, factor), backend.multiply(second, factor))
     yield shells.products(first, first)
     yield shells.products(first, second, factor)
 

@@ -73,6 +73,15 @@ class Cpu(Backend):
         self._deal(kernels.multiply, modes.size, modes, factor.ravel())
         return modes
 
+    def product(self, modes: Array, factor: Array) -> Array:
+        self._deal(
+            kernels.product, modes.size, out := np.empty(modes.shape, modes.dtype), modes.ravel(), factor.ravel()
+        )
+        return out
+
+    def add_product(self, modes: Array, other: Array, factor: Array) -> None:
+        self._deal(kernels.add_product, modes.size, modes, other.ravel(), factor.ravel())
+
     def add_filtered(self, modes: Array, other: Array, variance: Array, scale: float) -> None:
         self._deal(kernels.add_filtered, modes.size, modes, other.ravel(), variance.ravel(), scale)
 

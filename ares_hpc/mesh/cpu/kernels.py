@@ -28,6 +28,18 @@ def multiply(part: Int, parts: Int, modes: Modes, factor: Reals) -> None:
 
 
 @Kernel
+def product(part: Int, parts: Int, out: Modes, modes: Modes, factor: Reals) -> None:
+    for at in vectors(*share(part, parts, factor.shape())):
+        out[at] = modes[at] * factor[at].doubled()
+
+
+@Kernel
+def add_product(part: Int, parts: Int, modes: Modes, other: Modes, factor: Reals) -> None:
+    for at in vectors(*share(part, parts, factor.shape())):
+        modes[at] += other[at] * factor[at].doubled()
+
+
+@Kernel
 def add_filtered(part: Int, parts: Int, modes: Modes, other: Modes, variance: Reals, scale: Real) -> None:
     for at in vectors(*share(part, parts, variance.shape())):
         modes[at] += other[at] * (variance[at].apply("sqrt") * scale).doubled()
