@@ -3,14 +3,28 @@
 import errno
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ares_hpc.errors import AresError
+from ares_hpc.errors import AresError, InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def require_new(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse an output that is one of the `inputs` or no ordinary file, or that would replace a file unasked."""
+    if any(is_same(path, each) for each in inputs):
+        raise InputError(f"{path} is one of the files to be read: choose another name")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'no ordinary file'}: give the name of a file")
+    if (path.exists() or path.is_symlink()) and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or pass --overwrite (in Python, overwrite=True)")
+
+
+def is_same(path: Path, other: Path) -> bool:
+    return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.samples import ONE_SIGMA, TWO_SIGMA, Samples, SpectrumSamples
-from ares_hpc.atomic import replacing
+from ares_hpc.atomic import replacing, require_new
 from ares_hpc.errors import AresError, InputError
 from ares_hpc.model.parameters import BIN_AXIS, SURVEY_AXES, THEORY_AXIS
 from ares_hpc.version import __version__
@@ -119,32 +119,20 @@ def require_draws(results: Results, fewest: int) -> None:
         raise AresError(f"{results.archive.path} has {draws} draws after warm-up, and this needs {fewest} or more")
 
 
-def is_archive(path: Path, results: Results) -> bool:
-    """Results in memory have no file."""
-    return path.exists() and results.archive.path.exists() and path.samefile(results.archive.path)
-
-
-def require_free(results: Results, paths: Sequence[Path], overwrite: bool) -> None:
+def require_writable(results: Results, paths: Sequence[Path], overwrite: bool) -> None:
     """Refuse names that cannot be written, or whose files must be kept."""
     for path in paths:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder: give the name of a file")
+        require_new(path, [results.archive.path], overwrite)
         if path.suffix.lower() in (".gz", ".bz2", ".xz", ".zip", ".fz"):
             raise InputError(f"{path}: exports are not compressed, so leave out {path.suffix}")
         if not path.parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-        if is_archive(path, results):
-            raise InputError(f"{path} is the archive itself: choose another name")
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not an ordinary file: choose another name")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists: choose another name, or pass --overwrite (in Python, overwrite=True)")
 
 
 @contextmanager
 def new_files(results: Results, paths: Sequence[Path], overwrite: bool) -> Iterator[list[Path]]:
     """Temporary names, which replace `paths` only once all are written."""
-    require_free(results, paths, overwrite)
+    require_writable(results, paths, overwrite)
     with ExitStack() as stack:
         yield [stack.enter_context(replacing(path)) for path in paths]
 

@@ -70,7 +70,6 @@ class Products:
     def systematics(self, draws: int) -> list[Path]:
         from ares_hpc.analysis.systematics import map_coefficients
 
-        export.require_free(self.results, [self.output], self.overwrite)
         found = map_coefficients(self.results.archive, draws)
         columns = {"coefficient": np.arange(len(found.names)) + 1} | export.estimates(found)
         note = "Each is the share of galaxies lost per unit of a map."

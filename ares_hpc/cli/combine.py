@@ -6,7 +6,7 @@ The runs must not share volume. Tracers that do share it belong in one run, wher
 import argparse
 from pathlib import Path
 
-from ares_hpc.cli.options import require_new
+from ares_hpc.atomic import replacing, require_new
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,10 +23,9 @@ def execute(args: argparse.Namespace) -> int:
     from ares_hpc.analysis.primordial import combine_f_nl, interval_table
     from ares_hpc.analysis.results import open_archive
     from ares_hpc.analysis.summary import table_lines
-    from ares_hpc.atomic import replacing
 
     if args.output:
-        require_new(args.output, [path.resolve() for path in args.archives], args.overwrite)
+        require_new(args.output, args.archives, args.overwrite)
     with ExitStack() as stack:
         runs = [stack.enter_context(open_archive(path)) for path in args.archives]
         found = combine_f_nl(runs)

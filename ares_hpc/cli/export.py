@@ -11,7 +11,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ares_hpc.cli.options import column, require_new
+from ares_hpc.atomic import require_new, writing
+from ares_hpc.cli.options import column
 from ares_hpc.cli.velocities import add_cube_options
 from ares_hpc.errors import InputError
 
@@ -120,7 +121,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ares_hpc.analysis.export import require_free
+    from ares_hpc.analysis.export import require_writable
     from ares_hpc.analysis.measurement import is_measurement
     from ares_hpc.analysis.products import Products
     from ares_hpc.analysis.results import open_archive
@@ -132,7 +133,7 @@ def execute(args: argparse.Namespace) -> int:
     options = {name: value for name, value in vars(args).items() if name not in general}
     with open_archive(args.archive) as results:
         if args.product != "getdist":
-            require_free(results, [args.output], args.overwrite)
+            require_writable(results, [args.output], args.overwrite)
         write = getattr(Products(results, args.output, args.overwrite), args.product.replace("-", "_"))
         for path in write(**options):
             print(f"wrote {path}")
@@ -145,7 +146,6 @@ def _export_measurement(args: argparse.Namespace) -> list[Path]:
     from ares_hpc.analysis.bands import to_lsstypes
     from ares_hpc.analysis.measured_outputs import text_tables, write_text
     from ares_hpc.analysis.measurement import Measurement
-    from ares_hpc.atomic import writing
 
     measurement, output = Measurement.load(args.archive), args.output
     if not measurement.data:
@@ -153,7 +153,7 @@ def _export_measurement(args: argparse.Namespace) -> list[Path]:
     if args.product == "multipoles":
         tables = {output.with_stem(output.stem + end): table for end, table in text_tables(measurement).items()}
         for path in tables:
-            require_new(path, [args.archive.resolve()], args.overwrite)
+            require_new(path, [args.archive], args.overwrite)
         for path, table in tables.items():
             write_text(path, *table)
         return list(tables)
@@ -163,7 +163,7 @@ def _export_measurement(args: argparse.Namespace) -> list[Path]:
         raise InputError(f"{output}: lsstypes knows HDF5 by the file's name, so end it in .h5")
     paths = [output.with_stem(output.stem + end) for end in ("", "_window", "_covariance")]
     for path in paths:
-        require_new(path, [args.archive.resolve()], args.overwrite)
+        require_new(path, [args.archive], args.overwrite)
     for path, item in zip(paths, to_lsstypes(measurement, args.spectrum, args.data_set), strict=True):
         with writing(path):
             item.write(path)

@@ -6,7 +6,7 @@ Every key that could not be carried over is listed, here and at the top of the c
 import argparse
 from pathlib import Path
 
-from ares_hpc.cli.options import require_new
+from ares_hpc.atomic import require_new
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def execute(args: argparse.Namespace) -> int:
 
     target = args.output or args.ini.parent / f"{args.ini.stem}.toml"
     translation = Translation(args.ini, target)
-    require_new(target, [args.ini.resolve()], args.overwrite)
+    require_new(target, [args.ini], args.overwrite)
     try:
         target.write_text(translation.toml(), encoding="utf-8")
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -8,7 +8,7 @@ import logging
 import math
 from pathlib import Path
 
-from ares_hpc.cli.options import require_new
+from ares_hpc.atomic import require_new
 from ares_hpc.cli.velocities import add_table_options, table_keys
 from ares_hpc.errors import InputError
 

@@ -11,7 +11,8 @@ import logging
 import time
 from pathlib import Path
 
-from ares_hpc.cli.options import add_overrides, count, require_new
+from ares_hpc.atomic import require_new
+from ares_hpc.cli.options import add_overrides, count
 from ares_hpc.cli.run import STOPPED_EARLY
 from ares_hpc.errors import InputError
 
@@ -50,7 +51,7 @@ def execute(args: argparse.Namespace) -> int:
         randoms = _paired("--randoms", args.randoms, len({each.randoms for each in config.catalogs}))
         sets = list(data_sets(config, data, randoms))
         inputs = [args.config, *config.input_files().values(), *(path for each in sets for path in each.sources)]
-        require_new(args.output, {path.resolve() for path in inputs if isinstance(path, Path)}, overwrite=True)
+        require_new(args.output, (path for path in inputs if isinstance(path, Path)), overwrite=True)
         left = team.on_root(lambda: seconds_left(config.output.wall_time, time.monotonic() - began))
         team.should_stop = Stopper(time.monotonic() + left)
         try:

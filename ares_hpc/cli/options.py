@@ -2,18 +2,6 @@
 
 import argparse
 import math
-from collections.abc import Collection
-from pathlib import Path
-
-from ares_hpc.errors import InputError
-
-
-def require_new(path: Path, inputs: Collection[Path], overwrite: bool) -> None:
-    """Refuse an output that is one of the resolved `inputs`, or that would replace a file unasked."""
-    if path.resolve() in inputs:
-        raise InputError(f"{path} is one of the files to be read. Choose another name with -o.")
-    if (path.exists() or path.is_symlink()) and not overwrite:
-        raise InputError(f"{path} exists. Choose another name with -o, or replace it with --overwrite.")
 
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:

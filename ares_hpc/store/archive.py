@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ares_hpc.atomic import replacing
+from ares_hpc.atomic import replacing, require_new
 from ares_hpc.config import Config
 from ares_hpc.config.stored import FIRST_REVISION
 from ares_hpc.errors import InputError
@@ -71,10 +71,7 @@ class Archive:
         path = Path(path)
         if self.status == "running":
             raise InputError(f"{self.path} is still being written, or its run was killed: let `ares-hpc run` end first")
-        if StateFolder(path).path.exists():
-            raise InputError(f"{path} belongs to a run, as {StateFolder(path).path} shows: choose another name")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists: choose another name, or pass overwrite=True")
+        require_new_archive(path, [], overwrite)
         with replacing(path) as temporary, new_file(temporary) as file:
             copy_group(self.file, file)
 
@@ -228,6 +225,16 @@ class Archive:
                 f"{self.path} has format version {version}, and this program reads up to {FORMAT_VERSION}: "
                 "upgrade ares-hpc"
             )
+
+
+def require_new_archive(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse a name for a copied or merged archive, if it cannot be written or its file must be kept."""
+    owned = StateFolder(path).path.exists()
+    require_new(path, inputs, overwrite or owned)
+    if owned:
+        raise InputError(f"{path} belongs to a run, as {StateFolder(path).path} shows: choose another name")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def _open(path: Path) -> h5py.File:

@@ -10,10 +10,9 @@ import numpy as np
 
 from ares_hpc.config import Config
 from ares_hpc.errors import InputError
-from ares_hpc.store.archive import Archive
+from ares_hpc.store.archive import Archive, require_new_archive
 from ares_hpc.store.columns import Row
 from ares_hpc.store.files import pieces, stamp
-from ares_hpc.store.folder import StateFolder
 from ares_hpc.store.layout import ArchiveLayout, ChainId
 from ares_hpc.store.pooling import Pool, Summand
 from ares_hpc.store.problem import differences
@@ -42,7 +41,7 @@ class _Member:
 
 def merge_archives(paths: Sequence[Path], output: Path, overwrite: bool = False) -> ArchiveLayout:
     """Write one archive with the chains of all, in the order given, and return its layout."""
-    _require_free(output, paths, overwrite)
+    require_new_archive(output, paths, overwrite)
     sources = [_examine(path) for path in paths]
     _require_compatible(sources)
     layout = _joint_layout(sources)
@@ -62,17 +61,6 @@ def merge_archives(paths: Sequence[Path], output: Path, overwrite: bool = False)
         writer.set_status("finished" if all(source.finished for source in sources) else "stopped")
     writer.close()
     return layout
-
-
-def _require_free(output: Path, paths: Sequence[Path], overwrite: bool) -> None:
-    if output.resolve() in {path.resolve() for path in paths}:
-        raise InputError(f"{output} is one of the archives to merge: choose another name with -o")
-    if output.is_dir() or not output.parent.is_dir():
-        raise InputError(f"{output} is not a file name in an existing folder: choose another name with -o")
-    if StateFolder(output).path.exists():
-        raise InputError(f"{output} belongs to a run, as {StateFolder(output).path} shows: choose another name with -o")
-    if output.exists() and not overwrite:
-        raise InputError(f"{output} exists: choose another name with -o, or pass --overwrite")
 
 
 def _examine(path: Path) -> _Member:

@@ -87,7 +87,7 @@ def test_nothing_is_overwritten_unasked(job, tmp_path):
     before = snapshot(source.parent) | snapshot(tmp_path)
     with pytest.raises(InputError, match="--overwrite"):
         merge_archives([source], target)
-    with pytest.raises(InputError, match="one of the archives"):
+    with pytest.raises(InputError, match="one of the files to be read"):
         merge_archives([source], source, overwrite=True)
     with pytest.raises(InputError, match="belongs to a run"):
         merge_archives([target], source, overwrite=True)

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
-from ares_hpc.analysis.export import is_archive
 from ares_hpc.analysis.report.figures import FIGURES, named_figure, render
 from ares_hpc.analysis.report.page import build_page
 from ares_hpc.analysis.report.style import file_of
 from ares_hpc.analysis.report.subject import NothingToShow, Point, Subject
 from ares_hpc.analysis.results import Results, open_archive
-from ares_hpc.atomic import replacing
+from ares_hpc.atomic import is_same, replacing
 from ares_hpc.errors import InputError
 from ares_hpc.mesh.slabs import split
 from ares_hpc.mesh.team import Team
@@ -80,7 +79,7 @@ def _save(subject: Subject, name: str, path: Path) -> Path:
 def _target(subject: Subject, path: str | Path, suffixes: tuple[str, ...]) -> Path:
     """Insisting on the suffix keeps a slip of the hand from replacing a config or a catalogue."""
     target = Path(path)
-    if is_archive(target, subject.results):
+    if is_same(target, subject.results.archive.path):
         raise InputError(f"{target} is the archive itself: name another file for the output")
     if target.is_dir():
         raise InputError(f"{target} is a folder: name a file, such as {target / ('report' + suffixes[0])}")

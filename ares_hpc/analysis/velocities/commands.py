@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ares_hpc.analysis.export import require_free
+from ares_hpc.analysis.export import require_writable
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.bulk import BulkFlow, bulk_flow, polar
 from ares_hpc.analysis.velocities.distances import read_moduli
@@ -111,7 +111,7 @@ def _require_new(results: Results, outputs: list[Path | None], inputs: list[Path
         if path.resolve() in taken:
             raise InputError(f"{path} is given twice: choose a name of its own for each output")
         taken.append(path.resolve())
-        require_free(results, [path], overwrite)
+        require_writable(results, [path], overwrite)
 
 
 def _read(results: Results, path: Path, keys: dict[str, Any]) -> tuple[Objects, Table]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ares_hpc.analysis.export import new_files, require_free
+from ares_hpc.analysis.export import new_files, require_writable
 from ares_hpc.analysis.results import Results
 from ares_hpc.analysis.velocities.commands import open_field
 from ares_hpc.analysis.velocities.cubes import Cubes, cubes
@@ -35,7 +35,7 @@ def write_cubes(
         raise InputError("a preset fixes the axes, the points, the half-width, β and the flow: give it, or them")
     as_fits = root.suffix.lower() in (".fits", ".fit")
     paths = [root] if as_fits else [root.with_name(f"{root.name.removesuffix('.npy')}_{name}.npy") for name in _ARRAYS]
-    require_free(results, paths, overwrite)
+    require_writable(results, paths, overwrite)
     field = open_field(results, **options | ({"beta": CARRICK_BETA} if preset else {}))
     found, description = cubes(field, **(PRESETS[preset] if preset else grid)), field.description  # type: ignore[arg-type]
     if preset:
