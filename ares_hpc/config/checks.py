@@ -11,22 +11,23 @@ def require(condition: object, message: str) -> None:
         raise ValueError(message)
 
 
-def above(section: object, low: float, *keys: str, hint: str = "") -> None:
-    """The numbers under these keys exceed `low`. A `hint` says what to give."""
+def above(section: object, low: float, *keys: str) -> None:
+    """The numbers under these keys exceed `low`."""
     for key, value in _numbers(section, keys):
-        require(value > low, _hinted(f"{key} must be above {low:g}, not {value:g}", hint))
+        require(value > low, f"{key} must be above {low:g}, not {value:g}")
 
 
-def below(section: object, high: float, *keys: str, hint: str = "") -> None:
+def below(section: object, high: float, *keys: str) -> None:
     for key, value in _numbers(section, keys):
-        require(value < high, _hinted(f"{key} must be below {high:g}, not {value:g}", hint))
+        require(value < high, f"{key} must be below {high:g}, not {value:g}")
 
 
 def within(section: object, low: float, high: float, *keys: str, hint: str = "") -> None:
-    """The numbers under these keys lie from `low` to `high`, both included."""
+    """The numbers under these keys lie from `low` to `high`, both included. A `hint` says what to give."""
+    cure = f": {hint}" if hint else ""
     for key, value in _numbers(section, keys):
-        require(value >= low, _hinted(f"{key} must be at least {low:,}, not {value}", hint))
-        require(value <= high, _hinted(f"{key} must be at most {high:,}, not {value}", hint))
+        require(value >= low, f"{key} must be at least {low:,}, not {value}{cure}")
+        require(value <= high, f"{key} must be at most {high:,}, not {value}{cure}")
 
 
 def ascending(section: object, *keys: str) -> None:
@@ -48,10 +49,6 @@ def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | Non
     by_lower = {choice.lower(): choice for choice in choices}
     matches = get_close_matches(word.lower(), by_lower, n=1, cutoff=cutoff)
     return by_lower[matches[0]] if matches else None
-
-
-def _hinted(message: str, hint: str) -> str:
-    return f"{message}: {hint}" if hint else message
 
 
 def _numbers(section: object, keys: Iterable[str]) -> list[tuple[str, float]]:

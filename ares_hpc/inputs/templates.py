@@ -1,6 +1,5 @@
 """Foreground templates: maps of dust or star density that modulate the response."""
 
-import math
 import re
 from collections.abc import Hashable, Iterator
 from fnmatch import fnmatchcase
@@ -37,7 +36,6 @@ class Template:
         self._map = sky_map
         mean, spread = (float(each(sky_map.values, dtype=float)) for each in (np.nanmean, np.nanstd))
         self.fill = mean if sampled and 0 < _OUTLIER * spread < abs(mean) else 0.0
-        self.resolution = math.sqrt(sky_map.pixel_area)
 
     def __call__(self, directions: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self._look_up(directions), copy=False, nan=self.fill)
@@ -45,10 +43,6 @@ class Template:
     def defined(self, directions: np.ndarray) -> np.ndarray:
         """Where the map has a value, as opposed to UNSEEN, NaN or a pixel that is not listed."""
         return ~np.isnan(self._look_up(directions))
-
-    def describe(self) -> str:
-        values = self._map.values
-        return f"{self._map.describe()}: values from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}"
 
     def _look_up(self, directions: np.ndarray) -> np.ndarray:
         vectors = from_equatorial(np.asarray(directions, dtype=float), self._map.frame)

@@ -99,8 +99,8 @@ class Hats(Templates):
 class Marginalisation:
     """W for all `kinds` of templates of a catalogue, which has `size` voxels on this rank. It is collective.
 
-    Templates may be collinear. `rank` is the number of independent ones with a flat prior, and `modes` the effective
-    number of data that are lost to all. `inverse` is (UᵀU + L)⁻¹, over the `spans` of the kinds.
+    Templates may be collinear. `rank` is the number of independent ones with a flat prior.
+    `inverse` is (UᵀU + L)⁻¹, over the `spans` of the kinds.
     """
 
     def __init__(self, team: Team, kinds: Sequence[Templates], size: int) -> None:
@@ -112,7 +112,7 @@ class Marginalisation:
             gram[self.spans[i], self.spans[j]] = block = team.sum(kinds[i].gram(kinds[j], size))
             gram[self.spans[j], self.spans[i]] = block.T
         basis, kept = team.on_root(lambda: self._principal(gram))
-        self.rank, self.modes = int(np.sum(kept == 0)), float(np.sum(1 - kept))
+        self.rank = int(np.sum(kept == 0))
         self.inverse = self._root = kinds[0].xp.asarray(basis @ basis.T)
         if kept.any():
             self._root = kinds[0].xp.asarray(basis / (1 + np.sqrt(kept)) @ basis.T)

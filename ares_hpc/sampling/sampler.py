@@ -26,9 +26,9 @@ class Sampler:
     """Steps are collective over the mesh's team, and depend on nothing but the state that they are given.
 
     A run needs only `start`, `step`, `save` and `restore`, and the attributes that say what those exchange: the
-    `parameters` and `stat_names` of a draw, the `mesh` of its field, and this rank's `share` of the `vector_size`
-    entries of a saved vector. Chains that share their warm-up all stop at the `pooling_steps`, to `pool` their states
-    and `adopt` the result. `earlier` is what `tuning_of` gave in an earlier run, with its `k` and mean `power`.
+    `parameters` and `stat_names` of a draw, the `mesh` of its field, and this rank's `share` of a saved vector.
+    Chains that share their warm-up all stop at the `pooling_steps`, to `pool` their states and `adopt` the result.
+    `earlier` is what `tuning_of` gave in an earlier run, with its `k` and mean `power`.
     """
 
     def __init__(self, model: Model, settings: SamplerSettings, earlier: Arrays | None = None) -> None:
@@ -38,7 +38,7 @@ class Sampler:
                 'sampler.method = "gibbs" draws only free bins, without redshift space: use method = "collapsed"'
             )
         self.mesh, self.parameters = model.mesh, model.parameters
-        self.share, self.vector_size = range(model.space.start, model.space.stop), model.space.total
+        self.share = range(model.space.start, model.space.stop)
         self.moves = Moves(model, settings)
         self.warmup = Warmup(self.moves, settings, earlier)
         self.schedule = self.warmup.schedule

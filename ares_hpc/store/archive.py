@@ -144,10 +144,6 @@ class Archive:
         """What `timing` offers."""
         return self._variables(TIMING)
 
-    def labels(self, name: str) -> tuple[str, ...]:
-        """The entries that a parameter runs over, such as tracers or templates."""
-        return self.parameters[name].entries
-
     def draws(self, name: str, warmup: bool = False) -> np.ndarray:
         """A parameter as (chain, draw, ...), up to the furthest chain; NaN where a chain has not got that far."""
         return self.table(f"{POSTERIOR}/{name}", warmup)

@@ -36,11 +36,9 @@ def factors(
     return own, shared
 
 
-def modulation(
-    foregrounds: Sequence[Foreground], templates: Templates, alpha: Mapping[str, float] | None = None
-) -> np.ndarray | float:
-    """What multiplies the response, kept positive. The coefficients are the starting ones unless they are given."""
-    own, shared = factors(foregrounds, alpha or {each.name: each.start for each in foregrounds}, templates)
+def modulation(foregrounds: Sequence[Foreground], templates: Templates) -> np.ndarray | float:
+    """What multiplies the response at the starting coefficients, kept positive."""
+    own, shared = factors(foregrounds, {each.name: each.start for each in foregrounds}, templates)
     return np.maximum(own, 1e-6) * np.maximum(shared, _LEAST_SHARE)
 
 

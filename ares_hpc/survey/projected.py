@@ -79,7 +79,6 @@ class ProjectedSurvey:
         self.planes = range(*map(int, group.attrs["planes"]))
         self.voxel_window = bool(group.attrs["voxel_window"])
         self.foregrounds = tuple(Foreground(**item) for item in json.loads(group.attrs["foregrounds"]))
-        self.foreground_names = tuple(foreground.name for foreground in self.foregrounds)
         self.tracer_names = tuple(str(tracer.attrs["name"]) for tracer in self._tracers)
         self.summary: dict[str, Any] = json.loads(group.attrs["summary"])
         self.reference = read_spectrum(group["reference"])

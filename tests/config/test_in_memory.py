@@ -16,7 +16,7 @@ from ares_hpc.config import Config
 from ares_hpc.inputs.magnitudes import k_correction
 from ares_hpc.inputs.skymap_file import read_sky_map
 from ares_hpc.inputs.spectrum_tables import reference_spectrum
-from ares_hpc.inputs.table import open_table, read_table
+from ares_hpc.inputs.table import open_table
 from ares_hpc.inputs.table.base import ColumnRef
 
 BOX = {"cells": 8, "length": 100}
@@ -48,7 +48,7 @@ def test_numpy_values_tuples_and_paths_mean_what_a_file_says(tmp_path, monkeypat
 @pytest.mark.parametrize("table", [COLUMNS, RECORDS, Table(COLUMNS), pd.DataFrame(COLUMNS, index=[7, 3, 5])], ids=type)
 def test_every_kind_of_table_has_the_same_values_and_checksum(table):
     source = catalog(file=table).file
-    read = read_table(source, {"lon": "RA", "z": 3})
+    read = open_table(source).read({"lon": "RA", "z": 3})
     np.testing.assert_array_equal([read["lon"], read["z"]], [COLUMNS["ra"], COLUMNS["z"]])
     assert source == catalog(file=COLUMNS).file != catalog(file=COLUMNS | {"z": COLUMNS["z"] + 1e-17}).file
 
@@ -57,7 +57,7 @@ def test_the_arrays_are_copied_and_a_stored_config_has_only_their_checksum():
     table = {name: values.copy() for name, values in COLUMNS.items()}
     config = load_config({"box": BOX, "catalog": {"file": [table, np.ones((2, 3))]}})
     table["z"][0] = 9
-    assert read_table(pickle.loads(pickle.dumps(config)).catalogs[0].files[0], {"z": "z"})["z"][0] == 0.01
+    assert open_table(pickle.loads(pickle.dumps(config)).catalogs[0].files[0]).read({"z": "z"})["z"][0] == 0.01
     stored = json.loads(json.dumps(config.as_dict()))
     assert Config.from_stored(stored) == Config.from_dict(stored) == config
     with pytest.raises(InputError, match="only a checksum"):
@@ -104,4 +104,4 @@ def test_spectra_curves_and_maps_may_be_arrays():
 )
 def test_bad_arrays_are_refused_by_their_key(keys, message):
     with pytest.raises(InputError, match=message):
-        read_table(catalog(**keys).file, {"lon": "ra", "z": "z"})
+        open_table(catalog(**keys).file).read({"lon": "ra", "z": "z"})

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table import arrays, open_table, read_table
+from ares_hpc.inputs.table import arrays, open_table
 
 MATRIX = np.random.default_rng(1).integers(-999, 999, (50, 3)) / 8
 RECORDS = np.rec.fromarrays(MATRIX.T, dtype=[("RA", ">f4"), ("Dec", "<f8"), ("z", ">f8")])
@@ -57,7 +57,7 @@ WRITERS = {
 
 
 def read(path, columns, table=None):
-    return np.column_stack(list(read_table(path, columns, table).values()))
+    return np.column_stack(list(open_table(path, table).read(columns).values()))
 
 
 @pytest.mark.parametrize("gzipped", [False, True])
@@ -67,7 +67,7 @@ def test_every_format_gives_the_same_native_numbers(tmp_path, name, gzipped):
     write(path := tmp_path / "table")
     if gzipped:
         path.write_bytes(gzip.compress(path.read_bytes()))
-    assert all(values.dtype == np.dtype("=f8") for values in read_table(path, columns).values())
+    assert all(values.dtype == np.dtype("=f8") for values in open_table(path).read(columns).values())
     np.testing.assert_array_equal(read(path, columns), MATRIX)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ares_hpc.errors import InputError
-from ares_hpc.inputs.table import base, open_table, read_table
+from ares_hpc.inputs.table import base, open_table
 
 VALUES = np.array([[187.5, -12.25, 0.031], [3.125, 45.5, 0.0725], [359.75, -0.5, 0.125]])
 CLEAN = "ra dec z\n187.5 -12.25 0.031\n3.125 45.5 0.0725\n359.75 -0.5 0.125\n"
@@ -22,7 +22,7 @@ def save(folder, content):
 
 
 def read(folder, content, columns=NAMES):
-    return np.column_stack(list(read_table(save(folder, content), columns).values()))
+    return np.column_stack(list(open_table(save(folder, content)).read(columns).values()))
 
 
 def with_names(text, separator, name):

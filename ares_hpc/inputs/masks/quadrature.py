@@ -32,20 +32,20 @@ def rectangle(start: float, width: float, sin_low: float, sin_high: float) -> Qu
     return Quadrature(unit_vectors(lon, lat), width * (sin_high - sin_low))
 
 
-def nested_pixels(orders: np.ndarray | int, pixels: np.ndarray, count: int = POINTS) -> Quadrature:
+def nested_pixels(orders: np.ndarray | int, pixels: np.ndarray) -> Quadrature:
     """Stratified points in disjoint NESTED pixels, of any orders.
 
     The nested numbering is a space-filling curve, so equal steps along it are compact patches of equal area.
     """
     sizes = np.int64(4) ** (FINEST_ORDER - np.asarray(orders, dtype=np.int64))
-    return nested_ranges(FINEST_ORDER, pixels * sizes, (pixels + 1) * sizes, count)
+    return nested_ranges(FINEST_ORDER, pixels * sizes, (pixels + 1) * sizes)
 
 
-def nested_ranges(order: int, starts: np.ndarray, stops: np.ndarray, count: int = POINTS) -> Quadrature:
+def nested_ranges(order: int, starts: np.ndarray, stops: np.ndarray) -> Quadrature:
     """Stratified points in disjoint ranges of NESTED pixels, of an order so fine that they stand for points."""
     ends = np.cumsum(stops - starts)
-    jitter = np.random.default_rng(0).random(count)
-    along = np.minimum(((np.arange(count) + jitter) * (ends[-1] / count)).astype(np.int64), ends[-1] - 1)
+    jitter = np.random.default_rng(0).random(POINTS)
+    along = np.minimum(((np.arange(POINTS) + jitter) * (ends[-1] / POINTS)).astype(np.int64), ends[-1] - 1)
     which = np.searchsorted(ends, along, side="right")
     finest = Healpix_Base(1 << order, "NEST")
     points = finest.pix2vec(stops[which] + along - ends[which])

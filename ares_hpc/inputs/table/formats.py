@@ -1,12 +1,8 @@
 """Telling a table's format by its content, whatever the file is called."""
 
 import gzip
-from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
-from ares_hpc.config.catalog import Column
 from ares_hpc.config.in_memory import InMemory, Source
 from ares_hpc.errors import InputError
 from ares_hpc.inputs.foreign import refuse_foreign
@@ -68,8 +64,3 @@ def _first_lines(path: Path) -> list[str]:
         if len(text) > _HEAD_CHARACTERS:
             break
     return text.split("\n")
-
-
-def read_table(path: Source, columns: Mapping[str, Column], table: str | int | None = None) -> dict[str, np.ndarray]:
-    """Whole columns of finite float64, under the keys of `columns`."""
-    return open_table(path, table).read(columns)

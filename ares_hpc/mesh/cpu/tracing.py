@@ -152,11 +152,6 @@ class Reals:
         header = Ints(address + object.__basicsize__)
         return cls(header[0], header)
 
-    @classmethod
-    def on_stack(cls, size: int) -> Self:
-        with now.builder.goto_entry_block():
-            return cls(Value(now.builder.alloca(cls.item or now.real, size * cls.width)))
-
     @property
     def address(self) -> Value:
         return Value(now.builder.ptrtoint(self.code, INT))

@@ -32,7 +32,7 @@ class ReadyGrid:
 
     def __init__(self, box: Box, settings: CatalogSettings, templates: Sequence[SkyFunction]) -> None:
         assert settings.grid is not None
-        self.box, self.settings, self.path, self.templates = box, settings, settings.grid, templates
+        self.box, self.path, self.templates = box, settings.grid, templates
         with self._datasets() as datasets:
             self.dtype = np.result_type(np.float32, *(dataset.dtype for dataset in datasets)).newbyteorder("=")
 
