@@ -65,6 +65,8 @@ def _departure_notes(results: Results) -> list[str]:
         return ["The errors are those of a Gaussian field."]
     widths = np.linalg.norm(found.loadings(results.k), axis=1)
     notes = [f"The errors include a non-Gaussian part of {widths.min():.1%} to {widths.max():.1%}, shared among bins."]
+    if not widths.any():
+        notes = ["The survey shows no non-Gaussian variance, so the errors are those of a Gaussian field."]
     drift = (
         f"The spectrum and beta are those of the galaxies at {found.distance:.0f} Mpc/h. The bias drifts with "
         f"distance, d ln b / d ln r = {found.drift:.2f} +- {found.drift_error:.2f} there."

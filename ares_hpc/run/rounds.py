@@ -121,7 +121,7 @@ class Rounds:
     def _show_progress(self, steps: dict[int, int]) -> None:
         assert self._progress
         counted = self._counted(steps)
-        self._progress.update(sum(counted), warming_up=any(0 < step < self._settings.warmup for step in counted))
+        self._progress.update(sum(counted), warming_up=max(counted) < self._settings.warmup)
 
     def _may_end(self, draws: int) -> bool:
         """Whether the targets are met, or more draws cannot make the run trusted."""
@@ -131,7 +131,8 @@ class Rounds:
             if not met and is_overdue(self._storage.layout.config, draws) and (reason := hopeless(self._storage)):
                 self._progress.say(f"{reason}, so the run ends untrusted. `ares-hpc summary` says more.")
                 return True
-        self._progress.say(f"The targets are {'met' if met else 'not yet met'} at {draws} draws per chain")
+        if met:
+            self._progress.say(f"The targets are met at {draws} draws per chain")
         self.targets_met = met
         return met
 

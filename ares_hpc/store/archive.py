@@ -214,8 +214,9 @@ class Archive:
         return tuple(name for name, dataset in self.file.get(group, {}).items() if not dataset.is_scale)
 
     def _check_format(self) -> None:
-        if str(self.file.attrs.get("format")) != FORMAT:
-            raise Unreadable(f"{self.path} is an HDF5 file, but not the archive of an ares-hpc run")
+        if (kind := str(self.file.attrs.get("format"))) != FORMAT:
+            cure = ". Read a measurement with `ares-hpc export`" if kind.startswith("ares-hpc measurement") else ""
+            raise Unreadable(f"{self.path} is an HDF5 file, but not the archive of an ares-hpc run{cure}")
         if (version := self.file.attrs["format_version"]) > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format version {version}, and this program reads up to {FORMAT_VERSION}: "
@@ -250,6 +251,8 @@ def _open(path: Path) -> h5py.File:
 
 
 def _unreadable(path: Path, error: Exception) -> Unreadable:
+    if path.suffix == ".toml":
+        return Unreadable(f"{path} is a config: give the archive of its run, by default {path.with_suffix('.h5')}")
     return Unreadable(
         f"{path} is damaged, or is not an archive ({error}). "
         "`ares-hpc run` rebuilds a damaged archive from its checkpoints."

@@ -8,6 +8,7 @@ import xarray
 from support.problems import write_problem
 from support.runs import run_here
 
+from ares_hpc.analysis import measurement
 from ares_hpc.config import Config, load_config
 from ares_hpc.config.box import BoxSettings
 from ares_hpc.errors import InputError
@@ -68,11 +69,15 @@ def test_draws_never_spill_into_the_next_chain(writer):
 
 def test_other_files_are_refused_with_the_reason(writer, tmp_path):
     (tmp_path / "text").write_text("k P")
+    (tmp_path / "run.toml").write_text("[box]")
     h5py.File(tmp_path / "other.h5", "w").close()
+    with h5py.File(tmp_path / "poles.h5", "w") as file:
+        file.attrs["format"] = measurement.FORMAT
     (tmp_path / "short.h5").write_bytes(writer.path.read_bytes()[:-100])
     with h5py.File(writer.path, "r+") as file:
         file.attrs["format_version"] = 99
     reasons = {"none": "no such", "text": "damaged", "short.h5": "damaged", "other.h5": "not the archive"}
+    reasons |= {"run.toml": "is a config.*run.h5", "poles.h5": "ares-hpc export"}
     for name, reason in (reasons | {"run.h5": "version 99"}).items():
         with pytest.raises(InputError, match=f"{name}.*{reason}"):
             Archive(tmp_path / name)
