@@ -80,22 +80,6 @@ class Mock:
         self._tiles = passes * clear
         self._completeness = 1 - 0.45**self._tiles
 
-    def density(self, region, position):
-        """The mean weight of a region's galaxies per (Mpc/h)³."""
-        r, ra, dec = spherical(position)
-        completeness = within(region, ra, dec) * self._completeness[self._pixels.vec2pix(position)]
-        return PEAK_DENSITY * selection(region, r) * completeness
-
-    def voxel_means(self, box, seed):
-        """A realisation's contrast, averaged over the voxels of any box."""
-        fine, contrast = self.field.fine, self.field.contrast(seed)
-        for axis in range(3):
-            side, step = fine.length[axis], fine.spacing[axis]
-            gap = np.abs((box.centres(axis)[:, None] - fine.centres(axis) + side / 2) % side - side / 2)
-            overlap = np.clip((box.spacing[axis] + step) / 2 - gap, 0, min(step, box.spacing[axis]))
-            contrast = np.tensordot(contrast, (overlap / box.spacing[axis]).astype("f4"), (0, 1))
-        return contrast
-
     def galaxies(self, seed, growth_rate=0.0):
         """The columns of each region. n(z) acts on the true distance, and its limits on the observed one."""
         random, field, contrast = np.random.default_rng([seed, 1]), self.field, self.field.contrast(seed)

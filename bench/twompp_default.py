@@ -1,18 +1,13 @@
 """2M++ with the config that `ares-hpc init` writes: mixing, cost and growth rate, from two chains on one core.
 
-    ARES_DATA=FOLDER python -m bench.twompp_default [--cells N] [--steps N] [--against NAME=CHECKOUT ...]
+    ARES_DATA=FOLDER python -m bench.twompp_default [--cells N] [--steps N]
 
-Each other checkout runs in turn, with the config of its own `init`, and is judged on the same bins. `cpu_seconds`
-includes reading, projecting and warm-up, and compiling the kernels if they are not yet cached. The cost of an effective
-sample counts the kept draws only. It is that of the slowest reported parameter, by the lower of its bulk and tail
-effective sample sizes.
+`cpu_seconds` includes reading, projecting and warm-up, and compiling the kernels if they are not yet cached. The cost
+of an effective sample counts the kept draws only. It is that of the slowest reported parameter, by the lower of its
+bulk and tail effective sample sizes.
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,12 +16,13 @@ from typing import Any
 import numpy as np
 
 import ares_hpc
+from ares_hpc.cli.main import main as command
 from ares_hpc.sampling.sampler import Sampler
 from bench.common import data_file, write_result
 
 
-def measure(config: Path, steps: int, bins: int) -> dict[str, Any]:
-    """Over the first `bins`, or those that the grid resolves."""
+def measure(config: Path, steps: int) -> dict[str, Any]:
+    """Over the bins that the grid resolves, and all other parameters."""
     step, kept = Sampler.step, []
 
     def timed_step(sampler: Sampler, state: Any) -> Any:
@@ -38,7 +34,7 @@ def measure(config: Path, steps: int, bins: int) -> dict[str, Any]:
     settings = ares_hpc.load_config(config, ["sampler.chains=2", f"sampler.steps={steps}"])
     ares_hpc.run_chains(settings)
     seconds, results = time.process_time() - began, ares_hpc.open_archive(settings.output.archive)
-    bins, entries = bins or len(results.trimmed.k), {}
+    bins, entries = len(results.trimmed.k), {}
     for name, found in results.diagnostics.items():
         parameter = results.archive.parameters[name]
         for number, *own in zip(parameter.sampled, found.ess, len(kept) / found.ess_bulk, found.rhat, strict=True):
@@ -59,41 +55,19 @@ def measure(config: Path, steps: int, bins: int) -> dict[str, Any]:
         "slowest": list(entries)[ess.argmin()],
         "lowest_ess": ess.min(),
         "cpu_seconds_per_effective_sample": sum(kept) / ess.min(),
-        **{name: {"mean": draws.mean, "sd": draws.std} for name, draws in getattr(results, "growth", {}).items()},
+        **{name: {"mean": draws.mean, "sd": draws.std} for name, draws in results.growth.items()},
     }
-
-
-def in_checkout(checkout: Path, cells: str, steps: int, bins: int = 0) -> dict[str, Any]:
-    """`measure`, in a process that imports that checkout's package."""
-    python, environment = [sys.executable, "-P"], os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    with tempfile.TemporaryDirectory() as folder:
-        config = Path(folder, "2mpp.toml")
-        for command in (
-            ["-m", "ares_hpc", "init", "--cells", cells, data_file("2MPP.txt"), "-o", config],
-            [__file__, "--measure", config, "--steps", str(steps), "--bins", str(bins)],
-        ):
-            subprocess.run([*python, *command], check=True, env=environment)
-        return json.loads(config.with_suffix(".json").read_text())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cells", default="64", help="passed to init (default: %(default)s)")
     parser.add_argument("--steps", type=int, default=400, help="the draws of each chain (default: %(default)s)")
-    parser.add_argument("--against", nargs="*", default=[], metavar="NAME=CHECKOUT", help="other versions to compare")
-    parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
-    parser.add_argument("--bins", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.measure:
-        figures = measure(options.measure, options.steps, options.bins)
-        options.measure.with_suffix(".json").write_text(json.dumps(figures, default=lambda value: value.tolist()))
-        return
-    own = in_checkout(Path(__file__).parents[1], options.cells, options.steps)
-    write_result("twompp_default", own)
-    against = {}
-    for name, path in (each.split("=", 1) for each in options.against):
-        against[name] = in_checkout(Path(path), options.cells, options.steps, own["resolved_bins"])
-        write_result("twompp_default", own | {"against": against})
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "2mpp.toml")
+        command(["init", "--cells", options.cells, str(data_file("2MPP.txt")), "-o", str(config)])
+        write_result("twompp_default", measure(config, options.steps))
 
 
 if __name__ == "__main__":

@@ -122,8 +122,11 @@ def _read_timing(case, path):
         tables |= {name: archive.stats(name) for name in ("seconds", "ffts")}
         launch = archive.last_launch
         survey = archive.survey
-    # The first step pays for touching new memory, and the collector's first look shows in the second.
-    parts = {name: table[:, 2:].mean(axis=1) for name, table in tables.items()}
+    # The collector's longest look lays out the archive. That happens once, at a step that the clock decides.
+    looks = tables["collector"].copy()
+    looks.flat[looks.argmax()] = 0
+    # The first steps pay for touching new memory.
+    parts = {name: table[:, 2:].mean(axis=1) for name, table in (tables | {"collector": looks}).items()}
     seconds, ffts = parts.pop("seconds"), parts.pop("ffts")
     # What rank 0 spent outside the tables: adding to the field's moments, and closing the archive.
     first = tables["collector"].sum(axis=1).argmax()
@@ -135,7 +138,7 @@ def _read_timing(case, path):
         case,
         float(ffts[slowest]),
         {name: float(values[slowest]) for name, values in parts.items()},
-        launch["setup"],
+        launch["setup"] + float(tables["collector"].max()),
         closing,
         survey.summary["tracers"][0]["voxels"] / case.cells**3,
         len(survey.planes) / case.cells,
