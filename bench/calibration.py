@@ -30,6 +30,7 @@ MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
 # method, warm-up, thinning, share of the surveys, and which set of surveys
 ARMS = {
     "collapsed": ("collapsed", 36, 5, 1.0, 0),
+    "collapsed, anew": ("collapsed", 36, 5, 1.0, 2),
     "shared": ("collapsed", 21, 3, 1.0, 0),
     "shared, anew": ("collapsed", 21, 3, 1.0, 2),
     "shared briefly": ("collapsed", 12, 3, 1.0, 0),
