@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ares_hpc.mesh.box import Box
+from ares_hpc.mesh.cpu import jit, tracing
 from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.mesh.moments import Moments
 from ares_hpc.mesh.window import VoxelWindow
@@ -36,6 +37,17 @@ def test_moments_keep_a_small_variance_under_a_large_mean():
         moments.add(field)
     np.testing.assert_allclose(moments.mean, fields.mean(axis=0, dtype=float), rtol=1e-13)
     np.testing.assert_allclose(moments.m2 / moments.count, fields.var(axis=0, dtype=float), rtol=1e-8)
+
+
+@pytest.mark.parametrize("test", [lambda a, b: a < b, lambda a, b: a == b], ids=["less", "equal"])
+def test_a_kernel_cannot_branch_by_pythons_own_tests(test):
+    @jit.Kernel
+    def mistaken(values: tracing.Reals) -> None:
+        if test(values[0], values[1]):
+            values[0] = 0.0
+
+    with pytest.raises(TypeError, match="use `when`|compare only"):
+        mistaken(np.ones(2))
 
 
 USE_KERNELS = """

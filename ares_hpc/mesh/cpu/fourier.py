@@ -21,8 +21,31 @@ from ares_hpc.mesh.cpu.tracing import BYTES, DOUBLE, INT, Int, Ints, Lanes, Mode
 # A stage of this radix still fits in the registers. Only a prime can be larger.
 LARGEST_RADIX = BYTES // 4
 TIMES_I = (-1.0, 1.0)
-# The length of a row in the table of stages. `_stage` names its entries.
-_FIELDS = 10
+
+
+class _Row(NamedTuple):
+    """A row in the table of stages, as a kernel reads it. `code`, `turns`, `places` and `weights` are addresses.
+
+    A stage in the middle has nothing after `turns`, but that of a large prime has its roots of unity and its radix.
+    """
+
+    code: Value
+    tile: Value
+    blocks: Value
+    length: Value
+    turns: Value
+    places: Value
+    weights: Value
+    start: Value
+    step: Value
+    ahead: Value
+
+    @classmethod
+    def at(cls, address: Value) -> "_Row":
+        return cls(*(Ints(address)[i] for i in range(_FIELDS)))
+
+
+_FIELDS = len(_Row._fields)
 
 
 class Side(NamedTuple):
@@ -61,13 +84,13 @@ class Pass:
         places, weights = sides[0].places[order], [each.weights[order] for each in sides if each.weights is not None]
         steps, weighted = np.unique(np.diff(places)), tuple(each.weights is not None for each in sides)
         options = {"weighted": weighted, "fetches": bool(ahead), "even": len(steps) == 1}
-        code = _stage.address(self._real, radix=self._radices[number], end=min(number, 1), **options)
+        code = (_last_stage if number else _first_stage).address(self._real, radix=self._radices[number], **options)
         tables = places.astype(np.int64, order="C"), np.hstack([order[:, :0], *weights]).astype(self._real, order="C")
         return [code, *self._shape(number, tile), *map(self._kept, tables), sides[0].start, steps.sum(), ahead]
 
     def _middle(self, number: int, tile: int) -> list[int]:
         if (radix := self._radices[number]) <= LARGEST_RADIX:
-            return [_stage.address(self._real, radix=radix), *self._shape(number, tile)]
+            return [_middle_stage.address(self._real, radix=radix), *self._shape(number, tile)]
         roots = self._turns(np.arange(radix) / radix)
         return [_prime_stage.address(self._real), *self._shape(number, tile), roots, radix]
 
@@ -133,7 +156,8 @@ def _dft(points: list[Value]) -> list[Value]:
         for j, (both, difference) in enumerate(pairs, 1):
             turn = cmath.rect(1, 2 * math.pi * math.remainder(j * k, n) / n)
             signed = turn.imag, -turn.imag
-            even, odd = even.plus(both, turn.real), odd.plus(difference, signed) if odd else difference * signed
+            even = even.plus(both, turn.real)
+            odd = difference * signed if odd is None else odd.plus(difference, signed)
         results[k], results[-k] = even + odd, even - odd
     return results
 
@@ -153,49 +177,78 @@ def _turned(vector: Value, turns: Modes, number: Value | int) -> Value:
     return (vector * Reals(turns.address)[4 * number]).plus(vector.swapped(), turns[2 * number + 1])
 
 
+def _store_turned(tile: Modes, results: list[Value], length: Value, turns: Modes) -> None:
+    for i, result in enumerate(results):
+        tile[point(i * length)] = _turned(result, turns, i) if i else result
+
+
+def _outer_points(row: _Row, outer: Modes, entry: Value, radix: int, fetches: bool, even: bool) -> list[Lanes]:
+    """Where a butterfly's points lie outside the tile. If they are `even`, they lie one `step` apart."""
+    table = Ints(row.places) + entry
+    points = [Lanes(table[0] + row.step * i if even else table[i], now.lanes // 2) for i in range(radix)]
+    for at in points if fetches else ():
+        (outer + row.ahead).prefetch(at.start)
+    return points
+
+
 @Kernel
-def _stage(
-    row: Int,
+def _first_stage(
+    address: Int, source: Int, target: Int, work: Int, *, radix: int, weighted: tuple[bool], fetches: bool, even: bool
+) -> None:
+    """From one term's source to its tile."""
+    row = _Row.at(address)
+    outer = Modes(source) + row.start
+    for j in loop(0, row.length):
+        tile, factors = Modes(work) + point(row.tile + j).start, Reals(row.weights) + j * radix
+        points = [outer[at] for at in _outer_points(row, outer, j * radix, radix, fetches, even)]
+        if weighted[0]:
+            points = [each * factors[i] for i, each in enumerate(points)]
+        _store_turned(tile, _dft(points), row.length, Modes(row.turns) + 2 * radix * j)
+
+
+@Kernel
+def _middle_stage(address: Int, source: Int, target: Int, work: Int, *, radix: int) -> None:
+    row = _Row.at(address)
+    for block in loop(0, row.blocks):
+        for j in loop(0, row.length):
+            tile = Modes(work) + point(row.tile + block * radix * row.length + j).start
+            points = [tile[point(i * row.length)] for i in range(radix)]
+            _store_turned(tile, _dft(points), row.length, Modes(row.turns) + 2 * radix * j)
+
+
+@Kernel
+def _last_stage(
+    address: Int,
     source: Int,
     target: Int,
     work: Int,
     *,
     radix: int,
-    end: int | None = None,
-    weighted: tuple[bool, ...] = (False,),
-    fetches: bool = False,
-    even: bool = False,
+    weighted: tuple[bool, ...],
+    fetches: bool,
+    even: bool,
 ) -> None:
-    """`end` is 0 for the first stage of a transform, and 1 for the last. `weighted` has an entry for each term.
-
-    If the places of a butterfly are `even`, they lie one `step` apart, and need not be looked up.
-    """
-    _, first, blocks, length, turns, places, weights, start, step, ahead = (Ints(row)[i] for i in range(_FIELDS))
-    outer, gap = Modes(target if end else source) + start, 1 if end else length
-    for block in (0,) if end == 0 else loop(0, blocks):
-        for j in (0,) if end else loop(0, length):
-            tile, entry = Modes(work) + point(first + block * radix * gap + j).start, (block if end else j) * radix
-            table, factors, total = Ints(places) + entry, Reals(weights) + entry * sum(weighted), list[Value]()
-            own = [Lanes(table[0] + step * i if even else table[i], now.lanes // 2) for i in range(radix)]
-            for at in own if fetches else ():
-                (outer + ahead).prefetch(at.start)
-            for has_weights in weighted:
-                points = [outer[own[i]] if end == 0 else tile[point(i * gap)] for i in range(radix)]
-                points = _dft(points) if end else points
-                points = [each * factors[i] for i, each in enumerate(points)] if has_weights else points
-                total = [a + b for a, b in zip(total, points, strict=True)] if total else points
-                tile, factors = tile + (point(blocks * radix).start if end else 0), factors + radix * has_weights
-            for i, result in enumerate(total if end else _dft(total)):
-                if end:
-                    outer[own[i]] = result
-                else:
-                    tile[point(i * gap)] = _turned(result, Modes(turns) + 2 * radix * j, i) if i else result
+    """From the tiles of all terms of a target to their sum there. `weighted` has an entry for each term."""
+    row = _Row.at(address)
+    outer = Modes(target) + row.start
+    for block in loop(0, row.blocks):
+        tile, total = Modes(work) + point(row.tile + block * radix).start, list[Value]()
+        factors = Reals(row.weights) + block * radix * sum(weighted)
+        places = _outer_points(row, outer, block * radix, radix, fetches, even)
+        for has_weights in weighted:
+            points = _dft([tile[point(i)] for i in range(radix)])
+            if has_weights:
+                points, factors = [each * factors[i] for i, each in enumerate(points)], factors + radix
+            total = [a + b for a, b in zip(total, points, strict=True)] if total else points
+            tile += point(row.blocks * radix).start
+        for at, result in zip(places, total, strict=True):
+            outer[at] = result
 
 
 @Kernel
-def _prime_stage(row: Int, source: Int, target: Int, work: Int) -> None:
+def _prime_stage(address: Int, source: Int, target: Int, work: Int) -> None:
     """A stage in the middle, as a direct sum of any odd length."""
-    _, first, blocks, length, turns, roots, radix = (Ints(row)[i] for i in range(7))
+    _, first, blocks, length, turns, roots, radix = _Row.at(address)[:7]
     spare, half = Modes(work) + point(first + blocks * radix * length).start, radix // 2 + 1
     for block in loop(0, blocks):
         for j in loop(0, length):

@@ -73,7 +73,7 @@ class Kernel:
         now.builder = ir.IRBuilder(function.append_basic_block())
         given = zip(kinds, map(Value, function.args), strict=True)
         result = self._function(*(v if kind in _SCALARS else kind.of_object(v) for kind, v in given), **constants)
-        now.builder.ret(result.code if result else DOUBLE(0))
+        now.builder.ret(DOUBLE(0) if result is None else result.code)
         return str(function.module)
 
 

@@ -77,7 +77,8 @@ def spread_to_knots(
         values = vector[at].to(DOUBLE)
         below, above = values * lower[at], values * upper[at]
         for lane in range(4):
-            number = knot[(at.start + lane).where(at.start + lane < stop, start) if at.mask else at.start + lane]
+            i = at.start + lane
+            number = knot[i if at.mask is None else i.where(i < stop, start)]
             own[Lanes(8 * number.to(INT) + 2 * lane, 2)] += below.picked((lane, 4 + lane), above)
 
 
@@ -88,7 +89,7 @@ def subtract_knots(
     start, stop = share(part, parts, vector.shape())
     for at in vectors(start, stop, 8):
         places = [at.start + lane for lane in range(8)]
-        pairs = [values[Lanes(knot[i.where(i < stop, start) if at.mask else i].to(INT), 2)] for i in places]
+        pairs = [values[Lanes(knot[i if at.mask is None else i.where(i < stop, start)].to(INT), 2)] for i in places]
         while len(pairs) > 1:
             pairs = [a.picked(range(2 * a.lanes), b) for a, b in zip(pairs[::2], pairs[1::2], strict=True)]
         below, above = (pairs[0].picked(range(side, 16, 2)) for side in (0, 1))

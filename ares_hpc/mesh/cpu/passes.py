@@ -8,6 +8,7 @@ a *group* of rows, so that two real rows are transformed as one complex one. A t
     for each slot, its group's spectrum at k_z ≥ 0, and then at −k_z;
     a *sheet* of one plane's lines.
 
+`sizes` has where those four start, and then the box's length along z and the sizes of a tile, a slot and a line.
 `groups` has each group's first row, the range of z that it needs, and its first chunk. A plane's groups start at its
 entry of `firsts`. A *chunk* is a vector's place in a group, the entry that its first lane would hold, and the lanes
 that hold one, as bits.
@@ -89,7 +90,7 @@ def along_z_and_y(
     """
     lanes, half, (work, fields, spectra, sheet) = now.lanes, now.lanes // 2, _rooms(room, sizes)
     ny, nz, tile, depth, line = planes.shape(), *(sizes[i] for i in range(4, 8))
-    edges = 0, (nz >> 1).where(nz & 1 < 1, 0)
+    edges = 0, (nz >> 1).where((nz & 1) < 1, 0)  # the k_z that are their own mirror images
     row_step, count = planes.shape(1) * line, weights.shape(1)
 
     def along_y(source: Modes, target: Modes) -> None:
@@ -105,10 +106,11 @@ def along_z_and_y(
                     square[point(i)] = row
 
     def exchange(group: Ints) -> None:
+        """Between the `values` and the group's fields. Its chunks end where those of the next group start."""
         for number in loop(3 * group[3], 3 * group[7], 3):
             place, mask = chunks[number], chunks[number + 2].to(ir.IntType(lanes))
             at = Lanes(chunks[number + 1], lanes, mask.viewed(ir.VectorType(ir.IntType(1), lanes)))
-            places = [Lanes((place ^ order % 2 * half) + i * tile, half) for i, order in enumerate(orders)]
+            places = [Lanes((place ^ (order % 2 * half)) + i * tile, half) for i, order in enumerate(orders)]
             density = places.pop(0) if len(values) > 1 else None
             factors = [weights[at.moved(row * count)] for row in range(len(places))]
             if backward:
@@ -124,7 +126,7 @@ def along_z_and_y(
                 fields[density] += given[0]
 
     def pair(top: Value) -> None:
-        """Between the spectra a and b of two real rows, and a + i b."""
+        """Between the spectra a and b of two real rows, and a + i b, for the group that starts at the row `top`."""
         for slot in loop(0, signs.shape()):
             plus, minus = spectra + slot * depth * lanes, spectra + (slot * lanes + half) * depth
             sign = signs[slot].repeated(lanes)
@@ -148,6 +150,7 @@ def along_z_and_y(
                 plus[point(k)] = minus[point(k)] = (plus[point(k)] + minus[point(k)]) * 0.5
 
     def pack(own: Modes) -> None:
+        """Between each line's own entry at Nyquist and its place in a packed vector."""
         for k in loop(0, ny) if packed else ():
             apart, together = own + (k * row_step + edges[1]), own + nyquists[k]
             for slot in loop(0, signs.shape() * depth, depth):
@@ -221,9 +224,9 @@ def along_x(
             for array, place, potential in zip(arrays, places, potentials, strict=True):
                 array.prefetch(at.start + nx * depth)
                 if task == "to":
-                    array[at] = tiles[place] * potential.doubled() if potential else tiles[place]
+                    array[at] = tiles[place] if potential is None else tiles[place] * potential.doubled()
                 elif task == "back":
-                    tiles[place] = array[at] * potential.doubled() if potential else array[at]
+                    tiles[place] = array[at] if potential is None else array[at] * potential.doubled()
         if task != "to":
             run(back, tiles, own, work)
 
@@ -232,6 +235,6 @@ def along_x(
         for at in (Lanes(k, half) for k in loop(0, depth - 1, half)) if packed else vectors(0, depth, half):
             column(own + at.start, at.moved(first), squares[Lanes(2 * width + at.start, half)] + squares[width + row])
         if packed:
-            with when(row & half - 1 < 1):
+            with when((row & (half - 1)) < 1):  # the first k_y of each packed vector
                 at = Lanes(first + depth - 1, half, first_lanes(rows - row, half), nx * depth)
                 column(own + (depth - 1), at, squares[Lanes(width + row, half)] + squares[2 * width + depth - 1])

@@ -28,7 +28,7 @@ def _row(grid: Reals, i: Value, j: Value) -> Value:
 
 def _halved(at: Lanes) -> Lanes:
     """The coarse cells of some cells along z."""
-    return Lanes(at.start >> 1, at.size // 2, at.mask and at.mask.picked(range(0, at.size, 2)))
+    return Lanes(at.start >> 1, at.size // 2, None if at.mask is None else at.mask.picked(range(0, at.size, 2)))
 
 
 @Kernel

@@ -2,6 +2,7 @@
 
 Arithmetic on a `Value` adds an instruction. `loop`, `while_` and `when` add branches, while Python's own loops and
 tests are resolved as the code is written. An array indexed by `Lanes` gives a vector. No index is checked.
+docs/contributing.md#changing-a-kernel has an example.
 """
 
 import os
@@ -41,6 +42,12 @@ class Value:
     __and__, __or__, __xor__, __lshift__, __rshift__ = map(_operator, ("and_", "or_", "xor", "shl", "lshr"))
     __lt__, __gt__, __ge__ = (_operator("icmp_signed", "fcmp_ordered", test) for test in ("<", ">", ">="))
 
+    def __bool__(self) -> bool:
+        raise TypeError("Python cannot test a value that exists only when the kernel runs: use `when` or `where`")
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("values compare only by <, > and >=")
+
     def like(self, other: Any) -> "Value":
         """A value, a Python number or a tuple of them in this type. It is repeated to fill the lanes."""
         if not isinstance(other, Value):
@@ -49,12 +56,17 @@ class Value:
         return other.to(self.item).repeated(self.lanes)
 
     def to(self, item: Any) -> "Value":
-        cast = "zext" if self.is_integer else "fpext" if item == DOUBLE else "fptrunc"
-        cast = "sitofp" if self.is_integer and not isinstance(item, ir.IntType) else cast
-        cast = "trunc" if cast == "zext" and item.width < self.item.width else cast
+        """In another type. A real cannot become an integer, and an integer that is widened must not be negative."""
+        if not self.is_integer:
+            cast = "fpext" if item == DOUBLE else "fptrunc"
+        elif isinstance(item, ir.IntType):
+            cast = "trunc" if item.width < self.item.width else "zext"
+        else:
+            cast = "sitofp"
         return Value(getattr(now.builder, cast)(self.code, ir.VectorType(item, self.lanes) if self.lanes else item))
 
     def viewed(self, kind: Any) -> "Value":
+        """The same bits as another type."""
         return Value(now.builder.bitcast(self.code, kind))
 
     def repeated(self, lanes: int) -> "Value":
@@ -67,13 +79,14 @@ class Value:
         """These lanes. Those of a `second` vector follow this one's."""
         order = list(lanes)
         mask = ir.VectorType(INDEX, len(order))(order)
-        return Value(now.builder.shuffle_vector(self.code, (second or self).code, mask))
+        return Value(now.builder.shuffle_vector(self.code, (self if second is None else second).code, mask))
 
     def doubled(self) -> "Value":
         """Each lane twice: a real factor for complex numbers."""
         return self.picked(lane // 2 for lane in range(2 * self.lanes))
 
     def swapped(self) -> "Value":
+        """Complex numbers with their real and imaginary parts exchanged."""
         return self.picked(lane ^ 1 for lane in range(self.lanes))
 
     def paired(self) -> "Value":
@@ -132,8 +145,8 @@ class Lanes(NamedTuple):
     mask: Value | None = None
     step: Value | None = None
 
-    def moved(self, step: Any) -> "Lanes":
-        return self._replace(start=self.start + step)
+    def moved(self, shift: Any) -> "Lanes":
+        return self._replace(start=self.start + shift)
 
 
 class Reals:
@@ -165,16 +178,16 @@ class Reals:
 
     def __getitem__(self, at: Any) -> Value:
         pointer, kind, mask = self._place(at)
-        if mask:
-            name = f"gather.{_suffix(kind)}.v{kind.count}p0" if at.step else f"load.{_suffix(kind)}.p0"
+        if mask is not None:
+            name = f"load.{_suffix(kind)}.p0" if at.step is None else f"gather.{_suffix(kind)}.v{kind.count}p0"
             return call(f"llvm.masked.{name}", kind, pointer, Value(INDEX(4)), mask, Value(kind(None)))
         return Value(now.builder.load(pointer.code, align=4))
 
     def __setitem__(self, at: Any, value: Any) -> None:
         pointer, kind, mask = self._place(at)
         value = Value(kind(None)).like(value)
-        if mask:
-            name = f"scatter.{_suffix(kind)}.v{kind.count}p0" if at.step else f"store.{_suffix(kind)}.p0"
+        if mask is not None:
+            name = f"store.{_suffix(kind)}.p0" if at.step is None else f"scatter.{_suffix(kind)}.v{kind.count}p0"
             call(f"llvm.masked.{name}", ir.VoidType(), value, pointer, Value(INDEX(4)), mask)
         else:
             now.builder.store(value.code, pointer.code, align=4)
@@ -188,12 +201,12 @@ class Reals:
         start, size, mask, step = at if isinstance(at, Lanes) else Lanes(at, 1)
         kind = ir.VectorType(self.item, size * self.width) if isinstance(at, Lanes) or self.width > 1 else self.item
         pointer = Value((self + start).code).viewed(kind.as_pointer())
-        if step:
+        if step is not None:
             lane, item = zeros(kind.count, INT).like(tuple(range(kind.count))), 8 if self.item == DOUBLE else 4
             offsets = (lane // self.width * step * self.width + (lane & self.width - 1)) * item
             pointers = ir.VectorType(self.item.as_pointer(), kind.count)
             pointer = Value(now.builder.inttoptr((offsets + (self + start).address).code, pointers))
-        return pointer, kind, mask.doubled() if mask and self.width > 1 else mask
+        return pointer, kind, mask.doubled() if mask is not None and self.width > 1 else mask
 
 
 class Modes(Reals):
