@@ -31,7 +31,7 @@ def with_noise(survey: Survey, sampled: Container[int]) -> Survey:
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """The survey's own spectrum is P exp(Σ ε_j e_j(k)). ε is normal about 0, with this `covariance`.
+    """The survey's own spectrum is P exp(Σ η_j e_j(k)). η is normal about 0, with this `covariance`.
 
     The biases have this `drift`, d ln b / d ln r at the effective `distance` in Mpc/h. With that allowed for, the
     logarithm of the power in the far half of the survey exceeds that in the near half by `far_excess`.

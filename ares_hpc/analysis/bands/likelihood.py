@@ -53,9 +53,9 @@ class LogLikelihood(float):
 class BandLikelihood:
     """ln L of a spectrum, from the `bins` with these numbers: by default all that are resolved and follow no theory.
 
-    The field, the other bins and the nuisance parameters are integrated out. So is the departure ε of the survey's
+    The field, the other bins and the nuisance parameters are integrated out. So is the departure η of the survey's
     own spectrum from the universe's P. The nuisance parameters move all bins together, so that
-    ln P + loadings ε = ln P′ + response ℓ, with Gaussian ε and ℓ and a `Form` in P′.
+    ln P + loadings η = ln P′ + response ℓ, with Gaussian η and ℓ and a `Form` in P′.
     """
 
     def __init__(self, results: Results, bins: Iterable[int] | None = None) -> None:
