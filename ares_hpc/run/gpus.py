@@ -12,16 +12,8 @@ from ares_hpc.errors import InputError
 from ares_hpc.mesh.cuda.gpus import Gpu, take_gpu
 from ares_hpc.mesh.cuda.sightlines import BATCH_CELLS
 from ares_hpc.mesh.team import Team
-from ares_hpc.run.resources import (
-    OVERRIDE,
-    SURELY,
-    RankLayout,
-    SurveySize,
-    guess_bytes,
-    in_units,
-    memory_per_rank,
-    samples_nuisance,
-)
+from ares_hpc.run import resources
+from ares_hpc.run.resources import OVERRIDE, SURELY, RankLayout, SurveySize, in_units
 
 logger = logging.getLogger(__name__)
 
@@ -40,14 +32,14 @@ def gpu_memory(config: Config, survey: SurveySize, chains: int = 1) -> float:
     """Peak bytes of a rank that holds the moments of so many chains."""
     voxels = math.prod(config.box.cells)
     need: float = (_PER_VOXEL + _PLANS) * voxels + _PER_OBSERVED_VOXEL * survey.observed
-    if samples_nuisance(config):  # A lone density needs no mean field and no fluctuation.
+    if resources.samples_nuisance(config):  # A lone density needs no mean field and no fluctuation.
         need += _PER_TRACER_VOXEL * survey.tracer_voxels * (2 if len(config.catalogs) > 1 or config.foregrounds else 1)
     if config.redshift_space:
         per_voxel, per_tracer_voxel, grids = _SIGHTLINES[config.redshift_space.hexadecapole]
         per_voxel += 8 * (min(grids, BATCH_CELLS // voxels or 1) - 1)
         need += per_voxel * voxels + per_tracer_voxel * survey.tracer_voxels
     others = (chains - 1) * (16 * voxels + 8 * survey.observed)
-    need = need * (1 if config.sampler.precision == "single" else _DOUBLE) + guess_bytes(config, survey)
+    need = need * (1 if config.sampler.precision == "single" else _DOUBLE) + resources.guess_bytes(config, survey)
     return CONTEXT_BYTES + others + need
 
 
@@ -80,7 +72,7 @@ def suggest_gpu_layout(
     """For nodes that each have these `cores`, this `memory` and these `gpus`. None if no chain fits."""
     useful = min(max(_FILLS_A_GPU // math.prod(config.box.cells), 1), _MOST_SHARING)
     sharing = min(useful, int(gpu_bytes // gpu_memory(config, survey)))
-    per_node = min(sharing * gpus, cores, int(memory // memory_per_rank(config, survey, 1)))
+    per_node = min(sharing * gpus, cores, int(memory // resources.memory_per_rank(config, survey, 1)))
     groups = min(nodes * per_node, config.sampler.chains or nodes * per_node)
     return RankLayout(groups, 1, 1, math.ceil(groups / nodes)) if groups else None
 

@@ -28,15 +28,14 @@ _PLANES = 16
 class SurveyReport:
     """What `check` prints. `observed` counts the voxels that any tracer sees, and `tracer_voxels` adds up the tracers.
 
-    For catalogues, both are estimates, and `planes` may reach a little beyond the survey. `extent` has the lowest and
-    the highest corner of the galaxies in Mpc/h, if all tracers are catalogues and the box is not periodic.
+    For catalogues, both are estimates. `extent` has the lowest and the highest corner of the galaxies in Mpc/h, if
+    all tracers are catalogues and the box is not periodic.
     """
 
     lines: list[str]
     warnings: list[str]
     observed: int
     tracer_voxels: int
-    planes: range
     extent: np.ndarray | None
     reference: Spectrum
     prior_shells: tuple[np.ndarray, np.ndarray, np.ndarray] | None
@@ -44,12 +43,11 @@ class SurveyReport:
 
 @dataclass(frozen=True)
 class _Size:
-    """A tracer's log, voxels, best λ and planes, and its flat indices on some planes of the coarse box."""
+    """A tracer's log, voxels and best λ, and its flat indices on some planes of the coarse box."""
 
     log: TracerLog
     voxels: int
     mean_count: float
-    planes: range
     compared: np.ndarray
 
 
@@ -68,12 +66,11 @@ def estimate(inputs: Inputs) -> SurveyReport:
     voxels = np.concatenate([size.compared for size in sizes])
     distinct = len(np.unique(voxels)) / len(voxels) if len(voxels) else 1
     observed = min(max(round(total * distinct), *(size.voxels for size in sizes)), box.size)
-    planes = range(min(size.planes.start for size in sizes), max(size.planes.stop for size in sizes))
     corners = np.array([size.log.figures.get("extent", np.full((2, 3), np.nan)) for size in sizes])
     extent = None if np.isnan(corners).any() else np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
     summary = summarise(inputs, [size.log for size in sizes])
     return SurveyReport(
-        summary["lines"], summary["warnings"], observed, total, planes, extent, inputs.reference, inputs.prior_shells
+        summary["lines"], summary["warnings"], observed, total, extent, inputs.reference, inputs.prior_shells
     )
 
 
@@ -89,18 +86,18 @@ def _single(planes: list[int]) -> tuple[range, ...]:
 def _grid_size(inputs: Inputs, settings: CatalogSettings, coarse: Box) -> _Size:
     box, ready = inputs.box, ReadyGrid(inputs.box, settings, ())
     chosen, compared = _spread(range(box.cells[0]), MAX_GRID_VOXELS // box.plane_size), _spread(range(coarse.cells[0]))
-    share, sizes, sums, indices = len(chosen) / box.cells[0], np.zeros(box.cells[0], int), [], []
+    share, count, sums, indices = len(chosen) / box.cells[0], 0, [], []
     for planes in inputs.grid.blocks if share == 1 else _single(chosen):
         voxels, counts, stray = ready.read(planes)
         sums.append(GridSums.of(box, voxels, counts, stray))
         plane = voxels.index // box.plane_size
-        sizes += np.bincount(plane, minlength=len(sizes))
+        count += len(plane)
         index = voxels.index[np.isin(plane * coarse.cells[0] // box.cells[0], compared)]
         place = np.column_stack(np.unravel_index(index, box.cells)) * coarse.cells // box.cells
         indices.append(np.unique(np.ravel_multi_index(tuple(place.T), coarse.cells)))
-    (log, best), used = check_grid(inputs, settings, sums), np.flatnonzero(sizes)
+    log, best = check_grid(inputs, settings, sums)
     log.figures["estimated"] = share < 1
-    return _Size(log, round(sizes.sum() / share), best, range(used[0], used[-1] + 1), np.unique(np.hstack(indices)))
+    return _Size(log, round(count / share), best, np.unique(np.hstack(indices)))
 
 
 def _catalogue_sizes(inputs: Inputs, coarse: Box) -> Iterator[tuple[int, _Size]]:
@@ -120,10 +117,9 @@ def _catalogue_sizes(inputs: Inputs, coarse: Box) -> Iterator[tuple[int, _Size]]
         observed = observe(Grid(coarse, 1, _single(list(every))), workers, projector.plane, templates, floors)
         index = {plane: [each.index for each in observed(plane)] for plane in {*chosen, *compared}}
         scale = (last + 1 - start) / len(chosen) * box.size / coarse.size
-        planes = range(start * box.cells[0] // len(every), -(-(last + 1) * box.cells[0] // len(every)))
         for row, (number, sample) in enumerate(samples.items()):
             sample.log.figures["estimated"] = True
             figures, voxels = sample.log.as_dict(), round(scale * sum(len(index[plane][row]) for plane in chosen))
             best = sample.view.mean_count if sample.view else figures["galaxies"] / box.size
             best *= figures.get("weight_sum", figures["galaxies"]) / figures["galaxies"]
-            yield number, _Size(sample.log, max(voxels, 1), best, planes, np.hstack([index[x][row] for x in compared]))
+            yield number, _Size(sample.log, max(voxels, 1), best, np.hstack([index[x][row] for x in compared]))

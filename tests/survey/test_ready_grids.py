@@ -31,7 +31,7 @@ def test_a_grid_is_taken_as_it_is(tmp_path):
     assert projected.reference(0.07) == pytest.approx(tiny_power(0.07))
     assert projected.truth is projected.scale_bias is projected.prior_shells is None
     report = inspect_survey(config)
-    assert (report.observed, report.tracer_voxels, report.planes) == (len(tracer.voxels),) * 2 + (survey.planes,)
+    assert report.observed == report.tracer_voxels == len(tracer.voxels)
 
 
 def test_check_scales_a_sample_of_planes_to_the_box(tmp_path, monkeypatch):

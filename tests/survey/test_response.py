@@ -107,7 +107,6 @@ def test_uniform_galaxies_agree_with_the_response_at_the_edges(tmp_path, patchy)
 
     report = inspect_survey(config)
     assert report.observed == pytest.approx(len(tracer.voxels), rel=0.02)
-    assert set(survey.planes) <= set(report.planes)
 
 
 def test_tracers_share_a_mask_and_keep_their_own_voxels(tmp_path, monkeypatch):
