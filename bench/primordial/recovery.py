@@ -1,6 +1,6 @@
 """f_NL from 40 mocks like DESI's quasars, half with f_NL = 0 and half with 50, in the model that `init --f-nl` writes.
 
-    python -m bench.primordial.recovery FOLDER [--backend cuda] [--processes N] [--cells N] [--cases CASE ...]
+    python -m bench.primordial.recovery FOLDER [--backend cuda] [--processes N] [--cells N] [--draws N] [--cases ...]
 
 Each mock is run clean, and then contaminated: with 100 maps, and with the angular modes marginalised. Ten are also run
 with neither. The chains are short, and take their tuning from a pilot. The folder keeps each result, for a resume.
@@ -30,9 +30,9 @@ from bench.primordial import contamination, files, fit, fkp, quasars
 from bench.primordial.bound import fisher_error
 
 SEEDS, PILOT_SEED = {0: range(601, 621), 50: range(621, 641)}, 100
-TREATED, SETTLING, DRAWS = ("clean", "maps", "angular_modes"), 3, 14
+TREATED, SETTLING = ("clean", "maps", "angular_modes"), 3
 CHECKED = 3
-"""The checks of fit need 20 draws, which so many mocks of each f_NL get."""
+"""So many mocks of each f_NL get the checks of fit, and the 20 draws that those need."""
 UNTREATED, UNTREATED_CELLS = 5, 64
 """So many are also run with neither treatment. Each needs a warm-up of its own, so their grid is coarser."""
 KEPT = ("f_nl", "bias", "stochastic_power", "damping")
@@ -53,6 +53,7 @@ class Batch:
     backend: str
     options: tuple[str, ...]
     cases: tuple[str, ...] = (*TREATED, "neither")
+    draws: int = 14
 
     @property
     def treated(self) -> list[str]:
@@ -105,7 +106,8 @@ class Batch:
         return fisher_error(model, truth(model, 0))
 
     def run(self, seed: int, f_nl: int, case: str) -> dict:
-        steps = SETTLING, FEWEST_DRAWS if case == "neither" or seed in SEEDS[f_nl][:CHECKED] else DRAWS
+        checked = case == "neither" or seed in SEEDS[f_nl][:CHECKED]
+        steps = SETTLING, max(self.draws, checked * FEWEST_DRAWS)
         with self.drafted(seed, f_nl, case) as path:
             config = load_config(path, [f"sampler.backend={self.backend}"])
             survey = fit.projected(config)
@@ -116,7 +118,7 @@ class Batch:
             "multipoles": fkp.Multipoles(model)(model.forward(model.counts.start).d),
             "stats": {key: results.stats(key).mean() for key in results.archive.stat_names},
         }
-        if steps[1] == FEWEST_DRAWS:
+        if checked:
             found |= {"fits": results.verdict.fits, "checks": {each.name: each.level for each in results.fit.checks}}
         print(seed, case, f"{found['f_nl'].mean():.0f} ± {found['f_nl'].std():.0f}", found.get("fits", ""), flush=True)
         return found
@@ -141,7 +143,7 @@ def with_error(values) -> list[float]:
 
 def figures(runs: list[dict]) -> dict:
     """A short chain's spread is too small by the variance of its mean, which is put back."""
-    chains = np.array([run["f_nl"][:DRAWS] for run in runs])
+    chains = np.array(list(zip(*(run["f_nl"] for run in runs), strict=False))).T
     tau, means = autocorrelation_time(chains), chains.mean(axis=1)
     errors = chains.std(axis=1) / np.sqrt(1 - tau / chains.shape[1])
     return {
@@ -161,7 +163,7 @@ def figures(runs: list[dict]) -> dict:
 
 
 def summary(batch: Batch) -> dict:
-    found: dict = {"draws": DRAWS} | {case: {} for case in batch.cases}
+    found: dict = {"draws": batch.draws} | {case: {} for case in batch.cases}
     for f_nl, seeds in SEEDS.items():
         mocks = [batch.runs(seed, f_nl) for seed in seeds]
         for case in batch.cases:
@@ -186,10 +188,11 @@ def main() -> None:
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("--processes", type=int, default=1, help="each needs 4 GB")
     parser.add_argument("--cells", help="for a coarser grid than the default")
+    parser.add_argument("--draws", type=int, default=Batch.draws)
     parser.add_argument("--cases", nargs="+", choices=Batch.cases, default=Batch.cases)
     options = parser.parse_args()
     grid = ("--cells", options.cells) if options.cells else ()
-    batch = Batch(options.folder.resolve(), options.backend, grid, tuple(options.cases))
+    batch = Batch(options.folder.resolve(), options.backend, grid, tuple(options.cases), options.draws)
     batch.folder.mkdir(exist_ok=True)
     files.write_maps(batch.folder)
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
