@@ -26,14 +26,15 @@ def nbody(folder):
 
 
 def main():
-    options = arguments(__doc__, steps=200)
+    options = arguments(__doc__, steps=1000)
     sections = nbody(options.folder) | {"spectrum": {"edges": EDGES}}
     ranges = {"omega_m": [0.1, 0.8], "sigma8": [0.4, 2.0], "baryon_fraction": 0.158}
     for k_max in (0.1, 0.15, 0.2):
         theory = {"model": "eisenstein_hu", "parameters": ranges, "k_max": k_max}
         archive, _ = sample(options.folder, f"nbody-{k_max}", options.steps, theory=theory, **sections)
         with open_archive(archive) as results:
-            found = zip(("omega_m", "sigma8"), draws(results, "theory").T, strict=True)
+            columns = *draws(results, "theory").T, *draws(results, "theory_noise").T
+            found = zip(("omega_m", "sigma8", "noise"), columns, strict=True)
             figures = {key: {"mean": values.mean(), "sd": values.std()} for key, values in found}
             figures |= {"draws": options.steps, "worst_tau": worst_tau(results)}
         update_result("cosmology_reach", f"nbody, k_max = {k_max}", figures)
