@@ -31,6 +31,7 @@ MEAN_COUNT, PRIOR_MODES, RANKED_DRAWS = 60.0, 5, 9
 ARMS = {
     "collapsed": ("collapsed", 36, 5, 1.0, 0),
     "collapsed, anew": ("collapsed", 36, 5, 1.0, 2),
+    "collapsed, many": ("collapsed", 36, 5, 5.0, 10),
     "shared": ("collapsed", 21, 3, 1.0, 0),
     "shared, anew": ("collapsed", 21, 3, 1.0, 2),
     "shared briefly": ("collapsed", 12, 3, 1.0, 0),
