@@ -73,7 +73,7 @@ class Prediction:
         return self.templates.remove(whitened) if self.templates else whitened
 
     def weigh(self, residual: np.ndarray) -> np.ndarray:
-        """The noise's precision times a residual."""
+        """The noise's precision times a residual. Collective."""
         if self.templates:
             noise = np.sqrt(self.variance, dtype=float)
             return self.templates.remove(residual / noise, twice=True) / noise
@@ -115,13 +115,16 @@ class Counts:
         """One catalogue at a time. Collective."""
         return self._predictions(phi, self._normalisation(phi)[0])
 
-    def gradient(self, phi: np.ndarray, field: Iterable[Contrast], fluctuation: Iterable[Contrast]) -> np.ndarray:
+    def gradient(
+        self, phi: np.ndarray, field: Iterable[Contrast], fluctuation: Iterable[Contrast] | None = None
+    ) -> np.ndarray:
         """∂/∂φ of ½ χ²(field) + ½ |A fluctuation|² + ½ ln det V, where A is the forward operator."""
         gradient, (kappa, kappa_slopes) = np.zeros(len(phi)), self._normalisation(phi)
-        for each, seen, seen_fluctuation in zip(self._predictions(phi, kappa), field, fluctuation, strict=True):
+        spreads = [(self.mesh.xp.zeros(1), 0.0)] * len(self.where) if fluctuation is None else fluctuation
+        for each, seen, seen_fluctuation in zip(self._predictions(phi, kappa), field, spreads, strict=True):
             (contrast, biased), (spread, biased_spread) = each.contrast(seen), each.contrast(seen_fluctuation)
             residual, signal = each.tracer.counts - each.mean * (1 + contrast), each.mean * spread
-            weighted, weighted_signal = each.weigh(residual), each.weigh(signal) if signal.any() else signal
+            weighted, weighted_signal = each.weigh(residual), signal if fluctuation is None else each.weigh(signal)
             by_noise = float(each.freedom - weighted @ residual - weighted_signal @ signal) / 2
             misfit, excess = each.mean * weighted, each.mean * weighted_signal
             del residual, signal, weighted, weighted_signal

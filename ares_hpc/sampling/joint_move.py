@@ -81,8 +81,7 @@ class JointMove(NuisanceMove):
             channels = forward.to_channels(vector)
             powers.append(wiener.power(channels))
             fields.append(forward.contrasts(conditional_mean(wiener, vector, channels)))
-        nothing = [(model.mesh.xp.zeros(1), 0.0)] * len(noises)
-        by_phi = counts.gradient(phi, fields[0], nothing) + phi / counts.prior_width**2
+        by_phi = counts.gradient(phi, fields[0]) + phi / counts.prior_width**2
         by_phi += counts.auxiliary_gradient(phi, (auxiliary[rows] for rows in forward.rows), fields[1])
         force = terms.pull_back(wiener.profile, wiener.profile[0], (powers[1].terms - powers[0].terms) / 2)
         by_theta = model.spectrum.pull_back(theta, force) + model.spectrum.gradient(theta)

@@ -9,6 +9,7 @@ from support import dense, small
 from support.exactness import Problem, Truth, Twin, assert_exact
 
 from ares_hpc.config.spectrum import SpectrumSettings
+from ares_hpc.mesh.mesh import Mesh
 from ares_hpc.sampling.model import Model
 from ares_hpc.survey.data import Survey
 
@@ -51,8 +52,9 @@ def exact():
     return Truth(*dense.importance_samples(log_posterior, np.zeros(4), sizes=(500, 3000)))
 
 
-def model(mesh, step=STEP, regions=True):
+def model(mesh, step=STEP, regions=True, second_seen=True):
     counts, response = catalogues()
+    response = np.array([response[0], response[1] * second_seen])
     first, second = (
         small.tracer(
             counts[n], response[n], MEAN_COUNTS[n], mesh.share(PLANES), str(n), radial_step=step, **{key: True}
@@ -83,3 +85,15 @@ def test_chain_on_uneven_slabs_matches_the_dense_posterior():
     with small.pair() as team:
         if team:
             assert_exact(PROBLEM, [ONE_REGION], 0.36, team, warmup=50)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_tracer_that_one_slab_lacks_gives_the_chain_of_one_rank():
+    first_planes = np.indices(small.BOX.cells)[0] < PLANES.start + 2
+    with small.pair() as pair:
+        if pair:
+            models = [model(Mesh(small.BOX, team), second_seen=first_planes) for team in (None, pair)]
+            assert pair.gather(len(models[1].counts.survey.tracers[1].voxels))[1] == 0
+            alone, together = (small.chains(each, 1, 4, warmup=6)[0][0] for each in models)
+            found, expected = ([point(draw.values) for draw in chain] for chain in (together, alone))
+            np.testing.assert_allclose(found, expected, atol=5e-3)
